@@ -1,0 +1,125 @@
+//! `h2c face`.
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::Manage;
+use super::table::Table;
+use crate::face::address::Remote;
+use crate::forward::faces::FaceId;
+use crate::mgmt::client::{Client, accepted};
+use crate::mgmt::codec::{FACE_ID, FACE_PERSISTENCY, MTU, Parameters, URI};
+use crate::mgmt::face_info::Persistency;
+use crate::mgmt::records::{self, Face};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    manage: Manage,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the faces. This is the default.
+    List,
+    /// Create a face, or change the one that exists.
+    #[command(visible_alias = "add")]
+    Create {
+        /// udp://HOST:PORT, tcp://HOST:PORT or ether://[MAC].
+        remote: String,
+        /// [default: persistent]
+        #[arg(long)]
+        persistency: Option<Persistency>,
+        /// Fragment packets larger than this.
+        #[arg(long, value_name = "BYTES")]
+        mtu: Option<u64>,
+    },
+    /// Close a face and remove its routes.
+    #[command(visible_alias = "remove")]
+    Destroy {
+        /// Its id or its remote address.
+        face: String,
+    },
+}
+
+pub fn list(client: &mut Client) -> Result<Vec<Face>> {
+    Ok(records::faces(&client.dataset("faces/list")?))
+}
+
+/// The face with this id or remote address.
+pub fn find(client: &mut Client, text: &str) -> Result<Face> {
+    let remote = text
+        .parse::<u64>()
+        .is_err()
+        .then(|| Remote::resolve(text))
+        .transpose()?
+        .map(|remote| remote.to_string());
+    let found = list(client)?
+        .into_iter()
+        .find(|face| text.parse() == Ok(face.id) || remote.as_ref() == Some(&face.remote));
+    found.with_context(|| format!("there is no face {text:?}; `h2c face list` shows them"))
+}
+
+/// The id of the face to `remote`, made if need be. One that the peer opened is kept from expiring.
+pub fn create(
+    client: &mut Client,
+    remote: &str,
+    persistency: Option<Persistency>,
+    mtu: Option<u64>,
+) -> Result<u64> {
+    let settings = Parameters::default()
+        .with(FACE_PERSISTENCY, persistency.map(|persistency| persistency as u64))
+        .with(MTU, mtu);
+    let response = client.try_command(
+        "faces/create",
+        &settings.clone().with_bytes(URI, Remote::resolve(remote)?.to_string()),
+    )?;
+    let face = if response.code == 409 {
+        let was_on_demand = response.body.number(FACE_PERSISTENCY) == Some(Persistency::OnDemand as u64);
+        let kept = (was_on_demand && persistency.is_none()).then_some(Persistency::Persistent as u64);
+        client.command(
+            "faces/update",
+            &settings.with(FACE_ID, response.body.number(FACE_ID)).with(FACE_PERSISTENCY, kept),
+        )?
+    } else {
+        accepted(response)?
+    };
+    face.number(FACE_ID).context("the router's response names no face")
+}
+
+pub fn run(Args { manage, command }: Args) -> Result<()> {
+    let client = &mut manage.client()?;
+    match command.unwrap_or(Command::List) {
+        Command::List => {
+            let faces = list(client)?;
+            manage.print(&faces, table(&faces))
+        }
+        Command::Create { remote, persistency, mtu } => {
+            let id = create(client, &remote, persistency, mtu)?;
+            let face = find(client, &id.to_string())?;
+            manage.print(&face, table(std::slice::from_ref(&face)))
+        }
+        Command::Destroy { face } => {
+            let id = find(client, &face)?.id;
+            ensure!(id >= FaceId::FIRST.0.into(), "face {id} is built in, and cannot be destroyed");
+            client.command("faces/destroy", &Parameters::default().with(FACE_ID, id))?;
+            manage.print(&json!({ "id": id }), format_args!("destroyed face {id}"))
+        }
+    }
+}
+
+fn table(faces: &[Face]) -> Table {
+    let mut table = Table::new(&["ID", "REMOTE", "LOCAL", "PERSISTENCY", "MTU", "IN (I/D/N)", "OUT (I/D/N)"]);
+    for face in faces {
+        let [received, sent] = [&face.received, &face.sent]
+            .map(|traffic| format!("{}/{}/{}", traffic.interests, traffic.data, traffic.nacks));
+        let persistency = face
+            .persistency
+            .map_or("unknown", |persistency| ["persistent", "on-demand", "permanent"][persistency as usize]);
+        let mtu = face.mtu.map(|mtu| mtu.to_string()).unwrap_or_default();
+        table.row(&[&face.id, &face.remote, &face.local, &persistency, &mtu, &received, &sent]);
+    }
+    table
+}

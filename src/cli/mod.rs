@@ -1,0 +1,160 @@
+//! The command line. Each subcommand parses, calls and prints.
+
+mod bench;
+mod cs;
+mod face;
+mod generate;
+mod progress;
+mod route;
+mod run;
+mod status;
+mod table;
+
+use std::fmt::Display;
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Parser, Subcommand};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+use crate::mgmt::client::Client;
+use crate::runtime::listen::default_unix_paths;
+use crate::traffic::endpoint::Endpoint;
+
+/// An NDN content router whose cache spans DRAM and SSD.
+#[derive(Parser)]
+#[command(name = "h2c", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the router.
+    Run(run::Args),
+    /// Show a running router's state and counters.
+    Status(status::Args),
+    /// List, create and destroy faces.
+    Face(face::Args),
+    /// List, add and remove routes.
+    Route(route::Args),
+    /// Inspect, configure and erase the cache.
+    Cs(cs::Args),
+    /// Generate traffic.
+    #[command(subcommand)]
+    Gen(generate::Command),
+    /// Measure the router on this machine.
+    Bench(bench::Args),
+}
+
+pub fn main() -> ExitCode {
+    let result = match Cli::parse().command {
+        Command::Run(args) => run::run(args),
+        Command::Status(args) => status::run(&args),
+        Command::Face(args) => face::run(args),
+        Command::Route(args) => route::run(args),
+        Command::Cs(args) => cs::run(args),
+        Command::Gen(command) => generate::run(command),
+        Command::Bench(args) => bench::run(&args),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading, such as `head`, has had enough.
+        Err(error)
+            if error.chain().count() == 1
+                && error
+                    .downcast_ref::<std::io::Error>()
+                    .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("h2c: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Which router to talk to.
+#[derive(clap::Args)]
+struct Connect {
+    /// The router: a socket path, unix://PATH or tcp://HOST:PORT; for traffic also udp://HOST:PORT, memif://PATH or
+    /// dpdk://DEVICE [default: $NDN_CLIENT_TRANSPORT, or where `h2c run` listens]
+    #[arg(long, visible_alias = "unix", value_name = "URI", global = true)]
+    connect: Option<Endpoint>,
+}
+
+impl Connect {
+    fn endpoint(&self) -> Result<Endpoint> {
+        match (&self.connect, std::env::var("NDN_CLIENT_TRANSPORT")) {
+            (Some(endpoint), _) => Ok(endpoint.clone()),
+            (None, Ok(text)) if !text.is_empty() => text.parse().context("in NDN_CLIENT_TRANSPORT"),
+            (None, _) => {
+                // This user's own router first: it is there only because the other path was taken.
+                let [nfd, own] = default_unix_paths().map(Endpoint::Unix);
+                Ok(if own.connect_stream().is_ok() { own } else { nfd })
+            }
+        }
+    }
+}
+
+/// The flags of every management command.
+#[derive(clap::Args)]
+struct Manage {
+    #[command(flatten)]
+    connect: Connect,
+    /// Print JSON.
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+impl Manage {
+    fn client(&self) -> Result<Client> {
+        Client::new(self.connect.endpoint()?.connect_stream()?)
+    }
+
+    /// Prints `value` if JSON was asked for, and `text` if not.
+    fn print(&self, value: &impl serde::Serialize, text: impl Display) -> Result<()> {
+        if self.json { print_json(value) } else { print(text) }
+    }
+}
+
+fn print(text: impl Display) -> Result<()> {
+    Ok(writeln!(std::io::stdout(), "{text}")?)
+}
+
+fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    print(serde_json::to_string_pretty(value)?)
+}
+
+/// Turns SIGINT and SIGTERM into something to ask about, so that a command can finish in good order.
+struct Interrupt(SignalFd, std::sync::atomic::AtomicBool);
+
+impl Interrupt {
+    /// Call before any thread starts.
+    fn catch() -> Result<Self> {
+        let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+        signals.thread_block()?;
+        Ok(Self(
+            SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?,
+            false.into(),
+        ))
+    }
+
+    fn has_come(&self) -> bool {
+        let arrived = matches!(self.0.read_signal(), Ok(Some(_)));
+        self.1.fetch_or(arrived, std::sync::atomic::Ordering::Relaxed) || arrived
+    }
+}
+
+fn start_logging(level: tracing::Level) {
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_max_level(level)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+}

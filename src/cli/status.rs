@@ -1,0 +1,75 @@
+//! `h2c status`.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::Manage;
+use super::table::Table;
+use crate::config::size::Size;
+use crate::counters::{Counter, Group};
+use crate::mgmt::client::Client;
+use crate::mgmt::status::Status;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    manage: Manage,
+}
+
+fn fetch(client: &mut Client) -> Result<Status> {
+    serde_json::from_slice(&client.dataset("h2c/status")?).context("the router's status is malformed")
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let status = fetch(&mut args.manage.client()?)?;
+    let mut summary = Table::new(&[]);
+    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_ms / 1000));
+    summary.row(&[&"h2c", &format_args!("version {}, process {}, up {uptime}", status.version, status.pid)]);
+    summary.row(&[
+        &"tables",
+        &format_args!(
+            "{} faces, {} routes, {} pending Interests",
+            status.faces,
+            status.routes,
+            status.get(Counter::PitEntries)
+        ),
+    ]);
+    let (used, capacity) = (Size(status.get(Counter::DramBytes)), Size(status.dram_capacity_bytes));
+    summary.row(&[
+        &"DRAM",
+        &format_args!(
+            "{used:#} of {capacity:#} in {} packets, on {} pages",
+            status.get(Counter::DramChunks),
+            status.dram_pages
+        ),
+    ]);
+    for drive in &status.drives {
+        let fault = drive.fault.as_ref().map(|fault| format!(": {fault}")).unwrap_or_default();
+        summary.row(&[
+            &"SSD",
+            &format_args!("{:#} on {}, {}{fault}", Size(drive.size_bytes), drive.path, drive.state),
+        ]);
+    }
+    for thread in &status.threads {
+        let place = thread.core.map_or("unpinned".into(), |core| format!("core {core}"));
+        let load = thread.busy_us as f64 / 10.0 / status.uptime_ms.max(1) as f64;
+        summary.row(&[
+            &"thread",
+            &format_args!("{} ({place}), {load:.1}% busy since start", thread.roles.join(", ")),
+        ]);
+    }
+    let mut text = summary.to_string();
+    for (group, title) in [(Group::Events, "COUNTER"), (Group::Drops, "DROPPED")] {
+        let mut table = Table::new(&[title, "COUNT", ""]);
+        let mut counted = Counter::ALL
+            .iter()
+            .filter(|&&counter| counter.group() == group && status.get(counter) > 0)
+            .peekable();
+        if counted.peek().is_some() {
+            counted.for_each(|&counter| table.row(&[&counter.name(), &status.get(counter), &counter.help()]));
+            text += &format!("\n\n{table}");
+        }
+    }
+    args.manage.print(&status, text)
+}

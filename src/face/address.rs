@@ -1,0 +1,141 @@
+//! Who is at the other end of a face, and how that is written.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, bail, ensure};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::wire::uri::hex_byte;
+
+pub const DEFAULT_PORT: u16 = 6363;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Mac(pub [u8; 6]);
+
+impl Mac {
+    /// The group address of NDN over Ethernet.
+    pub const NDN_GROUP: Self = Self([0x01, 0x00, 0x5e, 0x00, 0x17, 0xaa]);
+
+    pub fn is_group(self) -> bool {
+        self.0[0] & 1 == 1
+    }
+}
+
+impl fmt::Display for Mac {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [a, b, c, d, e, g] = self.0;
+        write!(f, "{a:02x}:{b:02x}:{c:02x}:{d:02x}:{e:02x}:{g:02x}")
+    }
+}
+
+impl FromStr for Mac {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let octet = |digits: &str| hex_byte(digits.as_bytes()).filter(|_| digits.len() == 2);
+        let octets: Option<Vec<u8>> = text.split(':').map(octet).collect();
+        let octets = octets.and_then(|octets| octets.try_into().ok());
+        octets.map(Self).with_context(|| format!("{text:?} is not a MAC address such as 02:00:00:00:00:01"))
+    }
+}
+
+/// A peer on a port.
+#[derive(Clone, Copy, Debug)]
+pub enum Peer {
+    Udp {
+        remote: SocketAddr,
+        /// The address that it sent to, if the socket has several. Replies must come from there.
+        local: Option<IpAddr>,
+    },
+    Ether(Mac),
+}
+
+impl Peer {
+    pub fn udp(remote: SocketAddr) -> Self {
+        Self::Udp { remote, local: None }
+    }
+
+    #[inline]
+    pub fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Udp { remote: ours, .. }, Self::Udp { remote: theirs, .. }) => ours == theirs,
+            (Self::Ether(ours), Self::Ether(theirs)) => ours == theirs,
+            _ => false,
+        }
+    }
+
+    pub fn hash(&self, seed: u64) -> u32 {
+        let (bytes, port) = match self {
+            Self::Udp { remote: SocketAddr::V4(remote), .. } => (&remote.ip().octets()[..], remote.port()),
+            Self::Udp { remote: SocketAddr::V6(remote), .. } => (&remote.ip().octets()[..], remote.port()),
+            Self::Ether(mac) => (&mac.0[..], 0),
+        };
+        xxh3_64_with_seed(bytes, seed ^ u64::from(port).wrapping_mul(0x9e37_79b9_7f4a_7c15)) as u32
+    }
+
+    pub fn is_group(&self) -> bool {
+        matches!(self, Self::Ether(mac) if mac.is_group())
+    }
+
+    pub fn remote(&self) -> Remote {
+        match *self {
+            Self::Udp { remote, .. } => Remote::Udp(remote),
+            Self::Ether(mac) => Remote::Ether(mac),
+        }
+    }
+}
+
+/// Where an outgoing face leads. It prints in NFD's canonical form.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Remote {
+    Udp(SocketAddr),
+    Tcp(SocketAddr),
+    Ether(Mac),
+}
+
+impl fmt::Display for Remote {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let family = |address: &SocketAddr| if address.is_ipv4() { 4 } else { 6 };
+        match self {
+            Self::Udp(address) => write!(f, "udp{}://{address}", family(address)),
+            Self::Tcp(address) => write!(f, "tcp{}://{address}", family(address)),
+            Self::Ether(mac) => write!(f, "ether://[{mac}]"),
+        }
+    }
+}
+
+impl Remote {
+    /// Reads `udp://HOST:PORT`, `tcp6://[::1]`, `ether://[MAC]` and the like. May look a host name up.
+    pub fn resolve(text: &str) -> Result<Self> {
+        Self::read(text, |host| {
+            let has_port = host.rsplit_once(':').is_some_and(|(_, port)| !port.contains(']'));
+            let with_port = if has_port { host.to_owned() } else { format!("{host}:{DEFAULT_PORT}") };
+            Ok(with_port.to_socket_addrs().with_context(|| format!("cannot resolve {host:?}"))?.collect())
+        })
+    }
+
+    /// Reads an address with a numeric host and a port. Never blocks.
+    pub fn parse(text: &str) -> Result<Self> {
+        Self::read(text, |host| Ok(vec![host.parse().context("the host must be numeric, with a port")?]))
+    }
+
+    fn read(text: &str, addresses_of: impl FnOnce(&str) -> Result<Vec<SocketAddr>>) -> Result<Self> {
+        let (scheme, host) = text.split_once("://").unwrap_or(("", text));
+        let host = host.trim_end_matches('/');
+        let make = match scheme {
+            "udp" | "udp4" | "udp6" => Self::Udp,
+            "tcp" | "tcp4" | "tcp6" => Self::Tcp,
+            "ether" => return Ok(Self::Ether(host.trim_matches(['[', ']']).parse()?)),
+            _ => bail!("{text:?} must look like udp://HOST:PORT, tcp://HOST:PORT or ether://[MAC]"),
+        };
+        let fits = |address: &SocketAddr| !scheme.ends_with(if address.is_ipv4() { '6' } else { '4' });
+        let address = addresses_of(host)?.into_iter().filter(fits).min_by_key(SocketAddr::is_ipv6);
+        let address = address.with_context(|| format!("{host:?} has no address for {scheme}"))?;
+        let is_unicast =
+            address.port() != 0 && !address.ip().is_unspecified() && !address.ip().is_multicast();
+        ensure!(is_unicast, "{text:?} must name one host and a port other than 0");
+        Ok(make(address))
+    }
+}

@@ -1,0 +1,234 @@
+//! Setting up a memif connection, version 2.0, with one ring each way.
+//!
+//! The server says hello. The client introduces itself and adds its regions and rings, each acknowledged, then
+//! asks to connect. Messages are packed C structures in the machine's byte order, after a 16-bit type.
+
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use memmap2::MmapRaw;
+use nix::fcntl::{FcntlArg, OFlag, SealFlag, fcntl};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use socket2::Socket;
+
+use super::channel::{self, Channel, MAX_LOG2_SLOTS, RingPlace};
+use super::socket::{self, MESSAGE_BYTES};
+
+const ACK: u16 = 1;
+const HELLO: u16 = 2;
+const INIT: u16 = 3;
+const ADD_REGION: u16 = 4;
+const ADD_RING: u16 = 5;
+const CONNECT: u16 = 6;
+const CONNECTED: u16 = 7;
+const DISCONNECT: u16 = 8;
+
+const VERSION: u16 = 0x0200;
+const RING_TO_SERVER: u16 = 1;
+const MAX_REGIONS: u16 = 16;
+/// Descriptors have 32-bit offsets.
+const MAX_REGION_BYTES: u64 = 1 << 32;
+const OUR_NAME: &[u8] = b"h2c";
+
+struct Message([u8; MESSAGE_BYTES]);
+
+impl Message {
+    fn new(kind: u16) -> Self {
+        Self([0; MESSAGE_BYTES]).with(0, &kind.to_ne_bytes())
+    }
+
+    fn with(mut self, at: usize, bytes: &[u8]) -> Self {
+        self.0[at..][..bytes.len()].copy_from_slice(bytes);
+        self
+    }
+
+    fn field<const N: usize>(&self, at: usize) -> [u8; N] {
+        std::array::from_fn(|offset| self.0[at + offset])
+    }
+
+    fn u16(&self, at: usize) -> u16 {
+        u16::from_ne_bytes(self.field(at))
+    }
+
+    fn send(&self, socket: &Socket, fd: Option<BorrowedFd<'_>>) -> Result<()> {
+        socket::send(socket, &self.0, fd).context("the control socket failed")
+    }
+}
+
+/// The server's side of one connection. It never blocks.
+pub struct Server {
+    pub socket: Socket,
+    is_introduced: bool,
+    is_connected: bool,
+    regions: Vec<MmapRaw>,
+    from_client: Option<RingPlace>,
+    to_client: Option<RingPlace>,
+}
+
+pub enum Step {
+    Waiting,
+    Connected(Channel),
+    /// The client has left in good order.
+    Closed,
+}
+
+impl Server {
+    pub fn greet(socket: Socket) -> Result<Self> {
+        socket.set_nonblocking(true)?;
+        // The three limits after the versions are highest indices, so zero rings means one.
+        let hello = Message::new(HELLO)
+            .with(2, OUR_NAME)
+            .with(34, &VERSION.to_ne_bytes())
+            .with(36, &VERSION.to_ne_bytes());
+        hello.with(38, &(MAX_REGIONS - 1).to_ne_bytes()).with(44, &[MAX_LOG2_SLOTS]).send(&socket, None)?;
+        Ok(Self {
+            socket,
+            is_introduced: false,
+            is_connected: false,
+            regions: Vec::new(),
+            from_client: None,
+            to_client: None,
+        })
+    }
+
+    /// Handles one message. After an error, which the client has been told, drop the connection.
+    pub fn step(&mut self) -> Result<Step> {
+        let handled = match socket::receive(&self.socket) {
+            Ok((message, file)) => self.handle(&Message(message), file),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(Step::Waiting),
+            Err(error) if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) => {
+                Ok(Step::Closed)
+            }
+            Err(error) => Err(error.into()),
+        };
+        handled.inspect_err(|error| self.disconnect(&error.to_string()))
+    }
+
+    pub fn disconnect(&self, reason: &str) {
+        let _ = Message::new(DISCONNECT)
+            .with(6, &reason.as_bytes()[..reason.len().min(95)])
+            .send(&self.socket, None);
+    }
+
+    fn handle(&mut self, message: &Message, file: Option<File>) -> Result<Step> {
+        match (message.u16(0), self.is_introduced && !self.is_connected) {
+            (DISCONNECT, _) => return Ok(Step::Closed),
+            (INIT, _) if !self.is_introduced => {
+                ensure!(message.u16(2) == VERSION, "only memif version 2.0 is supported");
+                self.is_introduced = true;
+            }
+            (ADD_REGION, true) => {
+                let is_next =
+                    usize::from(message.u16(2)) == self.regions.len() && message.u16(2) < MAX_REGIONS;
+                ensure!(is_next, "regions must be numbered in order, up to {MAX_REGIONS}");
+                let file = file.context("a region came without its descriptor")?;
+                self.regions.push(map_region(&file, u64::from_ne_bytes(message.field(4)))?);
+            }
+            (ADD_RING, true) => {
+                ensure!(message.u16(4) == 0, "only one ring each way is supported");
+                let interrupt = check_interrupt(file.context("a ring came without its interrupt")?)?;
+                let offset = u32::from_ne_bytes(message.field(8));
+                let place =
+                    RingPlace { region: message.u16(6), offset, log2_slots: message.0[12], interrupt };
+                *if message.u16(2) & RING_TO_SERVER != 0 {
+                    &mut self.from_client
+                } else {
+                    &mut self.to_client
+                } = Some(place);
+            }
+            (CONNECT, true) => {
+                let (from, to) =
+                    self.from_client.take().zip(self.to_client.take()).context("a ring is missing")?;
+                let channel = Channel::server(std::mem::take(&mut self.regions), from, to)?;
+                self.is_connected = true;
+                Message::new(CONNECTED).with(2, OUR_NAME).send(&self.socket, None)?;
+                return Ok(Step::Connected(channel));
+            }
+            (kind, _) => bail!("a message of type {kind} is out of turn"),
+        }
+        Message::new(ACK).send(&self.socket, None)?;
+        Ok(Step::Waiting)
+    }
+}
+
+/// Touching a mapping beyond its file's end kills the process, so the file must be sealed against shrinking.
+fn map_region(file: &File, bytes: u64) -> Result<MmapRaw> {
+    let seals = || SealFlag::from_bits_truncate(fcntl(file, FcntlArg::F_GET_SEALS).unwrap_or(0));
+    let is_sealed = seals().contains(SealFlag::F_SEAL_SHRINK)
+        || fcntl(file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK)).is_ok();
+    ensure!(is_sealed, "a region must be a memfd sealed against shrinking");
+    // A hole punched in a hugetlb file is fatal too, when no huge page is free to fill it.
+    let is_plain = nix::sys::statfs::fstatfs(file)?.filesystem_type() == nix::sys::statfs::TMPFS_MAGIC;
+    ensure!(is_plain, "a region must not be on hugetlb pages");
+    ensure!(
+        (1..=MAX_REGION_BYTES.min(file.metadata()?.len())).contains(&bytes),
+        "a region is not the size announced"
+    );
+    channel::map(file, bytes as usize)
+}
+
+/// The data path writes to it, so it must not be anything that could block or fill.
+fn check_interrupt(file: File) -> Result<File> {
+    let target = std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    ensure!(
+        target.is_ok_and(|target| target.as_os_str() == "anon_inode:[eventfd]"),
+        "an interrupt must be an eventfd"
+    );
+    fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+    Ok(file)
+}
+
+/// The rings that a client asks for.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    pub log2_slots: u8,
+    pub buffer_bytes: u32,
+}
+
+/// The client's side. Blocks until connected. The connection lasts as long as the socket.
+pub fn join(socket: &Socket, shape: Shape) -> Result<Channel> {
+    socket.set_read_timeout(Some(Duration::from_secs(10)))?;
+    let hello = expect(socket, HELLO)?;
+    ensure!((hello.u16(34)..=hello.u16(36)).contains(&VERSION), "the server does not speak memif 2.0");
+    let log2_slots = shape.log2_slots.min(hello.0[44]);
+    let ring_bytes = channel::ring_bytes(log2_slots).next_multiple_of(4096);
+    let bytes = 2 * (ring_bytes + ((shape.buffer_bytes as usize) << log2_slots));
+    let file = File::from(memfd_create("h2c-memif", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
+    file.set_len(bytes as u64)?;
+    fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
+
+    let ask = |message: Message, fd: Option<BorrowedFd<'_>>| {
+        message.send(socket, fd).and_then(|()| expect(socket, ACK))
+    };
+    ask(Message::new(INIT).with(2, &VERSION.to_ne_bytes()).with(33, OUR_NAME), None)?;
+    ask(Message::new(ADD_REGION).with(4, &(bytes as u64).to_ne_bytes()), Some(file.as_fd()))?;
+    let add_ring = |flags: u16, offset: u32| {
+        let interrupt =
+            File::from(OwnedFd::from(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?));
+        let message = Message::new(ADD_RING).with(2, &flags.to_ne_bytes()).with(8, &offset.to_ne_bytes());
+        ask(message.with(12, &[log2_slots]), Some(interrupt.as_fd()))?;
+        anyhow::Ok(RingPlace { region: 0, offset, log2_slots, interrupt })
+    };
+    let (to_server, from_server) = (add_ring(RING_TO_SERVER, 0)?, add_ring(0, ring_bytes as u32)?);
+    let region = channel::map(&file, bytes)?;
+    let mut channel =
+        Channel::client(region, to_server, from_server, 2 * ring_bytes as u32, shape.buffer_bytes)?;
+    Message::new(CONNECT).with(2, OUR_NAME).send(socket, None)?;
+    expect(socket, CONNECTED)?;
+    channel.offer_buffers();
+    Ok(channel)
+}
+
+fn expect(socket: &Socket, kind: u16) -> Result<Message> {
+    let message = Message(socket::receive(socket).context("the memif server did not answer")?.0);
+    if message.u16(0) == DISCONNECT {
+        let reason = message.0[6..102].split(|&byte| byte == 0).next().unwrap_or_default();
+        bail!("the memif server refused: {}", reason.escape_ascii());
+    }
+    ensure!(message.u16(0) == kind, "the memif server sent a message out of turn");
+    Ok(message)
+}

@@ -1,0 +1,124 @@
+//! Faces: the transports, behind two burst interfaces, and the receive role that drives them.
+//!
+//! A [`Link`] joins two parties: a stream or a memif. A [`Port`] is shared by many peers, each with a face of its
+//! own: a UDP socket or an Ethernet device. Neither ever blocks, and neither keeps a cache buffer for a slow peer.
+
+pub mod address;
+mod congestion;
+#[cfg(feature = "dpdk")]
+#[allow(unsafe_code)]
+pub mod dpdk;
+pub mod memif;
+pub mod reassembly;
+pub mod receiver;
+pub mod stream;
+pub mod udp;
+
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+
+use self::address::Peer;
+use crate::counters::{Counter, Counters};
+use crate::mem::pool::{Buf, BufMut, Pool};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    /// Nothing is left to receive, or to send.
+    Done,
+    More,
+    Closed,
+}
+
+/// Received frames, each in a buffer of its own.
+pub struct Inbox<'a> {
+    pub pool: &'a mut Pool,
+    pub counters: &'a Counters,
+    pub frames: &'a mut Vec<BufMut>,
+    /// A port adds each frame's sender.
+    pub peers: &'a mut Vec<Peer>,
+    pub limit: usize,
+}
+
+impl Inbox<'_> {
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.limit - self.frames.len()
+    }
+
+    /// Adds a frame of `len` bytes for the caller to fill, or counts why it cannot.
+    #[inline]
+    pub fn add(&mut self, len: usize) -> Option<&mut [u8]> {
+        let buf = (len <= crate::wire::MAX_FRAME_BYTES).then(|| self.pool.alloc(len));
+        match buf {
+            Some(Some(buf)) => {
+                self.frames.push(buf);
+                return self.frames.last_mut().map(|buf| &mut buf[..]);
+            }
+            Some(None) => self.counters.bump(Counter::NoBuffer),
+            None => self.counters.bump(Counter::TooLarge),
+        }
+        None
+    }
+}
+
+/// A frame to send: a fresh link header in front of bytes that may be shared with the cache.
+#[derive(Clone)]
+pub struct Frame<'a> {
+    pub header: &'a [u8],
+    pub packet: &'a Buf,
+    pub range: Range<usize>,
+}
+
+impl<'a> Frame<'a> {
+    #[inline]
+    pub fn new(header: &'a [u8], packet: &'a Buf) -> Self {
+        Self { header, packet, range: 0..packet.len() }
+    }
+
+    #[inline]
+    pub fn payload(&self) -> &'a [u8] {
+        &self.packet[self.range.clone()]
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.header.len() + self.range.len()
+    }
+}
+
+/// How a transport says that it has frames.
+pub enum Wakeup<'a> {
+    /// The descriptor is readable.
+    Socket(BorrowedFd<'a>),
+    /// It is polled, and signals the descriptor only while asked to.
+    Interrupt(BorrowedFd<'a>),
+    /// It can only be polled.
+    #[cfg_attr(not(feature = "dpdk"), allow(dead_code))]
+    None,
+}
+
+pub trait Link: Send {
+    fn wakeup(&self) -> Wakeup<'_>;
+    /// Asks the peer to signal, or to stop.
+    fn set_interrupts(&mut self, _on: bool) {}
+    fn receive(&mut self, inbox: &mut Inbox<'_>) -> Flow;
+    /// The frame may wait for [`Self::flush`].
+    fn send(&mut self, frame: Frame<'_>) -> Result<(), Counter>;
+    fn flush(&mut self) -> Flow;
+    /// What the peer has not made room for yet.
+    fn queued_bytes(&self) -> usize;
+}
+
+pub trait Port: Send {
+    fn wakeup(&self) -> Wakeup<'_>;
+    fn receive(&mut self, inbox: &mut Inbox<'_>) -> Flow;
+    /// The frame may wait for [`Self::flush`].
+    fn send(&mut self, to: &Peer, frame: Frame<'_>, counters: &Counters);
+    fn flush(&mut self, counters: &Counters) -> Flow;
+    /// The largest frame that reaches `peer` whole. May make system calls.
+    fn mtu(&self, peer: &Peer) -> usize;
+    /// What is waiting to leave, for all peers. May make a system call.
+    fn queued_bytes(&self) -> usize;
+    /// Offers memory that frames will be sent from, for devices that must map it to avoid a copy.
+    fn share_memory(&mut self, _addresses: Range<usize>) {}
+}

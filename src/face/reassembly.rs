@@ -1,0 +1,145 @@
+//! Rebuilds packets from NDNLPv2 fragments, in a fixed amount of memory that no one face can take all of.
+
+use crate::counters::{Counter, Counters};
+use crate::forward::faces::FaceId;
+use crate::mem::pool::{BufMut, Pool};
+use crate::mem::region::reserved;
+use crate::time::Time;
+use crate::wire::lp::{LinkFields, MAX_FRAGMENTS, Piece};
+use crate::wire::tlv::Writer;
+use crate::wire::{MAX_PACKET_BYTES, Span};
+
+const TIMEOUT_MS: u64 = 500;
+
+struct Partial {
+    /// Where each fragment is in `bytes`. Empty until it arrives.
+    pieces: [Span; MAX_FRAGMENTS],
+    /// In order of arrival.
+    bytes: arrayvec::ArrayVec<u8, MAX_PACKET_BYTES>,
+    fields: LinkFields,
+    count: u16,
+    missing: u16,
+}
+
+#[derive(Clone, Copy)]
+struct Open {
+    face: FaceId,
+    first_sequence: u64,
+    deadline: Time,
+    partial: usize,
+}
+
+pub struct Reassembler {
+    /// Oldest first.
+    open: Vec<Open>,
+    partials: Vec<Partial>,
+    idle: Vec<usize>,
+    limit: usize,
+}
+
+impl Reassembler {
+    pub fn new(memory_bytes: usize) -> Self {
+        let limit = (memory_bytes / size_of::<Partial>()).max(4);
+        Self {
+            open: Vec::with_capacity(limit),
+            partials: reserved(limit, false),
+            idle: Vec::with_capacity(limit),
+            limit,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.open.is_empty()
+    }
+
+    /// Takes one fragment, and returns the packet and its link fields if that was the last.
+    pub fn add(
+        &mut self,
+        fragment: Fragment<'_>,
+        now: Time,
+        pool: &mut Pool,
+        counters: &Counters,
+    ) -> Result<Option<(BufMut, LinkFields)>, Counter> {
+        let Fragment { face, piece, fields, payload } = fragment;
+        let first_sequence = piece.sequence.wrapping_sub(piece.index.into());
+        let found =
+            self.open.iter().rposition(|open| (open.face, open.first_sequence) == (face, first_sequence));
+        let at = found.unwrap_or_else(|| self.begin(face, first_sequence, piece.count, now, counters));
+        let partial = &mut self.partials[self.open[at].partial];
+        if piece.count != partial.count {
+            return Err(Counter::BadFragment);
+        }
+        if !partial.pieces[usize::from(piece.index)].is_empty() {
+            return Ok(None);
+        }
+        let start = partial.bytes.len();
+        if partial.bytes.try_extend_from_slice(payload).is_err() {
+            self.finish(at);
+            return Err(Counter::TooLarge);
+        }
+        partial.pieces[usize::from(piece.index)] = Span::new(start, partial.bytes.len());
+        if piece.index == 0 {
+            partial.fields = *fields;
+        }
+        partial.missing -= 1;
+        if partial.missing > 0 {
+            return Ok(None);
+        }
+        let id = self.finish(at);
+        let partial = &self.partials[id];
+        let mut buf = pool.alloc(partial.bytes.len()).ok_or(Counter::NoBuffer)?;
+        let mut out = &mut buf[..];
+        partial.pieces[..partial.count.into()].iter().for_each(|piece| out.put(piece.of(&partial.bytes)));
+        counters.bump(Counter::Reassembled);
+        Ok(Some((buf, partial.fields)))
+    }
+
+    pub fn expire(&mut self, now: Time, counters: &Counters) {
+        while self.open.first().is_some_and(|oldest| oldest.deadline <= now) {
+            self.finish(0);
+            counters.bump(Counter::ReassemblyTimeout);
+        }
+    }
+
+    fn begin(
+        &mut self,
+        face: FaceId,
+        first_sequence: u64,
+        count: u16,
+        now: Time,
+        counters: &Counters,
+    ) -> usize {
+        let mut own = self.open.iter().enumerate().filter(|(_, open)| open.face == face).map(|(at, _)| at);
+        let victim = own.next().filter(|_| own.count() + 1 >= self.limit / 4);
+        if let Some(at) = victim.or((self.open.len() == self.limit).then_some(0)) {
+            self.finish(at);
+            counters.bump(Counter::ReassemblyFull);
+        }
+        let id = self.idle.pop().unwrap_or_else(|| {
+            let (pieces, fields) = ([Span::default(); MAX_FRAGMENTS], LinkFields::default());
+            self.partials.push(Partial { pieces, bytes: Default::default(), fields, count, missing: count });
+            self.partials.len() - 1
+        });
+        let partial = &mut self.partials[id];
+        partial.pieces[..count.into()].fill(Span::default());
+        partial.bytes.clear();
+        (partial.count, partial.missing) = (count, count);
+        self.open.push(Open { face, first_sequence, deadline: now.after_ms(TIMEOUT_MS), partial: id });
+        self.open.len() - 1
+    }
+
+    /// The partial stays readable until the next [`Self::begin`].
+    fn finish(&mut self, at: usize) -> usize {
+        let id = self.open.remove(at).partial;
+        self.idle.push(id);
+        id
+    }
+}
+
+/// One fragment, with a payload that is not empty.
+pub struct Fragment<'a> {
+    pub face: FaceId,
+    pub piece: Piece,
+    pub fields: &'a LinkFields,
+    pub payload: &'a [u8],
+}

@@ -1,0 +1,170 @@
+//! The sending half of the receive role: link headers, congestion marks and fragments.
+
+use nix::sys::epoll::{EpollEvent, EpollFlags};
+
+use super::{Receiver, Source, Transport, count_packet};
+use crate::counters::Counter;
+use crate::face::{Flow, Frame, Wakeup};
+use crate::forward::faces::{Face, Flags};
+use crate::forward::packet::Kind;
+use crate::mem::pool::Buf;
+use crate::time::Time;
+use crate::wire::MAX_PACKET_BYTES;
+use crate::wire::lp::LinkFields;
+
+const MTU_REFRESH_MS: u64 = 2000;
+const QUEUE_REFRESH_MS: u64 = 10;
+/// ndn-cxx closes its connection on a frame over 8,800 bytes, so a mark must not push one past that.
+const MAX_MARKED_BYTES: usize = MAX_PACKET_BYTES - 64;
+
+impl Receiver {
+    /// The packet may wait for [`Self::flush`].
+    #[inline]
+    pub fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) {
+        let Some(id) = self.find(face.id) else { return self.counters.bump(Counter::FaceGone) };
+        let sent = if face.flags.has(Flags::CONGESTION_MARKING)
+            && self.should_mark(id, now)
+            && packet.len() <= MAX_MARKED_BYTES
+        {
+            self.counters.bump(Counter::CongestionMarks);
+            self.send_frames(id, &LinkFields { congestion_mark: 1, ..*fields }, packet, now)
+        } else {
+            self.send_frames(id, fields, packet, now)
+        };
+        let details = self.faces.details(face.id);
+        match sent {
+            Ok(bytes) => {
+                count_packet(&details.sent, Kind::of(packet, fields));
+                details.sent.bytes.add(bytes as u64);
+            }
+            Err(reason) => {
+                self.counters.bump(reason);
+                details.drops.add(1);
+            }
+        }
+    }
+
+    #[inline]
+    fn should_mark(&mut self, id: u32, now: Time) -> bool {
+        let attached = &mut self.attached[id];
+        let queued_bytes = match &attached.transport {
+            Transport::Link(link) => link.queued_bytes(),
+            Transport::Peer { port, .. } => {
+                let state = &mut self.ports[*port];
+                if now.ms_since(state.queued.1) >= QUEUE_REFRESH_MS {
+                    state.queued = (state.port.queued_bytes(), now);
+                }
+                state.queued.0
+            }
+            Transport::Vacant => 0,
+        };
+        let details = self.faces.details(attached.face);
+        let is_long = queued_bytes as u64 > details.congestion_threshold_bytes.get();
+        attached.marker.should_mark(is_long, details.congestion_interval_ms.get(), now)
+    }
+
+    /// The number of bytes sent.
+    #[inline(always)]
+    fn send_frames(
+        &mut self,
+        id: u32,
+        fields: &LinkFields,
+        packet: &Buf,
+        now: Time,
+    ) -> Result<usize, Counter> {
+        let header = fields.header(None, packet.len());
+        let frame = Frame::new(&header, packet);
+        let len = frame.len();
+        let attached = &mut self.attached[id];
+        match &mut attached.transport {
+            Transport::Link(link) => {
+                link.send(frame)?;
+                if !attached.awaits_writable {
+                    self.mark_unflushed(Source::Link(id));
+                }
+                Ok(len)
+            }
+            _ => self.send_to_peer(id, fields, frame, now),
+        }
+    }
+
+    fn send_to_peer(
+        &mut self,
+        id: u32,
+        fields: &LinkFields,
+        frame: Frame<'_>,
+        now: Time,
+    ) -> Result<usize, Counter> {
+        let attached = &mut self.attached[id];
+        let Transport::Peer { port: index, peer, mtu_read_at } = &mut attached.transport else {
+            return Err(Counter::FaceGone);
+        };
+        let (source, port) = (Source::Port(*index), &mut self.ports[*index].port);
+        let details = self.faces.details(attached.face);
+        if now.ms_since(*mtu_read_at.get_or_insert(now)) >= MTU_REFRESH_MS {
+            *mtu_read_at = Some(now);
+            details.link_mtu.set(port.mtu(peer) as u64);
+        }
+        let limit = Some(details.mtu.get()).filter(|&mtu| mtu < MAX_PACKET_BYTES as u64);
+        let mtu = details.link_mtu.get().min(limit.unwrap_or(u64::MAX)) as usize;
+        let mut bytes = 0;
+        if frame.len() <= mtu {
+            bytes = frame.len();
+            port.send(peer, frame, &self.counters);
+        } else {
+            let fragments = fields
+                .fragments(frame.packet.len(), mtu, attached.next_sequence)
+                .ok_or(Counter::MtuTooSmall)?;
+            attached.next_sequence = attached.next_sequence.wrapping_add(fragments.len() as u64);
+            self.counters.bump(Counter::Fragmented);
+            for (header, range) in fragments {
+                bytes += header.len() + range.len();
+                port.send(peer, Frame { header: &header, packet: frame.packet, range }, &self.counters);
+            }
+        }
+        self.mark_unflushed(source);
+        Ok(bytes)
+    }
+
+    #[inline(always)]
+    pub(super) fn mark_unflushed(&mut self, source: Source) {
+        let needs_flush = match source {
+            Source::Link(id) => &mut self.attached[id].needs_flush,
+            Source::Port(index) => &mut self.ports[index].needs_flush,
+        };
+        if !std::mem::replace(needs_flush, true) {
+            self.unflushed.push(source);
+        }
+    }
+
+    /// Sends what is waiting. A socket that is full is tried again when it has room, and a ring at the next call.
+    #[inline]
+    pub fn flush(&mut self) {
+        self.unflushed.retain(|&source| match source {
+            Source::Port(index) => {
+                let state = &mut self.ports[index];
+                state.needs_flush = state.port.flush(&self.counters) == Flow::More;
+                state.needs_flush
+            }
+            Source::Link(id) => {
+                let attached = &mut self.attached[id];
+                let Transport::Link(link) = &mut attached.transport else { return false };
+                let is_full = link.flush() == Flow::More;
+                if !attached.is_polled
+                    && is_full != attached.awaits_writable
+                    && let Wakeup::Socket(fd) = link.wakeup()
+                {
+                    let flags = if is_full {
+                        EpollFlags::EPOLLIN | EpollFlags::EPOLLOUT
+                    } else {
+                        EpollFlags::EPOLLIN
+                    };
+                    attached.awaits_writable =
+                        self.epoll.modify(fd, &mut EpollEvent::new(flags, id.into())).is_ok() && is_full;
+                }
+                attached.needs_flush = is_full && !attached.awaits_writable;
+                attached.needs_flush
+            }
+        });
+    }
+}

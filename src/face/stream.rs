@@ -1,0 +1,168 @@
+//! Unix and TCP stream faces.
+//!
+//! A burst goes out in one `writev`, straight from the cache's buffers. Only what the socket refuses is copied,
+//! into the face's own bounded queue.
+
+use std::collections::VecDeque;
+use std::io::{ErrorKind, IoSlice, Read};
+use std::ops::Range;
+use std::os::fd::AsFd;
+
+use arrayvec::ArrayVec;
+use socket2::Socket;
+
+use super::{Flow, Frame, Inbox, Link, Wakeup};
+use crate::counters::Counter;
+use crate::mem::pool::Buf;
+use crate::wire::lp::Header;
+use crate::wire::{MAX_FRAME_BYTES, tlv};
+
+const RECEIVE_BYTES: usize = 64 << 10;
+const BATCH: usize = 64;
+/// A wish: the kernel grants no more than `net.core.wmem_max`.
+const SOCKET_BUFFER_BYTES: usize = 1 << 20;
+
+pub struct StreamLink {
+    socket: Socket,
+    received: Box<[u8]>,
+    /// The part of `received` that has not been cut into frames.
+    unread: Range<usize>,
+    batch: Vec<(Header, Buf, Range<usize>)>,
+    batch_bytes: usize,
+    /// While this holds anything, `batch` is empty.
+    backlog: VecDeque<u8>,
+    limit_bytes: usize,
+    /// The peer has stopped reading for good. What it sent before is still received.
+    is_broken: bool,
+}
+
+impl StreamLink {
+    pub fn new(socket: Socket, limit_bytes: usize) -> std::io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        if socket.local_addr()?.is_unix() {
+            socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
+        } else {
+            socket.set_tcp_nodelay(true)?;
+            socket.set_keepalive(true)?;
+        }
+        Ok(Self {
+            socket,
+            received: vec![0; RECEIVE_BYTES].into(),
+            unread: 0..0,
+            batch: Vec::with_capacity(BATCH),
+            batch_bytes: 0,
+            backlog: VecDeque::with_capacity(limit_bytes),
+            limit_bytes,
+            is_broken: false,
+        })
+    }
+
+    /// `Done` once no whole frame is left.
+    fn cut_frames(&mut self, inbox: &mut Inbox<'_>) -> Flow {
+        loop {
+            let bytes = &self.received[self.unread.clone()];
+            let Some((_, len, value_at)) = tlv::header(bytes, 0) else { return Flow::Done };
+            if len > (MAX_FRAME_BYTES - value_at) as u64 {
+                // There is no telling where the next packet starts.
+                inbox.counters.bump(Counter::TooLarge);
+                return Flow::Closed;
+            }
+            let Some(frame) = bytes.get(..value_at + len as usize) else { return Flow::Done };
+            if inbox.room() == 0 {
+                return Flow::More;
+            }
+            if let Some(buf) = inbox.add(frame.len()) {
+                buf.copy_from_slice(frame);
+            }
+            self.unread.start += frame.len();
+        }
+    }
+
+    /// How many bytes the socket took.
+    fn write(socket: &Socket, slices: &[IoSlice<'_>], is_broken: &mut bool) -> usize {
+        socket.send_vectored_with_flags(slices, libc::MSG_NOSIGNAL).unwrap_or_else(|error| {
+            *is_broken = !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted);
+            0
+        })
+    }
+}
+
+impl Link for StreamLink {
+    fn wakeup(&self) -> Wakeup<'_> {
+        Wakeup::Socket(self.socket.as_fd())
+    }
+
+    fn receive(&mut self, inbox: &mut Inbox<'_>) -> Flow {
+        let flow = self.cut_frames(inbox);
+        if flow != Flow::Done || !inbox.frames.is_empty() {
+            return flow;
+        }
+        self.received.copy_within(self.unread.clone(), 0);
+        self.unread = 0..self.unread.len();
+        match (&self.socket).read(&mut self.received[self.unread.end..]) {
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                Flow::Done
+            }
+            Ok(0) | Err(_) => {
+                inbox.counters.add(Counter::Truncated, (!self.unread.is_empty()).into());
+                Flow::Closed
+            }
+            Ok(len) => {
+                self.unread.end += len;
+                self.cut_frames(inbox)
+            }
+        }
+    }
+
+    fn send(&mut self, frame: Frame<'_>) -> Result<(), Counter> {
+        if self.batch.len() == BATCH || self.batch_bytes + frame.len() > self.limit_bytes {
+            self.flush();
+        }
+        if self.is_broken {
+            return Err(Counter::FaceGone);
+        }
+        if self.backlog.is_empty() {
+            self.batch_bytes += frame.len();
+            let header = frame.header.try_into().expect("it was a `Header`");
+            self.batch.push((header, frame.packet.clone(), frame.range));
+        } else if self.backlog.len() + frame.len() <= self.limit_bytes {
+            self.backlog.extend(frame.header);
+            self.backlog.extend(frame.payload());
+        } else {
+            return Err(Counter::SendQueueFull);
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Flow {
+        if !self.batch.is_empty() {
+            let parts =
+                self.batch.iter().flat_map(|(header, packet, range)| [&header[..], &packet[range.clone()]]);
+            let mut slices: ArrayVec<_, { 2 * BATCH }> =
+                parts.filter(|part| !part.is_empty()).map(IoSlice::new).collect();
+            let written = Self::write(&self.socket, &slices, &mut self.is_broken);
+            if written < std::mem::take(&mut self.batch_bytes) {
+                let mut rest = &mut slices[..];
+                IoSlice::advance_slices(&mut rest, written);
+                rest.iter().for_each(|slice| self.backlog.extend(&slice[..]));
+            }
+            drop(slices);
+            self.batch.clear();
+        } else if !self.backlog.is_empty() {
+            let (front, back) = self.backlog.as_slices();
+            let written =
+                Self::write(&self.socket, &[IoSlice::new(front), IoSlice::new(back)], &mut self.is_broken);
+            self.backlog.drain(..written);
+        }
+        if self.is_broken || self.backlog.is_empty() {
+            // This also rewinds the queue, so a short backlog keeps to the same few pages.
+            self.backlog.clear();
+            return Flow::Done;
+        }
+        Flow::More
+    }
+
+    fn queued_bytes(&self) -> usize {
+        self.backlog.len()
+    }
+}

@@ -1,0 +1,156 @@
+//! The Data pipeline. Data is matched by name alone, and is cached only if it answered an Interest.
+
+use super::faces::{FaceId, Flags};
+use super::packet::Packet;
+use super::pit::{EntryId, Stored};
+use super::{Context, Egress, Forwarder, Relay, dead_nonces, name_hash, send};
+use crate::counters::Counter;
+use crate::mem::pool::Buf;
+use crate::store::Key;
+use crate::wire::lp::LinkFields;
+use crate::wire::{data, name};
+
+/// How Data arrived.
+#[derive(Clone, Copy, Debug)]
+struct Arrival {
+    from: FaceId,
+    congestion_mark: u8,
+    no_cache: bool,
+}
+
+/// The faces that one Data has gone to bare, so that a face with two matching Interests gets it once.
+/// It goes with the Data from worker to worker. Past its size, a face may get a harmless second copy.
+type Served = arrayvec::ArrayVec<FaceId, 8>;
+
+/// Data on its way through the workers that may hold an Interest for one of its prefixes, shortest first.
+#[derive(Debug)]
+pub struct Offer {
+    data: Buf,
+    arrival: Arrival,
+    served: Served,
+    prefix_len: u16,
+    /// It has answered an Interest already, so its own worker has cached it.
+    is_admitted: bool,
+}
+
+impl Forwarder {
+    #[inline(never)]
+    pub(super) fn on_data<E: Egress>(&mut self, packet: Packet, key: Key, cx: &mut Context<'_, E>) {
+        self.counters.bump(Counter::DataIn);
+        let Packet { buf: data, face: from, fields, .. } = packet;
+        let arrival = Arrival { from, congestion_mark: fields.congestion_mark, no_cache: fields.no_cache };
+        let mut served = Served::new();
+        let mut is_admitted = false;
+        while let Some(id) = self.find_answered(name_hash(key), data.name(), &data, from) {
+            self.satisfy(id, &data, arrival, &mut served, cx);
+            is_admitted = true;
+        }
+        if is_admitted {
+            self.admit(key, &data, arrival.no_cache);
+        }
+        if !self.pending_prefixes.is_empty() {
+            return self.offer_after(0, Offer { data, arrival, served, prefix_len: 0, is_admitted }, cx);
+        }
+        if !is_admitted {
+            self.counters.bump(Counter::Unsolicited);
+        }
+        self.store.pool().release(data);
+    }
+
+    /// Passes Data to the worker of its next prefix longer than `len` that may be pending.
+    fn offer_after<E: Egress>(&mut self, len: usize, offer: Offer, cx: &mut Context<'_, E>) {
+        let name = offer.data.name();
+        let may_be_pending = |&len: &usize| {
+            let filter = &self.pending_prefixes;
+            len < name.len()
+                && filter.may_have_length(len)
+                && filter.may_have(name_hash(self.store.key_of(&name[..len])))
+        };
+        // Longer prefixes than these are answered only by Data of the same name, which bounds the work.
+        let next =
+            name::prefix_lens(name).take(MAX_PREFIX_DEPTH).filter(|&next| next > len).find(may_be_pending);
+        match next {
+            Some(len) => self.relay(
+                self.worker_of(&name[..len]),
+                Relay::Offer(Offer { prefix_len: len as u16, ..offer }),
+                cx,
+            ),
+            None if !offer.is_admitted => self.counters.bump(Counter::Unsolicited),
+            None => {}
+        }
+    }
+
+    pub(super) fn on_offer<E: Egress>(&mut self, mut offer: Offer, cx: &mut Context<'_, E>) {
+        let (data, arrival) = (&offer.data, offer.arrival);
+        let prefix = &data.name()[..offer.prefix_len.into()];
+        let hash = name_hash(self.store.key_of(prefix));
+        while let Some(id) = self.find_answered(hash, prefix, data, arrival.from) {
+            // The cache hears first, so that it is ready when the consumer asks again.
+            if !std::mem::replace(&mut offer.is_admitted, true) {
+                let admit = Relay::Admit { data: data.clone(), no_cache: arrival.no_cache };
+                self.relay(self.worker_of(data.name()), admit, cx);
+            }
+            if self.admits && !arrival.no_cache {
+                self.aliases.insert(hash, data.name());
+            }
+            self.satisfy(id, data, arrival, &mut offer.served, cx);
+        }
+        self.offer_after(offer.prefix_len.into(), offer, cx);
+    }
+
+    /// An entry for `name`, which is the Data's name or a prefix of it, that the Data answers.
+    #[inline]
+    fn find_answered(&self, hash: u64, name: &[u8], data: &Buf, from: FaceId) -> Option<EntryId> {
+        let is_answered = |id: EntryId, stored: &Stored| {
+            // A remote peer that was not asked cannot answer, or it could fill the cache with whatever it liked.
+            let may_answer = self.pit.upstream(id, from).is_some()
+                || self.faces.get(from).is_some_and(|face| face.flags.has(Flags::LOCAL));
+            may_answer
+                && (name.len() == data.name().len() || stored.interest.matches_longer_names())
+                && stored.interest.digest(&stored.buf).is_none_or(|digest| data::has_digest(data, digest))
+        };
+        self.pit.find(hash, name, is_answered)
+    }
+
+    #[inline]
+    fn satisfy<E: Egress>(
+        &mut self,
+        id: EntryId,
+        data: &Buf,
+        arrival: Arrival,
+        served: &mut Served,
+        cx: &mut Context<'_, E>,
+    ) {
+        for downstream in self.pit.downstreams(id) {
+            let (to, token) = (downstream.face, downstream.token);
+            if downstream.expiry < cx.now || to == arrival.from {
+                continue;
+            }
+            if token.as_bytes().is_empty() {
+                if served.contains(&to) {
+                    continue;
+                }
+                let _ = served.try_push(to);
+            }
+            let fields =
+                LinkFields { token, congestion_mark: arrival.congestion_mark, ..LinkFields::default() };
+            send(&self.faces, &self.counters, to, arrival.from, fields, data, cx.out);
+        }
+        self.counters.bump(Counter::Satisfied);
+        // A looped Interest ends at the cache, so its nonce matters only where the cache will not answer.
+        let soon_stale = data.label().fresh_until.ms_since(cx.now) < dead_nonces::LIFETIME_MS;
+        let can_loop = (self.pit.entry(id).must_be_fresh && soon_stale)
+            || arrival.no_cache
+            || !self.admits
+            || !self.serves;
+        self.retire(id, can_loop, cx.now);
+    }
+
+    #[inline]
+    pub(super) fn admit(&mut self, key: Key, data: &Buf, no_cache: bool) {
+        if self.admits && !no_cache { self.store.insert(key, data) } else { self.store.supersede(key, data) }
+    }
+}
+
+/// The most components in a CanBePrefix name that longer Data can answer.
+const MAX_PREFIX_DEPTH: usize = 64;

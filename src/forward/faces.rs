@@ -1,0 +1,200 @@
+//! What every thread knows about each face, in atomics, so that any of them can open one or look one up.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+
+use crate::counters::Cell;
+use crate::wire::MAX_PACKET_BYTES;
+
+/// NFD's defaults: mark once a send queue has stayed over the threshold for the interval.
+const CONGESTION_INTERVAL_MS: u32 = 100;
+const CONGESTION_THRESHOLD_BYTES: u32 = 65536;
+
+/// Ids rise from 256, as in NFD, and are not reused until they wrap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FaceId(pub u32);
+
+impl FaceId {
+    pub const MANAGEMENT: Self = Self(1);
+    /// The IncomingFaceId of Data from the cache.
+    pub const CONTENT_STORE: Self = Self(254);
+    /// A route to this face discards Interests.
+    pub const NULL: Self = Self(255);
+    pub const FIRST: Self = Self(256);
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags(u16);
+
+impl Flags {
+    /// The peer is on this machine.
+    pub const LOCAL: Self = Self(1);
+    pub const LOCAL_FIELDS: Self = Self(2);
+    pub const CONGESTION_MARKING: Self = Self(4);
+    /// Waiting to reconnect. Strategies pass it over.
+    pub const DOWN: Self = Self(16);
+    /// Several peers share the link, so Nacks mean nothing on it.
+    pub const MULTI_ACCESS: Self = Self(32);
+
+    #[inline(always)]
+    pub fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    pub fn with(self, flag: Self, on: bool) -> Self {
+        Self(if on { self.0 | flag.0 } else { self.0 & !flag.0 })
+    }
+}
+
+impl std::ops::BitOr for Flags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// An open face.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Face {
+    pub id: FaceId,
+    pub flags: Flags,
+    /// The receive role that owns its link.
+    pub receiver: u16,
+}
+
+impl Face {
+    fn to_word(self) -> u64 {
+        u64::from(self.id.0) | u64::from(self.flags.0) << 32 | u64::from(self.receiver) << 48
+    }
+}
+
+/// Interests, Data, Nacks and bytes in one direction.
+#[derive(Debug, Default)]
+pub struct Traffic {
+    pub interests: Cell,
+    pub data: Cell,
+    pub nacks: Cell,
+    pub bytes: Cell,
+}
+
+/// Written by the face's receive role, except for the settings, which the control thread writes.
+#[derive(Debug, Default)]
+#[repr(align(64))]
+pub struct Details {
+    pub received: Traffic,
+    pub sent: Traffic,
+    /// Packets dropped on their way in or out.
+    pub drops: Cell,
+    pub last_received_ms: Cell,
+    /// The operator's limit on frames. At the packet size it means none.
+    pub mtu: Cell,
+    /// What the link itself allows.
+    pub link_mtu: Cell,
+    pub congestion_interval_ms: Cell,
+    pub congestion_threshold_bytes: Cell,
+}
+
+impl Details {
+    fn reset(&self) {
+        for traffic in [&self.received, &self.sent] {
+            [&traffic.interests, &traffic.data, &traffic.nacks, &traffic.bytes]
+                .iter()
+                .for_each(|cell| cell.set(0));
+        }
+        self.drops.set(0);
+        self.mtu.set(MAX_PACKET_BYTES as u64);
+        self.link_mtu.set(u64::MAX);
+        self.congestion_interval_ms.set(CONGESTION_INTERVAL_MS.into());
+        self.congestion_threshold_bytes.set(CONGESTION_THRESHOLD_BYTES.into());
+    }
+}
+
+/// A face's place is the low bits of its id. Ids whose place is taken are skipped.
+pub struct FaceTable {
+    words: Box<[AtomicU64]>,
+    details: Box<[Details]>,
+    next_id: AtomicU32,
+    open: AtomicUsize,
+    limit: usize,
+}
+
+impl FaceTable {
+    pub fn new(limit: usize) -> Self {
+        let places = (limit + limit / 2 + FaceId::FIRST.0 as usize).next_power_of_two();
+        let table = Self {
+            words: (0..places).map(|_| 0.into()).collect(),
+            details: (0..places).map(|_| Details::default()).collect(),
+            next_id: FaceId::FIRST.0.into(),
+            open: 0.into(),
+            limit,
+        };
+        for id in [FaceId::MANAGEMENT, FaceId::CONTENT_STORE, FaceId::NULL] {
+            table.words[table.place(id)]
+                .store(Face { id, flags: Flags::LOCAL, receiver: 0 }.to_word(), Relaxed);
+            table.details(id).reset();
+        }
+        table
+    }
+
+    pub fn places(&self) -> usize {
+        self.words.len()
+    }
+
+    #[inline(always)]
+    pub fn place(&self, id: FaceId) -> usize {
+        id.0 as usize & (self.words.len() - 1)
+    }
+
+    /// `None` at the limit. `reserve` keeps that many faces back, so that remote peers cannot lock out local ones.
+    pub fn open(&self, flags: Flags, receiver: u16, reserve: usize) -> Option<FaceId> {
+        self.open
+            .fetch_update(AcqRel, Acquire, |open| (open + reserve < self.limit).then_some(open + 1))
+            .ok()?;
+        loop {
+            let id = FaceId(self.next_id.fetch_add(1, Relaxed));
+            let word = Face { id, flags, receiver }.to_word();
+            if id >= FaceId::FIRST
+                && self.words[self.place(id)].compare_exchange(0, word, AcqRel, Relaxed).is_ok()
+            {
+                self.details(id).reset();
+                return Some(id);
+            }
+        }
+    }
+
+    /// How many faces [`Self::open`] should keep back from remote peers.
+    pub fn local_reserve(&self) -> usize {
+        self.limit / 16
+    }
+
+    pub fn close(&self, id: FaceId) {
+        if self.get(id).is_some() {
+            self.words[self.place(id)].store(0, Release);
+            self.open.fetch_sub(1, AcqRel);
+        }
+    }
+
+    #[inline(always)]
+    pub fn get(&self, id: FaceId) -> Option<Face> {
+        let word = self.words[self.place(id)].load(Acquire);
+        (word as u32 == id.0 && word != 0).then_some(Face {
+            id,
+            flags: Flags((word >> 32) as u16),
+            receiver: (word >> 48) as u16,
+        })
+    }
+
+    /// Only the control thread changes flags or closes faces.
+    pub fn set_flag(&self, id: FaceId, flag: Flags, on: bool) {
+        if let Some(face) = self.get(id) {
+            self.words[self.place(id)]
+                .store(Face { flags: face.flags.with(flag, on), ..face }.to_word(), Release);
+        }
+    }
+
+    #[inline(always)]
+    pub fn details(&self, id: FaceId) -> &Details {
+        &self.details[self.place(id)]
+    }
+}

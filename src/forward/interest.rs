@@ -1,0 +1,193 @@
+//! The Interest pipeline.
+
+use super::faces::{FaceId, Flags};
+use super::packet::Packet;
+use super::pit::{Downstream, EntryId, Stored};
+use super::{Context, Egress, Forwarder, Relay, name_hash, send};
+use crate::counters::Counter;
+use crate::mem::pool::{Buf, BufMut};
+use crate::store::{Key, Lookup, Query, TicketId};
+use crate::time::Time;
+use crate::wire::MAX_PACKET_BYTES;
+use crate::wire::interest::Interest;
+use crate::wire::lp::{LinkFields, NackReason};
+
+enum Cached {
+    Answered,
+    Reading(TicketId),
+    Absent,
+}
+
+impl Forwarder {
+    #[inline(always)]
+    pub(super) fn on_interest<E: Egress>(
+        &mut self,
+        packet: Packet,
+        key: Key,
+        may_wait: bool,
+        cx: &mut Context<'_, E>,
+    ) {
+        // Other looped Interests are harmless if the cache answers them, so only a miss checks those.
+        if packet.interest.must_be_fresh && self.is_dead(&packet, key, cx.now) {
+            return self.refuse(&packet, Counter::Loop, cx);
+        }
+        match self.answer_from_store(&packet, packet.name(), key, may_wait, cx) {
+            Cached::Answered => self.store.pool().release(packet.buf),
+            cached => self.on_uncached(packet, key, cached, cx),
+        }
+    }
+
+    #[inline(never)]
+    fn on_uncached<E: Egress>(&mut self, packet: Packet, key: Key, cached: Cached, cx: &mut Context<'_, E>) {
+        if let Cached::Reading(ticket) = cached
+            && self.park(ticket, &packet, None)
+        {
+            return;
+        }
+        let may_follow = self.serves && packet.interest.matches_longer_names();
+        match may_follow.then(|| self.aliases.get(name_hash(key), packet.name())).flatten().cloned() {
+            Some(target) => self.relay(self.worker_of(&target), Relay::Follow { packet, target }, cx),
+            None => {
+                self.on_miss(&packet, key, cx);
+                self.store.pool().release(packet.buf);
+            }
+        }
+    }
+
+    /// Runs on the worker that owns `target`.
+    pub(super) fn follow_alias<E: Egress>(
+        &mut self,
+        packet: Packet,
+        target: Buf,
+        may_wait: bool,
+        cx: &mut Context<'_, E>,
+    ) {
+        match self.answer_from_store(&packet, &target, self.store.key_of(&target), may_wait, cx) {
+            Cached::Answered => {}
+            Cached::Reading(ticket) if self.park(ticket, &packet, Some(target)) => {}
+            _ => self.relay(packet.worker(&self.sharding), Relay::Missed(packet), cx),
+        }
+    }
+
+    #[inline(always)]
+    fn answer_from_store<E: Egress>(
+        &mut self,
+        packet: &Packet,
+        name: &[u8],
+        key: Key,
+        may_wait: bool,
+        cx: &mut Context<'_, E>,
+    ) -> Cached {
+        if !self.serves {
+            return Cached::Absent;
+        }
+        let (must_be_fresh, digest) = (packet.interest.must_be_fresh, packet.interest.digest(&packet.buf));
+        match self.store.lookup(&Query { name, key, must_be_fresh, digest, may_wait }, cx.now) {
+            Lookup::Hit(data) => {
+                let fields = LinkFields { token: packet.fields.token, ..LinkFields::default() };
+                send(&self.faces, &self.counters, packet.face, FaceId::CONTENT_STORE, fields, data, cx.out);
+                Cached::Answered
+            }
+            Lookup::Reading(ticket) => Cached::Reading(ticket),
+            Lookup::Miss => Cached::Absent,
+        }
+    }
+
+    #[inline]
+    fn is_dead(&self, packet: &Packet, key: Key, now: Time) -> bool {
+        packet.interest.nonce.is_some_and(|nonce| self.dead_nonces.contains(name_hash(key), nonce, now))
+    }
+
+    pub(super) fn on_miss<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
+        match self.add_to_pit(packet, key, cx.now) {
+            Ok((id, stored)) => {
+                self.counters.bump(Counter::Misses);
+                self.forward(id, &stored, packet, cx);
+                self.pit.pool.release(stored.buf);
+            }
+            Err(reason) => self.refuse(packet, reason, cx),
+        }
+    }
+
+    #[inline(always)]
+    fn add_to_pit(&mut self, packet: &Packet, key: Key, now: Time) -> Result<(EntryId, Stored), Counter> {
+        let hash = name_hash(key);
+        let found = self.pit.find_same(hash, &packet.interest, &packet.buf);
+        if self.is_dead(packet, key, now) || found.is_ok_and(|id| self.is_looping(id, packet)) {
+            return Err(Counter::Loop);
+        }
+        if found == Err(false) {
+            return Err(Counter::PitFull);
+        }
+        let stored = self.prepare(packet)?;
+        self.pit.check_room(found.ok(), packet.face, stored.buf.len())?;
+        let expiry = self.expiry_of(&stored, now);
+        let id = found.unwrap_or_else(|_| {
+            if stored.interest.matches_longer_names() {
+                self.pending_prefixes.insert(hash, stored.interest.name.span.len);
+            }
+            self.pit.insert(hash, &stored.interest, expiry, now)
+        });
+        let downstream =
+            Downstream { face: packet.face, stored: stored.clone(), expiry, token: packet.fields.token };
+        self.pit.set_downstream(id, downstream);
+        Ok((id, stored))
+    }
+
+    #[inline]
+    pub(super) fn expiry_of(&self, stored: &Stored, now: Time) -> Time {
+        now.after_ms(self.max_lifetime_ms.min(stored.interest.lifetime_ms.into()))
+    }
+
+    /// A nonce that the entry knows is a loop, unless the same point-to-point face is repeating itself.
+    fn is_looping(&self, id: EntryId, packet: &Packet) -> bool {
+        let Some(nonce) = packet.interest.nonce else { return false };
+        let senders = || self.pit.downstreams(id).filter(|downstream| downstream.stored.nonce() == nonce);
+        let is_repeat =
+            senders().any(|downstream| downstream.face == packet.face) && !self.is_multi_access(packet.face);
+        !is_repeat
+            && (senders().next().is_some() || self.pit.upstreams(id).any(|upstream| upstream.nonce == nonce))
+    }
+
+    pub(super) fn is_multi_access(&self, face: FaceId) -> bool {
+        self.faces.get(face).is_some_and(|face| face.flags.has(Flags::MULTI_ACCESS))
+    }
+
+    /// Copies the Interest into the PIT's pool, as it will go upstream.
+    #[inline(always)]
+    fn prepare(&mut self, packet: &Packet) -> Result<Stored, Counter> {
+        let interest = &packet.interest;
+        let has_arrived = |hint: &[u8]| self.regions.iter().any(|region| region.starts_with(hint));
+        let drop_hint = interest.has_hint() && interest.hints(&packet.buf).any(has_arrived);
+        let len = interest.forwarded_len(&packet.buf, drop_hint);
+        if len > MAX_PACKET_BYTES {
+            return Err(Counter::TooLarge);
+        }
+        let mut buf: BufMut = self.pit.pool.alloc(len).ok_or(Counter::NoBuffer)?;
+        interest.write_forwarded(
+            &packet.buf,
+            interest.nonce.unwrap_or_else(|| self.rng.u32(..)),
+            drop_hint,
+            &mut buf,
+        );
+        let is_edited = drop_hint || interest.nonce.is_none();
+        Ok(Stored { interest: if is_edited { Interest::parse(&buf)? } else { *interest }, buf: buf.freeze() })
+    }
+
+    /// Counts why an Interest goes no further, and tells its sender if that can help.
+    #[cold]
+    fn refuse<E: Egress>(&mut self, packet: &Packet, why: Counter, cx: &mut Context<'_, E>) {
+        self.counters.bump(why);
+        let reason = match why {
+            Counter::Loop if !cx.routes.strategy(packet.name()).sends_nacks() => return,
+            Counter::Loop => NackReason::Duplicate,
+            Counter::PitFull | Counter::PitFaceQuota | Counter::NoBuffer => NackReason::Congestion,
+            _ => return,
+        };
+        if !self.is_multi_access(packet.face) {
+            let fields =
+                LinkFields { token: packet.fields.token, nack: Some(reason), ..LinkFields::default() };
+            send(&self.faces, &self.counters, packet.face, FaceId::default(), fields, &packet.buf, cx.out);
+        }
+    }
+}

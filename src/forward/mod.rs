@@ -1,0 +1,269 @@
+//! One worker's forwarding: store, then PIT, then FIB, then strategy. It takes packets and the time as
+//! arguments and makes no system call.
+
+mod data;
+mod dead_nonces;
+pub mod faces;
+mod interest;
+mod nack;
+pub mod packet;
+mod parking;
+mod pit;
+pub mod prefixes;
+pub mod routes;
+pub mod strategy;
+mod upkeep;
+
+#[cfg(any(test, fuzzing))]
+pub mod rig;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::sync::Arc;
+
+use self::data::Offer;
+use self::dead_nonces::DeadNonces;
+use self::faces::{Face, FaceId, FaceTable, Flags};
+use self::packet::{Kind, Packet};
+use self::parking::Parking;
+use self::pit::Pit;
+pub use self::pit::PitLimits;
+use self::prefixes::{Aliases, PendingPrefixes};
+use self::routes::Routes;
+use crate::counters::{Counter, Counters};
+use crate::mem::pool::Buf;
+use crate::store::{Key, MapId, Store, StoreConfig};
+use crate::time::Time;
+use crate::wire::lp::LinkFields;
+use crate::wire::segment::{Segment, Sharding};
+
+/// The most packets in one burst.
+pub const MAX_BURST: usize = 64;
+/// A buffer's header and a name of ordinary length.
+const NAME_LINES: usize = 2;
+/// How much of a payload to prefetch. The processor's own prefetcher follows on from there.
+const PAYLOAD_LINES: usize = 16;
+
+/// Where a worker's output goes.
+pub trait Egress {
+    fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf);
+    /// False if that worker's queue is full.
+    fn relay(&mut self, worker: usize, relay: Relay) -> bool;
+}
+
+/// What workers pass to each other. Only prefix Interests and their Data need it.
+#[derive(Debug)]
+pub enum Relay {
+    /// Data that may answer an Interest for one of its prefixes.
+    Offer(Offer),
+    /// Offered Data did answer one, so its own worker may cache it.
+    Admit { data: Buf, no_cache: bool },
+    /// A prefix Interest, and the name of the Data that answered it before.
+    Follow { packet: Packet, target: Buf },
+    /// That Data is gone or stale, so the Interest is a miss.
+    Missed(Packet),
+}
+
+/// What a step of forwarding needs from outside.
+pub struct Context<'a, E> {
+    pub now: Time,
+    pub routes: &'a Routes,
+    pub out: &'a mut E,
+}
+
+#[derive(Clone)]
+pub struct ForwarderConfig {
+    pub worker: usize,
+    pub sharding: Sharding,
+    pub store: StoreConfig,
+    pub pit: PitLimits,
+    pub max_lifetime_ms: u64,
+    pub dead_nonces: usize,
+    pub aliases: usize,
+    /// A hint that names one of these regions, or a prefix of one, has arrived and is removed.
+    pub regions: Vec<Vec<u8>>,
+    /// How many packets ahead to prefetch payloads. Zero turns all prefetching off.
+    pub prefetch: usize,
+}
+
+pub struct Forwarder {
+    worker: usize,
+    sharding: Sharding,
+    pub admits: bool,
+    pub serves: bool,
+    max_lifetime_ms: u64,
+    regions: Vec<Vec<u8>>,
+    prefetch: usize,
+    dead_nonces: DeadNonces,
+    pending_prefixes: Arc<PendingPrefixes>,
+    faces: Arc<FaceTable>,
+    counters: Arc<Counters>,
+    rng: fastrand::Rng,
+    multicast_entries: usize,
+    /// The next PIT entry to review after a change of faces or routes, and how many are left.
+    review: (u32, u32),
+    // Fields drop in order, and each of these holds buffers only from itself or those after it.
+    parking: Parking,
+    aliases: Aliases,
+    pit: Pit,
+    pub store: Store,
+}
+
+/// A name's secret hash, for the PIT.
+#[inline(always)]
+fn name_hash(key: Key) -> u64 {
+    key.hash ^ u64::from(key.index).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+impl Forwarder {
+    pub fn new(
+        config: ForwarderConfig,
+        faces: Arc<FaceTable>,
+        pending_prefixes: Arc<PendingPrefixes>,
+        counters: Arc<Counters>,
+    ) -> io::Result<Self> {
+        let pit = Pit::new(config.pit, faces.places(), config.store.huge_pages)?;
+        // Peers see the nonces that this makes, so it must not give the secret away.
+        let seed =
+            xxhash_rust::xxh3::xxh3_128_with_seed(&[config.worker as u8; 32], config.store.secret) as u64;
+        let store = Store::new(config.store, counters.clone())?;
+        Ok(Self {
+            worker: config.worker,
+            sharding: config.sharding,
+            admits: true,
+            serves: true,
+            max_lifetime_ms: config.max_lifetime_ms,
+            regions: config.regions,
+            prefetch: config.prefetch,
+            dead_nonces: DeadNonces::new(config.dead_nonces),
+            pending_prefixes,
+            faces,
+            counters,
+            rng: fastrand::Rng::with_seed(seed),
+            multicast_entries: 0,
+            review: (0, 0),
+            parking: Parking::new(store.ticket_count()),
+            aliases: Aliases::new(config.aliases)?,
+            pit,
+            store,
+        })
+    }
+
+    /// Forwards up to [`MAX_BURST`] packets, and leaves the vector empty.
+    pub fn process<E: Egress>(&mut self, packets: &mut Vec<Packet>, cx: &mut Context<'_, E>) {
+        let mut keys = [Key::default(); MAX_BURST];
+        let mut maps = [None; MAX_BURST];
+        let (keys, maps) = (&mut keys[..packets.len()], &mut maps[..packets.len()]);
+        for (key, packet) in keys.iter_mut().zip(&*packets) {
+            *key = self.key(packet);
+            if self.prefetch > 0 {
+                self.store.prefetch_bucket(*key);
+            }
+        }
+        if self.prefetch > 0 {
+            self.prefetch_tables(packets, keys, maps, cx);
+        }
+        for (at, packet) in packets.drain(..).enumerate() {
+            if let Some(&Some(map)) = maps.get(at + self.prefetch) {
+                self.store.prefetch_chunk(map, keys[at + self.prefetch], PAYLOAD_LINES);
+            }
+            self.handle(packet, keys[at], cx);
+        }
+    }
+
+    /// Each pass reads what the one before it began to load, so the cache misses of a burst overlap.
+    #[inline(always)]
+    fn prefetch_tables<E>(
+        &self,
+        packets: &[Packet],
+        keys: &[Key],
+        maps: &mut [Option<MapId>],
+        cx: &Context<'_, E>,
+    ) {
+        for (map, &key) in maps.iter_mut().zip(keys) {
+            *map = self.store.prefetch_map(key);
+        }
+        let mut fib_hashes = arrayvec::ArrayVec::<u32, MAX_BURST>::new();
+        for ((packet, &key), map) in packets.iter().zip(keys).zip(maps) {
+            *map = map.filter(|&map| {
+                packet.kind == Kind::Interest && self.store.prefetch_chunk(map, key, NAME_LINES)
+            });
+            if map.is_none() {
+                self.pit.prefetch(name_hash(key));
+                if let Some(nonce) = packet.interest.nonce {
+                    self.dead_nonces.prefetch(name_hash(key), nonce, cx.now);
+                    fib_hashes.extend(cx.routes.fib.prefetch_bucket(packet.name()));
+                }
+            }
+        }
+        fib_hashes.iter().for_each(|&hash| cx.routes.fib.prefetch_entry(hash));
+    }
+
+    #[inline(always)]
+    fn key(&self, packet: &Packet) -> Key {
+        self.store.key(&Segment::new(packet.name(), packet.parsed_name().chunk, self.sharding.segment_chunks))
+    }
+
+    #[inline(always)]
+    fn handle<E: Egress>(&mut self, packet: Packet, key: Key, cx: &mut Context<'_, E>) {
+        match packet.kind {
+            Kind::Interest => {
+                self.counters.bump(Counter::InterestsIn);
+                self.on_interest(packet, key, true, cx);
+            }
+            Kind::Data => self.on_data(packet, key, cx),
+            Kind::Nack => self.on_nack(&packet, key, cx),
+        }
+    }
+
+    /// Forwards one packet outside a burst.
+    pub fn process_one<E: Egress>(&mut self, packet: Packet, cx: &mut Context<'_, E>) {
+        let key = self.key(&packet);
+        self.handle(packet, key, cx);
+    }
+
+    pub fn on_relay<E: Egress>(&mut self, relay: Relay, cx: &mut Context<'_, E>) {
+        match relay {
+            Relay::Offer(offer) => self.on_offer(offer, cx),
+            Relay::Admit { data, no_cache } => self.admit(self.store.key_of(data.name()), &data, no_cache),
+            Relay::Follow { packet, target } => self.follow_alias(packet, target, true, cx),
+            Relay::Missed(packet) => self.on_miss(&packet, self.key(&packet), cx),
+        }
+    }
+
+    fn relay<E: Egress>(&mut self, worker: usize, relay: Relay, cx: &mut Context<'_, E>) {
+        if worker == self.worker {
+            self.on_relay(relay, cx);
+        } else if !cx.out.relay(worker, relay) {
+            self.counters.bump(Counter::RingFull);
+        }
+    }
+
+    fn worker_of(&self, name: &[u8]) -> usize {
+        self.sharding.worker_of(name, crate::wire::segment::Chunk::of(name))
+    }
+}
+
+/// Sends one packet, telling the face where it came `from` if it has asked to know.
+#[inline(always)]
+fn send<E: Egress>(
+    faces: &FaceTable,
+    counters: &Counters,
+    to: FaceId,
+    from: FaceId,
+    mut fields: LinkFields,
+    packet: &Buf,
+    out: &mut E,
+) {
+    let Some(face) = faces.get(to) else { return counters.bump(Counter::FaceGone) };
+    if face.flags.has(Flags::LOCAL_FIELDS) {
+        fields.incoming_face = from.0;
+    }
+    counters.bump(match Kind::of(packet, &fields) {
+        Kind::Interest => Counter::InterestsOut,
+        Kind::Data => Counter::DataOut,
+        Kind::Nack => Counter::NacksOut,
+    });
+    out.send(face, &fields, packet);
+}

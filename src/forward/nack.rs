@@ -1,0 +1,80 @@
+//! The Nack pipeline.
+
+use super::faces::FaceId;
+use super::packet::Packet;
+use super::pit::{EntryId, Upstream};
+use super::{Context, Egress, Forwarder, name_hash, send};
+use crate::counters::Counter;
+use crate::store::Key;
+use crate::wire::lp::{LinkFields, NackReason};
+
+/// Where a Nack came from, and its congestion mark.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Cause {
+    from: FaceId,
+    congestion_mark: u8,
+}
+
+impl Forwarder {
+    #[inline(never)]
+    pub(super) fn on_nack<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
+        self.counters.bump(Counter::NacksIn);
+        let sent = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf).ok().and_then(|id| {
+            let upstream = *self.pit.upstream(id, packet.face)?;
+            (Some(upstream.nonce) == packet.interest.nonce && !self.is_multi_access(packet.face))
+                .then_some((id, upstream))
+        });
+        let Some((id, upstream)) = sent else { return self.counters.bump(Counter::UnmatchedNack) };
+        self.pit.set_upstream(id, Upstream { nack: packet.fields.nack, ..upstream });
+        if !cx.routes.strategy(packet.name()).sends_nacks() {
+            if !self.has_pending_upstream(id, cx.now) {
+                self.give_up(id, cx.now);
+            }
+            return;
+        }
+        let least_severe = self.pit.upstreams(id).filter_map(|upstream| upstream.nack).min();
+        let mut waiting =
+            self.pit.upstreams(id).filter(|up| up.nack.is_none() && up.expiry >= cx.now).map(|up| up.face);
+        let only = match (waiting.next(), waiting.next()) {
+            (None, _) => None,
+            // If the last hope is also waiting for us, neither would ever answer.
+            (Some(last), None) => Some(last),
+            _ => return,
+        };
+        drop(waiting);
+        let cause = Cause { from: packet.face, congestion_mark: packet.fields.congestion_mark };
+        self.nack_downstreams(id, only, least_severe.unwrap_or(NackReason::Unspecified), cause, cx);
+    }
+
+    /// Nacks every downstream, or `only` one. The entry goes with its last downstream.
+    pub(super) fn nack_downstreams<E: Egress>(
+        &mut self,
+        id: EntryId,
+        only: Option<FaceId>,
+        reason: NackReason,
+        cause: Cause,
+        cx: &mut Context<'_, E>,
+    ) {
+        while let Some(downstream) =
+            self.pit.take_downstream(id, |other| only.is_none_or(|face| face == other.face))
+        {
+            if downstream.expiry >= cx.now && !self.is_multi_access(downstream.face) {
+                let (token, congestion_mark) = (downstream.token, cause.congestion_mark);
+                let fields =
+                    LinkFields { token, congestion_mark, nack: Some(reason), ..LinkFields::default() };
+                send(
+                    &self.faces,
+                    &self.counters,
+                    downstream.face,
+                    cause.from,
+                    fields,
+                    &downstream.stored.buf,
+                    cx.out,
+                );
+            }
+        }
+        if self.pit.downstreams(id).next().is_none() {
+            self.give_up(id, cx.now);
+        }
+    }
+}

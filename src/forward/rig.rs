@@ -1,0 +1,167 @@
+//! A whole router's forwarding without threads, sockets or a clock, for tests and fuzzing.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::faces::{Face, FaceId, FaceTable, Flags};
+use super::packet::Packet;
+use super::routes::Routes;
+use super::{Context, Egress, Forwarder, ForwarderConfig, PitLimits, Relay};
+use crate::counters::{Counter, Counters};
+use crate::face::reassembly::{Fragment, Reassembler};
+use crate::mem::pool::{Buf, Pool};
+use crate::mem::region::Commit;
+use crate::mgmt::rib::{Rib, Route};
+use crate::store::StoreConfig;
+use crate::time::Time;
+use crate::wire::lp::{Frame, LinkFields};
+use crate::wire::segment::Sharding;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sent {
+    pub face: FaceId,
+    pub fields: LinkFields,
+    pub packet: Vec<u8>,
+}
+
+#[derive(Default)]
+struct Recorder {
+    sent: Vec<Sent>,
+    relays: VecDeque<(usize, Relay)>,
+}
+
+impl Egress for Recorder {
+    fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf) {
+        self.sent.push(Sent { face: face.id, fields: *fields, packet: packet.to_vec() });
+    }
+
+    fn relay(&mut self, worker: usize, relay: Relay) -> bool {
+        self.relays.push_back((worker, relay));
+        true
+    }
+}
+
+pub struct Rig {
+    pub now: Time,
+    pub rib: Rib,
+    pub faces: Arc<FaceTable>,
+    pub counters: Arc<Counters>,
+    sharding: Sharding,
+    reassembler: Reassembler,
+    pub workers: Vec<Forwarder>,
+    pool: Pool,
+}
+
+impl Rig {
+    pub fn new(workers: u32, adjust: impl Fn(&mut ForwarderConfig)) -> Self {
+        let sharding = Sharding { workers, stripes: Sharding::FINEST, segment_chunks: 8 };
+        let (faces, counters, prefixes) =
+            (Arc::new(FaceTable::new(64)), Arc::<Counters>::default(), Arc::default());
+        let worker = |worker| {
+            let mut config = ForwarderConfig {
+                worker,
+                sharding,
+                store: StoreConfig::new(1 << 20, 8, 42),
+                pit: PitLimits { units: 1 << 15, units_per_face: 1 << 14 },
+                max_lifetime_ms: 60_000,
+                dead_nonces: 1 << 16,
+                aliases: 256,
+                regions: Vec::new(),
+                prefetch: 1,
+            };
+            adjust(&mut config);
+            Forwarder::new(config, faces.clone(), Arc::clone(&prefixes), counters.clone()).unwrap()
+        };
+        Self {
+            now: Time(1_000_000),
+            rib: Rib::new(Routes::shared(1024, 7), 1024),
+            workers: (0..workers as usize).map(worker).collect(),
+            faces,
+            counters,
+            sharding,
+            reassembler: Reassembler::new(256 << 10),
+            pool: Pool::new(8 << 20, Commit::OnUse, false).unwrap(),
+        }
+    }
+
+    pub fn face(&self, flags: Flags) -> FaceId {
+        self.faces.open(flags, 0, 0).unwrap()
+    }
+
+    pub fn route(&mut self, prefix: &[u8], face: FaceId, cost: u64, flags: u64) -> Vec<Sent> {
+        self.rib.register(prefix, Route { face, origin: 0, cost, flags, expiry: None }).unwrap();
+        self.rib.publish();
+        self.workers.iter_mut().for_each(Forwarder::route_added);
+        self.run(None)
+    }
+
+    pub fn close(&mut self, face: FaceId) -> Vec<Sent> {
+        self.faces.close(face);
+        self.rib.remove_face(face);
+        self.workers.iter_mut().for_each(|worker| worker.face_closed(face));
+        self.run(None)
+    }
+
+    /// Everything that one frame causes to be sent.
+    pub fn receive(&mut self, face: FaceId, frame: &[u8]) -> Vec<Sent> {
+        let packet = self.decode(face, frame).inspect_err(|&reason| self.counters.bump(reason));
+        self.run(packet.ok().flatten())
+    }
+
+    fn decode(&mut self, face: FaceId, frame: &[u8]) -> Result<Option<Packet>, Counter> {
+        let Frame { fields, payload, piece } = Frame::parse(frame)?;
+        let payload = payload.of(frame);
+        let whole = match piece {
+            _ if payload.is_empty() => None,
+            Some(piece) => self.reassembler.add(
+                Fragment { face, piece, fields: &fields, payload },
+                self.now,
+                &mut self.pool,
+                &self.counters,
+            )?,
+            None => Some((self.pool.copy(payload).ok_or(Counter::NoBuffer)?, fields)),
+        };
+        let face = self.faces.get(face).ok_or(Counter::FaceGone)?;
+        whole.map(|(buf, fields)| Packet::decode(buf, &fields, face, self.now)).transpose()
+    }
+
+    pub fn advance_ms(&mut self, ms: u64) -> Vec<Sent> {
+        self.now = self.now.after_ms(ms);
+        self.reassembler.expire(self.now, &self.counters);
+        self.run(None)
+    }
+
+    fn run(&mut self, packet: Option<Packet>) -> Vec<Sent> {
+        let mut out = Recorder::default();
+        self.rib.publish();
+        self.rib.read(|routes| {
+            let cx = &mut Context { now: self.now, routes, out: &mut out };
+            if let Some(packet) = packet {
+                self.workers[packet.worker(&self.sharding)].process(&mut vec![packet], cx);
+            }
+            while let Some((worker, relay)) = cx.out.relays.pop_front() {
+                self.workers[worker].on_relay(relay, cx);
+            }
+            self.workers.iter_mut().for_each(|worker| while worker.work(cx) {});
+        });
+        out.sent
+    }
+
+    pub fn pit_entries(&self) -> usize {
+        self.workers.iter().map(|worker| worker.pit.len()).sum()
+    }
+
+    /// Lets everything expire and empties the cache, then checks that nothing is left behind.
+    pub fn assert_drains(&mut self) {
+        self.workers.iter_mut().for_each(|worker| worker.store.set_max_chunks(0));
+        self.advance_ms(61_000);
+        self.pool.reclaim();
+        assert_eq!((self.pit_entries(), self.pool.live()), (0, 0));
+        for worker in &mut self.workers {
+            worker.publish_gauges();
+            assert_eq!((self.counters.get(Counter::Buffers), worker.multicast_entries), (0, 0));
+            assert!(worker.pending_prefixes.is_empty());
+            worker.store.set_max_chunks(usize::MAX);
+        }
+    }
+}

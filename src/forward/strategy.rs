@@ -1,0 +1,186 @@
+//! Where a missed Interest goes: best-route, multicast and random, each as NFD 24.07 does it.
+
+use super::faces::{FaceId, Flags};
+use super::nack::Cause;
+use super::packet::Packet;
+use super::pit::{EntryId, Stored, Upstream};
+use super::routes::NextHops;
+use super::{Context, Egress, Forwarder, send};
+use crate::counters::Counter;
+use crate::time::Time;
+use crate::wire::lp::{LinkFields, NackReason};
+use crate::wire::name::{LOCALHOP, LOCALHOST};
+
+/// A retransmission within this time of the last is not forwarded. The time doubles with each that is.
+const FIRST_SUPPRESSION_MS: u16 = 10;
+const MAX_SUPPRESSION_MS: u16 = 250;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Strategy {
+    #[default]
+    BestRoute,
+    Multicast,
+    Random,
+}
+
+impl Strategy {
+    pub const ALL: [Self; 3] = [Self::BestRoute, Self::Multicast, Self::Random];
+
+    /// Its name and version under `/localhost/nfd/strategy`.
+    pub fn label(self) -> (&'static str, u64) {
+        match self {
+            Self::BestRoute => ("best-route", 5),
+            Self::Multicast => ("multicast", 5),
+            Self::Random => ("random", 1),
+        }
+    }
+
+    pub(super) fn sends_nacks(self) -> bool {
+        self != Self::Multicast
+    }
+}
+
+/// An Interest on its way upstream.
+#[derive(Clone, Copy)]
+pub(super) struct Outgoing<'a> {
+    pub entry: EntryId,
+    pub stored: &'a Stored,
+    pub from: FaceId,
+    pub congestion_mark: u8,
+}
+
+fn doubled(suppression_ms: u16) -> u16 {
+    (suppression_ms.max(FIRST_SUPPRESSION_MS) * 2).min(MAX_SUPPRESSION_MS)
+}
+
+fn is_suppressed(sent_at: Time, suppression_ms: u16, now: Time) -> bool {
+    now.ms_since(sent_at) < suppression_ms.max(FIRST_SUPPRESSION_MS).into()
+}
+
+impl Forwarder {
+    /// The entry already has the Interest as a downstream.
+    #[inline]
+    pub(super) fn forward<E: Egress>(
+        &mut self,
+        entry: EntryId,
+        stored: &Stored,
+        packet: &Packet,
+        cx: &mut Context<'_, E>,
+    ) {
+        let interest =
+            Outgoing { entry, stored, from: packet.face, congestion_mark: packet.fields.congestion_mark };
+        if packet.fields.next_hop_face != 0 {
+            return self.send_upstream(interest, FaceId(packet.fields.next_hop_face), 0, cx);
+        }
+        let mut hops = NextHops::new();
+        self.eligible_hops(interest, &mut hops, cx);
+        match cx.routes.strategy(stored.name()) {
+            Strategy::BestRoute => self.best_route(interest, &hops, cx),
+            Strategy::Multicast => self.multicast(interest, &hops, cx),
+            Strategy::Random if hops.is_empty() => self.reject(interest, cx),
+            Strategy::Random => {
+                let face = hops[self.rng.usize(..hops.len())].face;
+                self.send_upstream(interest, face, 0, cx);
+            }
+        }
+    }
+
+    /// The next hops that are up, in scope, and not where the Interest came from.
+    #[inline]
+    pub(super) fn eligible_hops<E>(&self, interest: Outgoing<'_>, hops: &mut NextHops, cx: &Context<'_, E>) {
+        let Stored { buf, interest: fields } = interest.stored;
+        let name = interest.stored.name();
+        let mut hints = fields.has_hint().then(|| fields.hints(buf)).into_iter().flatten();
+        cx.routes.next_hops(hints.next().unwrap_or(name), hops);
+        while let Some(hint) = hops.is_empty().then(|| hints.next()).flatten() {
+            cx.routes.next_hops(hint, hops);
+        }
+        let is_local = |face: FaceId| self.faces.get(face).is_some_and(|face| face.flags.has(Flags::LOCAL));
+        let stays_local =
+            name.starts_with(LOCALHOST) || (name.starts_with(LOCALHOP) && !is_local(interest.from));
+        hops.retain(|hop| {
+            let is_usable =
+                |flags: Flags| !flags.has(Flags::DOWN) && (!stays_local || flags.has(Flags::LOCAL));
+            hop.face != interest.from && self.faces.get(hop.face).is_some_and(|face| is_usable(face.flags))
+        });
+    }
+
+    #[inline]
+    fn best_route<E: Egress>(&mut self, interest: Outgoing<'_>, hops: &NextHops, cx: &mut Context<'_, E>) {
+        let id = interest.entry;
+        if !self.has_pending_upstream(id, cx.now) {
+            return match hops.first() {
+                Some(hop) => self.send_upstream(interest, hop.face, 0, cx),
+                None => self.reject(interest, cx),
+            };
+        }
+        let last_sent = self.pit.upstreams(id).map(|upstream| upstream.sent_at).max().unwrap_or_default();
+        let suppression_ms = &mut self.pit.entry(id).suppression_ms;
+        if is_suppressed(last_sent, *suppression_ms, cx.now) {
+            return self.counters.bump(Counter::Aggregated);
+        }
+        *suppression_ms = doubled(*suppression_ms);
+        // The cheapest hop not yet tried, or else the one tried longest ago.
+        let tried_at =
+            |face| self.pit.upstream(id, face).filter(|up| up.expiry > cx.now).map(|up| up.sent_at);
+        match hops.iter().map(|hop| hop.face).min_by_key(|&face| tried_at(face)) {
+            Some(face) => self.send_upstream(interest, face, 0, cx),
+            None => self.counters.bump(Counter::Aggregated),
+        }
+    }
+
+    fn multicast<E: Egress>(&mut self, interest: Outgoing<'_>, hops: &NextHops, cx: &mut Context<'_, E>) {
+        let was_multicast = std::mem::replace(&mut self.pit.entry(interest.entry).is_multicast, true);
+        self.multicast_entries += usize::from(!was_multicast);
+        let mut sent = false;
+        for hop in hops {
+            let suppression_ms = match self.pit.upstream(interest.entry, hop.face) {
+                Some(upstream) if is_suppressed(upstream.sent_at, upstream.suppression_ms, cx.now) => {
+                    continue;
+                }
+                Some(upstream) => doubled(upstream.suppression_ms),
+                None => 0,
+            };
+            self.send_upstream(interest, hop.face, suppression_ms, cx);
+            sent = true;
+        }
+        if !sent {
+            self.counters.bump(if hops.is_empty() { Counter::NoRoute } else { Counter::Aggregated });
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_pending_upstream(&self, id: EntryId, now: Time) -> bool {
+        self.pit.upstreams(id).any(|upstream| upstream.nack.is_none() && upstream.expiry >= now)
+    }
+
+    #[inline]
+    pub(super) fn send_upstream<E: Egress>(
+        &mut self,
+        interest: Outgoing<'_>,
+        face: FaceId,
+        suppression_ms: u16,
+        cx: &mut Context<'_, E>,
+    ) {
+        let Outgoing { entry, stored, from, congestion_mark } = interest;
+        let is_remote = || self.faces.get(face).is_some_and(|face| !face.flags.has(Flags::LOCAL));
+        if stored.interest.hop_limit(&stored.buf) == Some(0) && is_remote() {
+            return self.counters.bump(Counter::HopLimit);
+        }
+        let (nonce, expiry) = (stored.nonce(), self.expiry_of(stored, cx.now));
+        let upstream = Upstream { face, nonce, sent_at: cx.now, expiry, nack: None, suppression_ms };
+        if self.pit.set_upstream(entry, upstream).is_none() {
+            return self.counters.bump(Counter::PitFull);
+        }
+        // Management must know who is asking.
+        let incoming_face = if face == FaceId::MANAGEMENT { from.0 } else { 0 };
+        let fields = LinkFields { congestion_mark, incoming_face, ..LinkFields::default() };
+        send(&self.faces, &self.counters, face, from, fields, &stored.buf, cx.out);
+    }
+
+    #[cold]
+    fn reject<E: Egress>(&mut self, interest: Outgoing<'_>, cx: &mut Context<'_, E>) {
+        self.counters.bump(Counter::NoRoute);
+        self.nack_downstreams(interest.entry, Some(interest.from), NackReason::NoRoute, Cause::default(), cx);
+    }
+}

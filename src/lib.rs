@@ -1,0 +1,27 @@
+//! H2C is a user-space NDN content router whose cache spans DRAM and SSD.
+//!
+//! The product is the `h2c` binary, and its interfaces are its flags, its config file and NFD's management
+//! protocol. `docs/architecture.md` describes the modules.
+
+mod bench;
+mod cli;
+mod config;
+mod counters;
+mod face;
+mod forward;
+mod mem;
+mod mgmt;
+mod runtime;
+mod ssd;
+mod store;
+mod time;
+mod traffic;
+mod wire;
+
+#[cfg(test)]
+mod testing;
+
+/// Runs the `h2c` command with this process's arguments.
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,0 +1,5 @@
+//! The `h2c` binary.
+
+fn main() -> std::process::ExitCode {
+    h2c::main()
+}

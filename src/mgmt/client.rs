@@ -1,0 +1,138 @@
+//! A blocking management client, for the command line. It speaks NFD's protocol, so it works with NFD too.
+
+use std::io::{ErrorKind, Read, Write};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use sha2::{Digest, Sha256};
+use socket2::Socket;
+
+use super::codec::{Parameters, Response};
+use crate::time::unix_ms;
+use crate::wire::data::{DIGEST_SHA256, Data, SIGNATURE_TYPE};
+use crate::wire::interest::{InterestBuilder, PARAMETERS};
+use crate::wire::lp::Frame;
+use crate::wire::name::{self, MANAGEMENT};
+use crate::wire::segment::{Chunk, Numbering};
+use crate::wire::tlv::{self, Writer};
+use crate::wire::{MAX_FRAME_BYTES, Malformed};
+
+const SIGNATURE_NONCE: u32 = 38;
+const SIGNATURE_TIME: u32 = 40;
+const SIGNATURE_INFO: u32 = 44;
+const SIGNATURE_VALUE: u32 = 46;
+/// An erase waits for the drives, so this is generous.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// `topic` is a module and a verb, such as `rib/list`.
+fn topic_name(topic: &str) -> Vec<u8> {
+    let mut name = MANAGEMENT.to_vec();
+    topic.split('/').for_each(|component| name.put_element(name::GENERIC, component.as_bytes()));
+    name
+}
+
+/// A command Interest, signed with a digest.
+pub fn command_interest(topic: &str, parameters: &Parameters) -> Vec<u8> {
+    let mut name = topic_name(topic);
+    name.put_element(name::GENERIC, &parameters.encode());
+    let mut tail = Vec::new();
+    tail.put_header(PARAMETERS, 0);
+    tail.put(&tlv::nested(SIGNATURE_INFO, |out| {
+        out.put_number(SIGNATURE_TYPE, DIGEST_SHA256);
+        out.put_element(SIGNATURE_NONCE, &fastrand::u64(..).to_be_bytes());
+        out.put_number(SIGNATURE_TIME, unix_ms());
+    }));
+    let signature = Sha256::new().chain_update(&name).chain_update(&tail).finalize();
+    tail.put_element(SIGNATURE_VALUE, &signature);
+    name.put_element(name::PARAMETERS_DIGEST, &Sha256::digest(&tail));
+    InterestBuilder { tail: &tail, ..request(&name, false) }.build()
+}
+
+fn request(name: &[u8], can_be_prefix: bool) -> InterestBuilder<'_> {
+    let (nonce, lifetime_ms) = (Some(fastrand::u32(..)), Some(PATIENCE.as_millis() as u64));
+    InterestBuilder {
+        name,
+        can_be_prefix,
+        must_be_fresh: can_be_prefix,
+        nonce,
+        lifetime_ms,
+        ..InterestBuilder::default()
+    }
+}
+
+/// The body of a successful response.
+pub fn accepted(response: Response) -> Result<Parameters> {
+    ensure!(response.code == 200, "the router refused: {} ({})", response.text.escape_debug(), response.code);
+    Ok(*response.body)
+}
+
+pub struct Client {
+    socket: Socket,
+    received: Vec<u8>,
+}
+
+impl Client {
+    /// `socket` is a connected stream.
+    pub fn new(socket: Socket) -> Result<Self> {
+        socket.set_read_timeout(Some(PATIENCE))?;
+        Ok(Self { socket, received: Vec::new() })
+    }
+
+    pub fn try_command(&mut self, topic: &str, parameters: &Parameters) -> Result<Response> {
+        let (packet, data) = self.exchange(&command_interest(topic, parameters))?;
+        Response::decode(data.content.of(&packet)).context("the router's response is malformed")
+    }
+
+    pub fn command(&mut self, topic: &str, parameters: &Parameters) -> Result<Parameters> {
+        accepted(self.try_command(topic, parameters)?)
+    }
+
+    /// The joined segments of a dataset.
+    pub fn dataset(&mut self, topic: &str) -> Result<Vec<u8>> {
+        let mut interest = request(&topic_name(topic), true).build();
+        let mut content = Vec::new();
+        loop {
+            let (packet, data) = self.exchange(&interest)?;
+            let name = data.name.span.of(&packet);
+            let Chunk { number, stem_len, numbering: Numbering::Segment } = data.name.chunk else {
+                Response::decode(data.content.of(&packet)).map(accepted).transpose()?;
+                bail!("the router's reply to {topic} is not a dataset");
+            };
+            content.put(data.content.of(&packet));
+            let (stem, last) = name.split_at(stem_len.into());
+            if data.final_block.of(&packet) == last {
+                return Ok(content);
+            }
+            let mut next = stem.to_vec();
+            next.put_number(name::SEGMENT, number + 1);
+            interest = request(&next, false).build();
+        }
+    }
+
+    fn exchange(&mut self, interest: &[u8]) -> Result<(Vec<u8>, Data)> {
+        self.socket.write_all(interest).context("cannot write to the router")?;
+        let frame = loop {
+            match Frame::parse(&self.received) {
+                Ok(frame) => break frame,
+                Err(Malformed::Truncated) if self.received.len() < MAX_FRAME_BYTES => self.fill()?,
+                Err(_) => bail!("the peer does not speak NDN"),
+            }
+        };
+        let packet = frame.payload.of(&self.received).to_vec();
+        self.received.drain(..frame.payload.end());
+        ensure!(frame.fields.nack.is_none(), "the router refused the request with a Nack");
+        let data = Data::parse(&packet).ok().context("the router's reply is not Data")?;
+        Ok((packet, data))
+    }
+
+    fn fill(&mut self) -> Result<()> {
+        let mut block = [0; MAX_FRAME_BYTES];
+        match self.socket.read(&mut block) {
+            Ok(0) => bail!("the router closed the connection"),
+            Ok(len) => self.received.put(&block[..len]),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => bail!("the router did not answer"),
+            Err(error) => return Err(error).context("cannot read from the router"),
+        }
+        Ok(())
+    }
+}

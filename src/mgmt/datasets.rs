@@ -1,0 +1,162 @@
+//! The status datasets, and H2C's own `h2c/status`, which is JSON.
+
+use super::codec::*;
+use super::face_info::FaceInfo;
+use super::status::Status;
+use super::{Host, Management, strategy_name};
+use crate::counters::Counter;
+use crate::forward::routes::NextHops;
+use crate::mem::pool::Pool;
+use crate::time::{Time, unix_ms};
+use crate::wire::tlv::{self, NAME, Reader, Writer, nested};
+
+/// NFD counts capacity in packets. Unless an operator has set that, it is given for packets of this size.
+const TYPICAL_PACKET_BYTES: usize = 4200;
+
+impl Management {
+    pub(super) fn dataset(
+        &mut self,
+        topic: (&str, &str),
+        argument: Option<&[u8]>,
+        host: &mut impl Host,
+        now: Time,
+    ) -> Result<Vec<u8>, Response> {
+        Ok(match topic {
+            ("status", "general") => self.general(&host.status()),
+            ("faces", "list") => self.faces(host, now, |_| true),
+            ("faces", "query") => {
+                let filter = argument.and_then(|bytes| Reader::new(bytes).get(FACE_QUERY_FILTER));
+                let filter = filter.ok_or_else(|| Response::error(400, "Malformed filter"))?;
+                self.faces(host, now, |face| filter.children().all(|test| passes(face, &test)))
+            }
+            ("faces", "channels") => {
+                let channel =
+                    |uri: &String| nested(CHANNEL_STATUS, |out| out.put_element(LOCAL_URI, uri.as_bytes()));
+                host.channels().iter().flat_map(channel).collect()
+            }
+            ("fib", "list") => self.fib(),
+            ("rib", "list") => self.routes(now),
+            ("cs", "info") => self.cache_info(&host.status()),
+            ("strategy-choice", "list") => {
+                let choice = |(prefix, strategy)| {
+                    named_record(prefix, |out| {
+                        out.put(&nested(STRATEGY, |out| out.put_element(NAME, &strategy_name(strategy))))
+                    })
+                };
+                self.rib.strategies().flat_map(choice).collect()
+            }
+            ("h2c", "status") => {
+                let status = Status { routes: self.rib.len() as u64 - 1, ..host.status() };
+                serde_json::to_vec(&status).expect("it has only string keys")
+            }
+            _ => return Err(Response::error(501, "Unsupported command")),
+        })
+    }
+
+    pub(super) fn cache_capacity(&self, status: &Status) -> u64 {
+        self.cache
+            .max_chunks
+            .unwrap_or(status.dram_capacity_bytes / Pool::footprint_of(TYPICAL_PACKET_BYTES) as u64)
+    }
+
+    pub(super) fn cache_flags(&self) -> u64 {
+        u64::from(self.cache.admits) * CS_ADMIT + u64::from(self.cache.serves) * CS_SERVE
+    }
+
+    fn general(&self, status: &Status) -> Vec<u8> {
+        use Counter::*;
+        let (fib, pit) = (self.rib.prefixes() as u64, status.get(PitEntries));
+        // Start and current time, then the name tree, FIB, PIT, measurements and content store, in that order.
+        let tables =
+            (129..).zip([self.started_unix_ms, unix_ms(), fib + pit, fib, pit, 0, status.get(DramChunks)]);
+        let kinds = N_IN.into_iter().chain(N_OUT).chain([153, 154]);
+        let mut counts =
+            [InterestsIn, DataIn, NacksIn, InterestsOut, DataOut, NacksOut, Satisfied, Unsatisfied]
+                .map(|counter| status.get(counter));
+        // NFD makes a PIT entry even for a hit, and counts it as satisfied.
+        counts[6] += status.hits();
+        let mut out = Vec::new();
+        out.put_element(128, format!("h2c-{}", status.version).as_bytes());
+        tables.chain(kinds.zip(counts)).for_each(|(field, value)| out.put_number(field, value));
+        out
+    }
+
+    fn cache_info(&self, status: &Status) -> Vec<u8> {
+        let fields = [
+            (CAPACITY, self.cache_capacity(status)),
+            (FLAGS, self.cache_flags()),
+            (N_CS_ENTRIES, status.get(Counter::DramChunks)),
+            (N_HITS, status.hits()),
+            (N_MISSES, status.get(Counter::Misses)),
+        ];
+        numbers(RECORD, fields)
+    }
+
+    fn faces(&self, host: &impl Host, now: Time, wanted: impl Fn(&FaceInfo) -> bool) -> Vec<u8> {
+        let status = |face: &FaceInfo| {
+            let deadline = face.idle_deadline(host.table(), self.idle_timeout_ms);
+            face.encode_status(host.table(), deadline.map(|deadline| deadline.ms_since(now)))
+        };
+        host.faces().values().filter(|face| wanted(face)).flat_map(status).collect()
+    }
+
+    fn fib(&self) -> Vec<u8> {
+        let mut content = Vec::new();
+        for (prefix, _) in self.rib.iter() {
+            let mut hops = NextHops::new();
+            self.rib
+                .read(|routes| routes.fib.get(prefix).is_some() && routes.hops_of_longest(prefix, &mut hops));
+            let records = hops
+                .iter()
+                .flat_map(|hop| numbers(SUB_RECORD, [(FACE_ID, hop.face.0.into()), (COST, hop.cost)]));
+            if !hops.is_empty() {
+                content.extend(named_record(prefix, |out| out.extend(records)));
+            }
+        }
+        content
+    }
+
+    fn routes(&self, now: Time) -> Vec<u8> {
+        let mut content = Vec::new();
+        for (prefix, routes) in self.rib.iter().filter(|(_, routes)| !routes.is_empty()) {
+            let records = routes.iter().flat_map(|route| {
+                let fields = [
+                    (FACE_ID, route.face.0.into()),
+                    (ORIGIN, route.origin),
+                    (COST, route.cost),
+                    (FLAGS, route.flags),
+                ];
+                numbers(
+                    SUB_RECORD,
+                    fields.into_iter().chain(route.expiry.map(|at| (EXPIRATION_PERIOD, at.ms_since(now)))),
+                )
+            });
+            content.extend(named_record(prefix, |out| out.extend(records)));
+        }
+        content
+    }
+}
+
+fn numbers(kind: u32, fields: impl IntoIterator<Item = (u32, u64)>) -> Vec<u8> {
+    nested(kind, |out| fields.into_iter().for_each(|(field, value)| out.put_number(field, value)))
+}
+
+fn named_record(prefix: &[u8], rest: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    nested(RECORD, |out| {
+        out.put_element(NAME, prefix);
+        rest(out);
+    })
+}
+
+/// Whether a face passes one field of a FaceQueryFilter.
+fn passes(face: &FaceInfo, test: &tlv::Element<'_>) -> bool {
+    let has_scheme =
+        |uri: &str| uri.split_once("://").is_some_and(|(scheme, _)| scheme.as_bytes() == test.value());
+    match test.kind {
+        FACE_ID => test.number() == Ok(face.id.0.into()),
+        URI_SCHEME => has_scheme(&face.remote_uri) || has_scheme(&face.local_uri),
+        URI => face.remote_uri.as_bytes() == test.value(),
+        LOCAL_URI => face.local_uri.as_bytes() == test.value(),
+        kind => face.traits().iter().all(|&(field, value)| field != kind || test.number() == Ok(value)),
+    }
+}

@@ -1,0 +1,185 @@
+//! NFD's management protocol, served under `/localhost/nfd`. It runs on the control thread and does no I/O: it
+//! takes Interests, acts through [`Host`], and queues the Data to send.
+
+pub mod client;
+pub mod codec;
+mod commands;
+mod datasets;
+pub mod face_info;
+mod publisher;
+pub mod records;
+pub mod rib;
+pub mod status;
+
+use std::collections::BTreeMap;
+
+use self::codec::{Parameters, Response};
+use self::face_info::{FaceEvent, FaceInfo, Persistency};
+use self::publisher::Publisher;
+use self::rib::Rib;
+use self::status::Status;
+use crate::face::address::Remote;
+use crate::forward::faces::{FaceId, FaceTable};
+use crate::forward::strategy::Strategy;
+use crate::time::Time;
+use crate::wire::interest::Interest;
+use crate::wire::name::{self, LOCALHOST, MANAGEMENT};
+use crate::wire::tlv::{Reader, Writer};
+
+/// A command that is waiting for its answer.
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// The Interest's whole name, which the reply must carry.
+    name: Vec<u8>,
+    from: FaceId,
+    parameters: Parameters,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CacheSettings {
+    /// The most packets in DRAM, if that is limited as well as the bytes.
+    pub max_chunks: Option<u64>,
+    pub admits: bool,
+    pub serves: bool,
+}
+
+/// What the router tells management.
+pub enum Notice {
+    Face(FaceEvent, FaceInfo),
+    Created(Request, Result<FaceId, Response>),
+    Erased(Request, Result<usize, Response>),
+}
+
+/// The router, as management sees it.
+pub trait Host {
+    fn table(&self) -> &FaceTable;
+    fn faces(&self) -> &BTreeMap<FaceId, FaceInfo>;
+    fn channels(&self) -> Vec<String>;
+    fn find_face(&self, remote: Remote, local: Option<&str>) -> Option<FaceId>;
+    /// Ends in a [`Notice::Created`].
+    fn create_face(&mut self, remote: Remote, persistency: Persistency, request: Request);
+    fn set_persistency(&mut self, face: FaceId, persistency: Persistency);
+    fn destroy_face(&mut self, face: FaceId);
+    fn configure_cache(&mut self, settings: CacheSettings);
+    /// Ends in a [`Notice::Erased`].
+    fn erase(&mut self, prefix: &[u8], limit: usize, request: Request);
+    fn status(&mut self) -> Status;
+}
+
+impl Request {
+    /// The local endpoint that a `faces/create` asks for.
+    pub fn local_uri(&self) -> Option<&str> {
+        self.parameters.text(codec::LOCAL_URI)
+    }
+}
+
+pub struct Management {
+    pub rib: Rib,
+    cache: CacheSettings,
+    publisher: Publisher,
+    started_unix_ms: u64,
+    idle_timeout_ms: u64,
+}
+
+/// A strategy's full name, with its version.
+fn strategy_name(strategy: Strategy) -> Vec<u8> {
+    let (label, version) = strategy.label();
+    let mut name = MANAGEMENT.to_vec();
+    ["strategy", label].iter().for_each(|component| name.put_element(name::GENERIC, component.as_bytes()));
+    name.put_number(name::VERSION, version);
+    name
+}
+
+impl Management {
+    pub fn new(mut rib: Rib, idle_timeout_ms: u64) -> Self {
+        let fits = "an empty RIB has room";
+        rib.edit_fib(MANAGEMENT, FaceId::MANAGEMENT, Some(0)).expect(fits);
+        for (prefix, strategy) in [
+            (&[][..], Strategy::BestRoute),
+            (LOCALHOST, Strategy::Multicast),
+            (MANAGEMENT, Strategy::BestRoute),
+        ] {
+            rib.set_strategy(prefix, strategy).expect(fits);
+        }
+        let cache = CacheSettings { max_chunks: None, admits: true, serves: true };
+        Self {
+            rib,
+            cache,
+            publisher: Publisher::default(),
+            started_unix_ms: crate::time::unix_ms(),
+            idle_timeout_ms,
+        }
+    }
+
+    /// Data packets to send. Publish the RIB first, so that a route works by the time its reply arrives.
+    pub fn take_replies(&mut self) -> Vec<Vec<u8>> {
+        std::mem::take(&mut self.publisher.outbox)
+    }
+
+    pub fn tick(&mut self, now: Time) {
+        self.rib.expire(now);
+        self.publisher.expire(now);
+    }
+
+    pub fn on_interest(&mut self, packet: &[u8], from: FaceId, host: &mut impl Host, now: Time) {
+        let Ok(interest) = Interest::parse(packet) else { return };
+        let name = interest.name.span.of(packet);
+        let Some(rest) = name.strip_prefix(MANAGEMENT) else { return };
+        if !host.faces().get(&from).is_some_and(|face| face.may_manage) {
+            return self.respond(name, &Response::error(403, "Management is not allowed on this face"));
+        }
+        let parts: Vec<_> = Reader::new(rest).take(3).collect();
+        let word = |at: usize| {
+            parts.get(at).and_then(|part| std::str::from_utf8(part.value()).ok()).unwrap_or_default()
+        };
+        let (topic, argument) = ((word(0), word(1)), parts.get(2).map(|part| part.value()));
+        if topic == ("faces", "events") {
+            return self.publisher.on_event_interest(name, now.after_ms(interest.lifetime_ms.into()), now);
+        }
+        if let Some(command) = commands::find(topic) {
+            let parameters =
+                argument.and_then(Parameters::decode).filter(|parameters| command.accepts(parameters));
+            let response = match parameters {
+                Some(parameters) => {
+                    self.run(command, Request { name: name.to_vec(), from, parameters }, host, now)
+                }
+                None => Some(Response::error(400, "Malformed command")),
+            };
+            return response.into_iter().for_each(|response| self.respond(name, &response));
+        }
+        if !self.publisher.on_segment_interest(name, now) {
+            match self.dataset(topic, argument, host, now) {
+                Ok(content) => self.publisher.publish(name, content, now),
+                Err(response) => self.respond(name, &response),
+            }
+        }
+    }
+
+    pub fn on_notice(&mut self, notice: Notice, host: &mut impl Host, now: Time) {
+        match notice {
+            Notice::Face(event, info) => {
+                if event == FaceEvent::Destroyed {
+                    self.rib.remove_face(info.id);
+                }
+                self.publisher.notify(&info.encode_event(event, host.table()), now);
+            }
+            Notice::Created(request, result) => {
+                let response = result.and_then(|face| commands::finish_create(face, &request, host));
+                self.respond(&request.name, &response.unwrap_or_else(|refusal| refusal));
+            }
+            Notice::Erased(request, result) => {
+                let body = |count: usize| {
+                    Parameters::named(request.parameters.name()).with(codec::COUNT, count as u64)
+                };
+                self.respond(
+                    &request.name,
+                    &result.map_or_else(|refusal| refusal, |count| Response::ok(body(count))),
+                );
+            }
+        }
+    }
+
+    fn respond(&mut self, name: &[u8], response: &Response) {
+        self.publisher.respond(name, response);
+    }
+}

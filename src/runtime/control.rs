@@ -1,0 +1,217 @@
+//! The control thread: connections, management and timers. It may allocate and wait; the data path never waits
+//! for it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Acquire;
+
+use anyhow::{Result, anyhow};
+use nix::sys::epoll::{Epoll, EpollEvent, EpollTimeout};
+
+use super::drives::Drives;
+use super::faces::Faces;
+use super::shared::{Order, Report, Shared};
+use crate::config::Config;
+use crate::counters::Counter;
+use crate::face::address::Remote;
+use crate::forward::faces::{FaceId, FaceTable};
+use crate::forward::packet::Packet;
+use crate::mem::pool::Pool;
+use crate::mgmt::codec::{ORIGIN_STATIC, ROUTE_CHILD_INHERIT, Response};
+use crate::mgmt::face_info::{FaceInfo, Persistency};
+use crate::mgmt::rib::Route;
+use crate::mgmt::status::{Status, ThreadStatus, Totals};
+use crate::mgmt::{CacheSettings, Host, Management, Request};
+use crate::time::Time;
+use crate::wire::lp::LinkFields;
+
+const TICK_MS: u64 = 100;
+/// Connections get their turn after this many management requests.
+const REQUESTS_PER_TURN: usize = 256;
+
+/// The parts of the router that management acts on.
+pub struct Plant {
+    pub faces: Faces,
+    pub drives: Drives,
+    /// The fields that never change.
+    pub status: Status,
+    pub started: Time,
+    pub shared: Arc<Shared>,
+}
+
+pub struct Control {
+    pub management: Management,
+    pub plant: Plant,
+    pub epoll: Arc<Epoll>,
+    /// For management's replies.
+    pub pool: Pool,
+}
+
+impl Control {
+    /// Adds the configured routes, each over a permanent face, and the strategy choices.
+    pub fn configure(&mut self, config: &Config) -> Result<()> {
+        let (faces, rib) = (&mut self.plant.faces, &mut self.management.rib);
+        let refused = |setting: &str, response: Response| anyhow!("{setting}: {}", response.text);
+        for route in &config.routes {
+            let (remote, local) = (route.via.0.0, route.port.as_ref().map(|port| format!("dev://{port}")));
+            let existing = faces.find(remote, local.as_deref());
+            let face = existing.map_or_else(
+                || faces.open_outgoing(remote, local.as_deref(), Persistency::Permanent, Time::now()),
+                Ok,
+            );
+            let added = face.and_then(|face| {
+                rib.register(
+                    &route.prefix.0.0,
+                    Route {
+                        face,
+                        origin: ORIGIN_STATIC,
+                        cost: route.cost,
+                        flags: ROUTE_CHILD_INHERIT,
+                        expiry: None,
+                    },
+                )
+            });
+            added.map_err(|response| refused(&format!("the route (--route) via {remote}"), response))?;
+        }
+        for choice in &config.strategies {
+            rib.set_strategy(&choice.prefix.0.0, choice.name.0)
+                .map_err(|response| refused("strategy", response))?;
+        }
+        rib.publish();
+        Ok(())
+    }
+
+    /// Returns when a stop is asked for.
+    pub fn run(&mut self) {
+        let shared = self.plant.shared.clone();
+        let (mut events, mut next_tick) = ([EpollEvent::empty(); 256], Time(0));
+        while shared.stop_requests.load(Acquire) == 0 {
+            let due = self.management.rib.next_expiry().map_or(next_tick, |expiry| expiry.min(next_tick));
+            shared.reports.bell.set_armed(true);
+            let has_mail = !shared.reports.is_empty() || !shared.requests.is_empty();
+            let timeout_ms = if has_mail { 0 } else { due.ms_since(Time::now()) as u16 };
+            let count = self.epoll.wait(&mut events, EpollTimeout::from(timeout_ms)).unwrap_or(0);
+            shared.reports.bell.set_armed(false);
+            let now = Time::now();
+            events[..count].iter().for_each(|event| self.plant.faces.on_event(event.data(), now));
+            if now >= next_tick {
+                next_tick = now.after_ms(TICK_MS);
+                self.plant.faces.tick(now);
+            }
+            self.management.tick(now);
+            self.read_reports(now);
+            for (interest, from) in std::iter::from_fn(|| shared.requests.pop()).take(REQUESTS_PER_TURN) {
+                let details = shared.faces.details(FaceId::MANAGEMENT);
+                details.sent.interests.add(1);
+                details.sent.bytes.add(interest.len() as u64);
+                self.management.on_interest(&interest, from, &mut self.plant, now);
+                self.read_reports(now);
+            }
+            self.plant.drives.poll(now, &mut self.plant.faces.notices);
+            self.read_reports(now);
+            if self.management.rib.publish() {
+                shared.order_all(|_| Order::RouteAdded);
+            }
+            self.management.take_replies().iter().for_each(|reply| self.send(reply, now));
+        }
+    }
+
+    fn read_reports(&mut self, now: Time) {
+        while let Some(report) = self.plant.shared.reports.pop() {
+            match report {
+                Report::Face(event) => self.plant.faces.on_report(event, now),
+                Report::Erased(count) => {
+                    self.plant.drives.worker_erased(count);
+                    self.plant.drives.poll(now, &mut self.plant.faces.notices);
+                }
+            }
+        }
+        for notice in std::mem::take(&mut self.plant.faces.notices) {
+            self.management.on_notice(notice, &mut self.plant, now);
+        }
+    }
+
+    fn send(&mut self, data: &[u8], now: Time) {
+        let shared = &self.plant.shared;
+        let fields = LinkFields { no_cache: true, ..LinkFields::default() };
+        let face = shared.faces.get(FaceId::MANAGEMENT).expect("it is built in");
+        match self
+            .pool
+            .copy(data)
+            .ok_or(Counter::NoBuffer)
+            .and_then(|buf| Packet::decode(buf, &fields, face, now))
+        {
+            Ok(packet) => {
+                let received = &shared.faces.details(face.id).received;
+                received.data.add(1);
+                received.bytes.add(data.len() as u64);
+                shared.post(&shared.workers[packet.worker(&shared.sharding)].orders, Order::Packet(packet));
+            }
+            Err(reason) => shared.counters.bump(reason),
+        }
+    }
+}
+
+impl Host for Plant {
+    fn table(&self) -> &FaceTable {
+        &self.shared.faces
+    }
+
+    fn faces(&self) -> &BTreeMap<FaceId, FaceInfo> {
+        &self.faces.register
+    }
+
+    fn channels(&self) -> Vec<String> {
+        self.faces.channels()
+    }
+
+    fn find_face(&self, remote: Remote, local: Option<&str>) -> Option<FaceId> {
+        self.faces.find(remote, local)
+    }
+
+    fn create_face(&mut self, remote: Remote, persistency: Persistency, request: Request) {
+        self.faces.create(remote, persistency, request, Time::now());
+    }
+
+    fn set_persistency(&mut self, face: FaceId, persistency: Persistency) {
+        self.faces.set_persistency(face, persistency);
+    }
+
+    fn destroy_face(&mut self, face: FaceId) {
+        self.faces.destroy(face);
+    }
+
+    fn configure_cache(&mut self, CacheSettings { max_chunks, admits, serves }: CacheSettings) {
+        let workers = self.shared.workers.len() as u64;
+        let share = |worker: usize| {
+            max_chunks
+                .map_or(u64::MAX, |total| total / workers + u64::from((worker as u64) < total % workers))
+        };
+        self.shared.order_all(|worker| Order::Cache { max_chunks: share(worker) as usize, admits, serves });
+    }
+
+    fn erase(&mut self, prefix: &[u8], limit: usize, request: Request) {
+        self.drives.erase(prefix, limit, request, &mut self.faces.notices);
+    }
+
+    fn status(&mut self) -> Status {
+        self.shared.call_roll();
+        let threads = self.status.threads.iter().zip(&self.shared.threads);
+        Status {
+            threads: threads
+                .map(|(thread, post)| ThreadStatus { busy_us: post.busy_us.get(), ..thread.clone() })
+                .collect(),
+            uptime_ms: Time::now().ms_since(self.started),
+            faces: self.faces.register.range(FaceId::FIRST..).count() as u64,
+            drives: self.drives.status(),
+            totals: Totals::new(|counter| self.shared.total(counter)),
+            workers: self
+                .shared
+                .workers
+                .iter()
+                .map(|worker| Totals::new(|counter| worker.counters.get(counter)))
+                .collect(),
+            ..self.status.clone()
+        }
+    }
+}

@@ -1,0 +1,282 @@
+//! The control thread's register of faces: it opens and closes them, and hands their links to the receive roles.
+
+mod incoming;
+mod outgoing;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
+use socket2::Socket;
+
+use self::incoming::MemifSession;
+use self::outgoing::Dial;
+use super::listen::Listener;
+use super::shared::{Order, Shared};
+use crate::config::Config;
+use crate::counters::Counter;
+use crate::face::address::{Peer, Remote};
+use crate::face::receiver::{Command, Event};
+use crate::face::{Link, Port};
+use crate::forward::faces::{FaceId, Flags};
+use crate::mgmt::Notice;
+use crate::mgmt::face_info::{FaceEvent, FaceInfo, Persistency};
+use crate::time::Time;
+
+/// A port, by its receive role and its place there.
+struct PortInfo {
+    receiver: u16,
+    index: usize,
+    uri: String,
+    /// Absent for Ethernet.
+    udp: Option<SocketAddr>,
+    is_channel: bool,
+}
+
+/// What a token in the control thread's epoll set stands for.
+enum Watched {
+    Listener(Listener),
+    Memif(MemifSession),
+    Dial(Dial),
+}
+
+pub struct Faces {
+    pub register: BTreeMap<FaceId, FaceInfo>,
+    by_remote: HashMap<Remote, Vec<FaceId>>,
+    pub notices: Vec<Notice>,
+    ports: Vec<PortInfo>,
+    watched: HashMap<u64, Watched>,
+    next_token: u64,
+    /// Permanent faces that are down: when to try again, and the delay before that.
+    redials: HashMap<FaceId, (Option<Time>, u64)>,
+    /// Listeners that ran out of descriptors rest until the next tick.
+    resting: Vec<u64>,
+    next_receiver: usize,
+    config: Config,
+    epoll: Arc<Epoll>,
+    shared: Arc<Shared>,
+}
+
+/// A face about to be opened.
+struct NewFace {
+    flags: Flags,
+    remote_uri: String,
+    local_uri: String,
+    remote: Option<Remote>,
+    persistency: Persistency,
+}
+
+impl Faces {
+    /// Tokens in `epoll` start at one.
+    pub fn new(config: &Config, epoll: Arc<Epoll>, shared: Arc<Shared>) -> Self {
+        let built_in = [
+            (FaceId::MANAGEMENT, "internal://"),
+            (FaceId::CONTENT_STORE, "contentstore://"),
+            (FaceId::NULL, "null://"),
+        ];
+        let describe = |(id, uri): (FaceId, &str)| {
+            let (remote_uri, local_uri, persistency) =
+                (uri.to_owned(), uri.to_owned(), Persistency::Permanent);
+            (
+                id,
+                FaceInfo {
+                    id,
+                    remote_uri,
+                    local_uri,
+                    remote: None,
+                    persistency,
+                    may_manage: false,
+                    first_flags: Flags::LOCAL,
+                },
+            )
+        };
+        Self {
+            register: built_in.map(describe).into(),
+            by_remote: HashMap::new(),
+            notices: Vec::new(),
+            ports: Vec::new(),
+            watched: HashMap::new(),
+            next_token: 1,
+            redials: HashMap::new(),
+            resting: Vec::new(),
+            next_receiver: 0,
+            config: config.clone(),
+            epoll,
+            shared,
+        }
+    }
+
+    pub fn add_listener(&mut self, listener: Listener) -> Result<()> {
+        let token = self.watch(&listener.socket, EpollFlags::EPOLLIN)?;
+        self.watched.insert(token, Watched::Listener(listener));
+        Ok(())
+    }
+
+    /// A channel gives a face to any peer that turns up. Returns the port's place in `ports`.
+    pub fn add_port(
+        &mut self,
+        port: Box<dyn Port>,
+        uri: String,
+        udp: Option<SocketAddr>,
+        is_channel: bool,
+    ) -> usize {
+        let receiver = self.pick_receiver();
+        let index = self.ports.iter().filter(|port| port.receiver == receiver).count();
+        self.command(receiver, Command::AddPort { port, accepts_strangers: is_channel });
+        self.ports.push(PortInfo { receiver, index, uri, udp, is_channel });
+        self.ports.len() - 1
+    }
+
+    /// The Unix socket is first.
+    pub fn channels(&self) -> Vec<String> {
+        let listeners = self.watched.iter().filter_map(|(token, watched)| match watched {
+            Watched::Listener(listener) => Some((token, listener.uri.clone())),
+            _ => None,
+        });
+        let listeners = listeners.collect::<BTreeMap<_, _>>().into_values();
+        listeners
+            .chain(self.ports.iter().filter(|port| port.is_channel).map(|port| port.uri.clone()))
+            .collect()
+    }
+
+    pub fn find(&self, remote: Remote, local_uri: Option<&str>) -> Option<FaceId> {
+        let mut faces = self.by_remote.get(&remote)?.iter().copied();
+        faces.find(|face| local_uri.is_none_or(|uri| self.register[face].local_uri == uri))
+    }
+
+    fn watch(&mut self, socket: &Socket, flags: EpollFlags) -> nix::Result<u64> {
+        self.next_token += 1;
+        self.epoll.add(socket, EpollEvent::new(flags, self.next_token)).map(|()| self.next_token)
+    }
+
+    fn pick_receiver(&mut self) -> u16 {
+        self.next_receiver += 1;
+        ((self.next_receiver - 1) % self.shared.receivers.len()) as u16
+    }
+
+    fn command(&self, receiver: u16, command: Command) {
+        self.shared.post(&self.shared.receivers[usize::from(receiver)].commands, command);
+    }
+
+    /// `None` at the limit on faces.
+    fn open(&mut self, face: NewFace, receiver: u16, now: Time) -> Option<FaceId> {
+        let table = &self.shared.faces;
+        let is_stranger = face.persistency == Persistency::OnDemand && !face.flags.has(Flags::LOCAL);
+        let Some(id) = table.open(face.flags, receiver, if is_stranger { table.local_reserve() } else { 0 })
+        else {
+            self.shared.counters.bump(Counter::FaceLimit);
+            return None;
+        };
+        table.details(id).last_received_ms.set(now.0);
+        self.enrol(id, face);
+        Some(id)
+    }
+
+    fn enrol(&mut self, id: FaceId, face: NewFace) {
+        let NewFace { flags, remote_uri, local_uri, remote, persistency } = face;
+        let may_manage = flags.has(Flags::LOCAL) && (remote.is_none() || self.config.listen.tcp_management);
+        let info =
+            FaceInfo { id, remote_uri, local_uri, remote, persistency, may_manage, first_flags: flags };
+        tracing::debug!("face {} opened: {}", id.0, info.remote_uri);
+        remote.into_iter().for_each(|remote| self.by_remote.entry(remote).or_default().push(id));
+        self.notices.push(Notice::Face(FaceEvent::Created, info.clone()));
+        self.register.insert(id, info);
+    }
+
+    fn open_link(&mut self, face: NewFace, link: Box<dyn Link>, now: Time) -> Option<FaceId> {
+        let receiver = self.pick_receiver();
+        let id = self.open(face, receiver, now)?;
+        self.command(receiver, Command::AttachLink(id, link));
+        Some(id)
+    }
+
+    fn peer_face(port: &PortInfo, peer: &Peer, persistency: Persistency) -> NewFace {
+        let (flags, remote) =
+            (Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group()), peer.remote());
+        NewFace {
+            flags,
+            remote_uri: remote.to_string(),
+            local_uri: port.uri.clone(),
+            remote: Some(remote),
+            persistency,
+        }
+    }
+
+    pub fn on_report(&mut self, event: Event, now: Time) {
+        match event {
+            Event::NewPeer { face, receiver, port, peer } => {
+                let port = self.ports.iter().find(|known| (known.receiver, known.index) == (receiver, port));
+                self.enrol(face, Self::peer_face(port.expect("we added it"), &peer, Persistency::OnDemand));
+                self.shared.faces.details(face).last_received_ms.set(now.0);
+            }
+            Event::Detached(face, link) => match self.register.get(&face) {
+                Some(info) if info.persistency == Persistency::Permanent && link.is_some() => {
+                    self.go_down(face, now)
+                }
+                _ => self.destroy(face),
+            },
+        }
+    }
+
+    pub fn on_event(&mut self, token: u64, now: Time) {
+        match self.watched.remove(&token) {
+            Some(Watched::Listener(listener)) => self.accept(token, listener, now),
+            Some(Watched::Memif(session)) => self.step_memif(token, session, now),
+            Some(Watched::Dial(dial)) => self.finish_dial(dial, None, now),
+            None => {}
+        }
+    }
+
+    /// Does nothing for a face that is gone or built in.
+    pub fn destroy(&mut self, id: FaceId) {
+        let Some(face) = self.shared.faces.get(id).filter(|_| id >= FaceId::FIRST) else { return };
+        let Some(info) = self.register.remove(&id) else { return };
+        // The receive role hears first, so that it has let go before the face's place can be reused.
+        self.command(face.receiver, Command::Detach(id));
+        self.shared.faces.close(id);
+        self.shared.order_all(|_| Order::FaceClosed(id));
+        if let Some(remote) = info.remote {
+            let faces = self.by_remote.entry(remote).or_default();
+            faces.retain(|&other| other != id);
+            if faces.is_empty() {
+                self.by_remote.remove(&remote);
+            }
+        }
+        self.redials.remove(&id);
+        self.watched.retain(|_, watched| match watched {
+            Watched::Listener(_) => true,
+            Watched::Memif(session) => !session.close_if_of(id),
+            Watched::Dial(dial) => !dial.is_for(id),
+        });
+        tracing::debug!("face {} closed: {}", id.0, info.remote_uri);
+        self.notices.push(Notice::Face(FaceEvent::Destroyed, info));
+    }
+
+    pub fn set_persistency(&mut self, id: FaceId, persistency: Persistency) {
+        self.register.entry(id).and_modify(|info| info.persistency = persistency);
+    }
+
+    /// Call about ten times a second.
+    pub fn tick(&mut self, now: Time) {
+        self.wake_listeners();
+        let is_overdue = |watched: &Watched| match watched {
+            Watched::Listener(_) => false,
+            Watched::Memif(session) => session.is_overdue(now),
+            Watched::Dial(dial) => dial.deadline <= now,
+        };
+        for (_, watched) in self.watched.extract_if(|_, watched| is_overdue(watched)).collect::<Vec<_>>() {
+            if let Watched::Dial(dial) = watched {
+                self.finish_dial(dial, Some(std::io::ErrorKind::TimedOut.into()), now);
+            }
+        }
+        self.redial(now);
+        let timeout_ms = self.config.limits.idle_timeout.ms();
+        let is_idle = |info: &&FaceInfo| {
+            info.idle_deadline(&self.shared.faces, timeout_ms).is_some_and(|deadline| deadline <= now)
+        };
+        let idle: Vec<FaceId> = self.register.values().filter(is_idle).map(|info| info.id).collect();
+        idle.into_iter().for_each(|face| self.destroy(face));
+    }
+}

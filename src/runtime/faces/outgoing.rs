@@ -1,0 +1,217 @@
+//! Faces that the router opens, and the reconnection of permanent ones.
+
+use std::io;
+use std::net::SocketAddr;
+
+use nix::sys::epoll::EpollFlags;
+use socket2::{Domain, Socket, Type};
+
+use super::incoming::tcp_face;
+use super::{Faces, PortInfo, Watched};
+use crate::face::address::{Peer, Remote};
+use crate::face::receiver::Command;
+use crate::face::stream::StreamLink;
+use crate::face::udp::UdpPort;
+use crate::forward::faces::{FaceId, Flags};
+use crate::mgmt::codec::Response;
+use crate::mgmt::face_info::{FaceEvent, Persistency};
+use crate::mgmt::{Notice, Request};
+use crate::time::Time;
+
+const CONNECT_MS: u64 = 4000;
+const FIRST_REDIAL_MS: u64 = 100;
+const MAX_REDIAL_MS: u64 = 5000;
+
+/// A TCP connection in the making.
+pub struct Dial {
+    socket: Socket,
+    address: SocketAddr,
+    pub deadline: Time,
+    purpose: Purpose,
+}
+
+enum Purpose {
+    Create(Box<Request>, Persistency),
+    Reconnect(FaceId),
+}
+
+impl Dial {
+    pub fn is_for(&self, face: FaceId) -> bool {
+        matches!(self.purpose, Purpose::Reconnect(ours) if ours == face)
+    }
+}
+
+fn too_many() -> Response {
+    Response::error(503, "The limit on faces is reached (limits.faces)")
+}
+
+impl Faces {
+    /// Ends in a [`Notice::Created`].
+    pub fn create(&mut self, remote: Remote, persistency: Persistency, request: Request, now: Time) {
+        let created = match remote {
+            Remote::Tcp(_) if self.watched.len() > self.shared.faces.places() => Err(too_many()),
+            Remote::Tcp(address) => {
+                return self.dial(address, Purpose::Create(Box::new(request), persistency), now);
+            }
+            _ => self.open_outgoing(remote, request.local_uri(), persistency, now),
+        };
+        self.notices.push(Notice::Created(request, created));
+    }
+
+    /// Opens a face at once. A TCP one starts down, and connects in the background.
+    pub fn open_outgoing(
+        &mut self,
+        remote: Remote,
+        local_uri: Option<&str>,
+        persistency: Persistency,
+        now: Time,
+    ) -> Result<FaceId, Response> {
+        let peer = match remote {
+            Remote::Udp(address) => Peer::udp(address),
+            Remote::Ether(mac) => Peer::Ether(mac),
+            Remote::Tcp(address) => {
+                let receiver = self.pick_receiver();
+                let id =
+                    self.open(tcp_face(None, address, persistency), receiver, now).ok_or_else(too_many)?;
+                self.shared.faces.set_flag(id, Flags::DOWN, true);
+                self.redials.insert(id, (Some(now), 0));
+                return Ok(id);
+            }
+        };
+        let at = self.port_for(remote, local_uri)?;
+        let PortInfo { receiver, index, .. } = self.ports[at];
+        let face = self
+            .open(Self::peer_face(&self.ports[at], &peer, persistency), receiver, now)
+            .ok_or_else(too_many)?;
+        self.command(receiver, Command::AttachPeer { face, port: index, peer });
+        Ok(face)
+    }
+
+    /// A listener that can reach `remote`, so that the peer sees the port that it knows, or else a socket that
+    /// hears only from the peers we chose.
+    fn port_for(&mut self, remote: Remote, local_uri: Option<&str>) -> Result<usize, Response> {
+        let can_reach = |port: &PortInfo| match (remote, port.udp) {
+            (Remote::Udp(to), Some(from)) => {
+                to.is_ipv4() == from.is_ipv4()
+                    && (from.ip().is_unspecified() || from.ip().is_loopback() == to.ip().is_loopback())
+            }
+            (Remote::Ether(_), None) => true,
+            _ => false,
+        };
+        let found =
+            self.ports.iter().position(|port| can_reach(port) && local_uri.is_none_or(|uri| port.uri == uri));
+        match (found, remote, local_uri) {
+            (Some(at), ..) => Ok(at),
+            (None, Remote::Udp(to), None) => {
+                let address: SocketAddr = match (to.is_ipv4(), to.ip().is_loopback()) {
+                    (true, is_loopback) => (if is_loopback { [127, 0, 0, 1] } else { [0; 4] }, 0).into(),
+                    (false, is_loopback) => ([0, 0, 0, 0, 0, 0, 0, u16::from(is_loopback)], 0).into(),
+                };
+                let bound = UdpPort::bind(address).and_then(|port| Ok((port.address()?, port)));
+                let (address, port) = bound
+                    .map_err(|error| Response::error(504, format!("Cannot open a UDP socket: {error}")))?;
+                Ok(self.add_port(Box::new(port), Remote::Udp(address).to_string(), Some(address), false))
+            }
+            _ => Err(Response::error(406, "No channel can reach that address")),
+        }
+    }
+
+    fn dial(&mut self, address: SocketAddr, purpose: Purpose, now: Time) {
+        let started =
+            Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None).and_then(|socket| {
+                match socket.connect(&address.into()) {
+                    Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+                    _ => Ok((self.watch(&socket, EpollFlags::EPOLLOUT)?, socket)),
+                }
+            });
+        match started {
+            Ok((token, socket)) => {
+                self.watched.insert(
+                    token,
+                    Watched::Dial(Dial { socket, address, deadline: now.after_ms(CONNECT_MS), purpose }),
+                );
+            }
+            Err(error) => self.dial_failed(purpose, &error, now),
+        }
+    }
+
+    pub(super) fn finish_dial(&mut self, dial: Dial, failure: Option<io::Error>, now: Time) {
+        let Dial { socket, address, purpose, .. } = dial;
+        let _ = self.epoll.delete(&socket);
+        // Dialling a closed port of this machine can, by chance, connect a socket to itself.
+        let is_self = socket.local_addr().is_ok_and(|local| local.as_socket() == Some(address));
+        let failure = failure
+            .or(socket.take_error().unwrap_or_else(Some))
+            .or(is_self.then(|| io::ErrorKind::ConnectionRefused.into()));
+        let persistency =
+            if let Purpose::Create(_, persistency) = purpose { persistency } else { Persistency::Permanent };
+        let face = tcp_face(Some(&socket), address, persistency);
+        let link = match failure
+            .map_or_else(|| StreamLink::new(socket, self.config.limits.send_queue.0 as usize), Err)
+        {
+            Ok(link) => Box::new(link),
+            Err(error) => return self.dial_failed(purpose, &error, now),
+        };
+        match purpose {
+            Purpose::Create(request, _) => {
+                // Two commands may have asked for the same face at once.
+                let created =
+                    self.find(Remote::Tcp(address), None).or_else(|| self.open_link(face, link, now));
+                self.notices.push(Notice::Created(*request, created.ok_or_else(too_many)));
+            }
+            Purpose::Reconnect(id) => {
+                let (Some(open), Some(info)) = (self.shared.faces.get(id), self.register.get_mut(&id)) else {
+                    return;
+                };
+                info.local_uri = face.local_uri;
+                tracing::info!("face {} is up: {}", id.0, info.remote_uri);
+                self.notices.push(Notice::Face(FaceEvent::Up, info.clone()));
+                self.redials.remove(&id);
+                self.command(open.receiver, Command::AttachLink(id, link));
+                self.shared.faces.set_flag(id, Flags::DOWN, false);
+            }
+        }
+    }
+
+    fn dial_failed(&mut self, purpose: Purpose, error: &io::Error, now: Time) {
+        match purpose {
+            Purpose::Create(request, _) => {
+                self.notices.push(Notice::Created(
+                    *request,
+                    Err(Response::error(504, format!("Cannot connect: {error}"))),
+                ));
+            }
+            Purpose::Reconnect(id) => {
+                let (at, delay_ms) = self.redials.entry(id).or_default();
+                if *delay_ms == 0 {
+                    tracing::warn!("face {} cannot connect, and will keep trying: {error}", id.0);
+                }
+                *delay_ms = (*delay_ms * 2).clamp(FIRST_REDIAL_MS, MAX_REDIAL_MS);
+                *at = Some(now.after_ms(*delay_ms));
+            }
+        }
+    }
+
+    pub(super) fn go_down(&mut self, id: FaceId, now: Time) {
+        let info = &self.register[&id];
+        tracing::warn!("face {} is down, and will reconnect: {}", id.0, info.remote_uri);
+        self.shared.faces.set_flag(id, Flags::DOWN, true);
+        self.notices.push(Notice::Face(FaceEvent::Down, info.clone()));
+        self.redials.insert(id, (Some(now.after_ms(5 * FIRST_REDIAL_MS)), FIRST_REDIAL_MS));
+    }
+
+    pub(super) fn redial(&mut self, now: Time) {
+        let due =
+            self.redials.iter_mut().filter_map(|(&id, (at, _))| at.take_if(|at| *at <= now).map(|_| id));
+        for id in due.collect::<Vec<_>>() {
+            match &self.register[&id] {
+                info if info.persistency != Persistency::Permanent => self.destroy(id),
+                info => {
+                    if let Some(Remote::Tcp(address)) = info.remote {
+                        self.dial(address, Purpose::Reconnect(id), now);
+                    }
+                }
+            }
+        }
+    }
+}

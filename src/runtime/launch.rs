@@ -1,0 +1,327 @@
+//! Builds the rings between roles, and starts each thread, which pins itself before it takes its memory.
+
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result};
+use nix::sys::epoll::{Epoll, EpollCreateFlags};
+use rtrb::Consumer;
+
+use super::mailbox::{Doorbell, Mailbox};
+use super::plan::{ThreadPlan, pin};
+use super::rings::{Sender, ring};
+use super::roles::*;
+use super::shared::{ReceiverPost, Shared, ThreadPost, WorkerPost};
+use super::thread::Thread;
+use crate::config::Config;
+use crate::face::receiver::Receiver;
+use crate::forward::faces::FaceTable;
+use crate::forward::packet::Packet;
+use crate::forward::prefixes::PendingPrefixes;
+use crate::forward::routes::{RoutesReader, RoutesWriter};
+use crate::forward::{Forwarder, ForwarderConfig, MAX_BURST, PitLimits};
+use crate::mem::pool::Pool;
+use crate::mem::region::{Commit, Pages};
+use crate::ssd::engine::Engine;
+use crate::ssd::volume::Volume;
+use crate::store::job::Job;
+use crate::store::{FlashConfig, StoreConfig};
+use crate::wire::segment::Sharding;
+
+/// A worker's cache memory.
+pub struct Memory {
+    pub addresses: Range<usize>,
+    pub pages: Pages,
+}
+
+/// Ends with, for each drive, whether the thread left nothing outdated on it.
+pub type Running = JoinHandle<Vec<bool>>;
+
+pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result<Arc<Shared>> {
+    let faces = Arc::new(FaceTable::new(config.limits.faces));
+    let control_bell = Doorbell::new()?;
+    let mut shared = Shared {
+        sharding,
+        workers: Vec::new(),
+        receivers: Vec::new(),
+        threads: Vec::new(),
+        reports: Mailbox::new(2 * faces.places() + sharding.workers as usize, &control_bell),
+        requests: Mailbox::new(16384, &control_bell),
+        faces,
+        counters: Default::default(),
+        roll_call: 0.into(),
+        phase: 0.into(),
+        stop_requests: 0.into(),
+        failure: Default::default(),
+    };
+    for thread in plan {
+        let bell = Doorbell::new()?;
+        if thread.receiver.is_some() {
+            shared
+                .receivers
+                .push(ReceiverPost { commands: Mailbox::new(256, &bell), counters: Arc::default() });
+        }
+        if thread.worker.is_some() {
+            let relays = Mailbox::new(if sharding.workers > 1 { 8192 } else { 1 }, &bell);
+            shared.workers.push(WorkerPost {
+                orders: Mailbox::new(256, &bell),
+                relays,
+                counters: Arc::default(),
+                is_quiet: false.into(),
+            });
+        }
+        shared.threads.push(ThreadPost {
+            bell,
+            answered: 0.into(),
+            busy_us: Default::default(),
+            #[cfg(test)]
+            allocations: 0.into(),
+        });
+    }
+    Ok(Arc::new(shared))
+}
+
+/// One role's ends of its rings with every role of another kind.
+struct Ends<Out, In> {
+    senders: Vec<Sender<Out>>,
+    consumers: Vec<Consumer<In>>,
+}
+
+type Joined<A, B> = (Vec<Ends<A, B>>, Vec<Ends<B, A>>);
+
+/// Joins each of the roles on threads `left` to each of those on threads `right`, with a ring each way.
+fn join<A, B>(shared: &Shared, left: &[usize], right: &[usize], slots: (usize, usize)) -> Joined<A, B> {
+    let mut lefts: Vec<_> =
+        left.iter().map(|_| Ends { senders: Vec::new(), consumers: Vec::new() }).collect();
+    let mut rights: Vec<_> =
+        right.iter().map(|_| Ends { senders: Vec::new(), consumers: Vec::new() }).collect();
+    for (&from, ours) in left.iter().zip(&mut lefts) {
+        for (&to, theirs) in right.iter().zip(&mut rights) {
+            let bell = |thread: usize| (from != to).then(|| shared.threads[thread].bell.clone());
+            let ((there, arrivals), (back, returns)) = (ring(slots.0, bell(to)), ring(slots.1, bell(from)));
+            ours.senders.push(there);
+            ours.consumers.push(returns);
+            theirs.senders.push(back);
+            theirs.consumers.push(arrivals);
+        }
+    }
+    (lefts, rights)
+}
+
+type JobEnds = Ends<Box<Job>, Box<Job>>;
+
+/// What a thread needs to build its roles.
+struct Kit {
+    index: usize,
+    plan: ThreadPlan,
+    has_own_core: bool,
+    dispatcher: Option<Ends<Packet, Outgoing>>,
+    worker_rings: Option<Ends<Outgoing, Packet>>,
+    worker: Option<(ForwarderConfig, RoutesReader, JobEnds)>,
+    io: Vec<IoRole>,
+    pending_prefixes: Arc<PendingPrefixes>,
+}
+
+pub fn forwarder_config(
+    config: &Config,
+    worker: usize,
+    sharding: Sharding,
+    volumes: &[Volume],
+    secret: u64,
+) -> ForwarderConfig {
+    let (limits, ssd) = (&config.limits, &config.ssd);
+    let share = |total: usize| {
+        (total * sharding.stripes_of(worker, sharding.stripes).len()).div_ceil(sharding.stripes as usize)
+    };
+    let flash = (!volumes.is_empty()).then(|| FlashConfig {
+        worker,
+        sharding,
+        drives: volumes.iter().map(|volume| (volume.drive.clone(), volume.erasures())).collect(),
+        queue_depth: ssd.queue_depth,
+        write_bytes_per_day: ssd.write_budget_per_day.map(|size| size.0),
+        stall_timeout_ms: ssd.stall_timeout.ms(),
+    });
+    let store = StoreConfig {
+        r_min: config.cache.r_min as u8,
+        huge_pages: config.cache.huge_pages,
+        commit: Commit::Now,
+        flash,
+        ..StoreConfig::new(share(config.cache.dram.0 as usize), sharding.segment_chunks, secret)
+    };
+    ForwarderConfig {
+        worker,
+        sharding,
+        store,
+        pit: PitLimits {
+            units: share(limits.pit),
+            units_per_face: share(limits.pit_per_face.unwrap_or(limits.pit / 4)),
+        },
+        max_lifetime_ms: limits.lifetime.ms(),
+        dead_nonces: share(limits.dead_nonces),
+        aliases: share(limits.aliases),
+        regions: config.forwarding.regions.iter().map(|region| region.0.0.clone()).collect(),
+        prefetch: config.threads.prefetch,
+    }
+}
+
+pub struct Launch<'a> {
+    pub config: &'a Config,
+    pub plan: &'a [ThreadPlan],
+    pub shared: &'a Arc<Shared>,
+    pub routes: &'a RoutesWriter,
+    pub volumes: &'a [Volume],
+    pub engines: Vec<Engine>,
+}
+
+impl Launch<'_> {
+    /// Adds each thread to `running` as it starts, so that the caller can halt them if a later one fails.
+    pub fn start(self, running: &mut Vec<Running>) -> Result<Vec<Memory>> {
+        let Self { config, plan, shared, routes, volumes, engines } = self;
+        let threads_with = |has_role: &dyn Fn(&ThreadPlan) -> bool| {
+            (0..plan.len()).filter(|&at| has_role(&plan[at])).collect::<Vec<_>>()
+        };
+        let lone_receivers = threads_with(&|thread| thread.receiver.is_some() && thread.worker.is_none());
+        let workers = threads_with(&|thread| thread.worker.is_some());
+        let drives: Vec<_> = (0..engines.len())
+            .flat_map(|drive| threads_with(&|thread| thread.drives.contains(&drive)))
+            .collect();
+        let (dispatchers, worker_rings) =
+            join(shared, &lone_receivers, &workers, (PACKET_RING_SLOTS, OUTGOING_RING_SLOTS));
+        let jobs = FlashConfig::jobs_per_drive(config.ssd.queue_depth);
+        let (worker_jobs, drive_jobs) = join(shared, &workers, &drives, (jobs, jobs));
+        let io_role = |(engine, ends): (Engine, JobEnds)| {
+            Some(IoRole { engine, from_workers: ends.consumers, to_workers: ends.senders })
+        };
+        let mut io: Vec<_> = engines.into_iter().zip(drive_jobs).map(io_role).collect();
+        let (mut dispatchers, mut worker_ends) =
+            (dispatchers.into_iter(), worker_rings.into_iter().zip(worker_jobs));
+
+        let (secret, pending_prefixes) = (crate::mem::secret(), Arc::<PendingPrefixes>::default());
+        let (ready, results) = mpsc::channel();
+        for (index, thread) in plan.iter().enumerate() {
+            let (worker_rings, jobs) = thread.worker.and_then(|_| worker_ends.next()).unzip();
+            let worker = thread.worker.zip(jobs).map(|(worker, jobs)| {
+                (
+                    forwarder_config(config, worker, shared.sharding, volumes, secret),
+                    RoutesReader::clone(routes),
+                    jobs,
+                )
+            });
+            let kit = Kit {
+                index,
+                plan: thread.clone(),
+                has_own_core: thread.core.is_some()
+                    && plan.iter().filter(|other| other.core == thread.core).count() == 1,
+                dispatcher: lone_receivers.contains(&index).then(|| dispatchers.next()).flatten(),
+                worker_rings: worker_rings.filter(|_| thread.receiver.is_none()),
+                worker,
+                io: thread.drives.iter().filter_map(|&drive| io[drive].take()).collect(),
+                pending_prefixes: pending_prefixes.clone(),
+            };
+            let (config, shared, ready) = (config.clone(), shared.clone(), ready.clone());
+            let name = format!(
+                "h2c-{}",
+                thread.roles().pop().filter(|_| thread.roles().len() == 1).unwrap_or("data".into())
+            );
+            running.push(
+                std::thread::Builder::new().name(name).spawn(move || run(kit, &config, &shared, ready))?,
+            );
+        }
+        drop(ready);
+        let memories: Vec<Option<Memory>> = results.iter().collect::<Result<_>>()?;
+        anyhow::ensure!(memories.len() == plan.len(), "a thread died as it started");
+        Ok(memories.into_iter().flatten().collect())
+    }
+}
+
+fn run(
+    kit: Kit,
+    config: &Config,
+    shared: &Arc<Shared>,
+    ready: mpsc::Sender<Result<Option<Memory>>>,
+) -> Vec<bool> {
+    let roles = kit.plan.roles().join(", ");
+    let mut thread = match build(kit, config, shared) {
+        Ok(thread) => thread,
+        Err(error) => {
+            let _ = ready.send(Err(error.context(format!("cannot start {roles}"))));
+            return Vec::new();
+        }
+    };
+    let pool = thread.worker.as_mut().map(|worker| worker.forwarder.store.pool());
+    let _ = ready.send(Ok(pool.map(|pool| Memory { addresses: pool.addresses(), pages: pool.backing() })));
+    drop(ready);
+    if catch_unwind(AssertUnwindSafe(|| thread.run())).is_err() {
+        shared.fail(format!("the thread of {roles} died"));
+        return Vec::new();
+    }
+    let is_settled =
+        |drive: usize| thread.worker.as_ref().is_none_or(|worker| worker.forwarder.store.is_settled(drive));
+    (0..config.ssd.drives.len()).map(is_settled).collect()
+}
+
+fn build(kit: Kit, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {
+    kit.plan
+        .core
+        .map(|core| pin(&[core]).with_context(|| format!("cannot pin it to core {core}")))
+        .transpose()?;
+    let epoll = Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
+    let (burst, packets) = (config.threads.burst, || Vec::with_capacity(MAX_BURST));
+    let dispatcher = kit.dispatcher.map(|ends| {
+        let pool = Pool::new(TRANSIT_POOL_BYTES, Commit::OnUse, config.cache.huge_pages)?;
+        anyhow::Ok(Dispatcher { to_workers: ends.senders, from_workers: ends.consumers, pool })
+    });
+    let dispatcher = dispatcher.transpose()?;
+    let receive = kit.plan.receiver.map(|index| {
+        let (counters, reassembly_bytes) =
+            (shared.receivers[index].counters.clone(), config.limits.reassembly.0 as usize);
+        let receiver = Receiver::new(
+            index as u16,
+            epoll.clone(),
+            shared.faces.clone(),
+            counters,
+            reassembly_bytes / shared.receivers.len(),
+        );
+        ReceiveRole { index, receiver, packets: packets(), burst, dispatcher }
+    });
+    let worker = kit.worker.map(|(forwarder, routes, jobs)| {
+        let index = forwarder.worker;
+        let forwarder = Forwarder::new(
+            forwarder,
+            shared.faces.clone(),
+            kit.pending_prefixes,
+            shared.workers[index].counters.clone(),
+        );
+        let forwarder =
+            forwarder.context("cannot reserve its memory; lower cache.dram (--dram) or limits.pit")?;
+        anyhow::Ok(WorkerRole {
+            index,
+            routes,
+            to_drives: jobs.senders,
+            from_drives: jobs.consumers,
+            next_tick: Default::default(),
+            forwarder,
+        })
+    });
+    let rings = kit.worker_rings.map(|ends| WorkerRings {
+        from_receivers: ends.consumers,
+        to_receivers: ends.senders,
+        packets: packets(),
+        burst,
+    });
+    let thread = Thread {
+        index: kit.index,
+        poll: config.threads.poll,
+        has_own_core: kit.has_own_core,
+        epoll,
+        shared: shared.clone(),
+        io: kit.io,
+        receive,
+        rings,
+        worker: worker.transpose()?,
+    };
+    thread.watch_wakers()?;
+    Ok(thread)
+}

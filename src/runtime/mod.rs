@@ -1,0 +1,305 @@
+//! Starts and stops the router: its roles, their threads, and the control thread.
+
+mod control;
+mod drives;
+mod faces;
+mod launch;
+pub mod listen;
+mod mailbox;
+pub mod plan;
+mod rings;
+mod roles;
+pub mod shared;
+mod thread;
+
+#[cfg(test)]
+mod tests;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Acquire;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use self::control::{Control, Plant};
+use self::drives::Drives;
+use self::faces::Faces;
+use self::launch::{Launch, Memory, Running};
+use self::listen::Sockets;
+use self::shared::{Phase, Shared};
+use crate::config::Config;
+use crate::face::Port;
+use crate::face::address::Remote;
+use crate::forward::routes::Routes;
+use crate::mem::pool::Pool;
+use crate::mem::region::Commit;
+use crate::mgmt::Management;
+use crate::mgmt::rib::Rib;
+use crate::mgmt::status::{DriveStatus, Status, ThreadStatus};
+use crate::ssd::device::{Access, Device, Wanted};
+use crate::ssd::engine::Engine;
+use crate::ssd::volume::VolumeLabel;
+use crate::store::FlashConfig;
+use crate::time::Time;
+use crate::wire::segment::Sharding;
+
+/// After the time for saving DRAM is up, how long the writes in flight and the wipes may take.
+const SETTLE_TIME: Duration = Duration::from_secs(5);
+/// A slot's index is 32 bits, and a slot has at least 4 KiB on drives of this order.
+const MAX_SSD_BYTES_PER_WORKER: u64 = 7 << 40;
+
+/// A running router. Dropping it stops it.
+pub struct Router {
+    pub shared: Arc<Shared>,
+    /// Where it listens. The Unix socket is first.
+    pub channels: Vec<String>,
+    /// As of its start.
+    pub status: Status,
+    control: Option<JoinHandle<()>>,
+}
+
+/// A drive that is locked and checked, but not yet written to.
+struct Chosen {
+    device: Device,
+    store: (VolumeLabel, bool),
+}
+
+impl Router {
+    /// Everything that can be refused is checked before any drive is written to.
+    pub fn start(config: &Config) -> Result<Self> {
+        config.check()?;
+        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+        }
+        let mut drives = Vec::new();
+        let started = choose_drives(config, &mut drives).and_then(|()| Self::start_with(config, &mut drives));
+        started.inspect_err(|_| drives.iter().for_each(|drive| drive.device.abandon()))
+    }
+
+    fn start_with(config: &Config, drives: &mut [Chosen]) -> Result<Self> {
+        let (workers, allowed_cores) = (config.threads.workers, plan::allowed_cores());
+        plan::plan(&config.threads, &[], &allowed_cores)?;
+        let sockets = listen::open(&config.listen)?;
+        let ethernet = open_ethernet(config)?;
+
+        let (mut volumes, mut engines, mut statuses) = (Vec::new(), Vec::new(), Vec::new());
+        for Chosen { device, store } in drives {
+            let volume = device.mount(*store, workers as usize).with_context(|| about_drive(&device.path))?;
+            let jobs = workers as usize * FlashConfig::jobs_per_drive(config.ssd.queue_depth);
+            let engine =
+                Engine::new(device, &volume.label, config.ssd.backend, config.ssd.queue_depth, jobs)?;
+            if let Some(refusal) = &engine.refusal {
+                tracing::warn!(
+                    "SSD {:?}: {refusal}, so it uses ordinary vectored I/O on its own thread",
+                    device.path
+                );
+            }
+            statuses.push(DriveStatus {
+                path: device.path.display().to_string(),
+                size_bytes: volume.label.total_bytes,
+                io_uring: engine.fd().is_some(),
+                direct_io: device.is_direct,
+                ..DriveStatus::default()
+            });
+            volumes.push(volume);
+            engines.push(engine);
+        }
+        let blocking: Vec<bool> = statuses.iter().map(|status| !status.io_uring).collect();
+        let plan = plan::plan(&config.threads, &blocking, &allowed_cores)?;
+        let stripes =
+            volumes.iter().map(|volume| volume.label.layout.stripes).min().unwrap_or(Sharding::FINEST);
+        let shared = launch::share(
+            config,
+            &plan,
+            Sharding { workers, stripes, segment_chunks: config.cache.segment_chunks },
+        )?;
+
+        // One more entry than the limit, for management's own prefix.
+        let routes = Routes::shared(config.limits.routes + 1, crate::mem::secret());
+        let mut threads = Threads { shared: shared.clone(), running: Vec::new() };
+        let launch =
+            Launch { config, plan: &plan, shared: &shared, routes: &routes, volumes: &volumes, engines };
+        let memories = launch.start(&mut threads.running)?;
+
+        let epoll = Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
+        epoll.add(shared.reports.bell.fd(), EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))?;
+        let status = Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            threads: plan
+                .iter()
+                .map(|thread| ThreadStatus { roles: thread.roles(), core: thread.core, busy_us: 0 })
+                .collect(),
+            dram_capacity_bytes: config.cache.dram.0,
+            dram_pages: memories
+                .iter()
+                .map(|memory| memory.pages)
+                .max()
+                .map(|pages| pages.name().into())
+                .unwrap_or_default(),
+            ..Status::default()
+        };
+        let plant = Plant {
+            faces: Faces::new(config, epoll.clone(), shared.clone()),
+            drives: Drives::new(
+                volumes.into_iter().zip(statuses).collect(),
+                config.ssd.stall_timeout.ms(),
+                shared.clone(),
+            )?,
+            status: status.clone(),
+            started: Time::now(),
+            shared: shared.clone(),
+        };
+        let management =
+            Management::new(Rib::new(routes, config.limits.routes + 1), config.limits.idle_timeout.ms());
+        let mut control =
+            Control { management, plant, epoll, pool: Pool::new(64 << 20, Commit::OnUse, false)? };
+        add_channels(&mut control.plant.faces, sockets, ethernet, &memories)?;
+        control.configure(config)?;
+
+        let (channels, status) =
+            (control.plant.faces.channels(), Status { drives: control.plant.drives.status(), ..status });
+        let save_time = config.ssd.stop_timeout.0;
+        let control = std::thread::Builder::new().name("h2c-control".into()).spawn(move || {
+            if catch_unwind(AssertUnwindSafe(|| control.run())).is_err() {
+                threads.shared.fail("the control thread died".into());
+            }
+            threads.stop(&mut control.plant.drives, save_time);
+        })?;
+        Ok(Self { shared, channels, status, control: Some(control) })
+    }
+
+    /// Waits until the router has stopped. It is an error if that was because a thread died.
+    pub fn wait(mut self) -> Result<()> {
+        self.control.take().map(JoinHandle::join);
+        self.shared.failure.get().map_or(Ok(()), |reason| Err(anyhow!("{reason}")))
+    }
+
+    pub fn stop(self) -> Result<()> {
+        self.shared.request_stop();
+        self.wait()
+    }
+}
+
+impl Drop for Router {
+    fn drop(&mut self) {
+        if let Some(control) = self.control.take() {
+            self.shared.request_stop();
+            let _ = control.join();
+        }
+    }
+}
+
+/// The data-path threads. Dropping this halts them.
+struct Threads {
+    shared: Arc<Shared>,
+    running: Vec<Running>,
+}
+
+impl Threads {
+    fn stop(&mut self, drives: &mut Drives, save_time: Duration) {
+        let shared = &self.shared;
+        let is_quiet =
+            || shared.call_roll() && shared.workers.iter().all(|worker| worker.is_quiet.load(Acquire));
+        shared.enter(Phase::Saving);
+        shared
+            .wait_until(Instant::now() + save_time, || shared.stop_requests.load(Acquire) > 1 || is_quiet());
+        shared.enter(Phase::Settling);
+        shared.wait_until(Instant::now() + SETTLE_TIME, is_quiet);
+        shared.enter(Phase::Halted);
+        // A thread that is stuck in a call to a stalled drive is left behind. It has no worker.
+        shared.wait_until(Instant::now() + SETTLE_TIME, || self.running.iter().all(JoinHandle::is_finished));
+        let ended: Vec<Vec<bool>> = self
+            .running
+            .drain(..)
+            .filter(JoinHandle::is_finished)
+            .filter_map(|thread| thread.join().ok())
+            .collect();
+        // After a thread's death the stores are left as a crash leaves them, which keeps their content.
+        if shared.failure.get().is_none() {
+            let is_settled = |drive: usize| ended.iter().all(|thread| thread.get(drive) == Some(&true));
+            drives.close(is_settled, Instant::now() + 2 * SETTLE_TIME);
+        }
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.shared.enter(Phase::Halted);
+        self.running.drain(..).for_each(|thread| _ = thread.join());
+    }
+}
+
+fn about_drive(path: &std::path::Path) -> String {
+    format!("ssd.drive (--ssd, --ssd-size) {path:?}")
+}
+
+fn choose_drives(config: &Config, drives: &mut Vec<Chosen>) -> Result<()> {
+    let workers = config.threads.workers;
+    for drive in &config.ssd.drives {
+        let wanted = Wanted {
+            size: drive.size.map(|size| size.0),
+            segment_chunks: config.cache.segment_chunks,
+            workers,
+        };
+        let device = Device::open(&drive.path, Access::Write).with_context(|| about_drive(&drive.path))?;
+        let store = device
+            .choose(wanted)
+            .inspect_err(|_| device.abandon())
+            .with_context(|| about_drive(&drive.path))?;
+        drives.push(Chosen { device, store });
+    }
+    let slot_units =
+        |drive: &Chosen| drive.store.0.total_bytes / u64::from(drive.store.0.layout.min_slot_bytes) * 4096;
+    let needed = drives.iter().map(slot_units).sum::<u64>().div_ceil(MAX_SSD_BYTES_PER_WORKER);
+    anyhow::ensure!(
+        needed <= workers.into(),
+        "threads.workers (--workers) is {workers}, but this much SSD needs at least {needed}"
+    );
+    Ok(())
+}
+
+type Ethernet = Vec<(String, Box<dyn Port>)>;
+
+#[cfg(feature = "dpdk")]
+fn open_ethernet(config: &Config) -> Result<Ethernet> {
+    let dpdk = &config.dpdk;
+    let ports = if dpdk.ports.is_empty() {
+        Vec::new()
+    } else {
+        crate::face::dpdk::open(&dpdk.ports, &dpdk.eal_args)?
+    };
+    let name_each = dpdk.ports.iter().zip(ports).map(|(config, port)| {
+        tracing::info!(
+            "DPDK port {:?} has the address {} and an MTU of {}",
+            config.name(),
+            port.mac(),
+            config.mtu
+        );
+        (format!("dev://{}", config.name()), Box::new(port) as Box<dyn Port>)
+    });
+    Ok(name_each.collect())
+}
+
+/// The configuration has been checked to name no port.
+#[cfg(not(feature = "dpdk"))]
+fn open_ethernet(_: &Config) -> Result<Ethernet> {
+    Ok(Vec::new())
+}
+
+fn add_channels(faces: &mut Faces, sockets: Sockets, ethernet: Ethernet, memories: &[Memory]) -> Result<()> {
+    sockets.listeners.into_iter().try_for_each(|listener| faces.add_listener(listener))?;
+    for port in sockets.udp {
+        let address = port.address()?;
+        faces.add_port(Box::new(port), Remote::Udp(address).to_string(), Some(address), true);
+    }
+    for (uri, mut port) in ethernet {
+        memories.iter().for_each(|memory| port.share_memory(memory.addresses.clone()));
+        faces.add_port(port, uri, None, true);
+    }
+    Ok(())
+}

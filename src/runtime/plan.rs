@@ -1,0 +1,105 @@
+//! Which roles run on which thread, and on which core.
+
+use anyhow::{Result, ensure};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+
+use crate::config::{Layout, Threads};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ThreadPlan {
+    pub receiver: Option<usize>,
+    pub worker: Option<usize>,
+    pub drives: Vec<usize>,
+    pub core: Option<usize>,
+}
+
+impl ThreadPlan {
+    pub fn roles(&self) -> Vec<String> {
+        let receiver = self.receiver.map(|index| format!("receive{index}"));
+        let worker = self.worker.map(|index| format!("worker{index}"));
+        receiver
+            .into_iter()
+            .chain(worker)
+            .chain(self.drives.iter().map(|index| format!("ssd{index}")))
+            .collect()
+    }
+}
+
+/// The cores that the calling thread may run on.
+pub fn allowed_cores() -> Vec<usize> {
+    let set = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
+    (0..CpuSet::count()).filter(|&core| set.is_set(core).unwrap_or(false)).collect()
+}
+
+/// Confines the calling thread to `cores`.
+pub fn pin(cores: &[usize]) -> nix::Result<()> {
+    let mut set = CpuSet::new();
+    cores.iter().try_for_each(|&core| set.set(core))?;
+    sched_setaffinity(Pid::from_raw(0), &set)
+}
+
+/// `blocking` tells, for each drive, whether its I/O blocks and so needs a thread of its own.
+pub fn plan(config: &Threads, blocking: &[bool], allowed: &[usize]) -> Result<Vec<ThreadPlan>> {
+    let is_inline = config.layout != Layout::Split && (config.workers, config.receivers) == (1, 1);
+    let mut threads = Vec::new();
+    if is_inline {
+        threads.push(ThreadPlan { receiver: Some(0), worker: Some(0), ..ThreadPlan::default() });
+    } else {
+        threads.extend(
+            (0..config.receivers as usize)
+                .map(|index| ThreadPlan { receiver: Some(index), ..ThreadPlan::default() }),
+        );
+        threads.extend(
+            (0..config.workers as usize)
+                .map(|index| ThreadPlan { worker: Some(index), ..ThreadPlan::default() }),
+        );
+    }
+    let shares_io = is_inline && (config.layout == Layout::Shared || allowed.len() < 4);
+    for (drive, &blocks) in blocking.iter().enumerate() {
+        if blocks || !shares_io {
+            threads.push(ThreadPlan::default());
+        }
+        let at = if blocks || !shares_io { threads.len() - 1 } else { 0 };
+        threads[at].drives.push(drive);
+    }
+    for core in &config.cores {
+        ensure!(
+            allowed.contains(core),
+            "threads.cores names core {core}, but this process may use only {allowed:?}"
+        );
+    }
+    let cores: Vec<usize> = match config.cores.is_empty() {
+        // From the top, because core 0 serves most interrupts. Threads that outnumber the cores are better off free.
+        true => allowed.iter().rev().copied().filter(|_| threads.len() <= allowed.len()).collect(),
+        false => config.cores.clone(),
+    };
+    for (thread, &core) in threads.iter_mut().zip(cores.iter().cycle()).filter(|_| config.pin) {
+        thread.core = Some(core);
+    }
+    Ok(threads)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn describe(config: Threads, blocking: &[bool], cores: usize) -> Vec<String> {
+        let plan = plan(&config, blocking, &(0..cores).collect::<Vec<_>>()).unwrap();
+        plan.iter().map(|thread| format!("{}@{:?}", thread.roles().join("+"), thread.core)).collect()
+    }
+
+    #[test]
+    fn roles_share_a_thread_only_where_that_cannot_block_a_worker() {
+        let one = Threads::default;
+        assert_eq!(describe(one(), &[false], 2), ["receive0+worker0+ssd0@Some(1)"]);
+        assert_eq!(describe(one(), &[true], 2), ["receive0+worker0@Some(1)", "ssd0@Some(0)"]);
+        assert_eq!(describe(one(), &[false], 8), ["receive0+worker0@Some(7)", "ssd0@Some(6)"]);
+        let two = || Threads { workers: 2, ..one() };
+        assert_eq!(describe(two(), &[], 2), ["receive0@None", "worker0@None", "worker1@None"]);
+        assert_eq!(
+            describe(Threads { cores: vec![0, 1], ..two() }, &[], 2),
+            ["receive0@Some(0)", "worker0@Some(1)", "worker1@Some(0)"]
+        );
+    }
+}

@@ -1,0 +1,290 @@
+//! The three roles. Each is a `poll` step that does a bounded amount of work and says whether it did any.
+
+use rtrb::Consumer;
+
+use super::rings::Sender;
+use super::shared::{Order, Phase, Report, Shared};
+use crate::counters::{Counter, Counters};
+use crate::face::receiver::Receiver;
+use crate::forward::faces::{Face, FaceId};
+use crate::forward::packet::Packet;
+use crate::forward::routes::RoutesReader;
+use crate::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
+use crate::mem::pool::{Buf, PAGE_BYTES, Pool};
+use crate::ssd::engine::Engine;
+use crate::store::job::Job;
+use crate::time::Time;
+use crate::wire::lp::LinkFields;
+
+/// From each receive role to each worker.
+pub const PACKET_RING_SLOTS: usize = 1024;
+/// From each worker to each receive role. A worker takes no input while one is over half full.
+pub const OUTGOING_RING_SLOTS: usize = 8192;
+/// A receive role's own pool, which packets only pass through.
+pub const TRANSIT_POOL_BYTES: usize = 32 << 20;
+const JOBS_PER_POLL: usize = 8;
+
+pub struct Outgoing {
+    face: Face,
+    fields: LinkFields,
+    packet: Buf,
+}
+
+/// A receive role on a thread of its own.
+pub struct Dispatcher {
+    pub to_workers: Vec<Sender<Packet>>,
+    pub from_workers: Vec<Consumer<Outgoing>>,
+    pub pool: Pool,
+}
+
+pub struct ReceiveRole {
+    pub index: usize,
+    pub receiver: Receiver,
+    pub packets: Vec<Packet>,
+    pub burst: usize,
+    /// Absent when the one worker shares this thread, and packets skip the rings.
+    pub dispatcher: Option<Dispatcher>,
+}
+
+impl ReceiveRole {
+    #[inline]
+    pub fn read_mail(&mut self, shared: &Shared) -> bool {
+        let mut progressed = false;
+        while let Some(command) = shared.receivers[self.index].commands.pop() {
+            self.receiver.command(command);
+            progressed = true;
+        }
+        progressed
+    }
+
+    /// Call before passing packets on, so that the control thread hears of a face before any request from it.
+    #[inline]
+    pub fn report(&mut self, shared: &Shared) {
+        while let Some(event) = self.receiver.events.pop_front() {
+            if let Err(Report::Face(event)) = shared.reports.push(Report::Face(event)) {
+                return self.receiver.events.push_front(event);
+            }
+        }
+    }
+
+    /// A step of a receive role that has its own thread.
+    pub fn poll(&mut self, shared: &Shared, now: Time) -> bool {
+        let mut progressed = self.read_mail(shared);
+        let Some(dispatcher) = &mut self.dispatcher else { return progressed };
+        for ring in &mut dispatcher.from_workers {
+            for outgoing in std::iter::from_fn(|| ring.pop().ok()).take(2 * MAX_BURST) {
+                self.receiver.send(outgoing.face, &outgoing.fields, &outgoing.packet, now);
+                progressed = true;
+            }
+        }
+        self.receiver.flush();
+        dispatcher.pool.reclaim();
+        // Frames are better left with their senders than read and dropped.
+        let has_room = dispatcher.to_workers.iter().all(|ring| ring.has_room(self.burst))
+            && dispatcher.pool.unused_bytes() >= 2 * MAX_BURST * PAGE_BYTES;
+        if has_room && shared.phase() == Phase::Running {
+            progressed |= self.receiver.receive(&mut dispatcher.pool, &mut self.packets, self.burst, now);
+        }
+        for packet in self.packets.drain(..) {
+            let pushed = dispatcher.to_workers[packet.worker(&shared.sharding)].push(packet);
+            debug_assert!(pushed, "there was room for a burst");
+        }
+        dispatcher.to_workers.iter_mut().for_each(Sender::wake);
+        self.report(shared);
+        progressed
+    }
+
+    /// Whether it is waiting for room, which no doorbell announces.
+    pub fn is_held_up(&self) -> bool {
+        self.dispatcher.as_ref().is_some_and(|dispatcher| {
+            dispatcher.to_workers.iter().any(|ring| !ring.has_room(self.burst))
+                || dispatcher.pool.unused_bytes() < 2 * MAX_BURST * PAGE_BYTES
+        })
+    }
+}
+
+/// How a worker reaches the links.
+pub trait Transmit {
+    fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) -> Result<(), Counter>;
+}
+
+impl Transmit for Receiver {
+    #[inline(always)]
+    fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) -> Result<(), Counter> {
+        self.send(face, fields, packet, now);
+        Ok(())
+    }
+}
+
+impl Transmit for Vec<Sender<Outgoing>> {
+    #[inline(always)]
+    fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, _: Time) -> Result<(), Counter> {
+        let outgoing = Outgoing { face, fields: *fields, packet: packet.clone() };
+        self[usize::from(face.receiver)].push(outgoing).then_some(()).ok_or(Counter::RingFull)
+    }
+}
+
+struct Outlet<'a, T> {
+    links: &'a mut T,
+    shared: &'a Shared,
+    counters: &'a Counters,
+    now: Time,
+}
+
+impl<T: Transmit> Egress for Outlet<'_, T> {
+    #[inline(always)]
+    fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf) {
+        let sent = match face.id {
+            id if id >= FaceId::FIRST => self.links.transmit(face, fields, packet, self.now),
+            FaceId::MANAGEMENT => self
+                .shared
+                .requests
+                .push((packet.clone(), FaceId(fields.incoming_face)))
+                .or(Err(Counter::ManagementBusy)),
+            _ => Err(Counter::NullFace),
+        };
+        if let Err(reason) = sent {
+            self.counters.bump(reason);
+        }
+    }
+
+    fn relay(&mut self, worker: usize, relay: Relay) -> bool {
+        self.shared.workers[worker].relays.push(relay).is_ok()
+    }
+}
+
+pub struct WorkerRole {
+    pub index: usize,
+    pub routes: RoutesReader,
+    /// By drive.
+    pub to_drives: Vec<Sender<Box<Job>>>,
+    pub from_drives: Vec<Consumer<Box<Job>>>,
+    pub next_tick: Time,
+    pub forwarder: Forwarder,
+}
+
+impl WorkerRole {
+    /// Forwards `packets`, and does whatever else is due.
+    #[inline]
+    pub fn poll<T: Transmit>(
+        &mut self,
+        packets: &mut Vec<Packet>,
+        links: &mut T,
+        shared: &Shared,
+        now: Time,
+    ) -> bool {
+        let (post, forwarder) = (&shared.workers[self.index], &mut self.forwarder);
+        // The control thread has gone, and the router is halting.
+        let Some(routes) = self.routes.enter() else { return false };
+        let mut outlet = Outlet { links, shared, counters: &post.counters, now };
+        let cx = &mut Context { now, routes: &routes, out: &mut outlet };
+        let mut progressed = !packets.is_empty() || !post.orders.is_empty() || !post.relays.is_empty();
+        while let Some(order) = post.orders.pop() {
+            obey(order, forwarder, cx);
+        }
+        std::iter::from_fn(|| post.relays.pop())
+            .take(4 * MAX_BURST)
+            .for_each(|relay| forwarder.on_relay(relay, cx));
+        if !packets.is_empty() {
+            forwarder.process(packets, cx);
+        }
+        for ring in &mut self.from_drives {
+            for job in std::iter::from_fn(|| ring.pop().ok()).take(JOBS_PER_POLL) {
+                forwarder.complete(job, cx);
+                progressed = true;
+            }
+        }
+        if now >= self.next_tick {
+            self.next_tick = now.after_ms(50);
+            forwarder.tick(cx);
+        }
+        progressed |= forwarder.work(cx);
+        if forwarder.store.is_erasing() {
+            // The queue has a place for this beside every face's events.
+            forwarder
+                .store
+                .step_erase()
+                .into_iter()
+                .for_each(|count| _ = shared.reports.push(Report::Erased(count)));
+            progressed = true;
+        }
+        if let phase @ (Phase::Saving | Phase::Settling) = shared.phase() {
+            post.is_quiet.store(
+                forwarder.store.step_stop(phase == Phase::Saving),
+                std::sync::atomic::Ordering::Release,
+            );
+        }
+        while let Some(job) = forwarder.store.next_job() {
+            assert!(self.to_drives[usize::from(job.drive)].push(job), "a ring holds all of a drive's jobs");
+            progressed = true;
+        }
+        self.to_drives.iter_mut().for_each(Sender::wake);
+        progressed
+    }
+}
+
+#[cold]
+fn obey<E: Egress>(order: Order, forwarder: &mut Forwarder, cx: &mut Context<'_, E>) {
+    match order {
+        Order::Packet(packet) => forwarder.process_one(packet, cx),
+        Order::FaceClosed(face) => forwarder.face_closed(face),
+        Order::RouteAdded => forwarder.route_added(),
+        Order::Cache { max_chunks, admits, serves } => {
+            (forwarder.admits, forwarder.serves) = (admits, serves);
+            forwarder.store.set_max_chunks(max_chunks);
+        }
+        Order::Erase { prefix, limit, erasures } => forwarder.store.begin_erase(prefix, limit, &erasures),
+        Order::Erasures(erasures) => forwarder.store.set_erasures(&erasures),
+    }
+}
+
+/// The rings of a worker that has its own thread.
+pub struct WorkerRings {
+    pub from_receivers: Vec<Consumer<Packet>>,
+    pub to_receivers: Vec<Sender<Outgoing>>,
+    pub packets: Vec<Packet>,
+    pub burst: usize,
+}
+
+impl WorkerRings {
+    pub fn poll(&mut self, worker: &mut WorkerRole, shared: &Shared, now: Time) -> bool {
+        if !self.is_held_up() && shared.phase() == Phase::Running {
+            for ring in &mut self.from_receivers {
+                let room = self.burst - self.packets.len();
+                self.packets.extend(std::iter::from_fn(|| ring.pop().ok()).take(room));
+            }
+            self.from_receivers.rotate_left(1);
+        }
+        let progressed = worker.poll(&mut self.packets, &mut self.to_receivers, shared, now);
+        self.to_receivers.iter_mut().for_each(Sender::wake);
+        progressed
+    }
+
+    pub fn is_held_up(&self) -> bool {
+        !self.to_receivers.iter().all(|ring| ring.has_room(OUTGOING_RING_SLOTS / 2))
+    }
+}
+
+pub struct IoRole {
+    pub engine: Engine,
+    /// By worker.
+    pub from_workers: Vec<Consumer<Box<Job>>>,
+    pub to_workers: Vec<Sender<Box<Job>>>,
+}
+
+impl IoRole {
+    #[inline]
+    pub fn poll(&mut self) -> bool {
+        for ring in &mut self.from_workers {
+            std::iter::from_fn(|| ring.pop().ok()).for_each(|job| self.engine.push(job));
+        }
+        let done = |job: Box<Job>| {
+            assert!(self.to_workers[usize::from(job.worker)].push(job), "a ring holds all of a drive's jobs")
+        };
+        let progressed = self.engine.poll(done);
+        if progressed {
+            self.to_workers.iter_mut().for_each(Sender::wake);
+        }
+        progressed
+    }
+}

@@ -1,0 +1,155 @@
+//! Everything that the router's threads share.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use super::mailbox::{Doorbell, Mailbox};
+use crate::counters::{Cell, Counter, Counters};
+use crate::face::receiver::{Command, Event};
+use crate::forward::Relay;
+use crate::forward::faces::{FaceId, FaceTable};
+use crate::forward::packet::Packet;
+use crate::mem::pool::Buf;
+use crate::store::drive::Erasures;
+use crate::wire::segment::Sharding;
+
+/// From the control thread to a worker.
+pub enum Order {
+    /// A management reply.
+    Packet(Packet),
+    FaceClosed(FaceId),
+    RouteAdded,
+    Cache {
+        max_chunks: usize,
+        admits: bool,
+        serves: bool,
+    },
+    Erase {
+        prefix: Arc<[u8]>,
+        limit: usize,
+        erasures: Arc<[Arc<Erasures>]>,
+    },
+    Erasures(Arc<[Arc<Erasures>]>),
+}
+
+/// To the control thread.
+pub enum Report {
+    Face(Event),
+    Erased(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    Running,
+    /// Nothing is received, and DRAM is being written to SSD.
+    Saving,
+    /// Only the writes in flight and the wipes remain.
+    Settling,
+    Halted,
+}
+
+pub struct WorkerPost {
+    pub orders: Mailbox<Order>,
+    pub relays: Mailbox<Relay>,
+    pub counters: Arc<Counters>,
+    /// It has finished its part of a stop.
+    pub is_quiet: AtomicBool,
+}
+
+pub struct ReceiverPost {
+    pub commands: Mailbox<Command>,
+    pub counters: Arc<Counters>,
+}
+
+#[repr(align(64))]
+pub struct ThreadPost {
+    pub bell: Arc<Doorbell>,
+    /// The last roll call that it answered.
+    pub answered: AtomicU64,
+    /// Time spent in steps that did work.
+    pub busy_us: Cell,
+    #[cfg(test)]
+    pub allocations: AtomicU64,
+}
+
+pub struct Shared {
+    pub sharding: Sharding,
+    pub faces: Arc<FaceTable>,
+    pub workers: Vec<WorkerPost>,
+    pub receivers: Vec<ReceiverPost>,
+    pub threads: Vec<ThreadPost>,
+    pub reports: Mailbox<Report>,
+    /// Management Interests, each with the face that sent it.
+    pub requests: Mailbox<(Buf, FaceId)>,
+    /// The control thread's own.
+    pub counters: Counters,
+    pub roll_call: AtomicU64,
+    pub phase: AtomicU8,
+    /// How many times a stop has been asked for. A second request cuts the saving short.
+    pub stop_requests: AtomicU64,
+    /// Why the router is going down, if a thread has died.
+    pub failure: OnceLock<String>,
+}
+
+impl Shared {
+    #[inline]
+    pub fn phase(&self) -> Phase {
+        [Phase::Running, Phase::Saving, Phase::Settling, Phase::Halted]
+            [usize::from(self.phase.load(Acquire) & 3)]
+    }
+
+    pub fn enter(&self, phase: Phase) {
+        self.phase.store(phase as u8, Release);
+        self.threads.iter().for_each(|thread| thread.bell.ring());
+    }
+
+    pub fn request_stop(&self) {
+        self.stop_requests.fetch_add(1, AcqRel);
+        self.reports.bell.wake();
+    }
+
+    pub fn fail(&self, reason: String) {
+        let _ = self.failure.set(reason);
+        self.request_stop();
+    }
+
+    /// Waits until every thread has read its mail and published its gauges. False if one does not in time.
+    pub fn call_roll(&self) -> bool {
+        let call = self.roll_call.fetch_add(1, AcqRel) + 1;
+        self.threads.iter().for_each(|thread| thread.bell.ring());
+        let deadline = Instant::now() + Duration::from_millis(500);
+        self.wait_until(deadline, || self.threads.iter().all(|thread| thread.answered.load(Acquire) >= call))
+    }
+
+    /// False if the deadline passes or a thread dies first.
+    pub fn wait_until(&self, deadline: Instant, mut is_done: impl FnMut() -> bool) -> bool {
+        while !is_done() {
+            if Instant::now() > deadline || self.failure.get().is_some() {
+                return false;
+            }
+            std::thread::sleep(Duration::from_micros(100));
+        }
+        true
+    }
+
+    /// For the control thread, which may wait for room.
+    pub fn post<T>(&self, mailbox: &Mailbox<T>, message: T) {
+        let mut unsent = Some(message);
+        self.wait_until(Instant::now() + Duration::from_secs(3600), || {
+            unsent = unsent.take().and_then(|message| mailbox.push(message).err());
+            unsent.is_none()
+        });
+    }
+
+    pub fn order_all(&self, order: impl Fn(usize) -> Order) {
+        self.workers.iter().enumerate().for_each(|(index, worker)| self.post(&worker.orders, order(index)));
+    }
+
+    pub fn total(&self, counter: Counter) -> u64 {
+        let workers = self.workers.iter().map(|worker| &*worker.counters);
+        let receivers = self.receivers.iter().map(|receiver| &*receiver.counters);
+        workers.chain(receivers).chain([&self.counters]).map(|counters| counters.get(counter)).sum()
+    }
+}

@@ -1,0 +1,154 @@
+//! One data-path thread: it polls its roles in turn, and sleeps when the setting allows and they are all idle.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags, EpollTimeout};
+
+use super::roles::{IoRole, ReceiveRole, WorkerRings, WorkerRole};
+use super::shared::{Phase, Shared};
+use crate::config::Poll;
+use crate::counters::Counter;
+use crate::time::{Time, now_us};
+
+/// The token of descriptors that only end a sleep.
+const WAKE: u64 = u64::MAX;
+/// How long `adaptive` keeps polling after the last piece of work.
+const SPIN_US: u64 = 200;
+/// How often a busy thread looks at its sockets.
+const SOCKET_CHECK_US: u64 = 25;
+
+pub struct Thread {
+    pub index: usize,
+    pub poll: Poll,
+    /// It has a core to itself, so it need not yield while it spins.
+    pub has_own_core: bool,
+    pub epoll: Arc<Epoll>,
+    pub shared: Arc<Shared>,
+    // Fields drop in order, and the worker's pool should outlive the buffers that the others hold.
+    pub io: Vec<IoRole>,
+    pub receive: Option<ReceiveRole>,
+    pub rings: Option<WorkerRings>,
+    pub worker: Option<WorkerRole>,
+}
+
+impl Thread {
+    pub fn watch_wakers(&self) -> nix::Result<()> {
+        let event = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, WAKE);
+        self.epoll.add(self.shared.threads[self.index].bell.fd(), event)?;
+        self.io.iter().filter_map(|io| io.engine.fd()).try_for_each(|fd| self.epoll.add(fd, event))
+    }
+
+    pub fn run(&mut self) {
+        let mut events = [EpollEvent::empty(); 128];
+        let (mut worked_at, mut checked_at, mut was_idle) = (0, 0, true);
+        while self.shared.phase() != Phase::Halted {
+            let us = now_us();
+            if !was_idle {
+                self.shared.threads[self.index].busy_us.add(us - worked_at);
+            }
+            if let Some(receive) = &self.receive
+                && (us - checked_at >= SOCKET_CHECK_US
+                    || (was_idle && self.poll != Poll::Sleep && !receive.receiver.polls()))
+            {
+                self.wait(&mut events, 0);
+                checked_at = us;
+            }
+            was_idle = !self.step(Time::from_us(us));
+            if !was_idle {
+                worked_at = us;
+            }
+            let spins = self.poll == Poll::Busy || (self.poll == Poll::Adaptive && us - worked_at < SPIN_US);
+            if was_idle && spins {
+                if self.has_own_core { std::hint::spin_loop() } else { std::thread::yield_now() }
+            } else if was_idle {
+                self.sleep(&mut events, Time::from_us(us));
+                checked_at = now_us();
+            }
+        }
+    }
+
+    /// True if any role did any work.
+    #[inline]
+    fn step(&mut self, now: Time) -> bool {
+        let shared = &*self.shared;
+        let call = shared.roll_call.load(Acquire);
+        let mut progressed = match (&mut self.receive, &mut self.worker, &mut self.rings) {
+            (Some(receive), Some(worker), _) => {
+                let mut progressed = receive.read_mail(shared);
+                if shared.phase() == Phase::Running {
+                    let pool = worker.forwarder.store.pool();
+                    progressed |= receive.receiver.receive(pool, &mut receive.packets, receive.burst, now);
+                }
+                progressed |= worker.poll(&mut receive.packets, &mut receive.receiver, shared, now);
+                receive.receiver.flush();
+                receive.report(shared);
+                progressed
+            }
+            (Some(receive), None, _) => receive.poll(shared, now),
+            (None, Some(worker), Some(rings)) => rings.poll(worker, shared, now),
+            _ => false,
+        };
+        self.receive.iter_mut().for_each(|receive| receive.receiver.tick(now));
+        self.io.iter_mut().for_each(|io| progressed |= io.poll());
+        if call != shared.threads[self.index].answered.load(Relaxed) {
+            self.answer(call);
+        }
+        progressed
+    }
+
+    #[cold]
+    fn answer(&mut self, call: u64) {
+        self.worker.iter_mut().for_each(|worker| worker.forwarder.publish_gauges());
+        if let Some(ReceiveRole { index, dispatcher: Some(dispatcher), .. }) = &mut self.receive {
+            dispatcher.pool.reclaim();
+            self.shared.receivers[*index].counters.set(Counter::Buffers, dispatcher.pool.live());
+        }
+        let post = &self.shared.threads[self.index];
+        #[cfg(test)]
+        post.allocations.store(crate::testing::allocations(), Relaxed);
+        post.answered.store(call, Release);
+    }
+
+    fn sleep(&mut self, events: &mut [EpollEvent], now: Time) {
+        self.set_wakeups(true);
+        // Work that arrived before the wakeups were on has woken nobody.
+        if !self.step(now) && self.shared.phase() != Phase::Halted {
+            self.wait(events, self.patience_ms());
+        }
+        self.set_wakeups(false);
+    }
+
+    fn set_wakeups(&mut self, on: bool) {
+        self.shared.threads[self.index].bell.set_armed(on);
+        self.receive.iter_mut().for_each(|receive| receive.receiver.set_interrupts(on));
+    }
+
+    fn patience_ms(&self) -> u16 {
+        let is_held_up = self.receive.iter().any(ReceiveRole::is_held_up)
+            || self.rings.iter().any(WorkerRings::is_held_up);
+        let limits = [
+            (is_held_up || self.shared.phase() != Phase::Running).then_some(1),
+            self.receive.as_ref().and_then(|receive| receive.receiver.patience_ms()),
+            self.worker.iter().any(|worker| worker.forwarder.has_timers()).then_some(25),
+            self.io.iter().any(|io| !io.engine.is_idle()).then_some(25),
+        ];
+        limits.into_iter().flatten().min().unwrap_or(1000)
+    }
+
+    fn wait(&mut self, events: &mut [EpollEvent], timeout_ms: u16) {
+        let is_deaf =
+            self.receive.iter().any(ReceiveRole::is_held_up) || self.shared.phase() != Phase::Running;
+        if is_deaf && timeout_ms > 0 {
+            // Sockets that are readable but must not be read would end a wait at once.
+            return std::thread::sleep(std::time::Duration::from_micros(100));
+        }
+        let count = self.epoll.wait(events, EpollTimeout::from(timeout_ms)).unwrap_or(0);
+        if let Some(receive) = &mut self.receive {
+            events[..count]
+                .iter()
+                .filter(|event| event.data() != WAKE)
+                .for_each(|event| receive.receiver.on_event(event));
+        }
+    }
+}

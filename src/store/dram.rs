@@ -1,0 +1,194 @@
+//! The DRAM tier: segment maps in an LRU queue, found through the cache-line table.
+//!
+//! A map always holds at least one chunk. It is identified by its 64-bit secret hash, and the name in a chunk
+//! is compared before every reply, so a collision can cost a miss but never gives wrong Data.
+
+use crate::mem::list::{Linked, Links, List};
+use crate::mem::pool::{Buf, Pool};
+use crate::mem::prefetch;
+use crate::mem::region::reserved;
+use crate::mem::slab::Slab;
+use crate::mem::table::Table;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MapId(pub u32);
+
+#[derive(Default)]
+#[repr(align(32))]
+pub struct Map {
+    hash: u64,
+    /// A bit for each chunk that came from SSD and has not been sent yet.
+    pub from_ssd: u64,
+    links: Links,
+    /// R: the most requests for any one chunk, so a download of the whole segment counts once.
+    pub requests: u8,
+    /// Whatever SSD holds of this segment is here too.
+    pub merged: bool,
+    /// Some chunk here is not on SSD.
+    pub dirty: bool,
+}
+
+impl Linked for Map {
+    #[inline(always)]
+    fn links(&mut self) -> &mut Links {
+        &mut self.links
+    }
+}
+
+pub struct Dram {
+    table: Table,
+    maps: Slab<Map>,
+    /// N places for each map, as is `requests`.
+    chunks: Vec<Option<Buf>>,
+    requests: Vec<u8>,
+    lru: List,
+    segment_chunks: usize,
+    chunk_count: usize,
+    bytes: usize,
+}
+
+impl Dram {
+    pub fn new(max_segments: usize, segment_chunks: u32, huge: bool) -> Self {
+        let segment_chunks = segment_chunks as usize;
+        Self {
+            table: Table::new(max_segments, huge),
+            maps: Slab::new(max_segments, huge),
+            chunks: reserved(max_segments * segment_chunks, huge),
+            requests: reserved(max_segments * segment_chunks, huge),
+            lru: List::default(),
+            segment_chunks,
+            chunk_count: 0,
+            bytes: 0,
+        }
+    }
+
+    pub fn segments(&self) -> usize {
+        self.maps.len()
+    }
+
+    pub fn chunk_count(&self) -> usize {
+        self.chunk_count
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// One more than the highest map id so far.
+    pub fn id_limit(&self) -> u32 {
+        self.maps.places().len() as u32
+    }
+
+    #[inline(always)]
+    fn place(&self, id: MapId, index: u8) -> usize {
+        id.0 as usize * self.segment_chunks + usize::from(index)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        self.table.prefetch(hash as u32);
+    }
+
+    /// Reads the bucket and starts loading the likely map.
+    #[inline(always)]
+    pub fn prefetch_map(&self, hash: u64, index: u8) -> Option<MapId> {
+        let id = MapId(self.table.find(hash as u32, |_| true)?);
+        prefetch(self.maps.places().as_ptr().wrapping_add(id.0 as usize));
+        prefetch(self.chunks.as_ptr().wrapping_add(self.place(id, index)));
+        Some(id)
+    }
+
+    /// Reads the map, and starts loading its neighbours in the queue and the chunk. False if it lacks the chunk.
+    #[inline(always)]
+    pub fn prefetch_chunk(&self, id: MapId, index: u8, lines: usize) -> bool {
+        let maps = self.maps.places();
+        let links = maps[id.0 as usize].links;
+        prefetch(maps.as_ptr().wrapping_add(links.prev as usize));
+        prefetch(maps.as_ptr().wrapping_add(links.next as usize));
+        self.chunk(id, index).inspect(|chunk| chunk.prefetch(lines)).is_some()
+    }
+
+    #[inline(always)]
+    pub fn find(&self, hash: u64) -> Option<MapId> {
+        self.table.find(hash as u32, |id| self.maps[id].hash == hash).map(MapId)
+    }
+
+    #[inline(always)]
+    pub fn map(&mut self, id: MapId) -> &mut Map {
+        &mut self.maps[id.0]
+    }
+
+    #[inline(always)]
+    pub fn chunk(&self, id: MapId, index: u8) -> Option<&Buf> {
+        self.chunks[self.place(id, index)].as_ref()
+    }
+
+    /// Nothing, for an id that is not in use.
+    pub fn chunks(&self, id: MapId) -> impl Iterator<Item = &Buf> + Clone {
+        self.chunks[self.place(id, 0)..][..self.segment_chunks].iter().flatten()
+    }
+
+    /// Counts a request for one chunk, up to `enough`, and moves the segment to the head.
+    #[inline(always)]
+    pub fn request(&mut self, id: MapId, index: u8, enough: u8) {
+        let place = self.place(id, index);
+        let map = &mut self.maps[id.0];
+        if map.requests < enough {
+            self.requests[place] += 1;
+            map.requests = map.requests.max(self.requests[place]);
+        }
+        self.touch(id);
+    }
+
+    #[inline(always)]
+    pub fn touch(&mut self, id: MapId) {
+        self.lru.move_to_head(self.maps.places_mut(), id.0);
+    }
+
+    /// An empty map at the head. The caller has made room, and puts a chunk in it.
+    pub fn create(&mut self, hash: u64) -> MapId {
+        let id = MapId(self.maps.insert(Map { hash, ..Map::default() }).expect("the caller made room"));
+        let places = self.place(id, 0)..self.place(id, 0) + self.segment_chunks;
+        if self.chunks.len() < places.end {
+            self.chunks.resize_with(places.end, || None);
+            self.requests.resize(places.end, 0);
+        }
+        self.requests[places].fill(0);
+        self.table.insert(hash as u32, id.0, |other| self.maps[other].hash as u32);
+        self.lru.push_head(self.maps.places_mut(), id.0);
+        id
+    }
+
+    /// Replaces one chunk. If that empties the map, the caller removes it.
+    #[inline]
+    pub fn set_chunk(&mut self, id: MapId, index: u8, chunk: Option<Buf>, pool: &mut Pool) {
+        if let Some(new) = &chunk {
+            self.bytes += new.footprint();
+            self.chunk_count += 1;
+        }
+        let place = self.place(id, index);
+        if let Some(old) = std::mem::replace(&mut self.chunks[place], chunk) {
+            self.bytes -= old.footprint();
+            self.chunk_count -= 1;
+            pool.release(old);
+        }
+    }
+
+    pub fn remove(&mut self, id: MapId, pool: &mut Pool) {
+        for index in 0..self.segment_chunks {
+            self.set_chunk(id, index as u8, None, pool);
+        }
+        self.lru.remove(self.maps.places_mut(), id.0);
+        let map = self.maps.remove(id.0);
+        self.table.remove(map.hash as u32, id.0);
+    }
+
+    #[inline]
+    pub fn oldest(&self) -> Option<MapId> {
+        self.lru.tail().map(MapId)
+    }
+
+    pub fn newest(&self) -> Option<MapId> {
+        self.lru.head().map(MapId)
+    }
+}

@@ -1,0 +1,287 @@
+//! Sends Interests, with a fixed window or at a fixed rate, and accounts for every one.
+//!
+//! A forwarder answers only once for a name that one face asks for twice. So a request for a name that is still
+//! pending waits for that answer before it is sent.
+
+use std::collections::VecDeque;
+
+use anyhow::Result;
+use hdrhistogram::Histogram;
+
+use super::catalogue::{Catalogue, ChunkId, Head};
+use super::connection::{Connection, Received};
+use super::workload::Downloads;
+use crate::forward::MAX_BURST;
+use crate::mem::list::{Linked, Links, List, NIL};
+use crate::mem::slab::Slab;
+use crate::mem::table::Table;
+use crate::wire::lp::LinkFields;
+use crate::wire::{MAX_FRAME_BYTES, tlv};
+
+/// The most requests outstanding. At a fixed rate, later ones wait, and that counts in their latency.
+pub const MAX_WINDOW: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Pace {
+    Window(usize),
+    /// Interests a second.
+    Rate(f64),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub pace: Pace,
+    pub lifetime_ms: u16,
+    /// Compare every byte of content.
+    pub verify: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Tally {
+    pub interests: u64,
+    pub data: u64,
+    /// Of whole Data packets.
+    pub data_bytes: u64,
+    pub timeouts: u64,
+    pub nacks: u64,
+    pub wrong: u64,
+    /// Data that was no longer pending, as after a timeout.
+    pub late: u64,
+    pub latency_ns: Histogram<u64>,
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        let latency_ns = Histogram::new_with_bounds(1, 1 << 40, 2).expect("these bounds are valid");
+        Self { interests: 0, data: 0, data_bytes: 0, timeouts: 0, nacks: 0, wrong: 0, late: 0, latency_ns }
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, other: &Self) {
+        self.interests += other.interests;
+        self.data += other.data;
+        self.data_bytes += other.data_bytes;
+        self.timeouts += other.timeouts;
+        self.nacks += other.nacks;
+        self.wrong += other.wrong;
+        self.late += other.late;
+        self.latency_ns += &other.latency_ns;
+    }
+
+    pub fn failures(&self) -> u64 {
+        self.timeouts + self.nacks + self.wrong
+    }
+
+    pub fn latency_us(&self, quantile: f64) -> f64 {
+        self.latency_ns.value_at_quantile(quantile) as f64 / 1000.0
+    }
+}
+
+#[derive(Default)]
+struct Request {
+    links: Links,
+    id: ChunkId,
+    /// When it should have been sent, at a fixed rate; otherwise when it was.
+    start_ns: u64,
+    sent_ns: u64,
+    /// The first and last of the later requests for the same name.
+    next_same: u32,
+    last_same: u32,
+    is_sent: bool,
+}
+
+impl Linked for Request {
+    fn links(&mut self) -> &mut Links {
+        &mut self.links
+    }
+}
+
+/// The requests outstanding. The table has the first for each name.
+struct Pending {
+    requests: Slab<Request>,
+    table: Table,
+    /// In order of sending, newest at the head.
+    sent: List,
+    unsent: VecDeque<u32>,
+}
+
+impl Pending {
+    #[inline]
+    fn find(&self, id: ChunkId) -> Option<u32> {
+        self.table.find(id.hash(), |at| self.requests[at].id == id)
+    }
+
+    #[inline]
+    fn add(&mut self, id: ChunkId, start_ns: u64) {
+        let request = Request { id, start_ns, next_same: NIL, last_same: NIL, ..Request::default() };
+        let at = self.requests.insert(request).expect("the caller keeps within the window");
+        let Some(first) = self.find(id) else { return self.activate(at) };
+        let last = std::mem::replace(&mut self.requests[first].last_same, at);
+        self.requests[if last == NIL { first } else { last }].next_same = at;
+    }
+
+    #[inline]
+    fn activate(&mut self, at: u32) {
+        self.table.insert(self.requests[at].id.hash(), at, |at| self.requests[at].id.hash());
+        self.unsent.push_back(at);
+    }
+
+    /// Ends a request that has been sent, and returns when it started.
+    #[inline]
+    fn finish(&mut self, at: u32) -> u64 {
+        self.sent.remove(self.requests.places_mut(), at);
+        let request = self.requests.remove(at);
+        self.table.remove(request.id.hash(), at);
+        if request.next_same != NIL {
+            self.requests[request.next_same].last_same =
+                if request.last_same == request.next_same { NIL } else { request.last_same };
+            self.activate(request.next_same);
+        }
+        request.start_ns
+    }
+}
+
+pub struct Consumer {
+    pub connection: Connection,
+    catalogue: Catalogue,
+    downloads: Downloads,
+    options: Options,
+    pending: Pending,
+    /// How many more requests to start.
+    pub remaining: u64,
+    /// At a fixed rate: when the run began, and how many requests it has started.
+    schedule: Option<(u64, u64)>,
+    nonce: u32,
+    pub tally: Tally,
+}
+
+impl Consumer {
+    pub fn new(connection: Connection, catalogue: Catalogue, downloads: Downloads, options: Options) -> Self {
+        let pending = Pending {
+            requests: Slab::new(MAX_WINDOW, false),
+            table: Table::new(MAX_WINDOW, false),
+            sent: List::default(),
+            unsent: VecDeque::new(),
+        };
+        // Nonces are not from the seed, or a repeated run would look like a loop.
+        let nonce = fastrand::u32(..);
+        Self {
+            connection,
+            catalogue,
+            downloads,
+            options,
+            pending,
+            remaining: u64::MAX,
+            schedule: None,
+            nonce,
+            tally: Tally::default(),
+        }
+    }
+
+    /// Starts another run over the same connection.
+    pub fn restart(&mut self, downloads: Option<Downloads>, options: Options) {
+        downloads.into_iter().for_each(|downloads| self.downloads = downloads);
+        (self.options, self.remaining, self.schedule, self.tally) =
+            (options, u64::MAX, None, Tally::default());
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.remaining == 0 && self.pending.requests.len() == 0
+    }
+
+    /// True if it did any work.
+    pub fn step(&mut self, now_ns: u64) -> Result<bool> {
+        let Self { catalogue, pending, tally, options, .. } = self;
+        let wanted = if options.verify { MAX_FRAME_BYTES } else { catalogue.name_bytes() };
+        let on_packet = |packet: Received<'_>| {
+            let is_nack = packet.fields.nack.is_some();
+            if !is_nack && packet.bytes.first() != Some(&(tlv::DATA as u8)) {
+                return;
+            }
+            let Some(id) = catalogue.identify(packet.bytes) else { return tally.wrong += 1 };
+            let Some(at) = pending.find(id).filter(|&at| pending.requests[at].is_sent) else {
+                return tally.late += 1;
+            };
+            let start_ns = pending.finish(at);
+            if is_nack {
+                tally.nacks += 1;
+            } else if options.verify && !catalogue.is_right(packet.bytes, id) {
+                tally.wrong += 1;
+            } else {
+                tally.data += 1;
+                tally.data_bytes += packet.len as u64;
+                tally.latency_ns.saturating_record(now_ns.saturating_sub(start_ns));
+            }
+        };
+        let received = self.connection.receive(MAX_BURST, wanted, on_packet)?;
+        let deadline_ns = now_ns.saturating_sub(u64::from(options.lifetime_ms) * 1_000_000);
+        while let Some(oldest) = pending
+            .sent
+            .tail()
+            .filter(|&at| received == 0 || pending.requests[at].sent_ns + 1_000_000_000 < deadline_ns)
+        {
+            if pending.requests[oldest].sent_ns > deadline_ns {
+                break;
+            }
+            pending.finish(oldest);
+            tally.timeouts += 1;
+        }
+        self.start_requests(now_ns);
+        Ok(self.send(now_ns) || received > 0)
+    }
+
+    #[inline]
+    fn start_requests(&mut self, now_ns: u64) {
+        for _ in 0..MAX_BURST.min(self.remaining.try_into().unwrap_or(usize::MAX)) {
+            let start_ns = match self.options.pace {
+                Pace::Window(window) if self.pending.requests.len() < window => now_ns,
+                Pace::Rate(_) if !self.pending.requests.is_full() && self.next_due_ns(now_ns) <= now_ns => {
+                    self.next_due_ns(now_ns)
+                }
+                _ => return,
+            };
+            let Some(id) = self.downloads.next() else { return self.remaining = 0 };
+            self.pending.add(id, start_ns);
+            self.schedule.get_or_insert((now_ns, 0)).1 += 1;
+            self.remaining -= 1;
+        }
+    }
+
+    /// When the next request is due. With a fixed window, that is never known.
+    pub fn next_due_ns(&self, now_ns: u64) -> u64 {
+        match (self.options.pace, self.schedule) {
+            (Pace::Rate(rate), Some((began_ns, started))) if self.remaining > 0 => {
+                began_ns + (started as f64 * 1e9 / rate) as u64
+            }
+            (Pace::Rate(_), None) => now_ns,
+            _ => u64::MAX,
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, now_ns: u64) -> bool {
+        let (before, mut interest, bare) = (self.tally.interests, Head::new(), LinkFields::default());
+        while let Some(&at) = self.pending.unsent.front() {
+            let request = &mut self.pending.requests[at];
+            self.nonce = self.nonce.wrapping_add(1);
+            self.catalogue.write_interest(&mut interest, request.id, self.nonce, self.options.lifetime_ms);
+            let is_sent = self.connection.send(&bare, [&interest, &[], &[]]);
+            // A request that the link cannot take within its lifetime is left to time out.
+            if !is_sent
+                && now_ns.saturating_sub(request.start_ns) < u64::from(self.options.lifetime_ms) * 1_000_000
+            {
+                break;
+            }
+            (request.sent_ns, request.is_sent) = (if is_sent { now_ns } else { request.start_ns }, true);
+            if is_sent && matches!(self.options.pace, Pace::Window(_)) {
+                request.start_ns = now_ns;
+            }
+            self.pending.unsent.pop_front();
+            self.pending.sent.push_head(self.pending.requests.places_mut(), at);
+            self.tally.interests += 1;
+        }
+        self.connection.flush();
+        self.tally.interests > before
+    }
+}

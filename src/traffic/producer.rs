@@ -1,0 +1,49 @@
+//! Answers every Interest for a chunk of the catalogue.
+
+use std::collections::VecDeque;
+
+use anyhow::Result;
+
+use super::catalogue::{Catalogue, ChunkId, Head};
+use super::connection::Connection;
+use crate::forward::MAX_BURST;
+use crate::wire::lp::{LinkFields, Token};
+use crate::wire::tlv;
+
+pub struct Producer {
+    pub connection: Connection,
+    catalogue: Catalogue,
+    /// Interests whose Data the link had no room for yet.
+    waiting: VecDeque<(ChunkId, Token)>,
+    pub answered: u64,
+}
+
+impl Producer {
+    pub fn new(connection: Connection, catalogue: Catalogue) -> Self {
+        Self { connection, catalogue, waiting: VecDeque::with_capacity(MAX_BURST), answered: 0 }
+    }
+
+    /// True if it did any work.
+    pub fn step(&mut self) -> Result<bool> {
+        let (catalogue, waiting, before) = (&self.catalogue, &mut self.waiting, self.answered);
+        let received =
+            self.connection.receive(MAX_BURST - waiting.len(), catalogue.name_bytes(), |packet| {
+                if packet.bytes.first() == Some(&(tlv::INTEREST as u8)) && packet.fields.nack.is_none() {
+                    waiting.extend(catalogue.identify(packet.bytes).map(|id| (id, packet.fields.token)));
+                }
+            })?;
+        let mut head = Head::new();
+        while let Some(&(id, token)) = waiting.front() {
+            if !self
+                .connection
+                .send(&LinkFields { token, ..LinkFields::default() }, catalogue.data(&mut head, id))
+            {
+                break;
+            }
+            waiting.pop_front();
+            self.answered += 1;
+        }
+        self.connection.flush();
+        Ok(received > 0 || self.answered > before)
+    }
+}

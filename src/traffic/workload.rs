@@ -1,0 +1,84 @@
+//! Which chunk to ask for next. Several objects are downloaded at once, in turn, each from its first chunk to
+//! its last.
+
+use super::catalogue::ChunkId;
+use super::zipf::Zipf;
+
+/// A sequence of object numbers.
+pub type Objects = Box<dyn Iterator<Item = u64> + Send>;
+
+pub fn zipf(objects: u64, exponent: f64, seed: u64) -> Objects {
+    let (zipf, mut rng) = (Zipf::new(objects, exponent), fastrand::Rng::with_seed(seed));
+    Box::new(std::iter::repeat_with(move || zipf.sample(&mut rng)))
+}
+
+pub fn uniform(objects: u64, seed: u64) -> Objects {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    Box::new(std::iter::repeat_with(move || rng.u64(..objects)))
+}
+
+pub struct Downloads {
+    objects: std::iter::Fuse<Objects>,
+    chunks_per_object: u32,
+    /// The next chunk of each download.
+    active: Vec<ChunkId>,
+    interleave: usize,
+    turn: usize,
+}
+
+impl Downloads {
+    pub fn new(objects: Objects, chunks_per_object: u32, interleave: usize) -> Self {
+        Self {
+            objects: objects.fuse(),
+            chunks_per_object,
+            active: Vec::with_capacity(interleave),
+            interleave,
+            turn: 0,
+        }
+    }
+}
+
+impl Iterator for Downloads {
+    type Item = ChunkId;
+
+    #[inline]
+    fn next(&mut self) -> Option<ChunkId> {
+        loop {
+            if self.turn >= self.active.len() {
+                match (self.active.len() < self.interleave).then(|| self.objects.next()).flatten() {
+                    Some(object) => self.active.push(ChunkId { object, chunk: 0 }),
+                    None => self.turn = 0,
+                }
+            }
+            let download = self.active.get_mut(self.turn)?;
+            if download.chunk == self.chunks_per_object {
+                let Some(object) = self.objects.next() else {
+                    self.active.swap_remove(self.turn);
+                    continue;
+                };
+                *download = ChunkId { object, chunk: 0 };
+            }
+            self.turn += 1;
+            download.chunk += 1;
+            return Some(ChunkId { chunk: download.chunk - 1, ..*download });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chunks_go_in_order_and_objects_interleave() {
+        let order: Vec<_> = Downloads::new(Box::new(0..3), 2, 2).map(|id| (id.object, id.chunk)).collect();
+        assert_eq!(order, [(0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (2, 1)]);
+    }
+
+    #[test]
+    fn a_seed_repeats_a_run() {
+        let run = |seed| zipf(1000, 0.8, seed).take(100).collect::<Vec<_>>();
+        assert_eq!(run(1), run(1));
+        assert_ne!(run(1), run(2));
+    }
+}

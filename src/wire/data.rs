@@ -1,0 +1,109 @@
+//! The NDN 0.3 Data packet. Signatures are carried, not verified.
+
+use sha2::{Digest, Sha256};
+
+use super::interest::open;
+use super::name::Name;
+use super::tlv::{self, Element, Writer};
+use super::{Malformed, Span};
+
+pub const META_INFO: u32 = 20;
+pub const CONTENT: u32 = 21;
+pub const SIGNATURE_INFO: u32 = 22;
+pub const SIGNATURE_VALUE: u32 = 23;
+const CONTENT_TYPE: u32 = 24;
+pub const FRESHNESS_PERIOD: u32 = 25;
+const FINAL_BLOCK_ID: u32 = 26;
+pub const SIGNATURE_TYPE: u32 = 27;
+pub const DIGEST_SHA256: u64 = 0;
+
+/// The fields of a checked Data. Spans refer to its bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Data {
+    pub name: Name,
+    pub freshness_ms: u64,
+    pub content: Span,
+    /// The name component in FinalBlockId.
+    pub final_block: Span,
+}
+
+impl Data {
+    /// `packet` must be exactly one Data element.
+    #[inline]
+    pub fn parse(packet: &[u8]) -> Result<Self, Malformed> {
+        let mut fields = open(packet, tlv::DATA)?;
+        let (name, _) = Name::parse(&fields.read()?, false)?;
+        let mut data = Self { name, ..Self::default() };
+        let mut last_kind = 0;
+        while !fields.is_empty() {
+            let field = fields.read()?;
+            match field.kind {
+                // The type numbers of these fields rise in the order that the format requires.
+                META_INFO..=SIGNATURE_VALUE if field.kind <= last_kind => return Err(Malformed::Field),
+                META_INFO => data.read_meta_info(&field)?,
+                CONTENT => data.content = field.span(),
+                SIGNATURE_INFO => {}
+                SIGNATURE_VALUE if last_kind == SIGNATURE_INFO => {}
+                SIGNATURE_VALUE => return Err(Malformed::Field),
+                _ if field.is_critical() => return Err(Malformed::UnknownCriticalField),
+                _ => continue,
+            }
+            last_kind = field.kind;
+        }
+        if last_kind == SIGNATURE_VALUE { Ok(data) } else { Err(Malformed::Field) }
+    }
+
+    fn read_meta_info(&mut self, meta_info: &Element<'_>) -> Result<(), Malformed> {
+        let mut fields = meta_info.children();
+        while !fields.is_empty() {
+            let field = fields.read()?;
+            match field.kind {
+                CONTENT_TYPE => _ = field.number()?,
+                FRESHNESS_PERIOD => self.freshness_ms = field.number()?,
+                FINAL_BLOCK_ID => self.final_block = field.span(),
+                // Applications put fields of their own here, of any type.
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether `digest` is the implicit digest of the Data `packet`.
+pub fn has_digest(packet: &[u8], digest: &[u8]) -> bool {
+    Sha256::digest(packet)[..] == *digest
+}
+
+/// A Data to encode, signed with a SHA-256 digest.
+#[derive(Clone, Debug, Default)]
+pub struct DataBuilder<'a> {
+    pub name: &'a [u8],
+    pub content_type: Option<u64>,
+    pub freshness_ms: Option<u64>,
+    /// An encoded name component.
+    pub final_block: Option<&'a [u8]>,
+    pub content: &'a [u8],
+}
+
+impl DataBuilder<'_> {
+    pub fn build(&self) -> Vec<u8> {
+        tlv::nested(tlv::DATA, |out| {
+            out.put_element(tlv::NAME, self.name);
+            out.put(&tlv::nested(META_INFO, |out| {
+                if let Some(kind) = self.content_type {
+                    out.put_number(CONTENT_TYPE, kind);
+                }
+                if let Some(ms) = self.freshness_ms {
+                    out.put_number(FRESHNESS_PERIOD, ms);
+                }
+                if let Some(component) = self.final_block {
+                    out.put_element(FINAL_BLOCK_ID, component);
+                }
+            }));
+            out.put_element(CONTENT, self.content);
+            out.put(&tlv::nested(SIGNATURE_INFO, |out| out.put_number(SIGNATURE_TYPE, DIGEST_SHA256)));
+            let digest = Sha256::digest(&out);
+            out.put_element(SIGNATURE_VALUE, &digest);
+        })
+    }
+}

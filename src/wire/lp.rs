@@ -1,0 +1,233 @@
+//! NDNLPv2: the link header around a packet, and fragments.
+
+use std::ops::Range;
+
+use arrayvec::ArrayVec;
+
+use super::tlv::{self, Element, Reader, Writer};
+use super::{MAX_FRAME_BYTES, Malformed, Span};
+
+const FRAGMENT: u32 = 80;
+const SEQUENCE: u32 = 81;
+const FRAG_INDEX: u32 = 82;
+const FRAG_COUNT: u32 = 83;
+const PIT_TOKEN: u32 = 98;
+const NACK: u32 = 800;
+const NACK_REASON: u32 = 801;
+const INCOMING_FACE_ID: u32 = 812;
+const NEXT_HOP_FACE_ID: u32 = 816;
+const CACHE_POLICY: u32 = 820;
+const CACHE_POLICY_TYPE: u32 = 821;
+const CONGESTION_MARK: u32 = 832;
+const NO_CACHE: u64 = 1;
+
+/// The most fragments in one packet, as in NFD.
+pub const MAX_FRAGMENTS: usize = 400;
+const MAX_TOKEN_BYTES: usize = 32;
+
+/// An encoded link header: everything in a frame before the packet's own bytes.
+pub type Header = ArrayVec<u8, 128>;
+
+/// A downstream's PIT token. Empty means none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Token {
+    len: u8,
+    bytes: [u8; MAX_TOKEN_BYTES],
+}
+
+impl Token {
+    pub fn new(value: &[u8]) -> Option<Self> {
+        let mut token = Self { len: value.len() as u8, ..Self::default() };
+        token.bytes.get_mut(..value.len())?.copy_from_slice(value);
+        (!value.is_empty()).then_some(token)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len.into()]
+    }
+}
+
+/// Ordered from the least severe to the most, as NFD ranks them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum NackReason {
+    Congestion = 50,
+    Duplicate = 100,
+    NoRoute = 150,
+    Unspecified = 255,
+}
+
+/// The link fields that travel with a whole packet. Zero means absent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkFields {
+    pub incoming_face: u32,
+    pub next_hop_face: u32,
+    pub token: Token,
+    pub nack: Option<NackReason>,
+    pub congestion_mark: u8,
+    pub no_cache: bool,
+}
+
+/// A fragment's place in its packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Piece {
+    pub sequence: u64,
+    pub index: u16,
+    pub count: u16,
+}
+
+/// A checked frame.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Frame {
+    pub fields: LinkFields,
+    /// The packet or a piece of it. Empty in an idle frame.
+    pub payload: Span,
+    pub piece: Option<Piece>,
+}
+
+impl Frame {
+    /// Reads a bare packet or an LpPacket. Bytes after it, such as Ethernet padding, are ignored.
+    #[inline]
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        let outer = Reader::new(bytes).read()?;
+        if outer.end() > MAX_FRAME_BYTES {
+            return Err(Malformed::TooLarge);
+        }
+        match outer.kind {
+            tlv::INTEREST | tlv::DATA => Ok(Self { payload: Span::new(0, outer.end()), ..Self::default() }),
+            tlv::LP_PACKET => Self::parse_headers(outer.children()),
+            _ => Err(Malformed::UnknownPacket),
+        }
+    }
+
+    fn parse_headers(mut headers: Reader<'_>) -> Result<Self, Malformed> {
+        let mut frame = Self::default();
+        let (mut sequence, mut index, mut count) = (None, 0, 1);
+        let mut seen = ArrayVec::<u32, 9>::new();
+        while !headers.is_empty() {
+            let header = headers.read()?;
+            let number = || header.number().map_err(|_| Malformed::LinkHeader);
+            let fields = &mut frame.fields;
+            match header.kind {
+                FRAGMENT if headers.is_empty() => {
+                    frame.payload = header.span();
+                    break;
+                }
+                SEQUENCE => sequence = Some(number()?),
+                FRAG_INDEX => index = number()?,
+                FRAG_COUNT => count = number()?,
+                PIT_TOKEN => fields.token = Token::new(header.value()).ok_or(Malformed::LinkHeader)?,
+                NACK => fields.nack = Some(nack_reason(&header)?),
+                INCOMING_FACE_ID => fields.incoming_face = number()?.try_into().unwrap_or(u32::MAX),
+                NEXT_HOP_FACE_ID => fields.next_hop_face = number()?.clamp(0, u32::MAX.into()) as u32,
+                CACHE_POLICY => match header.children().get(CACHE_POLICY_TYPE).map(|kind| kind.number()) {
+                    Some(Ok(NO_CACHE)) => fields.no_cache = true,
+                    _ => return Err(Malformed::LinkHeader),
+                },
+                CONGESTION_MARK => fields.congestion_mark = number()?.try_into().unwrap_or(u8::MAX),
+                // The protocol lets a receiver skip these, link reliability and self-learning among them.
+                kind @ 800..=959 if kind & 3 == 0 => continue,
+                _ => return Err(Malformed::LinkHeader),
+            }
+            if seen.contains(&header.kind) {
+                return Err(Malformed::LinkHeader);
+            }
+            seen.push(header.kind);
+        }
+        if index >= count || count > MAX_FRAGMENTS as u64 {
+            return Err(Malformed::Fragment);
+        }
+        if count > 1 {
+            let sequence = sequence.ok_or(Malformed::Fragment)?;
+            frame.piece = Some(Piece { sequence, index: index as u16, count: count as u16 });
+        }
+        Ok(frame)
+    }
+}
+
+fn nack_reason(nack: &Element<'_>) -> Result<NackReason, Malformed> {
+    let reason = nack.children().get(NACK_REASON).map(|reason| reason.number());
+    Ok(match reason.transpose().map_err(|_| Malformed::LinkHeader)? {
+        Some(50) => NackReason::Congestion,
+        Some(100) => NackReason::Duplicate,
+        Some(150) => NackReason::NoRoute,
+        _ => NackReason::Unspecified,
+    })
+}
+
+impl LinkFields {
+    /// Whether the packet can go bare.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.token.len == 0
+            && self.nack.is_none()
+            && self.congestion_mark == 0
+            && !self.no_cache
+            && self.incoming_face | self.next_hop_face == 0
+    }
+
+    /// What goes in front of `payload_len` bytes of packet: nothing, if no field is set and it is whole.
+    #[inline]
+    pub fn header(&self, piece: Option<Piece>, payload_len: usize) -> Header {
+        if piece.is_none() && self.is_empty() { Header::new() } else { self.encode(piece, payload_len) }
+    }
+
+    fn encode(&self, piece: Option<Piece>, payload_len: usize) -> Header {
+        // ndn-cxx requires the fields in order of their type numbers.
+        let mut fields = Header::new();
+        if let Some(piece) = piece {
+            fields.put_element(SEQUENCE, &piece.sequence.to_be_bytes());
+            fields.put_number(FRAG_INDEX, piece.index.into());
+            fields.put_number(FRAG_COUNT, piece.count.into());
+        }
+        if self.token.len > 0 {
+            fields.put_element(PIT_TOKEN, self.token.as_bytes());
+        }
+        if let Some(reason) = self.nack {
+            fields.put_header(NACK, tlv::element_len(NACK_REASON, 1));
+            fields.put_number(NACK_REASON, if reason == NackReason::Unspecified { 0 } else { reason as u64 });
+        }
+        for (kind, face) in [(INCOMING_FACE_ID, self.incoming_face), (NEXT_HOP_FACE_ID, self.next_hop_face)] {
+            if face != 0 {
+                fields.put_number(kind, face.into());
+            }
+        }
+        if self.no_cache {
+            fields.put_header(CACHE_POLICY, tlv::element_len(CACHE_POLICY_TYPE, 1));
+            fields.put_number(CACHE_POLICY_TYPE, NO_CACHE);
+        }
+        if self.congestion_mark != 0 {
+            fields.put_number(CONGESTION_MARK, self.congestion_mark.into());
+        }
+        let mut header = Header::new();
+        header.put_header(tlv::LP_PACKET, fields.len() + tlv::element_len(FRAGMENT, payload_len));
+        header.put(&fields);
+        header.put_header(FRAGMENT, payload_len);
+        header
+    }
+
+    /// Cuts a packet into frames of at most `mtu` bytes, numbered from `sequence`. The fields go in the first.
+    /// `None` if the MTU is too small for that.
+    pub fn fragments(
+        &self,
+        packet_len: usize,
+        mtu: usize,
+        sequence: u64,
+    ) -> Option<impl ExactSizeIterator<Item = (Header, Range<usize>)> + use<>> {
+        let widest = Some(Piece { sequence, index: u16::MAX, count: u16::MAX });
+        let room = |fields: &Self| mtu.checked_sub(fields.encode(widest, mtu).len()).filter(|&room| room > 0);
+        let (first, rest) = (room(self)?.min(packet_len), room(&Self::default())?);
+        let count = 1 + (packet_len - first).div_ceil(rest);
+        let fields = *self;
+        (count <= MAX_FRAGMENTS).then(|| {
+            (0..count).map(move |index| {
+                let (fields, range) = match index {
+                    0 => (fields, 0..first),
+                    _ => (Self::default(), first + (index - 1) * rest..packet_len.min(first + index * rest)),
+                };
+                let sequence = sequence.wrapping_add(index as u64);
+                let piece = Piece { sequence, index: index as u16, count: count as u16 };
+                (fields.encode(Some(piece), range.len()), range)
+            })
+        })
+    }
+}

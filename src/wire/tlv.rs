@@ -1,0 +1,215 @@
+//! NDN's type-length-value encoding.
+
+use arrayvec::ArrayVec;
+
+use super::{Malformed, Span};
+
+pub const INTEREST: u32 = 5;
+pub const DATA: u32 = 6;
+pub const NAME: u32 = 7;
+pub const LP_PACKET: u32 = 100;
+
+/// One element. Offsets count from the start of the bytes given to the outermost [`Reader`].
+#[derive(Clone, Copy, Debug)]
+pub struct Element<'a> {
+    pub kind: u32,
+    pub start: usize,
+    pub value_at: usize,
+    /// Everything up to the end of this element.
+    bytes: &'a [u8],
+}
+
+impl<'a> Element<'a> {
+    #[inline]
+    pub fn value(&self) -> &'a [u8] {
+        &self.bytes[self.value_at..]
+    }
+
+    #[inline]
+    pub fn end(&self) -> usize {
+        self.bytes.len()
+    }
+
+    #[inline]
+    pub fn span(&self) -> Span {
+        Span::new(self.value_at, self.end())
+    }
+
+    #[inline]
+    pub fn children(&self) -> Reader<'a> {
+        Reader { bytes: self.bytes, at: self.value_at }
+    }
+
+    #[inline]
+    pub fn number(&self) -> Result<u64, Malformed> {
+        number(self.value()).ok_or(Malformed::Field)
+    }
+
+    /// Whether a reader that does not know this type must refuse the packet.
+    pub fn is_critical(&self) -> bool {
+        self.kind < 32 || self.kind & 1 == 1
+    }
+
+    #[inline]
+    pub fn has_shortest_header(&self) -> bool {
+        let header = self.value_at - self.start;
+        header == 2 || header == varnum_len(self.kind.into()) + varnum_len(self.value().len() as u64)
+    }
+}
+
+/// Walks consecutive elements.
+#[derive(Clone, Debug)]
+pub struct Reader<'a> {
+    bytes: &'a [u8],
+    at: usize,
+}
+
+impl<'a> Reader<'a> {
+    #[inline]
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, at: 0 }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.at >= self.bytes.len()
+    }
+
+    #[inline(always)]
+    pub fn read(&mut self) -> Result<Element<'a>, Malformed> {
+        let start = self.at;
+        let (kind, len, value_at) = header(self.bytes, start).ok_or(Malformed::Truncated)?;
+        if kind == 0 || kind > u32::MAX.into() || len > (self.bytes.len() - value_at) as u64 {
+            return Err(Malformed::Truncated);
+        }
+        self.at = value_at + len as usize;
+        Ok(Element { kind: kind as u32, start, value_at, bytes: &self.bytes[..self.at] })
+    }
+
+    /// The first element of type `kind`.
+    pub fn get(mut self, kind: u32) -> Option<Element<'a>> {
+        self.find(|element| element.kind == kind)
+    }
+}
+
+/// Stops at the first malformed element, so it suits bytes that are already checked.
+impl<'a> Iterator for Reader<'a> {
+    type Item = Element<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Element<'a>> {
+        self.read().ok()
+    }
+}
+
+/// The type, length and value offset of the element at `at`, or `None` if its header is cut short.
+#[inline(always)]
+pub fn header(bytes: &[u8], at: usize) -> Option<(u64, u64, usize)> {
+    let (kind, at) = varnum(bytes, at)?;
+    let (len, at) = varnum(bytes, at)?;
+    Some((kind, len, at))
+}
+
+#[inline(always)]
+fn varnum(bytes: &[u8], at: usize) -> Option<(u64, usize)> {
+    let first = *bytes.get(at)?;
+    if first < 253 {
+        return Some((first.into(), at + 1));
+    }
+    let end = at + 1 + (2 << (first - 253));
+    Some((number(bytes.get(at + 1..end)?)?, end))
+}
+
+/// Decodes a NonNegativeInteger.
+#[inline]
+pub fn number(value: &[u8]) -> Option<u64> {
+    match *value {
+        [a] => Some(a.into()),
+        [a, b] => Some(u16::from_be_bytes([a, b]).into()),
+        [a, b, c, d] => Some(u32::from_be_bytes([a, b, c, d]).into()),
+        _ => value.try_into().ok().map(u64::from_be_bytes),
+    }
+}
+
+#[inline]
+pub fn number_len(n: u64) -> usize {
+    match n {
+        0..=0xff => 1,
+        0x100..=0xffff => 2,
+        0x1_0000..=0xffff_ffff => 4,
+        _ => 8,
+    }
+}
+
+fn varnum_len(n: u64) -> usize {
+    if n < 253 { 1 } else { 1 + number_len(n).max(2) }
+}
+
+/// The encoded size of an element with a value of `len` bytes.
+pub fn element_len(kind: u32, len: usize) -> usize {
+    varnum_len(kind.into()) + varnum_len(len as u64) + len
+}
+
+/// Somewhere to encode into. Fixed-size writers panic when full, so callers size them first.
+pub trait Writer {
+    fn put(&mut self, bytes: &[u8]);
+
+    #[inline]
+    fn put_varnum(&mut self, n: u64) {
+        if n < 253 {
+            return self.put(&[n as u8]);
+        }
+        let width = number_len(n).max(2);
+        self.put(&[252 + width.ilog2() as u8]);
+        self.put(&n.to_be_bytes()[8 - width..]);
+    }
+
+    #[inline]
+    fn put_header(&mut self, kind: u32, len: usize) {
+        self.put_varnum(kind.into());
+        self.put_varnum(len as u64);
+    }
+
+    #[inline]
+    fn put_element(&mut self, kind: u32, value: &[u8]) {
+        self.put_header(kind, value.len());
+        self.put(value);
+    }
+
+    #[inline]
+    fn put_number(&mut self, kind: u32, n: u64) {
+        self.put_element(kind, &n.to_be_bytes()[8 - number_len(n)..]);
+    }
+}
+
+impl Writer for Vec<u8> {
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}
+
+impl<const N: usize> Writer for ArrayVec<u8, N> {
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) {
+        self.try_extend_from_slice(bytes).expect("the caller sized this writer");
+    }
+}
+
+impl Writer for &mut [u8] {
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) {
+        let (head, rest) = std::mem::take(self).split_at_mut(bytes.len());
+        head.copy_from_slice(bytes);
+        *self = rest;
+    }
+}
+
+/// Encodes an element whose value `fill` writes. Allocates, so it is not for the data path.
+pub fn nested(kind: u32, fill: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    let mut value = Vec::new();
+    fill(&mut value);
+    let mut out = Vec::with_capacity(element_len(kind, value.len()));
+    out.put_element(kind, &value);
+    out
+}

@@ -1,0 +1,105 @@
+"""DPDK's own drivers, on veth pairs and memif sockets that the tests make."""
+
+import json
+import re
+import subprocess
+
+import pytest
+
+from conftest import H2C, H2C_DPDK, eventually, refused, run
+from wire import data, interest
+
+pytestmark = pytest.mark.root
+
+
+def port(device, mtu):
+    return f'[[dpdk.port]]\ndevice = "{device}"\nmtu = {mtu}\n'
+
+
+@pytest.mark.parametrize(
+    ("driver", "mtu", "peer", "workers"),
+    [("af_packet", 9000, "&peer=02:00:00:00:00:01", 1), ("af_packet", 9000, "", 4), ("af_xdp", 1500, "", 2)],
+)
+def test_both_tiers_serve_through_a_port(lab, driver, mtu, peer, workers):
+    here, there = lab.namespaces(mtu)
+    flags = ["--workers", workers, "--dram", "4MiB", "--ssd", lab.path("ssd"), "--ssd-size", "64MiB", "--r-min", 1]
+    router = lab.router(*flags, config=port(f"net_{driver}0,iface=wire", mtu), binary=H2C_DPDK, wrapper=here)
+
+    def scan(objects):
+        target = f"dpdk://net_af_packet0,iface=wire?mtu={mtu}{peer}"
+        return router.scan(objects, "--connect", target, wrapper=there, binary=H2C_DPDK)["data"]
+
+    producer = router.generator()
+    assert scan(512) == 4096
+    lab.stop(producer)
+    router.await_ssd()
+    assert (scan(16), router.count("ssd_hits"), router.count("dram_hits")) == (128, 128, 0)
+    assert (scan(16), router.count("ssd_hits"), router.count("dram_hits")) == (128, 128, 128)
+    assert scan(512) == 4096 and router.count("ssd_hits") > 3000
+    assert (router.count("packets_fragmented") > 0) == (mtu == 1500)
+    assert router.count("buffers") == router.count("dram_chunks")
+    router.stop()
+
+
+def test_a_route_over_ethernet_survives_its_link_going_down(lab):
+    here, there = lab.namespaces(9000)
+    device = port("net_af_packet0,iface=wire", 9000)
+    route = '[[route]]\nprefix = "/"\nvia = "ether://[02:00:00:00:00:02]"\n'
+    near = lab.router(config=device + route, binary=H2C_DPDK, wrapper=here)
+    lab.router(config=device, binary=H2C_DPDK, wrapper=there).generator()
+    assert near.scan(10)["data"] == 80
+    run(*here, "ip", "link", "set", "wire", "down")
+    lost = ["gen", "consumer", "--prefix", "/lost", "--window", 2000, "--count", 6000, "--lifetime", "100ms"]
+    assert "no Data" in run(H2C, *lost, env=near.env, check=False).stderr
+    run(*here, "ip", "link", "set", "wire", "up")
+    assert near.scan(20)["data"] == 160
+    near.stop()
+
+
+def test_a_kernel_packet_socket_is_understood_with_its_padding(lab):
+    here, there = lab.namespaces(1500)
+    router = lab.router(config=port("net_af_packet0,iface=wire", 1500), binary=H2C_DPDK, wrapper=here)
+    reply = data("/a")
+    router.peer().fetch(router.producer("/a"), "/a", reply)
+    ours, theirs, ndn = "020000000002", "020000000001", "8624"
+    script = (
+        "import socket; s = socket.socket(socket.AF_PACKET, socket.SOCK_RAW); s.bind(('wire', 0x8624)); "
+        f"s.settimeout(30); s.send(bytes.fromhex('{theirs}{ours}{ndn}{interest('/a').hex()}').ljust(60, b'\\xee')); "
+        "print(s.recv(2000).hex())"
+    )
+    assert run(*there, "python3", "-c", script).stdout.strip() == ours + theirs + ndn + reply.hex()
+
+
+def memif_device(number, socket, role="client"):
+    return f"--vdev=net_memif{number},role={role},socket={socket},socket-abstract=no"
+
+
+def start_testpmd(lab, *devices):
+    """DPDK's own forwarder, passing frames unchanged between two ports with 2,048-byte buffers."""
+    eal = ["--no-huge", "-m", 256, "--no-pci", "--no-shconf", "--no-telemetry", "--lcores", "0@0,1@0"]
+    options = ["--total-num-mbufs=8192", "--forward-mode=io", "--disable-link-check"]
+    process = lab.spawn("stdbuf", "-oL", "dpdk-testpmd", *eal, *devices, "--", *options, stdin=subprocess.PIPE)
+    lab.await_output(process, "Press enter to exit")
+    return process
+
+
+@pytest.mark.parametrize("chunk", [100, 8000])
+def test_the_native_memif_exchanges_packets_with_dpdk_in_both_roles(lab, chunk):
+    ours, theirs = lab.path("memif"), lab.path("memif")
+    router = lab.router("--memif", ours)
+    router.generator("--chunk-size", chunk)
+    testpmd = start_testpmd(lab, memif_device(0, ours), memif_device(1, theirs, "server"))
+    eventually(lambda: any(face["local"].startswith("memif") for face in router.cli("face")))
+    result = router.scan(20, "--connect", f"memif://{theirs}", "--chunk-size", chunk)
+    assert result["data"] == result["interests"] == 20 * -(-32768 // chunk)
+    testpmd.communicate(b"\n", timeout=30)
+    forwarded = re.findall(r"RX-packets: (\d+)", testpmd.log.read_text())[-1]
+    assert int(forwarded) == 2 * result["data"], json.dumps(result)
+
+
+def test_a_port_that_cannot_work_is_refused(lab):
+    here, _ = lab.namespaces(1500)
+    config = lab.write("toml", port("net_af_packet0,iface=absent", 1500))
+    assert "--features dpdk" in refused("run", "--config", config)
+    done = run(*here, H2C_DPDK, "run", "--unix", lab.path("sock"), "--config", config, check=False)
+    assert done.returncode == 1 and "iface=absent" in done.stderr
