@@ -70,6 +70,11 @@ class Router:
         status = self.cli("status")
         return {**status["counters"], **status["drops"], **status["gauges"]}[name]
 
+    def holds_only_its_cache(self):
+        gauges = self.cli("status")["gauges"]
+        # The one more is the Interest that asked for the status.
+        return gauges["buffers"] == gauges["dram_chunks"] + 1
+
     def await_ssd(self):
         """Until recovery, writes and sweeps are over."""
 
@@ -186,7 +191,9 @@ class Lab:
         for process in self.processes:
             process.kill()
             process.wait()
-        failures = [done for command in reversed(self.undo) if (done := run(*command, check=False)).returncode]
+        failures = [
+            done for command in reversed(self.undo) if (done := run(*command, check=False)).returncode
+        ]
         shutil.rmtree(self.dir)
         assert not crashed and not failures
 

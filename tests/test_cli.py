@@ -8,8 +8,8 @@ import socket
 from pathlib import Path
 
 import pytest
-
 from conftest import H2C, eventually, refused, run
+
 from wire import data, interest
 
 EXAMPLE = Path(__file__).parent.parent / "docs" / "h2c.toml"
@@ -68,7 +68,9 @@ def test_the_example_file_starts_with_every_setting_in_it_turned_on(lab):
     text = "\n".join(line.removeprefix("#") if line[:2] not in ("# ", "#") else line for line in lines)
     text = text.replace('"0.0.0.0:6363", "[::]:6363"', '"127.0.0.1:0"').replace("192.0.2.1", "127.0.0.1")
     text = text.replace('"ndn"', f'"{grp.getgrgid(os.getgid()).gr_name}"').replace("[2, 4, 6]", "[]")
-    router = lab.router("--memif", lab.path("memif"), "--ssd", lab.path("ssd"), "--ssd-size", "16MiB", config=text)
+    router = lab.router(
+        "--memif", lab.path("memif"), "--ssd", lab.path("ssd"), "--ssd-size", "16MiB", config=text
+    )
     assert [route["prefix"] for route in router.cli("route")] == ["/video"]
 
 
@@ -94,7 +96,16 @@ def test_an_ordinary_user_needs_no_flags(lab):
     binary = shutil.copy(H2C, home)
     # A /run of its own, so that no forwarder of this machine is in the way.
     private = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs -o mode=755 none /run && exec "$@"', "sh"]
-    user = [*private, "setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "env", "-i", f"TMPDIR={home}"]
+    user = [
+        *private,
+        "setpriv",
+        "--reuid=65534",
+        "--regid=65534",
+        "--clear-groups",
+        "env",
+        "-i",
+        f"TMPDIR={home}",
+    ]
     lab.await_output(lab.spawn(*here, *user, binary, "run"), f"TRANSPORT=unix://{home}/h2c-65534/h2c.sock")
     assert json.loads(run(*user, binary, "status", "--json").stdout)["dram_capacity_bytes"] == 128 << 20
     listening = {line.split()[4] for line in run(*here, "ss", "-Hltun").stdout.splitlines()}
@@ -108,7 +119,9 @@ def test_two_routers_forward_over_a_static_route(lab, poll, remote):
     scheme, host = remote.split("://")
     far = lab.router(f"--{scheme}", f"{host}:0")
     far.generator()
-    near = lab.router("--poll", poll, "--route", f"/h2c={far.channel(scheme)}", config="threads.receivers = 2")
+    near = lab.router(
+        "--poll", poll, "--route", f"/h2c={far.channel(scheme)}", config="threads.receivers = 2"
+    )
     eventually(lambda: scheme == "udp" or "is up" in near.log)
     assert near.scan(50)["data"] == 400 and far.count("misses") >= 400
 

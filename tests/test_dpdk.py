@@ -1,12 +1,11 @@
 """DPDK's own drivers, on veth pairs and memif sockets that the tests make."""
 
-import json
 import re
 import subprocess
 
 import pytest
-
 from conftest import H2C, H2C_DPDK, eventually, refused, run
+
 from wire import data, interest
 
 pytestmark = pytest.mark.root
@@ -22,7 +21,18 @@ def port(device, mtu):
 )
 def test_both_tiers_serve_through_a_port(lab, driver, mtu, peer, workers):
     here, there = lab.namespaces(mtu)
-    flags = ["--workers", workers, "--dram", "4MiB", "--ssd", lab.path("ssd"), "--ssd-size", "64MiB", "--r-min", 1]
+    flags = [
+        "--workers",
+        workers,
+        "--dram",
+        "4MiB",
+        "--ssd",
+        lab.path("ssd"),
+        "--ssd-size",
+        "64MiB",
+        "--r-min",
+        1,
+    ]
     router = lab.router(*flags, config=port(f"net_{driver}0,iface=wire", mtu), binary=H2C_DPDK, wrapper=here)
 
     def scan(objects):
@@ -37,7 +47,7 @@ def test_both_tiers_serve_through_a_port(lab, driver, mtu, peer, workers):
     assert (scan(16), router.count("ssd_hits"), router.count("dram_hits")) == (128, 128, 128)
     assert scan(512) == 4096 and router.count("ssd_hits") > 3000
     assert (router.count("packets_fragmented") > 0) == (mtu == 1500)
-    assert router.count("buffers") == router.count("dram_chunks")
+    eventually(router.holds_only_its_cache)
     router.stop()
 
 
@@ -78,7 +88,9 @@ def start_testpmd(lab, *devices):
     """DPDK's own forwarder, passing frames unchanged between two ports with 2,048-byte buffers."""
     eal = ["--no-huge", "-m", 256, "--no-pci", "--no-shconf", "--no-telemetry", "--lcores", "0@0,1@0"]
     options = ["--total-num-mbufs=8192", "--forward-mode=io", "--disable-link-check"]
-    process = lab.spawn("stdbuf", "-oL", "dpdk-testpmd", *eal, *devices, "--", *options, stdin=subprocess.PIPE)
+    process = lab.spawn(
+        "stdbuf", "-oL", "dpdk-testpmd", *eal, *devices, "--", *options, stdin=subprocess.PIPE
+    )
     lab.await_output(process, "Press enter to exit")
     return process
 
@@ -93,8 +105,8 @@ def test_the_native_memif_exchanges_packets_with_dpdk_in_both_roles(lab, chunk):
     result = router.scan(20, "--connect", f"memif://{theirs}", "--chunk-size", chunk)
     assert result["data"] == result["interests"] == 20 * -(-32768 // chunk)
     testpmd.communicate(b"\n", timeout=30)
-    forwarded = re.findall(r"RX-packets: (\d+)", testpmd.log.read_text())[-1]
-    assert int(forwarded) == 2 * result["data"], json.dumps(result)
+    forwarded = re.findall(r"for port \d.*?RX-packets: +(\d+)", testpmd.log.read_text(), re.DOTALL)
+    assert forwarded[:2] == [str(result["data"])] * 2
 
 
 def test_a_port_that_cannot_work_is_refused(lab):

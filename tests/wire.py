@@ -62,7 +62,9 @@ def data(name, content=b"x", fresh_ms=None):
 
 def command(topic, **fields):
     convert = {"name": name_value, "strategy": lambda name: element(7, name_value(name))}
-    body = b"".join(element(FIELDS[key], convert.get(key, lambda v: v)(value)) for key, value in fields.items())
+    body = b"".join(
+        element(FIELDS[key], convert.get(key, lambda v: v)(value)) for key, value in fields.items()
+    )
     name = [*enc.Name.from_str(f"/localhost/nfd/{topic}"), element(8, element(104, body))]
     options = enc.InterestParam(nonce=integer(os.urandom(4)), must_be_fresh=True, lifetime=30_000)
     return bytes(enc.make_interest(name, options, b"", signer=DigestSha256Signer(True)))
@@ -79,7 +81,9 @@ class Peer:
         self.buffer, self.socket = b"", uri_or_socket
         if isinstance(uri_or_socket, str):
             scheme, address = uri_or_socket.split("://")
-            family = {"unix": socket.AF_UNIX}.get(scheme, socket.AF_INET6 if "6" in scheme else socket.AF_INET)
+            family = {"unix": socket.AF_UNIX}.get(
+                scheme, socket.AF_INET6 if "6" in scheme else socket.AF_INET
+            )
             self.socket = socket.socket(family, socket.SOCK_DGRAM if "udp" in scheme else socket.SOCK_STREAM)
             host, _, port = address.rpartition(":")
             self.socket.connect(address if scheme == "unix" else (host.strip("[]"), int(port)))
@@ -141,7 +145,9 @@ class Peer:
             content += bytes(segment)
             if meta.final_block_id == name[-1]:
                 return split(content)
-            request = interest([*name[:-1], enc.Component.from_segment(enc.Component.to_number(name[-1]) + 1)])
+            request = interest(
+                [*name[:-1], enc.Component.from_segment(enc.Component.to_number(name[-1]) + 1)]
+            )
 
 
 def is_no_route(frame):

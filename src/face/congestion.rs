@@ -9,21 +9,32 @@ pub struct Marker {
     marks: u32,
 }
 
+/// A queue this many times the threshold is marked at once. A fast router can queue megabytes within one
+/// interval, and a consumer that far behind takes the delay for loss.
+const URGENT_THRESHOLDS: u64 = 4;
+
 impl Marker {
     /// The first mark comes once the queue has been long for a whole interval, and later ones ever sooner.
     #[inline]
-    pub fn should_mark(&mut self, is_long: bool, interval_ms: u64, now: Time) -> bool {
-        if !is_long {
+    pub fn should_mark(
+        &mut self,
+        queued_bytes: u64,
+        threshold_bytes: u64,
+        interval_ms: u64,
+        now: Time,
+    ) -> bool {
+        if queued_bytes <= threshold_bytes {
             *self = Self::default();
             return false;
         }
-        let due = *self.next_mark.get_or_insert(now.after_ms(interval_ms));
-        if now >= due {
+        let is_due = now >= *self.next_mark.get_or_insert(now.after_ms(interval_ms))
+            || (self.marks == 0 && queued_bytes > threshold_bytes.saturating_mul(URGENT_THRESHOLDS));
+        if is_due {
             self.marks = self.marks.saturating_add(1);
-            self.next_mark =
-                Some(now.after_ms((interval_ms as f64 / (f64::from(self.marks) + 1.0).sqrt()).ceil() as u64));
+            let wait_ms = interval_ms as f64 / (f64::from(self.marks) + 1.0).sqrt();
+            self.next_mark = Some(now.after_ms(wait_ms.ceil() as u64));
         }
-        now >= due
+        is_due
     }
 }
 
@@ -34,10 +45,17 @@ mod tests {
     #[test]
     fn marks_come_sooner_while_the_queue_stays_long_and_stop_when_it_drains() {
         let mut marker = Marker::default();
-        let marks: Vec<u64> = (0..300).filter(|&ms| marker.should_mark(true, 100, Time(ms))).collect();
+        let marks: Vec<u64> = (0..300).filter(|&ms| marker.should_mark(11, 10, 100, Time(ms))).collect();
         assert_eq!(marks, [100, 171, 229, 279]);
-        assert!(!marker.should_mark(false, 100, Time(400)));
-        assert!(!marker.should_mark(true, 100, Time(401)));
-        assert!(marker.should_mark(true, 100, Time(501)));
+        assert!(!marker.should_mark(10, 10, 100, Time(400)));
+        assert!(!marker.should_mark(11, 10, 100, Time(401)));
+        assert!(marker.should_mark(11, 10, 100, Time(501)));
+    }
+
+    #[test]
+    fn a_very_long_queue_is_marked_at_once_and_then_on_schedule() {
+        let mut marker = Marker::default();
+        let marks: Vec<u64> = (0..100).filter(|&ms| marker.should_mark(41, 10, 100, Time(ms))).collect();
+        assert_eq!(marks, [0, 71]);
     }
 }

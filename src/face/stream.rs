@@ -19,8 +19,6 @@ use crate::wire::{MAX_FRAME_BYTES, tlv};
 
 const RECEIVE_BYTES: usize = 64 << 10;
 const BATCH: usize = 64;
-/// A wish: the kernel grants no more than `net.core.wmem_max`.
-const SOCKET_BUFFER_BYTES: usize = 1 << 20;
 
 pub struct StreamLink {
     socket: Socket,
@@ -39,9 +37,7 @@ pub struct StreamLink {
 impl StreamLink {
     pub fn new(socket: Socket, limit_bytes: usize) -> std::io::Result<Self> {
         socket.set_nonblocking(true)?;
-        if socket.local_addr()?.is_unix() {
-            socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
-        } else {
+        if !socket.local_addr()?.is_unix() {
             socket.set_tcp_nodelay(true)?;
             socket.set_keepalive(true)?;
         }

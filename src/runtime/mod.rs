@@ -258,7 +258,7 @@ fn choose_drives(config: &Config, drives: &mut Vec<Chosen>) -> Result<()> {
     let needed = drives.iter().map(slot_units).sum::<u64>().div_ceil(MAX_SSD_BYTES_PER_WORKER);
     anyhow::ensure!(
         needed <= workers.into(),
-        "threads.workers (--workers) is {workers}, but this much SSD needs at least {needed}"
+        "this much SSD (--ssd-size) needs at least {needed} workers (--workers), not {workers}"
     );
     Ok(())
 }

@@ -25,7 +25,9 @@ async def main():
     answers = itertools.count(1)
 
     def answer(name, _params, _app_params):
-        producer.put_data(name + Name.from_str("/v=1"), f"answer {next(answers)}".encode(), freshness_period=60000)
+        producer.put_data(
+            name + Name.from_str("/v=1"), f"answer {next(answers)}".encode(), freshness_period=60000
+        )
 
     assert await producer.register("/py", answer)
     for name in ["/py/a", "/py/a", "/nowhere"]:

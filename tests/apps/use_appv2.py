@@ -26,7 +26,11 @@ async def main():
 
     def answer(name, _app_params, reply, _context):
         content = f"answer {next(answers)}".encode()
-        reply(producer.make_data(name + Name.from_str("/v=1"), content, DigestSha256Signer(), freshness_period=60000))
+        reply(
+            producer.make_data(
+                name + Name.from_str("/v=1"), content, DigestSha256Signer(), freshness_period=60000
+            )
+        )
 
     producer.attach_handler("/py", answer)
     assert await producer.register("/py")

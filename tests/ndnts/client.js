@@ -30,9 +30,9 @@ await {
 }[protocol]();
 const copy = await fetch(await discoverVersion(new Name("/ts"), { cOpts: { fw } }), { fw });
 console.log(`fetched ${copy.length} bytes, identical: ${content.equals(copy)}`);
-console.log(`route ${AltUri.ofName(routes[0].prefix)} origin ${routes[0].routes[0].origin}`);
+console.log(`route ${AltUri.ofName(routes[0].name)} origin ${routes[0].route[0].origin}`);
 
-for (const dataset of [nfd.GeneralStatus, nfd.FaceDataset, nfd.CsInfo, nfd.StrategyChoice]) {
+for (const dataset of [nfd.GeneralStatus, nfd.FaceStatus, nfd.ChannelStatus, nfd.CsInfo, nfd.StrategyChoice]) {
   await nfd.list(dataset, manager);
 }
 console.log("datasets read");

@@ -59,8 +59,8 @@ impl Receiver {
             Transport::Vacant => 0,
         };
         let details = self.faces.details(attached.face);
-        let is_long = queued_bytes as u64 > details.congestion_threshold_bytes.get();
-        attached.marker.should_mark(is_long, details.congestion_interval_ms.get(), now)
+        let (threshold, interval) = (&details.congestion_threshold_bytes, &details.congestion_interval_ms);
+        attached.marker.should_mark(queued_bytes as u64, threshold.get(), interval.get(), now)
     }
 
     /// The number of bytes sent.
