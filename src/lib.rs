@@ -11,6 +11,7 @@ mod face;
 mod forward;
 mod mem;
 mod mgmt;
+mod report;
 mod runtime;
 mod ssd;
 mod store;
@@ -18,6 +19,8 @@ mod time;
 mod traffic;
 mod wire;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 #[cfg(test)]
 mod testing;
 

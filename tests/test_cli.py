@@ -46,6 +46,7 @@ def test_a_bad_flag_is_refused_with_what_would_work_and_leaves_nothing(lab, flag
         ("[cache]\n\nr_mim = 2", ["line 3", "r_mim", "r_min"]),
         ('[cache]\ndram = "1,5GiB"', ["line 2", "not a size"]),
         ("[cache]\nsegment_chunks = 65", ["cache.segment_chunks", "from 1 to 64"]),
+        ("[limits]\npit = 268435456", ["limits.pit", "has memory for"]),
         ("[threads]\ncores = [999]", ["threads.cores", "999"]),
         ('[listen]\nunix_group = "no-such-group"', ["listen.unix_group"]),
         ('[[strategy]]\nprefix = "/"\nname = "asf"', ["line 3", "multicast"]),

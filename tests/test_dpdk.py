@@ -72,9 +72,10 @@ def test_a_kernel_packet_socket_is_understood_with_its_padding(lab):
     reply = data("/a")
     router.peer().fetch(router.producer("/a"), "/a", reply)
     ours, theirs, ndn = "020000000002", "020000000001", "8624"
+    padded = (bytes.fromhex(theirs + ours + ndn) + interest("/a")).ljust(60, b"\xee")
     script = (
         "import socket; s = socket.socket(socket.AF_PACKET, socket.SOCK_RAW); s.bind(('wire', 0x8624)); "
-        f"s.settimeout(30); s.send(bytes.fromhex('{theirs}{ours}{ndn}{interest('/a').hex()}').ljust(60, b'\\xee')); "
+        f"s.settimeout(30); s.send({padded}); "
         "print(s.recv(2000).hex())"
     )
     assert run(*there, "python3", "-c", script).stdout.strip() == ours + theirs + ndn + reply.hex()
@@ -105,8 +106,8 @@ def test_the_native_memif_exchanges_packets_with_dpdk_in_both_roles(lab, chunk):
     result = router.scan(20, "--connect", f"memif://{theirs}", "--chunk-size", chunk)
     assert result["data"] == result["interests"] == 20 * -(-32768 // chunk)
     testpmd.communicate(b"\n", timeout=30)
-    forwarded = re.findall(r"for port \d.*?RX-packets: +(\d+)", testpmd.log.read_text(), re.DOTALL)
-    assert forwarded[:2] == [str(result["data"])] * 2
+    counts = re.search(r"for port 0.*?RX-packets: +(\d+).*?TX-packets: +(\d+)", testpmd.log.read_text(), re.S)
+    assert counts.groups() == (str(result["data"]),) * 2
 
 
 def test_a_port_that_cannot_work_is_refused(lab):
@@ -115,3 +116,6 @@ def test_a_port_that_cannot_work_is_refused(lab):
     assert "--features dpdk" in refused("run", "--config", config)
     done = run(*here, H2C_DPDK, "run", "--unix", lab.path("sock"), "--config", config, check=False)
     assert done.returncode == 1 and "iface=absent" in done.stderr
+    config = lab.write("toml", port("net_af_packet0,iface=wire", 9000))
+    done = run(*here, H2C_DPDK, "run", "--unix", lab.path("sock"), "--config", config, check=False)
+    assert done.returncode == 1 and "at most 1500" in done.stderr

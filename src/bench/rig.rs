@@ -1,14 +1,14 @@
-//! What every benchmark sets up: a scratch directory, two cores, and a router.
+//! What every benchmark sets up: a scratch directory, two cores, routers, and rounds of traffic.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
-use super::Progress;
+use super::Setting;
 use crate::config::size::Size;
-use crate::config::{Config, Drive};
+use crate::config::{Config, Drive, Layout};
 use crate::runtime::Router;
 use crate::runtime::plan::{allowed_cores, pin};
 use crate::traffic::catalogue::Catalogue;
@@ -16,33 +16,89 @@ use crate::traffic::connection::Connection;
 use crate::traffic::consumer::{Consumer, Options, Pace};
 use crate::traffic::endpoint::Endpoint;
 use crate::traffic::producer::Producer;
+use crate::traffic::workload::{Downloads, Objects};
 use crate::traffic::{self, Run};
 
 pub const PREFIX: &[u8] = b"\x08\x03h2c\x08\x05bench";
 pub const OPTIONS: Options = Options { pace: Pace::Window(256), lifetime_ms: 10_000, verify: false };
+pub const VERIFYING: Options = Options { verify: true, ..OPTIONS };
+/// Short, because the machine's speed wanders from one second to the next.
+const ROUND: Duration = Duration::from_millis(200);
 
-pub struct Rig {
+pub struct Rig<'a> {
+    pub setting: &'a Setting<'a>,
     sockets: TempDir,
-    /// Where an SSD file goes.
-    pub directory: PathBuf,
+    serial: std::cell::Cell<u32>,
     cores: Vec<usize>,
 }
 
-impl Rig {
-    pub fn new(directory: Option<&Path>) -> Result<Self> {
-        // /tmp is often in memory, and /var/tmp seldom is.
-        let usable = Some("/var/tmp".into())
-            .filter(|path| std::env::var_os("TMPDIR").is_none() && tempfile::tempfile_in(path).is_ok());
-        let directory = directory.map(Path::to_path_buf).or(usable).unwrap_or_else(std::env::temp_dir);
+/// One of the things being compared, with the traffic that drives it.
+pub struct Side<'a> {
+    pub label: String,
+    pub consumer: Consumer,
+    pub producer: Option<Producer>,
+    pub options: Options,
+    /// The nanoseconds of work that it has done so far.
+    pub spent_ns: Box<dyn Fn() -> u64 + 'a>,
+    /// Told when its turn begins and ends.
+    pub switch: Box<dyn Fn(bool) + 'a>,
+}
+
+impl<'a> Side<'a> {
+    /// Its cost is the time that the router's threads spend working.
+    pub fn of_router(label: impl Into<String>, router: &'a Router, consumer: Consumer) -> Self {
+        let spent_ns =
+            Box::new(|| router.shared.threads.iter().map(|thread| thread.busy_us.get() * 1000).sum());
+        Self {
+            label: label.into(),
+            consumer,
+            producer: None,
+            options: OPTIONS,
+            spent_ns,
+            switch: Box::new(drop),
+        }
+    }
+}
+
+/// One side's rounds.
+#[derive(Default)]
+pub struct Rounds(Vec<(Run, u64)>);
+
+impl Rounds {
+    pub fn each(&self, figure: impl Fn(&Run) -> f64) -> Vec<f64> {
+        self.0.iter().map(|round| figure(&round.0)).collect()
+    }
+
+    /// Of the subject's time, for each Data.
+    pub fn cost_ns(&self) -> Vec<f64> {
+        self.0.iter().map(|(run, spent_ns)| *spent_ns as f64 / run.tally.data as f64).collect()
+    }
+}
+
+impl<'a> Rig<'a> {
+    pub fn new(setting: &'a Setting<'a>) -> Result<Self> {
         Ok(Self {
+            setting,
             sockets: tempfile::Builder::new().prefix("h2c-").tempdir()?,
-            directory,
+            serial: 0.into(),
             cores: allowed_cores(),
         })
     }
 
-    pub fn socket(&self, name: &str) -> PathBuf {
-        self.sockets.path().join(name)
+    pub fn new_socket(&self) -> PathBuf {
+        self.sockets.path().join(self.serial.replace(self.serial.get() + 1).to_string())
+    }
+
+    /// An empty file for an SSD store, removed when this is dropped.
+    pub fn new_file(&self) -> Result<NamedTempFile> {
+        // /tmp is often in memory, and /var/tmp seldom is.
+        let usable = Some("/var/tmp".into())
+            .filter(|path| std::env::var_os("TMPDIR").is_none() && tempfile::tempfile_in(path).is_ok());
+        let directory = self.setting.directory.clone().or(usable).unwrap_or_else(std::env::temp_dir);
+        let file = tempfile::Builder::new().prefix("h2c-bench-").tempfile_in(&directory);
+        file.with_context(|| {
+            format!("cannot make a file in {directory:?}; name another directory with --dir")
+        })
     }
 
     /// The core of whatever is being measured.
@@ -55,79 +111,113 @@ impl Rig {
         Ok(pin(&self.cores[..1])?)
     }
 
+    /// Lets the calling thread, and what it starts, use every core.
+    pub fn unpin(&self) -> Result<()> {
+        Ok(pin(&self.cores)?)
+    }
+
     /// One router core with a memif socket.
-    pub fn config(&self, dram: u64) -> Config {
+    pub fn config(&self, dram_bytes: u64) -> Config {
         let mut config = Config::default();
-        (config.listen.unix, config.listen.memif) = (Some(self.socket("unix")), Some(self.socket("memif")));
-        (config.cache.dram, config.threads.layout) = (Size(dram), crate::config::Layout::Shared);
+        (config.listen.unix, config.listen.memif) = (Some(self.new_socket()), Some(self.new_socket()));
+        (config.cache.dram, config.threads.layout) = (Size(dram_bytes), Layout::Shared);
         config
     }
 
-    /// With `ssd_bytes`, the router has a file that is gone once it stops, however it stops.
-    pub fn start(&self, mut config: Config, ssd_bytes: Option<u64>) -> Result<Router> {
-        pin(&self.cores)?;
-        let file = ssd_bytes
-            .map(|_| tempfile::Builder::new().prefix("h2c-bench-").tempfile_in(&self.directory))
-            .transpose();
-        let file = file.with_context(|| {
-            format!("cannot make a file in {:?}; name another directory with --dir", self.directory)
+    pub fn start(&self, config: &Config) -> Result<Router> {
+        self.unpin()?;
+        let router = Router::start(config)?;
+        self.become_generator().map(|()| router)
+    }
+
+    /// The router's file is gone once it stops, however it stops.
+    pub fn start_with_ssd(&self, mut config: Config, ssd_bytes: u64) -> Result<Router> {
+        let file = self.new_file()?;
+        config.ssd.drives.push(Drive { path: file.path().into(), size: Some(Size(ssd_bytes)) });
+        config.ssd.stop_timeout.0 = Duration::ZERO;
+        self.start(&config)
+    }
+
+    pub fn report(&self, message: &str) -> Result<()> {
+        (self.setting.progress)(&|| message.into())
+    }
+
+    /// One run, in which every request must succeed.
+    pub fn run(
+        &self,
+        consumer: &mut Consumer,
+        producer: Option<&mut Producer>,
+        limit: Option<Duration>,
+        label: &str,
+    ) -> Result<Run> {
+        let mut going = self.report(label);
+        let run = traffic::drive(consumer, producer, limit, |tally, seconds| {
+            let (gbps, rate) = (tally.data_bytes as f64 * 8e-9 / seconds, tally.data as f64 / seconds);
+            going = (self.setting.progress)(&|| format!("{label}: {gbps:.1} Gbps, {rate:.0} Data/s"));
+            going.is_ok()
         })?;
-        config
-            .ssd
-            .drives
-            .extend(file.iter().map(|file| Drive { path: file.path().into(), size: ssd_bytes.map(Size) }));
-        if file.is_some() {
-            config.ssd.stop_timeout.0 = Duration::ZERO;
+        going?;
+        let tally = &run.tally;
+        ensure!(
+            tally.failures() == 0,
+            "{label}: {} timeouts, {} Nacks and {} wrong Data",
+            tally.timeouts,
+            tally.nacks,
+            tally.wrong
+        );
+        Ok(run)
+    }
+
+    /// Runs the sides in turn for the benchmark's duration. Each first has a round that is not counted.
+    pub fn alternate(&self, sides: &mut [Side<'_>]) -> Result<Vec<Rounds>> {
+        let share = self.setting.duration / sides.len() as u32;
+        let count = (share.div_duration_f64(ROUND) as u32).max(3);
+        let mut rounds: Vec<Rounds> = sides.iter().map(|_| Rounds::default()).collect();
+        for round in 0..=count {
+            for (side, rounds) in sides.iter_mut().zip(&mut rounds) {
+                (side.switch)(true);
+                side.consumer.restart(None, side.options);
+                let before = (side.spent_ns)();
+                let run =
+                    self.run(&mut side.consumer, side.producer.as_mut(), Some(share / count), &side.label);
+                let spent_ns = (side.spent_ns)() - before;
+                (side.switch)(false);
+                rounds.0.extend(Some((run?, spent_ns)).filter(|_| round > 0));
+            }
         }
-        let router = Router::start(&config)?;
-        self.become_generator()?;
-        Ok(router)
-    }
-
-    pub fn memif(&self) -> Result<Connection> {
-        Connection::open(&Endpoint::Memif(self.socket("memif")))
-    }
-
-    pub fn producer(&self, catalogue: &Catalogue) -> Result<Producer> {
-        let mut connection = self.memif()?;
-        connection.register(catalogue.prefix())?;
-        Ok(Producer::new(connection, catalogue.clone()))
+        Ok(rounds)
     }
 }
 
-impl Drop for Rig {
+impl Drop for Rig<'_> {
     fn drop(&mut self) {
-        let _ = pin(&self.cores);
+        let _ = self.unpin();
     }
 }
 
-/// One run, in which every request must succeed.
-pub fn run(
-    consumer: &mut Consumer,
-    producer: Option<&mut Producer>,
-    limit: Option<Duration>,
-    label: &str,
-    progress: Progress<'_>,
-) -> Result<Run> {
-    let mut going = Ok(());
-    let run = traffic::drive(consumer, producer, limit, |tally, seconds| {
-        going = progress(&|| {
-            format!(
-                "{label}: {:.1} Gbps, {:.0} Data/s",
-                tally.data_bytes as f64 * 8e-9 / seconds,
-                tally.data as f64 / seconds
-            )
-        });
-        going.is_ok()
-    })?;
-    going?;
-    let tally = &run.tally;
-    ensure!(
-        tally.failures() == 0,
-        "{label}: {} timeouts, {} Nacks and {} wrong Data",
-        tally.timeouts,
-        tally.nacks,
-        tally.wrong
-    );
-    Ok(run)
+/// The router's first channel with this scheme.
+pub fn endpoint(router: &Router, scheme: &str) -> Result<Endpoint> {
+    router
+        .channels
+        .iter()
+        .find(|uri| uri.starts_with(scheme))
+        .with_context(|| format!("the router has no {scheme} channel"))?
+        .parse()
+}
+
+pub fn producer(endpoint: &Endpoint, catalogue: &Catalogue) -> Result<Producer> {
+    let mut connection = Connection::open(endpoint)?;
+    connection.register(catalogue.prefix())?;
+    Ok(Producer::new(connection, catalogue.clone()))
+}
+
+/// Objects of one segment, with so many downloads at once that no two Interests in a burst share one.
+pub fn downloads(objects: Objects) -> Downloads {
+    Downloads::new(objects, OBJECT_CHUNKS, 1024)
+}
+
+pub const OBJECT_CHUNKS: u32 = 8;
+
+pub fn consumer(endpoint: &Endpoint, catalogue: &Catalogue, downloads: Downloads) -> Result<Consumer> {
+    Ok(Consumer::new(Connection::open(endpoint)?, catalogue.clone(), downloads, VERIFYING))
 }

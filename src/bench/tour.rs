@@ -1,16 +1,12 @@
 //! The tour: one router core with both tiers, under Zipf traffic, for twenty seconds.
 
-use std::path::Path;
-use std::time::Duration;
-
 use anyhow::Result;
 
-use super::Progress;
-use super::rig::{self, OPTIONS, PREFIX, Rig};
+use super::Setting;
+use super::rig::{self, OPTIONS, PREFIX, Rig, VERIFYING};
 use crate::counters::Counter;
 use crate::traffic::Run;
 use crate::traffic::catalogue::Catalogue;
-use crate::traffic::consumer::{Consumer, Options};
 use crate::traffic::workload::{self, Downloads};
 
 pub const DRAM_BYTES: u64 = 256 << 20;
@@ -33,13 +29,13 @@ pub struct Tour {
     pub uses_io_uring: bool,
 }
 
-pub fn run(duration: Duration, directory: Option<&Path>, progress: Progress<'_>) -> Result<Tour> {
-    let (rig, catalogue) = (Rig::new(directory)?, Catalogue::new(PREFIX, CHUNK_BYTES)?);
-    let router = rig.start(rig.config(DRAM_BYTES), Some(SSD_BYTES))?;
-    let downloads = |objects| Downloads::new(objects, OBJECT_CHUNKS, 32);
-    let mut producer = rig.producer(&catalogue)?;
-    let mut consumer =
-        Consumer::new(rig.memif()?, catalogue, downloads(workload::zipf(OBJECTS, ALPHA, 1)), OPTIONS);
+pub fn run(setting: &Setting<'_>) -> Result<Tour> {
+    let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, CHUNK_BYTES)?);
+    let router = rig.start_with_ssd(rig.config(DRAM_BYTES), SSD_BYTES)?;
+    let (memif, downloads) =
+        (rig::endpoint(&router, "memif")?, |objects| Downloads::new(objects, OBJECT_CHUNKS, 32));
+    let mut producer = rig::producer(&memif, &catalogue)?;
+    let mut consumer = rig::consumer(&memif, &catalogue, downloads(workload::zipf(OBJECTS, ALPHA, 1)))?;
     let served =
         || [Counter::DramHits, Counter::SsdHits, Counter::Misses].map(|counter| router.shared.total(counter));
     let hot_objects = DRAM_BYTES / CHUNK_BYTES / u64::from(OBJECT_CHUNKS) * 3 / 4;
@@ -50,18 +46,12 @@ pub fn run(duration: Duration, directory: Option<&Path>, progress: Progress<'_>)
     ];
     let mut phases = Vec::new();
     for (name, downloads, warm_up, measured) in plan {
-        consumer.restart(downloads, Options { verify: true, ..OPTIONS });
-        rig::run(
-            &mut consumer,
-            Some(&mut producer),
-            Some(duration.mul_f64(warm_up)),
-            "warming up",
-            progress,
-        )?;
+        consumer.restart(downloads, VERIFYING);
+        rig.run(&mut consumer, Some(&mut producer), Some(setting.duration.mul_f64(warm_up)), "warming up")?;
         consumer.restart(None, OPTIONS);
         let before = served();
         let run =
-            rig::run(&mut consumer, Some(&mut producer), Some(duration.mul_f64(measured)), name, progress)?;
+            rig.run(&mut consumer, Some(&mut producer), Some(setting.duration.mul_f64(measured)), name)?;
         let after = served();
         phases.push(Phase {
             name,

@@ -7,64 +7,92 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 
 use super::progress::Live;
-use super::table::Table;
 use super::{Interrupt, print, print_json};
+use crate::bench::Setting;
+use crate::bench::scenario::{BUILT_IN, Scenario};
 use crate::bench::tour::{self, Tour};
-use crate::bench::{Spread, hits};
 use crate::config::size::{Period, Size};
+use crate::report::html::Page;
+use crate::report::machine;
+use crate::report::table::Table;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// What to measure [default: a tour of both cache tiers]
-    #[arg(value_parser = ["dram-hits"])]
-    scenario: Option<String>,
-    /// How long to measure for.
+    /// Built-in scenarios, or scenario files [default: a tour of both cache tiers]
+    #[arg(value_name = "SCENARIO")]
+    scenarios: Vec<String>,
+    /// List the built-in scenarios.
+    #[arg(long, exclusive = true)]
+    list: bool,
+    /// How long to measure for. Setting a scenario up takes more.
     #[arg(long, value_name = "TIME", default_value = "20s")]
     duration: Period,
-    /// The content that a scenario draws from.
-    #[arg(long, value_name = "SIZE", default_value = "2GiB")]
-    working_set: Size,
-    /// Where to put the SSD file [default: $TMPDIR or /var/tmp]
+    /// Where to put SSD files [default: $TMPDIR or /var/tmp]
     #[arg(long, value_name = "PATH")]
     dir: Option<PathBuf>,
-    /// Print the result as JSON.
+    /// Print the results as JSON.
     #[arg(long)]
     json: bool,
+    /// Also write the scenarios' results as a page with plots.
+    #[arg(long, value_name = "FILE", requires = "scenarios")]
+    html: Option<PathBuf>,
 }
 
-const ROUNDS: u32 = 25;
-
 pub fn run(args: &Args) -> Result<()> {
+    if args.list {
+        let mut table = Table::new(&[]);
+        BUILT_IN.iter().try_for_each(|(name, _)| {
+            Scenario::load(name).map(|scenario| table.row(&[name, &scenario.description]))
+        })?;
+        return print(table);
+    }
     ensure!(args.duration.0 >= Duration::from_millis(100), "--duration must be at least 100ms");
+    let scenarios = args.scenarios.iter().map(|name| Scenario::load(name)).collect::<Result<Vec<_>>>()?;
     super::start_logging(tracing::Level::WARN);
     if cfg!(debug_assertions) {
         tracing::warn!("this is a debug build, so the figures mean little; build with --release");
     }
-    let (interrupt, bar, began) = (Interrupt::catch()?, Live::new(Some(args.duration.0)), Instant::now());
+    let interrupt = Interrupt::catch()?;
+    if scenarios.is_empty() {
+        return print_tour(&measure(args, &interrupt, Some(args.duration.0), tour::run)?, args.json);
+    }
+    let (mut page, mut all) = (Page::new("H2C benchmark"), Vec::new());
+    page.paragraph(&format!(
+        "{}. A bar is the median of the rounds, and its whisker the middle half.",
+        machine()
+    ));
+    for scenario in &scenarios {
+        args.html.iter().try_for_each(|path| page.save(path))?;
+        let findings = measure(args, &interrupt, None, |setting| scenario.run(setting))?;
+        if !args.json {
+            print(format_args!(
+                "{}: {}\n\n{}\n",
+                findings.scenario,
+                findings.description.escape_debug(),
+                findings.table()
+            ))?;
+        }
+        findings.add_to(&mut page)?;
+        all.push(findings);
+    }
+    args.html.iter().try_for_each(|path| page.save(path))?;
+    if args.json { print_json(&json!({ "machine": machine(), "scenarios": all })) } else { print(machine()) }
+}
+
+/// Runs a benchmark with live progress. `total` is how long it will take, if that is known.
+fn measure<T>(
+    args: &Args,
+    interrupt: &Interrupt,
+    total: Option<Duration>,
+    run: impl FnOnce(&Setting<'_>) -> Result<T>,
+) -> Result<T> {
+    let (bar, began) = (Live::new(total), Instant::now());
     let progress = |message: &dyn Fn() -> String| {
         bar.update(began.elapsed().as_secs_f64(), message);
         ensure!(!interrupt.has_come(), "interrupted");
         Ok(())
     };
-    if args.scenario.is_none() {
-        let tour = tour::run(args.duration.0, args.dir.as_deref(), &progress)?;
-        drop(bar);
-        return print_tour(&tour, args.json);
-    }
-    let result = hits::run(args.working_set.0, ROUNDS as usize, args.duration.0 / (2 * ROUNDS), &progress)?;
-    drop(bar);
-    let mut table = Table::new(&["", "MEDIAN", "MIN", "MAX"]);
-    for (label, Spread { median, min, max }) in
-        [("router, Gbps", result.router_gbps), ("bare, Gbps", result.bare_gbps), ("ratio", result.ratio)]
-    {
-        table.row(&[
-            &label,
-            &format_args!("{median:.2}"),
-            &format_args!("{min:.2}"),
-            &format_args!("{max:.2}"),
-        ]);
-    }
-    if args.json { print_json(&result) } else { print(table) }
+    run(&Setting { duration: args.duration.0, directory: args.dir.clone(), progress: &progress })
 }
 
 fn print_tour(tour: &Tour, as_json: bool) -> Result<()> {

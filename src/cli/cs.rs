@@ -5,10 +5,10 @@ use clap::builder::BoolishValueParser;
 use serde_json::json;
 
 use super::Manage;
-use super::table::Table;
 use crate::config::Prefix;
 use crate::mgmt::codec::{self, Parameters};
 use crate::mgmt::records;
+use crate::report::table::Table;
 use crate::wire::uri::Uri;
 
 #[derive(clap::Args)]

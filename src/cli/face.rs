@@ -4,13 +4,13 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::Manage;
-use super::table::Table;
 use crate::face::address::Remote;
 use crate::forward::faces::FaceId;
 use crate::mgmt::client::{Client, accepted};
 use crate::mgmt::codec::{FACE_ID, FACE_PERSISTENCY, MTU, Parameters, URI};
 use crate::mgmt::face_info::Persistency;
 use crate::mgmt::records::{self, Face};
+use crate::report::table::Table;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -8,7 +8,6 @@ mod progress;
 mod route;
 mod run;
 mod status;
-mod table;
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};

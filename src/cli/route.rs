@@ -2,12 +2,12 @@
 
 use anyhow::{Result, ensure};
 
-use super::table::Table;
 use super::{Manage, face};
 use crate::config::Prefix;
 use crate::config::size::Period;
 use crate::mgmt::codec::{self, Parameters};
 use crate::mgmt::records::{self, Route};
+use crate::report::table::Table;
 use crate::wire::uri::Uri;
 
 #[derive(clap::Args)]

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::{SigSet, Signal};
@@ -97,13 +98,20 @@ pub fn run(args: Args) -> Result<()> {
     let config = args.settings.load()?;
     super::start_logging(tracing::Level::INFO);
     // Blocked before any thread starts, so that only the one below receives them.
-    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     signals.thread_block()?;
     let router = Router::start(&config)?;
     let shared = router.shared.clone();
     std::thread::spawn(move || {
+        let mut first = None;
         while let Ok(signal) = signals.wait() {
-            tracing::info!("stopping on {signal}");
+            match first.map(|first: Instant| first.elapsed()) {
+                None => tracing::info!("stopping on {signal}"),
+                // Supervisors often signal both a process and its group.
+                Some(since) if since < Duration::from_secs(1) => continue,
+                Some(_) => tracing::info!("a second {signal}: what is still in DRAM will not be saved"),
+            }
+            first.get_or_insert_with(Instant::now);
             shared.request_stop();
         }
     });

@@ -5,11 +5,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::Manage;
-use super::table::Table;
 use crate::config::size::Size;
 use crate::counters::{Counter, Group};
 use crate::mgmt::client::Client;
 use crate::mgmt::status::Status;
+use crate::report::table::Table;
 
 #[derive(clap::Args)]
 pub struct Args {

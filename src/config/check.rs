@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use anyhow::{Result, ensure};
 
 use super::size::Size;
-use super::{Config, Layout};
+use super::{Config, Layout, Limits};
 use crate::face::address::Remote;
 use crate::forward::MAX_BURST;
 use crate::forward::routes::MAX_DEPTH;
@@ -80,6 +80,20 @@ impl Config {
         within("limits.faces", limits.faces, 4..=1 << 20)?;
         within("limits.idle_timeout, in milliseconds,", limits.idle_timeout.ms(), 100..=u32::MAX.into())?;
         within("limits.routes", limits.routes, (self.routes.len() + 1)..=1 << 26)?;
+        // Address space for these is reserved at start, and the kernel refuses more than it could ever back.
+        let defaults = Limits::default();
+        let tables = [
+            ("limits.pit", limits.pit, defaults.pit, 500),
+            ("limits.routes", limits.routes, defaults.routes, 500),
+            ("limits.aliases", limits.aliases, defaults.aliases, 250),
+            ("limits.dead_nonces", limits.dead_nonces, defaults.dead_nonces, 16),
+        ];
+        for (setting, entries, default, bytes_each) in tables {
+            let most = available_memory(false)
+                .map_or(usize::MAX, |bytes| (bytes as usize / bytes_each).max(default));
+            ensure!(entries <= most, "{setting} is {entries}, but this machine has memory for {most}");
+        }
+        within("limits.send_queues", limits.send_queues, limits.send_queue..=Size(1 << 40))?;
         within("limits.reassembly", limits.reassembly, Size(64 << 10)..=Size(256 << 20))?;
         within("limits.send_queue", limits.send_queue, Size(16 << 10)..=Size(1 << 30))
     }

@@ -174,6 +174,7 @@ pub struct Limits {
     pub routes: usize,
     pub reassembly: Size,
     pub send_queue: Size,
+    pub send_queues: Size,
 }
 
 impl Default for Limits {
@@ -189,6 +190,7 @@ impl Default for Limits {
             routes: 1 << 21,
             reassembly: Size(8 << 20),
             send_queue: Size(8 << 20),
+            send_queues: Size(256 << 20),
         }
     }
 }
@@ -252,6 +254,7 @@ impl DpdkPort {
         1500
     }
 
+    #[cfg(feature = "dpdk")]
     pub fn is_pci(&self) -> bool {
         self.device.split(',').next().is_some_and(|name| name.contains(':'))
     }
@@ -348,9 +351,12 @@ impl FromStr for Strategy {
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let bytes = std::fs::read(path).with_context(|| format!("cannot read the config file {path:?}"))?;
-        let parse = || Ok::<_, anyhow::Error>(toml::from_str(&decode(&bytes)?)?);
-        parse().with_context(|| format!("in the config file {path:?}"))
+        from_toml(&bytes).with_context(|| format!("in the config file {path:?}"))
     }
+}
+
+pub fn from_toml<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    Ok(toml::from_str(&decode(bytes)?)?)
 }
 
 /// Text from UTF-8, or from UTF-16 with a byte-order mark, as Windows editors save it.

@@ -4,6 +4,7 @@
 //! own: a UDP socket or an Ethernet device. Neither ever blocks, and neither keeps a cache buffer for a slow peer.
 
 pub mod address;
+pub mod backlog;
 mod congestion;
 #[cfg(feature = "dpdk")]
 #[allow(unsafe_code)]
@@ -104,7 +105,7 @@ pub trait Link: Send {
     fn receive(&mut self, inbox: &mut Inbox<'_>) -> Flow;
     /// The frame may wait for [`Self::flush`].
     fn send(&mut self, frame: Frame<'_>) -> Result<(), Counter>;
-    fn flush(&mut self) -> Flow;
+    fn flush(&mut self, counters: &Counters) -> Flow;
     /// What the peer has not made room for yet.
     fn queued_bytes(&self) -> usize;
 }

@@ -30,7 +30,7 @@ struct Open {
 }
 
 pub struct Reassembler {
-    /// Oldest first.
+    /// By the time of their latest fragment.
     open: Vec<Open>,
     partials: Vec<Partial>,
     idle: Vec<usize>,
@@ -83,6 +83,8 @@ impl Reassembler {
         }
         partial.missing -= 1;
         if partial.missing > 0 {
+            self.open[at].deadline = now.after_ms(TIMEOUT_MS);
+            self.open[at..].rotate_left(1);
             return Ok(None);
         }
         let id = self.finish(at);

@@ -3,7 +3,6 @@
 //! A burst goes out in one `writev`, straight from the cache's buffers. Only what the socket refuses is copied,
 //! into the face's own bounded queue.
 
-use std::collections::VecDeque;
 use std::io::{ErrorKind, IoSlice, Read};
 use std::ops::Range;
 use std::os::fd::AsFd;
@@ -11,8 +10,9 @@ use std::os::fd::AsFd;
 use arrayvec::ArrayVec;
 use socket2::Socket;
 
+use super::backlog::{Backlog, Budget};
 use super::{Flow, Frame, Inbox, Link, Wakeup};
-use crate::counters::Counter;
+use crate::counters::{Counter, Counters};
 use crate::mem::pool::Buf;
 use crate::wire::lp::Header;
 use crate::wire::{MAX_FRAME_BYTES, tlv};
@@ -26,16 +26,16 @@ pub struct StreamLink {
     /// The part of `received` that has not been cut into frames.
     unread: Range<usize>,
     batch: Vec<(Header, Buf, Range<usize>)>,
-    batch_bytes: usize,
     /// While this holds anything, `batch` is empty.
-    backlog: VecDeque<u8>,
-    limit_bytes: usize,
+    backlog: Backlog,
+    /// Frames of a batch that neither the socket nor the backlog could take.
+    dropped: usize,
     /// The peer has stopped reading for good. What it sent before is still received.
     is_broken: bool,
 }
 
 impl StreamLink {
-    pub fn new(socket: Socket, limit_bytes: usize) -> std::io::Result<Self> {
+    pub fn new(socket: Socket, budget: &Budget) -> std::io::Result<Self> {
         socket.set_nonblocking(true)?;
         if !socket.local_addr()?.is_unix() {
             socket.set_tcp_nodelay(true)?;
@@ -46,9 +46,8 @@ impl StreamLink {
             received: vec![0; RECEIVE_BYTES].into(),
             unread: 0..0,
             batch: Vec::with_capacity(BATCH),
-            batch_bytes: 0,
-            backlog: VecDeque::with_capacity(limit_bytes),
-            limit_bytes,
+            backlog: Backlog::new(budget)?,
+            dropped: 0,
             is_broken: false,
         })
     }
@@ -72,6 +71,26 @@ impl StreamLink {
             }
             self.unread.start += frame.len();
         }
+    }
+
+    fn write_batch(&mut self) {
+        let frames = self.batch.iter().map(|(header, packet, range)| [&header[..], &packet[range.clone()]]);
+        let parts = frames.clone().flatten().filter(|part| !part.is_empty());
+        let mut written = Self::write(
+            &self.socket,
+            &parts.map(IoSlice::new).collect::<ArrayVec<_, { 2 * BATCH }>>(),
+            &mut self.is_broken,
+        );
+        for frame in frames {
+            // The rest of a frame that was partly written comes first, so it always has room.
+            let rest = frame.map(|part| {
+                let skipped = written.min(part.len());
+                written -= skipped;
+                &part[skipped..]
+            });
+            self.dropped += usize::from(!rest[1].is_empty() && !self.backlog.push(&rest));
+        }
+        self.batch.clear();
     }
 
     /// How many bytes the socket took.
@@ -111,54 +130,43 @@ impl Link for StreamLink {
     }
 
     fn send(&mut self, frame: Frame<'_>) -> Result<(), Counter> {
-        if self.batch.len() == BATCH || self.batch_bytes + frame.len() > self.limit_bytes {
-            self.flush();
+        if self.batch.len() == BATCH {
+            self.write_batch();
         }
         if self.is_broken {
             return Err(Counter::FaceGone);
         }
-        if self.backlog.is_empty() {
-            self.batch_bytes += frame.len();
-            let header = frame.header.try_into().expect("it was a `Header`");
-            self.batch.push((header, frame.packet.clone(), frame.range));
-        } else if self.backlog.len() + frame.len() <= self.limit_bytes {
-            self.backlog.extend(frame.header);
-            self.backlog.extend(frame.payload());
-        } else {
-            return Err(Counter::SendQueueFull);
+        if !self.backlog.is_empty() {
+            return self
+                .backlog
+                .push(&[frame.header, frame.payload()])
+                .then_some(())
+                .ok_or(Counter::SendQueueFull);
         }
+        self.batch.push((
+            frame.header.try_into().expect("it was a `Header`"),
+            frame.packet.clone(),
+            frame.range,
+        ));
         Ok(())
     }
 
-    fn flush(&mut self) -> Flow {
+    fn flush(&mut self, counters: &Counters) -> Flow {
         if !self.batch.is_empty() {
-            let parts =
-                self.batch.iter().flat_map(|(header, packet, range)| [&header[..], &packet[range.clone()]]);
-            let mut slices: ArrayVec<_, { 2 * BATCH }> =
-                parts.filter(|part| !part.is_empty()).map(IoSlice::new).collect();
-            let written = Self::write(&self.socket, &slices, &mut self.is_broken);
-            if written < std::mem::take(&mut self.batch_bytes) {
-                let mut rest = &mut slices[..];
-                IoSlice::advance_slices(&mut rest, written);
-                rest.iter().for_each(|slice| self.backlog.extend(&slice[..]));
-            }
-            drop(slices);
-            self.batch.clear();
+            self.write_batch();
         } else if !self.backlog.is_empty() {
-            let (front, back) = self.backlog.as_slices();
             let written =
-                Self::write(&self.socket, &[IoSlice::new(front), IoSlice::new(back)], &mut self.is_broken);
-            self.backlog.drain(..written);
+                Self::write(&self.socket, &[IoSlice::new(self.backlog.bytes())], &mut self.is_broken);
+            self.backlog.consume(written);
         }
-        if self.is_broken || self.backlog.is_empty() {
-            // This also rewinds the queue, so a short backlog keeps to the same few pages.
+        counters.add(Counter::SendQueueFull, std::mem::take(&mut self.dropped));
+        if self.is_broken {
             self.backlog.clear();
-            return Flow::Done;
         }
-        Flow::More
+        if self.backlog.is_empty() { Flow::Done } else { Flow::More }
     }
 
     fn queued_bytes(&self) -> usize {
-        self.backlog.len()
+        self.backlog.bytes().len()
     }
 }

@@ -1,6 +1,6 @@
 //! The Data pipeline. Data is matched by name alone, and is cached only if it answered an Interest.
 
-use super::faces::{FaceId, Flags};
+use super::faces::FaceId;
 use super::packet::Packet;
 use super::pit::{EntryId, Stored};
 use super::{Context, Egress, Forwarder, Relay, dead_nonces, name_hash, send};
@@ -9,6 +9,9 @@ use crate::mem::pool::Buf;
 use crate::store::Key;
 use crate::wire::lp::LinkFields;
 use crate::wire::{data, name};
+
+/// The most prefixes of one name to hash, which bounds the work that a name of thousands of components can cause.
+const MAX_PREFIX_PROBES: usize = 128;
 
 /// How Data arrived.
 #[derive(Clone, Copy, Debug)]
@@ -60,15 +63,11 @@ impl Forwarder {
     /// Passes Data to the worker of its next prefix longer than `len` that may be pending.
     fn offer_after<E: Egress>(&mut self, len: usize, offer: Offer, cx: &mut Context<'_, E>) {
         let name = offer.data.name();
-        let may_be_pending = |&len: &usize| {
-            let filter = &self.pending_prefixes;
-            len < name.len()
-                && filter.may_have_length(len)
-                && filter.may_have(name_hash(self.store.key_of(&name[..len])))
-        };
-        // Longer prefixes than these are answered only by Data of the same name, which bounds the work.
-        let next =
-            name::prefix_lens(name).take(MAX_PREFIX_DEPTH).filter(|&next| next > len).find(may_be_pending);
+        let filter = &self.pending_prefixes;
+        let lens = name::prefix_lens(name).filter(|&next| next < name.len() && filter.may_have_length(next));
+        let mut lens = lens.take(MAX_PREFIX_PROBES).filter(|&next| next > len);
+        let next = lens.find(|&next| filter.may_have(name_hash(self.store.key_of(&name[..next]))));
+        drop(lens);
         match next {
             Some(len) => self.relay(
                 self.worker_of(&name[..len]),
@@ -103,8 +102,7 @@ impl Forwarder {
     fn find_answered(&self, hash: u64, name: &[u8], data: &Buf, from: FaceId) -> Option<EntryId> {
         let is_answered = |id: EntryId, stored: &Stored| {
             // A remote peer that was not asked cannot answer, or it could fill the cache with whatever it liked.
-            let may_answer = self.pit.upstream(id, from).is_some()
-                || self.faces.get(from).is_some_and(|face| face.flags.has(Flags::LOCAL));
+            let may_answer = self.pit.upstream(id, from).is_some() || self.is_local(from);
             may_answer
                 && (name.len() == data.name().len() || stored.interest.matches_longer_names())
                 && stored.interest.digest(&stored.buf).is_none_or(|digest| data::has_digest(data, digest))
@@ -151,6 +149,3 @@ impl Forwarder {
         if self.admits && !no_cache { self.store.insert(key, data) } else { self.store.supersede(key, data) }
     }
 }
-
-/// The most components in a CanBePrefix name that longer Data can answer.
-const MAX_PREFIX_DEPTH: usize = 64;

@@ -168,6 +168,10 @@ impl FaceTable {
         self.limit / 16
     }
 
+    pub fn is_closed_to_strangers(&self) -> bool {
+        self.open.load(Acquire) + self.local_reserve() >= self.limit
+    }
+
     pub fn close(&self, id: FaceId) {
         if self.get(id).is_some() {
             self.words[self.place(id)].store(0, Release);

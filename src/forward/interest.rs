@@ -2,7 +2,7 @@
 
 use super::faces::{FaceId, Flags};
 use super::packet::Packet;
-use super::pit::{Downstream, EntryId, Stored};
+use super::pit::{Claim, Downstream, EntryId, Stored};
 use super::{Context, Egress, Forwarder, Relay, name_hash, send};
 use crate::counters::Counter;
 use crate::mem::pool::{Buf, BufMut};
@@ -11,6 +11,7 @@ use crate::time::Time;
 use crate::wire::MAX_PACKET_BYTES;
 use crate::wire::interest::Interest;
 use crate::wire::lp::{LinkFields, NackReason};
+use crate::wire::name::MANAGEMENT;
 
 enum Cached {
     Answered,
@@ -113,16 +114,21 @@ impl Forwarder {
     fn add_to_pit(&mut self, packet: &Packet, key: Key, now: Time) -> Result<(EntryId, Stored), Counter> {
         let hash = name_hash(key);
         let found = self.pit.find_same(hash, &packet.interest, &packet.buf);
-        if self.is_dead(packet, key, now) || found.is_ok_and(|id| self.is_looping(id, packet)) {
+        if self.is_dead(packet, key, now) || found.is_some_and(|id| self.is_looping(id, packet)) {
             return Err(Counter::Loop);
         }
-        if found == Err(false) {
-            return Err(Counter::PitFull);
+        if found.is_none() && packet.interest.digest(&packet.buf).is_some() {
+            self.pit.check_digests(hash, packet.name(), packet.face)?;
         }
         let stored = self.prepare(packet)?;
-        self.pit.check_room(found.ok(), packet.face, stored.buf.len())?;
+        let claim = match self.is_local(packet.face) {
+            true if packet.name().starts_with(MANAGEMENT) => Claim::Management,
+            true => Claim::Local,
+            false => Claim::Remote,
+        };
+        self.pit.check_room(found, packet.face, stored.buf.len(), claim)?;
         let expiry = self.expiry_of(&stored, now);
-        let id = found.unwrap_or_else(|_| {
+        let id = found.unwrap_or_else(|| {
             if stored.interest.matches_longer_names() {
                 self.pending_prefixes.insert(hash, stored.interest.name.span.len);
             }
@@ -147,6 +153,11 @@ impl Forwarder {
             senders().any(|downstream| downstream.face == packet.face) && !self.is_multi_access(packet.face);
         !is_repeat
             && (senders().next().is_some() || self.pit.upstreams(id).any(|upstream| upstream.nonce == nonce))
+    }
+
+    #[inline]
+    pub(super) fn is_local(&self, face: FaceId) -> bool {
+        self.faces.get(face).is_some_and(|face| face.flags.has(Flags::LOCAL))
     }
 
     pub(super) fn is_multi_access(&self, face: FaceId) -> bool {

@@ -19,7 +19,7 @@ impl Forwarder {
     #[inline(never)]
     pub(super) fn on_nack<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
         self.counters.bump(Counter::NacksIn);
-        let sent = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf).ok().and_then(|id| {
+        let sent = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf).and_then(|id| {
             let upstream = *self.pit.upstream(id, packet.face)?;
             (Some(upstream.nonce) == packet.interest.nonce && !self.is_multi_access(packet.face))
                 .then_some((id, upstream))
@@ -33,8 +33,7 @@ impl Forwarder {
             return;
         }
         let least_severe = self.pit.upstreams(id).filter_map(|upstream| upstream.nack).min();
-        let mut waiting =
-            self.pit.upstreams(id).filter(|up| up.nack.is_none() && up.expiry >= cx.now).map(|up| up.face);
+        let mut waiting = self.pit.upstreams(id).filter(|up| self.may_answer(up, cx.now)).map(|up| up.face);
         let only = match (waiting.next(), waiting.next()) {
             (None, _) => None,
             // If the last hope is also waiting for us, neither would ever answer.

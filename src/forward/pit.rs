@@ -19,8 +19,10 @@ use crate::wire::lp::{NackReason, Token};
 const UNIT_BYTES: usize = 256;
 /// Room for Interests that wait for an SSD read or are on their way out.
 const PASSING_BYTES: usize = 8 << 20;
-/// Entries that share a name differ in flags or digest. Past this many, lookups would crawl.
-const MAX_VARIANTS: usize = 64;
+/// Entries that ask for one name with different digests: from one face, and in all. More would slow its lookups.
+const MAX_DIGESTS: (usize, usize) = (16, 256);
+/// Beyond the limit, so that an operator can still manage a router whose PIT is full.
+const MANAGEMENT_UNITS: usize = 1024;
 const WHEEL_SLOTS: u64 = 4096;
 const TICK_MS: u64 = 8;
 
@@ -152,6 +154,15 @@ pub struct PitLimits {
     pub units_per_face: usize,
 }
 
+/// Who is asking for room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    /// Cannot hold more than is left, so no number of remote faces can take everything.
+    Remote,
+    Local,
+    Management,
+}
+
 pub struct Pit {
     table: Table,
     entries: Slab<Entry>,
@@ -163,6 +174,8 @@ pub struct Pit {
     cursor: Option<u32>,
     limits: PitLimits,
     units: usize,
+    /// Upstream records after each entry's first, which always has room.
+    extra_upstreams: usize,
     /// By the low bits of the face id.
     face_units: Box<[u32]>,
     pub pool: Pool,
@@ -179,22 +192,20 @@ fn slot_of(expiry: Time) -> usize {
 impl Pit {
     /// `face_places` is a power of two.
     pub fn new(limits: PitLimits, face_places: usize, huge: bool) -> io::Result<Self> {
+        let most = limits.units + MANAGEMENT_UNITS;
         Ok(Self {
-            table: Table::new(limits.units, huge),
-            entries: Slab::new(limits.units, huge),
-            downstreams: Records(Slab::new(limits.units, huge)),
-            upstreams: Records(Slab::new(4 * limits.units + 1024, huge)),
+            table: Table::new(most, huge),
+            entries: Slab::new(most, huge),
+            downstreams: Records(Slab::new(most, huge)),
+            upstreams: Records(Slab::new(4 * most, huge)),
             wheel: vec![List::default(); WHEEL_SLOTS as usize].into(),
             tick: 0,
             cursor: None,
             limits,
             units: 0,
+            extra_upstreams: 0,
             face_units: vec![0; face_places].into(),
-            pool: Pool::new(
-                limits.units * UNIT_BYTES + PASSING_BYTES + CLASS_SLACK_BYTES,
-                Commit::OnUse,
-                huge,
-            )?,
+            pool: Pool::new(most * UNIT_BYTES + PASSING_BYTES + CLASS_SLACK_BYTES, Commit::OnUse, huge)?,
         })
     }
 
@@ -243,33 +254,49 @@ impl Pit {
         self.table.find(hash as u32, confirm).map(EntryId)
     }
 
-    /// The entry with the same name, digest and flags. `Err` tells whether the name has room for another.
+    /// The entry with the same name, digest and flags.
     #[inline]
-    pub fn find_same(&self, hash: u64, interest: &Interest, packet: &[u8]) -> Result<EntryId, bool> {
-        let mut variants = 0;
-        let is_same = |_, stored: &Stored| {
-            variants += 1;
+    pub fn find_same(&self, hash: u64, interest: &Interest, packet: &[u8]) -> Option<EntryId> {
+        self.find(hash, interest.name.span.of(packet), |_, stored| {
             let theirs = &stored.interest;
             (theirs.can_be_prefix, theirs.must_be_fresh) == (interest.can_be_prefix, interest.must_be_fresh)
                 && theirs.digest(&stored.buf) == interest.digest(packet)
-        };
-        self.find(hash, interest.name.span.of(packet), is_same).ok_or(variants < MAX_VARIANTS)
+        })
+    }
+
+    /// Whether `face` may ask for `name` by yet another digest.
+    #[cold]
+    pub fn check_digests(&self, hash: u64, name: &[u8], face: FaceId) -> Result<(), Counter> {
+        let (mut own, mut all) = (0, 0);
+        self.find(hash, name, |id, stored| {
+            if stored.interest.digest(&stored.buf).is_some() {
+                own += usize::from(self.downstreams(id).any(|downstream| downstream.face == face));
+                all += 1;
+            }
+            false
+        });
+        if own < MAX_DIGESTS.0 && all < MAX_DIGESTS.1 { Ok(()) } else { Err(Counter::PitFull) }
     }
 
     /// Whether `face` may add an Interest of `len` bytes, to `entry` if it has one.
     #[inline]
-    pub fn check_room(&self, entry: Option<EntryId>, face: FaceId, len: usize) -> Result<(), Counter> {
+    pub fn check_room(
+        &self,
+        entry: Option<EntryId>,
+        face: FaceId,
+        len: usize,
+        claim: Claim,
+    ) -> Result<(), Counter> {
         let replaced = entry.and_then(|id| self.downstreams(id).find(|downstream| downstream.face == face));
         let freed = replaced.map_or(0, |downstream| units_of(downstream.stored.buf.len()));
-        if self.face_units[self.face_place(face)] as usize + units_of(len) - freed
-            > self.limits.units_per_face
-        {
+        let [own, all] = [self.face_units[self.face_place(face)] as usize, self.units]
+            .map(|units| units + units_of(len) - freed);
+        let grace = if claim == Claim::Management { MANAGEMENT_UNITS } else { 0 };
+        if own > self.limits.units_per_face + grace / 4 {
             return Err(Counter::PitFaceQuota);
         }
-        if self.units + units_of(len) - freed > self.limits.units {
-            return Err(Counter::PitFull);
-        }
-        Ok(())
+        let wanted = if claim == Claim::Remote { all + own } else { all };
+        if wanted > self.limits.units + grace { Err(Counter::PitFull) } else { Ok(()) }
     }
 
     /// The caller has checked for room, and adds a downstream next.
@@ -292,7 +319,7 @@ impl Pit {
         while let Some(downstream) = self.take_downstream(id, |_| true) {
             self.pool.release(downstream.stored.buf);
         }
-        while self.upstreams.take(&mut self.entries[id.0].upstreams, |_| true).is_some() {}
+        while self.remove_upstream(id, |_| true) {}
         self.unschedule(id);
         let entry = self.entries.remove(id.0);
         self.table.remove(entry.hash as u32, id.0);
@@ -357,13 +384,21 @@ impl Pit {
     /// Adds or replaces the face's record. `None` if there is no room.
     #[inline]
     pub fn set_upstream(&mut self, id: EntryId, upstream: Upstream) -> Option<()> {
+        self.remove_upstream(id, |old| old.face == upstream.face);
         let first = &mut self.entries[id.0].upstreams;
-        self.upstreams.take(first, |old| old.face == upstream.face);
+        if *first != NIL {
+            self.extra_upstreams =
+                Some(self.extra_upstreams + 1).filter(|&extra| extra <= 3 * self.limits.units)?;
+        }
         self.upstreams.push(first, upstream)
     }
 
+    #[inline]
     pub fn remove_upstream(&mut self, id: EntryId, matches: impl Fn(&Upstream) -> bool) -> bool {
-        self.upstreams.take(&mut self.entries[id.0].upstreams, matches).is_some()
+        let first = &mut self.entries[id.0].upstreams;
+        let is_removed = self.upstreams.take(first, matches).is_some();
+        self.extra_upstreams -= usize::from(is_removed && *first != NIL);
+        is_removed
     }
 
     /// Whether [`Self::step_expiry`] has anything to do.

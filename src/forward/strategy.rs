@@ -70,7 +70,11 @@ impl Forwarder {
         let interest =
             Outgoing { entry, stored, from: packet.face, congestion_mark: packet.fields.congestion_mark };
         if packet.fields.next_hop_face != 0 {
-            return self.send_upstream(interest, FaceId(packet.fields.next_hop_face), 0, cx);
+            let face = FaceId(packet.fields.next_hop_face);
+            if stored.name().starts_with(LOCALHOST) && !self.is_local(face) {
+                return self.counters.bump(Counter::Scope);
+            }
+            return self.send_upstream(interest, face, 0, cx);
         }
         let mut hops = NextHops::new();
         self.eligible_hops(interest, &mut hops, cx);
@@ -95,9 +99,8 @@ impl Forwarder {
         while let Some(hint) = hops.is_empty().then(|| hints.next()).flatten() {
             cx.routes.next_hops(hint, hops);
         }
-        let is_local = |face: FaceId| self.faces.get(face).is_some_and(|face| face.flags.has(Flags::LOCAL));
         let stays_local =
-            name.starts_with(LOCALHOST) || (name.starts_with(LOCALHOP) && !is_local(interest.from));
+            name.starts_with(LOCALHOST) || (name.starts_with(LOCALHOP) && !self.is_local(interest.from));
         hops.retain(|hop| {
             let is_usable =
                 |flags: Flags| !flags.has(Flags::DOWN) && (!stays_local || flags.has(Flags::LOCAL));
@@ -151,7 +154,13 @@ impl Forwarder {
 
     #[inline]
     pub(super) fn has_pending_upstream(&self, id: EntryId, now: Time) -> bool {
-        self.pit.upstreams(id).any(|upstream| upstream.nack.is_none() && upstream.expiry >= now)
+        self.pit.upstreams(id).any(|upstream| self.may_answer(upstream, now))
+    }
+
+    #[inline]
+    pub(super) fn may_answer(&self, upstream: &Upstream, now: Time) -> bool {
+        let is_up = || self.faces.get(upstream.face).is_some_and(|face| !face.flags.has(Flags::DOWN));
+        upstream.nack.is_none() && upstream.expiry >= now && is_up()
     }
 
     #[inline]
@@ -163,8 +172,8 @@ impl Forwarder {
         cx: &mut Context<'_, E>,
     ) {
         let Outgoing { entry, stored, from, congestion_mark } = interest;
-        let is_remote = || self.faces.get(face).is_some_and(|face| !face.flags.has(Flags::LOCAL));
-        if stored.interest.hop_limit(&stored.buf) == Some(0) && is_remote() {
+
+        if stored.interest.hop_limit(&stored.buf) == Some(0) && !self.is_local(face) {
             return self.counters.bump(Counter::HopLimit);
         }
         let (nonce, expiry) = (stored.nonce(), self.expiry_of(stored, cx.now));

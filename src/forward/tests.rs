@@ -173,7 +173,9 @@ fn an_implicit_digest_must_match() {
         (vec![b], vec![up])
     );
     let refused = (2..100).filter(|&n| rig.reaches(a, &by_digest(&[n; 32], n.into())) == [a]).count();
-    assert_eq!(refused, 100 - 64, "one name cannot have entries without end");
+    assert_eq!(refused, 98 - 16, "one name cannot have entries without end");
+    assert_eq!(rig.reaches(b, &by_digest(&[200; 32], 5)), [up], "but that blocks no other face");
+    assert_eq!(rig.reaches(a, &with("/x/seg=3", 6, |interest| interest.must_be_fresh = true)), [up]);
 }
 
 #[test]
@@ -413,6 +415,62 @@ fn a_flooder_is_refused_at_its_quota_and_its_entries_go_with_its_face() {
     rig.close(flooder);
     assert_eq!(accepted(&mut rig, c, &"large".repeat(400)), 11, "large Interests count by their size");
     rig.assert_drains();
+}
+
+#[test]
+fn many_remote_flooders_leave_room_for_newcomers_and_a_full_pit_for_management() {
+    let (mut rig, [a, b, c], [up, _]) =
+        scene_with(1, |config| config.pit = PitLimits { units: 1000, units_per_face: 500 });
+    let flood = |rig: &mut Rig, face: FaceId| {
+        (0..600).for_each(|n| _ = rig.receive(face, &interest(&format!("/{}/{n}", face.0), 1)))
+    };
+    for flooder in [(); 6].map(|()| rig.face(Flags::default())) {
+        flood(&mut rig, flooder);
+    }
+    let newcomer = rig.face(Flags::default());
+    assert_eq!(rig.reaches(newcomer, &interest("/new", 1)), [up]);
+    flood(&mut rig, a);
+    rig.route(&name("/localhost/nfd"), c, 0, 0);
+    assert_eq!(
+        (rig.reaches(b, &interest("/x", 1)), rig.reaches(b, &interest("/localhost/nfd/x", 1))),
+        (vec![b], vec![c])
+    );
+}
+
+#[test]
+fn a_multicast_flood_leaves_every_other_interest_its_first_hop() {
+    let (mut rig, [a, b, _], [up, _]) =
+        scene_with(1, |config| config.pit = PitLimits { units: 1000, units_per_face: 500 });
+    rig.rib.set_strategy(&name("/m"), Strategy::Multicast).unwrap();
+    for hop in [(); 40].map(|()| rig.face(Flags::default())) {
+        rig.route(&name("/m"), hop, 0, 0);
+    }
+    (0..500).for_each(|n| _ = rig.receive(a, &interest(&format!("/m/{n}"), 1)));
+    assert!((0..500).all(|n| rig.reaches(b, &interest(&format!("/{n}"), 1)) == [up]));
+    rig.assert_drains();
+}
+
+#[test]
+fn nobody_waits_for_an_upstream_that_has_closed() {
+    let (mut rig, [a, ..], [first, second]) = scene();
+    ["/x", "/y"].iter().for_each(|text| _ = rig.receive(a, &interest(text, 1)));
+    rig.close(first);
+    assert_eq!(rig.reaches(a, &interest("/x", 2)), [second]);
+    assert_eq!(rig.reaches(second, &nack(&interest("/x", 2), NackReason::Congestion)), [a]);
+    rig.close(second);
+    assert_eq!(rig.gives(a, &interest("/y", 2)), [(a, nack(&interest("/y", 2), NackReason::NoRoute))]);
+}
+
+#[test]
+fn a_deep_prefix_and_slow_fragments_still_work() {
+    let (mut rig, [a, ..], [up, _]) = scene();
+    let reply = data(&"/x".repeat(301), &[0; 4000], None);
+    rig.receive(a, &prefix(&"/x".repeat(300), 1, false));
+    let pieces = LinkFields::default().fragments(reply.len(), 1000, 0).unwrap();
+    let reached = pieces.flat_map(|(header, range)| {
+        (rig.advance_ms(400), rig.reaches(up, &[&header[..], &reply[range]].concat())).1
+    });
+    assert_eq!(reached.collect::<Vec<_>>(), [a]);
 }
 
 #[test]

@@ -52,6 +52,15 @@ impl List {
         self.head = id;
     }
 
+    pub fn push_tail<T: Linked>(&mut self, items: &mut [T], id: u32) {
+        *items[id as usize].links() = Links { prev: self.tail, next: NIL };
+        match self.tail {
+            NIL => self.head = id,
+            tail => items[tail as usize].links().next = id,
+        }
+        self.tail = id;
+    }
+
     /// `id` must be in this list.
     #[inline]
     pub fn remove<T: Linked>(&mut self, items: &mut [T], id: u32) {

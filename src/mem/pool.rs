@@ -116,6 +116,10 @@ impl Buf {
         Label { name: self.header().name, fresh_until: unsafe { self.header().word.fresh_until } }
     }
 
+    pub fn address(&self) -> usize {
+        self.0.as_ptr().addr()
+    }
+
     /// The memory that this buffer takes from its pool.
     #[inline]
     pub fn footprint(&self) -> usize {
@@ -257,11 +261,12 @@ struct Page {
     /// The first line that no buffer has been cut from.
     uncut_line: u16,
     live: u16,
+    lines: u8,
 }
 
 impl Page {
     const UNUSED: Self =
-        Self { links: Links { prev: 0, next: 0 }, free: ptr::null_mut(), uncut_line: 0, live: 0 };
+        Self { links: Links { prev: 0, next: 0 }, free: ptr::null_mut(), uncut_line: 0, live: 0, lines: 0 };
 
     #[inline(always)]
     fn is_full(&self, lines: usize) -> bool {
@@ -284,6 +289,8 @@ pub struct Pool {
     /// The pages that have room, by the lines of their class.
     open_pages: [List; 256],
     live: usize,
+    /// Where the search for a sparse page goes on from.
+    next_sample: usize,
 }
 
 // SAFETY: the raw pointers refer to memory that the pool owns.
@@ -301,6 +308,7 @@ impl Pool {
             unused_pages: (0..count as u32).rev().collect(),
             open_pages: [List::default(); 256],
             live: 0,
+            next_sample: 0,
         })
     }
 
@@ -419,11 +427,53 @@ impl Pool {
         }
     }
 
+    /// The emptiest of a sample of pages, if others of its class could take its buffers. Those are then used first.
+    /// Yields the address of each place in it that may hold one.
+    pub fn sparse_page(&mut self) -> Option<impl Iterator<Item = usize> + use<>> {
+        const SAMPLE: usize = 64;
+        self.next_sample = (self.next_sample + SAMPLE) % self.pages.len();
+        let has_company = |page: &Page| {
+            let open = &self.open_pages[usize::from(page.lines)];
+            page.live > 0 && !page.is_full(page.lines.into()) && open.head() != open.tail()
+        };
+        let sample = (self.next_sample..self.next_sample + SAMPLE).map(|id| id % self.pages.len());
+        let id = sample
+            .filter(|&id| has_company(&self.pages[id]))
+            .min_by_key(|&id| self.pages[id].live * u16::from(self.pages[id].lines))?;
+        let (class, start) = (usize::from(self.pages[id].lines), self.base.addr() + id * PAGE_BYTES);
+        self.open_pages[class].remove(&mut self.pages, id as u32);
+        self.open_pages[class].push_tail(&mut self.pages, id as u32);
+        Some((start..start + usize::from(self.pages[id].uncut_line) * LINE).step_by(class * LINE))
+    }
+
+    /// Copies the name of the Data that the buffer at `address` holds, or last held. Empty if there is none.
+    pub fn copy_name<'a>(&mut self, address: usize, out: &'a mut [u8; MAX_FRAME_BYTES]) -> &'a [u8] {
+        let offset = address - self.base.addr();
+        let (page, line) = (&self.pages[offset / PAGE_BYTES], offset % PAGE_BYTES / LINE);
+        if !offset.is_multiple_of(LINE)
+            || line >= page.uncut_line.into()
+            || !line.is_multiple_of(page.lines.into())
+        {
+            return &[];
+        }
+        let header = self.base.wrapping_add(offset).cast::<Header>();
+        // SAFETY: a buffer was cut here, so its header is initialised and its view lies within it. A name is set
+        // only as a buffer is frozen, and neither it nor the bytes change until we allocate the buffer again.
+        unsafe {
+            let (view, name) = ((*header).view, (*header).name);
+            let len = if name.end() <= view.len.into() { name.len.into() } else { 0 };
+            let from =
+                header.cast::<u8>().wrapping_add(HEADER_BYTES + usize::from(view.at) + usize::from(name.at));
+            ptr::copy_nonoverlapping(from, out[..len].as_mut_ptr(), len);
+            &out[..len]
+        }
+    }
+
     fn open_page(&mut self, class: usize) -> Option<u32> {
         self.reclaim();
         self.open_pages[class].head().or_else(|| {
             let id = self.unused_pages.pop()?;
-            self.pages[id as usize] = Page::UNUSED;
+            self.pages[id as usize] = Page { lines: class as u8, ..Page::UNUSED };
             self.open_pages[class].push_head(&mut self.pages, id);
             Some(id)
         })

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use memmap2::{Advice, MmapMut, MmapOptions};
+use memmap2::{Advice, MmapMut, MmapOptions, UncheckedAdvice};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 const PAGE_BYTES: usize = 4096;
@@ -61,6 +61,13 @@ impl Region {
 
     pub fn pages(&self) -> Pages {
         self.pages
+    }
+
+    /// Gives whole pages back to the system. They read as zero afterwards.
+    pub fn forget(&mut self, pages: std::ops::Range<usize>) {
+        // SAFETY: nothing else refers to the bytes while we are borrowed mutably.
+        let _ =
+            unsafe { self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, pages.start, pages.len()) };
     }
 
     /// Best effort: containers often refuse `mbind`, and first touch then gives the same placement.

@@ -94,10 +94,12 @@ impl Management {
     pub fn new(mut rib: Rib, idle_timeout_ms: u64) -> Self {
         let fits = "an empty RIB has room";
         rib.edit_fib(MANAGEMENT, FaceId::MANAGEMENT, Some(0)).expect(fits);
+        // The choices of NFD's stock configuration.
         for (prefix, strategy) in [
             (&[][..], Strategy::BestRoute),
             (LOCALHOST, Strategy::Multicast),
             (MANAGEMENT, Strategy::BestRoute),
+            (b"\x08\x03ndn\x08\x09broadcast", Strategy::Multicast),
         ] {
             rib.set_strategy(prefix, strategy).expect(fits);
         }
@@ -150,7 +152,7 @@ impl Management {
         if !self.publisher.on_segment_interest(name, now) {
             match self.dataset(topic, argument, host, now) {
                 Ok(content) => self.publisher.publish(name, content, now),
-                Err(response) => self.respond(name, &response),
+                Err(response) => self.publisher.refuse_dataset(name, &response),
             }
         }
     }

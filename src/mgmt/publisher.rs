@@ -14,6 +14,7 @@ use crate::wire::segment::{Chunk, Numbering};
 use crate::wire::tlv::Writer;
 
 const FRESHNESS_MS: u64 = 1000;
+const CONTENT_TYPE_NACK: u64 = 3;
 const SEGMENT_BYTES: usize = 8000;
 /// Everything in a Data but its name and content, and a link header.
 const OVERHEAD_BYTES: usize = 200;
@@ -69,14 +70,29 @@ fn events_name() -> Vec<u8> {
 
 impl Publisher {
     pub fn respond(&mut self, name: &[u8], response: &Response) {
+        self.reply(name, response, None);
+    }
+
+    /// The content type keeps a client from reading the refusal as the dataset.
+    pub fn refuse_dataset(&mut self, name: &[u8], response: &Response) {
+        self.reply(name, response, Some(CONTENT_TYPE_NACK));
+    }
+
+    fn reply(&mut self, name: &[u8], response: &Response, content_type: Option<u64>) {
         // The reply repeats the command's name, which holds the parameters, so a huge one leaves no room for a body.
         let contents = [response.encode(), Response::error(response.code, "").encode()];
         if let Some(content) =
             contents.iter().find(|content| name.len() + content.len() + OVERHEAD_BYTES <= MAX_PACKET_BYTES)
         {
             self.outbox.push(
-                DataBuilder { name, freshness_ms: Some(FRESHNESS_MS), content, ..DataBuilder::default() }
-                    .build(),
+                DataBuilder {
+                    name,
+                    content_type,
+                    freshness_ms: Some(FRESHNESS_MS),
+                    content,
+                    ..DataBuilder::default()
+                }
+                .build(),
             );
         }
     }

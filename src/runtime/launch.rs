@@ -36,7 +36,7 @@ pub struct Memory {
     pub pages: Pages,
 }
 
-/// Ends with, for each drive, whether the thread left nothing outdated on it.
+/// Ends with, for each drive, whether the thread's worker left nothing outdated on it. Empty without one.
 pub type Running = JoinHandle<Vec<bool>>;
 
 pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result<Arc<Shared>> {
@@ -257,9 +257,8 @@ fn run(
         shared.fail(format!("the thread of {roles} died"));
         return Vec::new();
     }
-    let is_settled =
-        |drive: usize| thread.worker.as_ref().is_none_or(|worker| worker.forwarder.store.is_settled(drive));
-    (0..config.ssd.drives.len()).map(is_settled).collect()
+    let Some(worker) = &thread.worker else { return Vec::new() };
+    (0..config.ssd.drives.len()).map(|drive| worker.forwarder.store.is_settled(drive)).collect()
 }
 
 fn build(kit: Kit, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {

@@ -106,7 +106,6 @@ fn find_group(name: &str) -> Result<Gid> {
 
 fn open_default(open: impl Fn(&Path) -> Result<Listener>) -> Result<Listener> {
     let [nfd, own] = default_unix_paths();
-    let _ = std::fs::DirBuilder::new().mode(0o755).create(nfd.parent().unwrap_or(&nfd));
     open(&nfd).or_else(|_| {
         let directory = own.parent().unwrap_or(&own);
         let _ = std::fs::DirBuilder::new().mode(0o700).create(directory);
@@ -126,6 +125,10 @@ fn open_local(kind: Kind, path: &Path, mode: u32, group: Option<Gid>) -> Result<
     ensure!((1..108).contains(&path.as_os_str().len()), "a socket's path must have from 1 to 107 bytes");
     let socket_type = if kind == Kind::Memif { Type::SEQPACKET } else { Type::STREAM };
     if !is_abstract {
+        if let Some(directory) = path.parent() {
+            let created = std::fs::DirBuilder::new().recursive(true).mode(0o755).create(directory);
+            created.with_context(|| format!("cannot create {directory:?}"))?;
+        }
         remove_stale(path, socket_type)?;
     }
     let socket = if kind == Kind::Memif {

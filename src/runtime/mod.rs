@@ -211,7 +211,7 @@ impl Threads {
         shared.enter(Phase::Settling);
         shared.wait_until(Instant::now() + SETTLE_TIME, is_quiet);
         shared.enter(Phase::Halted);
-        // A thread that is stuck in a call to a stalled drive is left behind. It has no worker.
+        // A thread that is stuck in a call to a stalled drive is left behind.
         shared.wait_until(Instant::now() + SETTLE_TIME, || self.running.iter().all(JoinHandle::is_finished));
         let ended: Vec<Vec<bool>> = self
             .running
@@ -221,7 +221,9 @@ impl Threads {
             .collect();
         // After a thread's death the stores are left as a crash leaves them, which keeps their content.
         if shared.failure.get().is_none() {
-            let is_settled = |drive: usize| ended.iter().all(|thread| thread.get(drive) == Some(&true));
+            let is_settled = |drive: usize| {
+                ended.iter().filter(|thread| thread.get(drive) == Some(&true)).count() == shared.workers.len()
+            };
             drives.close(is_settled, Instant::now() + 2 * SETTLE_TIME);
         }
     }

@@ -99,7 +99,7 @@ fn hits_misses_and_ssd_traffic_allocate_nothing_on_any_transport_or_layout() {
 #[test]
 fn large_data_crosses_memif_rings_with_small_buffers() {
     let directory = tempfile::tempdir().unwrap();
-    let (router, catalogue) = (
+    let (_router, catalogue) = (
         Router::start(&config(directory.path(), 1, Layout::Auto)).unwrap(),
         Catalogue::new(b"", 8000).unwrap(),
     );

@@ -139,7 +139,13 @@ impl Device {
         }
         let stats = nix::sys::statvfs::fstatvfs(&*self.file)?;
         let room = stats.blocks_available() * stats.fragment_size() + self.file.metadata()?.blocks() * 512;
-        ensure!(bytes <= room, "it needs {}, but its file system has room for {}", Size(bytes), Size(room));
+        // A file system in memory may report no size at all.
+        ensure!(
+            bytes <= room || stats.blocks() == 0,
+            "it needs {}, but its file system has room for {}",
+            Size(bytes),
+            Size(room)
+        );
         match fallocate(&*self.file, FallocateFlags::empty(), 0, bytes as i64) {
             Err(Errno::EOPNOTSUPP) => self.file.set_len(bytes.max(self.len))?,
             other => other.with_context(|| format!("cannot make it {}", Size(bytes)))?,
@@ -164,21 +170,21 @@ impl Device {
             return Ok((label, false));
         };
         let layout = label.layout;
-        let remedy = "or empty it with `h2c ssd format`";
-        ensure!(self.len >= label.total_bytes, "the store is cut short; restore it, {remedy}");
+        let remedy = "or empty it with `h2c ssd format";
+        ensure!(self.len >= label.total_bytes, "the store is cut short; restore it, {remedy}`");
         ensure!(
             wanted.size.is_none_or(|size| size / 4096 * 4096 == label.total_bytes),
-            "the store there has {}: give that size or none, {remedy} --size",
+            "the store there has {}: give that size or none, {remedy} --size SIZE`",
             Size(label.total_bytes)
         );
         ensure!(
             layout.segment_chunks == wanted.segment_chunks,
-            "the store there has segments of {0} chunks: set cache.segment_chunks = {0}, {remedy} --segment-chunks",
+            "the store there has segments of {0} chunks: set cache.segment_chunks = {0}, {remedy} --segment-chunks N`",
             layout.segment_chunks
         );
         ensure!(
             wanted.workers <= layout.stripes,
-            "the store there has {0} stripes, so it serves at most {0} workers: use fewer, {remedy} --workers",
+            "the store there has {0} stripes, so it serves at most {0} workers: use fewer, {remedy} --workers N`",
             layout.stripes
         );
         Ok((label, true))

@@ -195,7 +195,7 @@ impl State {
         (len <= STATE_BYTES).then_some(out)
     }
 
-    fn decode(bytes: &[u8], id: u64) -> Option<Self> {
+    pub fn decode(bytes: &[u8], id: u64) -> Option<Self> {
         let mut fields = Fields(bytes);
         let (checksum, len, flags) = (fields.u64(), fields.u32() as usize, fields.u32());
         let (serial, epoch) = (fields.u64(), fields.u64());

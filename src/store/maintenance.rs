@@ -7,6 +7,7 @@ use super::drive::Erasures;
 use super::{EVICTIONS_PER_STEP, MapId, Store, TicketId};
 use crate::counters::Counter;
 use crate::time::Time;
+use crate::wire::MAX_FRAME_BYTES;
 
 const ERASE_STEP_SEGMENTS: u32 = 128;
 
@@ -59,6 +60,23 @@ impl Store {
         }
         self.flash.iter_mut().for_each(|flash| flash.advance_epoch());
         Some(erase.erased)
+    }
+
+    /// Pages run short below the capacity when scattered survivors of an earlier mix of sizes hold them. This moves
+    /// the survivors out of one page. False if that freed none.
+    #[cold]
+    pub(super) fn compact(&mut self) -> bool {
+        let (before, mut name) = (self.pool.unused_bytes(), [0; MAX_FRAME_BYTES]);
+        for address in self.pool.sparse_page().into_iter().flatten() {
+            let name = self.pool.copy_name(address, &mut name);
+            let key = self.key_of(name);
+            let Some(id) = self.dram.find(key.hash) else { continue };
+            let chunk = self.dram.chunk(id, key.index).filter(|chunk| chunk.address() == address);
+            if let Some(moved) = chunk.and_then(|chunk| self.pool.copy_labelled(chunk, chunk.label())) {
+                self.dram.set_chunk(id, key.index, Some(moved), &mut self.pool);
+            }
+        }
+        self.pool.unused_bytes() > before
     }
 
     /// One step of background work. True if there was any.

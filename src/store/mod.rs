@@ -372,10 +372,9 @@ impl Store {
     #[inline]
     fn make_room(&mut self) -> bool {
         for evicted in 0..EVICTIONS_PER_STEP {
-            // Pages run short below the capacity when survivors of an earlier mix of sizes hold them.
             let crowded = self.dram.bytes() > self.config.capacity_bytes
                 || self.dram.chunk_count() > self.max_chunks
-                || self.pool.unused_bytes() < HEADROOM_BYTES / 2;
+                || (self.pool.unused_bytes() < HEADROOM_BYTES / 2 && !self.compact());
             match self.dram.oldest() {
                 Some(oldest) if crowded && (self.dram.segments() > 1 || self.max_chunks == 0) => {
                     self.evict(oldest)

@@ -260,6 +260,22 @@ fn dram_follows_a_changing_mix_of_sizes_within_its_capacity() {
 }
 
 #[test]
+fn a_new_size_displaces_only_its_own_bytes_however_scattered_the_old_one() {
+    let capacity = 32 << 20;
+    let mut sim = Sim::start(&[small_drive(8, 512, 1, 2)], 1, START, |config| {
+        (config.capacity_bytes, config.max_segments, config.r_min) = (capacity, 1 << 16, 255);
+    });
+    let mut objects: Vec<u32> = (0..30_000).collect();
+    objects.iter().for_each(|&object| sim.insert(&chunk(object, 0, 950), true));
+    fastrand::Rng::with_seed(1).shuffle(&mut objects);
+    objects.iter().for_each(|&object| _ = sim.get(&name(&chunk_name(object, 0)), false));
+    (30_000..32_500).for_each(|object| sim.insert(&chunk(object, 0, 8000), true));
+    sim.stores[0].publish_gauges();
+    assert!(sim.count(DramBytes) as usize > capacity / 100 * 95, "{}", sim.count(DramBytes));
+    assert!(objects[22_000..].iter().all(|&object| sim.request(object, 0, 950)));
+}
+
+#[test]
 fn every_size_is_cacheable_on_either_sector_size() {
     for sector_bytes in [512, 4096] {
         let mut sim = Sim::start(&[small_drive(8, sector_bytes, 1, 128)], 1, START, |config| {

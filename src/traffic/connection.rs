@@ -10,6 +10,7 @@ use socket2::Socket;
 use super::endpoint::Endpoint;
 use crate::counters::Counters;
 use crate::face::address::Peer;
+use crate::face::backlog::Budget;
 use crate::face::memif::handshake::{self, Shape};
 use crate::face::memif::{self, Channel};
 use crate::face::reassembly::{Fragment, Reassembler};
@@ -73,7 +74,7 @@ impl Connection {
             Endpoint::Memif(path) => Self::memif(path, MEMIF_SHAPE),
             Endpoint::Unix(_) | Endpoint::Tcp(_) => Self::buffered(Transport::Stream(StreamLink::new(
                 endpoint.connect_stream()?,
-                SEND_QUEUE_BYTES,
+                &Budget::new(SEND_QUEUE_BYTES, usize::MAX),
             )?)),
             Endpoint::Udp(remote) => {
                 let any = if remote.is_ipv4() { [0u8; 4].into() } else { [0u8; 16].into() };
@@ -131,7 +132,7 @@ impl Connection {
         match &mut self.0 {
             Inner::Memif { channel, .. } => channel.flush(),
             Inner::Buffered(buffered) => match &mut buffered.transport {
-                Transport::Stream(link) => _ = link.flush(),
+                Transport::Stream(link) => _ = link.flush(&buffered.counters),
                 Transport::Port { port, .. } => _ = port.flush(&buffered.counters),
             },
         }

@@ -1,6 +1,7 @@
 //! Starts DPDK's environment with exactly the devices that were asked for, and never any other.
 
 use std::ffi::{CStr, CString};
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -37,6 +38,21 @@ pub fn sends_from_any_memory(port: &DpdkPort) -> bool {
     argument(port, "zero-copy") != Some("yes")
 }
 
+/// Drivers that go through the kernel drop larger frames without a word.
+fn interface_mtu(name: &str) -> Option<u32> {
+    let socket = std::os::unix::net::UnixDatagram::unbound().ok()?;
+    // SAFETY: zeroes are a valid `ifreq`, the name stays terminated, and the call fills in the field read here.
+    unsafe {
+        let mut request: libc::ifreq = std::mem::zeroed();
+        request.ifr_name[..libc::IFNAMSIZ - 1]
+            .iter_mut()
+            .zip(name.bytes())
+            .for_each(|(out, byte)| *out = byte as _);
+        (libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFMTU, &raw mut request) == 0)
+            .then_some(request.ifr_ifru.ifru_mtu as u32)
+    }
+}
+
 fn arguments(ports: &[DpdkPort], extra: &[String]) -> Result<Vec<String>> {
     let is_given =
         |flags: &[&str]| extra.iter().any(|given| flags.iter().any(|flag| given.starts_with(flag)));
@@ -60,6 +76,15 @@ fn arguments(ports: &[DpdkPort], extra: &[String]) -> Result<Vec<String>> {
         arguments.extend(memory);
     }
     for port in ports {
+        if let Some((interface, mtu)) =
+            argument(port, "iface").and_then(|name| Some((name, interface_mtu(name)?)))
+        {
+            ensure!(
+                u32::from(port.mtu) <= mtu,
+                "dpdk.port.mtu is {}, but {interface:?} carries at most {mtu}",
+                port.mtu
+            );
+        }
         let mut device = port.device.clone();
         if is_af_packet(port) && argument(port, "framesz").is_none() {
             device += &format!(

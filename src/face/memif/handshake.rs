@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use memmap2::MmapRaw;
 use nix::fcntl::{FcntlArg, OFlag, SealFlag, fcntl};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use socket2::Socket;
@@ -63,10 +64,17 @@ impl Message {
 pub struct Server {
     pub socket: Socket,
     is_introduced: bool,
-    is_connected: bool,
+    /// Once connected, the eventfd that the data path signals.
+    interrupt: Option<File>,
     regions: Vec<MmapRaw>,
     from_client: Option<RingPlace>,
     to_client: Option<RingPlace>,
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.clear_jam();
+    }
 }
 
 pub enum Step {
@@ -88,7 +96,7 @@ impl Server {
         Ok(Self {
             socket,
             is_introduced: false,
-            is_connected: false,
+            interrupt: None,
             regions: Vec::new(),
             from_client: None,
             to_client: None,
@@ -108,6 +116,19 @@ impl Server {
         handled.inspect_err(|error| self.disconnect(&error.to_string()))
     }
 
+    /// A client shares the flags of its eventfd, so it can make it blocking and fill it, and the data path's next
+    /// signal then waits. This empties such an eventfd, and tells whether it had to. Call it regularly.
+    pub fn clear_jam(&self) -> bool {
+        let Some(interrupt) = &self.interrupt else { return false };
+        let is_full =
+            poll(&mut [PollFd::new(interrupt.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(0);
+        if is_full {
+            let _ = fcntl(interrupt, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
+            socket::read_without_waiting(interrupt);
+        }
+        is_full
+    }
+
     pub fn disconnect(&self, reason: &str) {
         let _ = Message::new(DISCONNECT)
             .with(6, &reason.as_bytes()[..reason.len().min(95)])
@@ -115,7 +136,7 @@ impl Server {
     }
 
     fn handle(&mut self, message: &Message, file: Option<File>) -> Result<Step> {
-        match (message.u16(0), self.is_introduced && !self.is_connected) {
+        match (message.u16(0), self.is_introduced && self.interrupt.is_none()) {
             (DISCONNECT, _) => return Ok(Step::Closed),
             (INIT, _) if !self.is_introduced => {
                 ensure!(message.u16(2) == VERSION, "only memif version 2.0 is supported");
@@ -143,8 +164,8 @@ impl Server {
             (CONNECT, true) => {
                 let (from, to) =
                     self.from_client.take().zip(self.to_client.take()).context("a ring is missing")?;
+                self.interrupt = Some(to.interrupt.try_clone()?);
                 let channel = Channel::server(std::mem::take(&mut self.regions), from, to)?;
-                self.is_connected = true;
                 Message::new(CONNECTED).with(2, OUR_NAME).send(&self.socket, None)?;
                 return Ok(Step::Connected(channel));
             }

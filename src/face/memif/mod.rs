@@ -7,42 +7,46 @@ pub mod handshake;
 #[allow(unsafe_code)]
 mod socket;
 
-use std::collections::VecDeque;
-
 pub use self::channel::{Channel, Refusal};
+#[cfg(any(test, fuzzing))]
+pub use self::socket::send;
 pub use self::socket::{connect, listen};
+use super::backlog::{Backlog, Budget};
 use super::{Flow, Frame, Inbox, Link, Wakeup};
-use crate::counters::Counter;
+use crate::counters::{Counter, Counters};
 
 pub struct MemifLink {
     channel: Channel,
     /// Frames that found the ring full, each after its length in two bytes.
-    backlog: VecDeque<u8>,
-    limit_bytes: usize,
+    backlog: Backlog,
+}
+
+impl From<Refusal> for Counter {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Full => Self::SendQueueFull,
+            Refusal::TooLarge => Self::MtuTooSmall,
+            Refusal::BadDescriptor => Self::BadDescriptor,
+        }
+    }
 }
 
 impl MemifLink {
-    pub fn new(channel: Channel, limit_bytes: usize) -> Self {
-        Self { channel, backlog: VecDeque::with_capacity(limit_bytes), limit_bytes }
+    pub fn new(channel: Channel, budget: &Budget) -> std::io::Result<Self> {
+        Ok(Self { channel, backlog: Backlog::new(budget)? })
     }
 
     #[cold]
-    fn drain_backlog(&mut self) {
-        while self.backlog.len() > 2 {
-            let end = 2 + usize::from(u16::from_le_bytes([self.backlog[0], self.backlog[1]]));
-            let (front, back) = self.backlog.as_slices();
-            let split = front.len();
-            let parts = [
-                &front[split.min(2)..split.min(end)],
-                &back[2usize.saturating_sub(split)..end.saturating_sub(split)],
-            ];
-            if self.channel.send(parts) == Err(Refusal::Full) {
-                return;
+    fn drain_backlog(&mut self, counters: &Counters) {
+        while let Some((&len, rest)) = self.backlog.bytes().split_first_chunk() {
+            let len = usize::from(u16::from_le_bytes(len));
+            match self.channel.send([&rest[..len]]) {
+                Ok(()) => {}
+                Err(Refusal::Full) => return,
+                Err(refusal) => counters.bump(refusal.into()),
             }
-            self.backlog.drain(..end);
+            self.backlog.consume(2 + len);
         }
-        // This rewinds the queue, so a short backlog keeps to the same few pages.
-        self.backlog.clear();
     }
 }
 
@@ -74,36 +78,27 @@ impl Link for MemifLink {
 
     #[inline]
     fn send(&mut self, frame: Frame<'_>) -> Result<(), Counter> {
-        let sent = if self.backlog.is_empty() {
-            self.channel.send([frame.header, frame.payload()])
-        } else {
+        let (header, payload) = (frame.header, frame.payload());
+        match if self.backlog.is_empty() { self.channel.send([header, payload]) } else { Err(Refusal::Full) }
+        {
             Err(Refusal::Full)
-        };
-        match sent {
-            Ok(()) => Ok(()),
-            Err(Refusal::BadDescriptor) => Err(Counter::BadDescriptor),
-            Err(Refusal::TooLarge) => Err(Counter::MtuTooSmall),
-            Err(Refusal::Full) if self.backlog.len() + 2 + frame.len() > self.limit_bytes => {
-                Err(Counter::SendQueueFull)
-            }
-            Err(Refusal::Full) => {
-                self.backlog.extend((frame.len() as u16).to_le_bytes());
-                self.backlog.extend(frame.header);
-                self.backlog.extend(frame.payload());
+                if self.backlog.push(&[&(frame.len() as u16).to_le_bytes(), header, payload]) =>
+            {
                 Ok(())
             }
+            sent => sent.map_err(Counter::from),
         }
     }
 
-    fn flush(&mut self) -> Flow {
+    fn flush(&mut self, counters: &Counters) -> Flow {
         if !self.backlog.is_empty() {
-            self.drain_backlog();
+            self.drain_backlog(counters);
         }
         self.channel.flush();
         if self.backlog.is_empty() { Flow::Done } else { Flow::More }
     }
 
     fn queued_bytes(&self) -> usize {
-        self.backlog.len()
+        self.backlog.bytes().len()
     }
 }

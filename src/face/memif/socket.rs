@@ -66,3 +66,11 @@ pub fn receive(socket: &Socket) -> io::Result<([u8; MESSAGE_BYTES], Option<File>
         _ => Err(io::Error::other("a control message has the wrong size")),
     }
 }
+
+/// Empties an eventfd, whatever its flags.
+pub fn read_without_waiting(eventfd: &File) {
+    let mut count = 0u64;
+    let vector = libc::iovec { iov_base: (&raw mut count).cast(), iov_len: size_of::<u64>() };
+    // SAFETY: the one vector covers `count`.
+    unsafe { libc::preadv2(eventfd.as_raw_fd(), &raw const vector, 1, -1, libc::RWF_NOWAIT) };
+}

@@ -20,6 +20,8 @@ use crate::mem::pool::{BufMut, Pool};
 use crate::mem::slab::Slab;
 use crate::mem::table::Table;
 use crate::time::Time;
+use crate::wire::data::Data;
+use crate::wire::interest::Interest;
 use crate::wire::lp;
 
 /// The most ports of one receive role.
@@ -243,7 +245,7 @@ impl Receiver {
         self.unflushed.retain(|&source| source != Source::Link(id));
         let link = match attached.transport {
             Transport::Link(mut link) => {
-                link.flush();
+                link.flush(&self.counters);
                 if let Wakeup::Socket(fd) | Wakeup::Interrupt(fd) = link.wakeup() {
                     let _ = self.epoll.delete(fd);
                 }
@@ -383,7 +385,14 @@ impl Receiver {
         if !self.ports[port].accepts_strangers {
             return Err(Counter::UnknownPeer);
         }
-        lp::Frame::parse(frame)?;
+        match lp::Frame::parse(frame)? {
+            lp::Frame { payload, .. } if payload.is_empty() => return Err(Counter::UnknownPeer),
+            lp::Frame { piece: Some(_), .. } => {}
+            lp::Frame { payload, fields, .. } => match Kind::of(payload.of(frame), &fields) {
+                Kind::Data => _ = Data::parse(payload.of(frame))?,
+                Kind::Interest | Kind::Nack => _ = Interest::parse(payload.of(frame))?,
+            },
+        }
         let flags = Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group());
         let face =
             self.faces.open(flags, self.index, self.faces.local_reserve()).ok_or(Counter::FaceLimit)?;

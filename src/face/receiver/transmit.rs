@@ -149,7 +149,7 @@ impl Receiver {
             Source::Link(id) => {
                 let attached = &mut self.attached[id];
                 let Transport::Link(link) = &mut attached.transport else { return false };
-                let is_full = link.flush() == Flow::More;
+                let is_full = link.flush(&self.counters) == Flow::More;
                 if !attached.is_polled
                     && is_full != attached.awaits_writable
                     && let Wakeup::Socket(fd) = link.wakeup()

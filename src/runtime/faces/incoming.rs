@@ -33,6 +33,10 @@ impl MemifSession {
         self.face.is_none() && self.deadline <= now
     }
 
+    pub fn was_jammed(&self) -> bool {
+        self.server.clear_jam()
+    }
+
     /// Tells the client, if this is the session of `face`.
     pub fn close_if_of(&self, face: FaceId) -> bool {
         let is_ours = self.face == Some(face);
@@ -132,7 +136,7 @@ impl Faces {
             (Kind::Tcp, None) => anyhow::bail!("it has no address"),
             (Kind::Unix, _) => local_face(&socket, &listener.uri, Flags::CONGESTION_MARKING),
         };
-        let link = StreamLink::new(socket, self.config.limits.send_queue.0 as usize)?;
+        let link = StreamLink::new(socket, &self.budget)?;
         self.open_link(face, Box::new(link), now);
         Ok(())
     }
@@ -142,20 +146,23 @@ impl Faces {
             Ok(Step::Waiting) => {}
             Ok(Step::Connected(channel)) => {
                 let face = local_face(&session.server.socket, &session.local_uri, Flags::default());
-                let link = MemifLink::new(channel, self.config.limits.send_queue.0 as usize);
-                session.face = self.open_link(face, Box::new(link), now);
+                let link = MemifLink::new(channel, &self.budget).ok();
+                session.face = link.and_then(|link| self.open_link(face, Box::new(link), now));
                 if session.face.is_none() {
                     return session.server.disconnect("the router has too many faces");
                 }
             }
-            ended => {
-                if let Err(error) = ended {
-                    self.shared.counters.bump(Counter::BadHandshake);
-                    tracing::debug!("a memif client was refused: {error:#}");
-                }
-                return session.face.into_iter().for_each(|face| self.destroy(face));
+            Ok(Step::Closed) => return self.end_memif(&session, false),
+            Err(error) => {
+                tracing::debug!("a memif client was refused: {error:#}");
+                return self.end_memif(&session, true);
             }
         }
         self.watched.insert(token, Watched::Memif(session));
+    }
+
+    pub(super) fn end_memif(&mut self, session: &MemifSession, is_at_fault: bool) {
+        self.shared.counters.add(Counter::BadHandshake, is_at_fault.into());
+        session.face.into_iter().for_each(|face| self.destroy(face));
     }
 }

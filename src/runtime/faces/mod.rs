@@ -18,12 +18,16 @@ use super::shared::{Order, Shared};
 use crate::config::Config;
 use crate::counters::Counter;
 use crate::face::address::{Peer, Remote};
+use crate::face::backlog::Budget;
 use crate::face::receiver::{Command, Event};
 use crate::face::{Link, Port};
 use crate::forward::faces::{FaceId, Flags};
 use crate::mgmt::Notice;
 use crate::mgmt::face_info::{FaceEvent, FaceInfo, Persistency};
 use crate::time::Time;
+
+/// Idle faces expire this much sooner while there is no room for new peers.
+const CROWDED_IDLE_DIVISOR: u64 = 20;
 
 /// A port, by its receive role and its place there.
 struct PortInfo {
@@ -54,6 +58,7 @@ pub struct Faces {
     /// Listeners that ran out of descriptors rest until the next tick.
     resting: Vec<u64>,
     next_receiver: usize,
+    budget: Budget,
     config: Config,
     epoll: Arc<Epoll>,
     shared: Arc<Shared>,
@@ -102,6 +107,7 @@ impl Faces {
             redials: HashMap::new(),
             resting: Vec::new(),
             next_receiver: 0,
+            budget: Budget::new(config.limits.send_queue.0 as usize, config.limits.send_queues.0 as usize),
             config: config.clone(),
             epoll,
             shared,
@@ -263,16 +269,19 @@ impl Faces {
         self.wake_listeners();
         let is_overdue = |watched: &Watched| match watched {
             Watched::Listener(_) => false,
-            Watched::Memif(session) => session.is_overdue(now),
+            Watched::Memif(session) => session.is_overdue(now) || session.was_jammed(),
             Watched::Dial(dial) => dial.deadline <= now,
         };
         for (_, watched) in self.watched.extract_if(|_, watched| is_overdue(watched)).collect::<Vec<_>>() {
-            if let Watched::Dial(dial) = watched {
-                self.finish_dial(dial, Some(std::io::ErrorKind::TimedOut.into()), now);
+            match watched {
+                Watched::Dial(dial) => self.finish_dial(dial, Some(std::io::ErrorKind::TimedOut.into()), now),
+                Watched::Memif(session) => self.end_memif(&session, true),
+                Watched::Listener(_) => {}
             }
         }
         self.redial(now);
-        let timeout_ms = self.config.limits.idle_timeout.ms();
+        let crowding = if self.shared.faces.is_closed_to_strangers() { CROWDED_IDLE_DIVISOR } else { 1 };
+        let timeout_ms = self.config.limits.idle_timeout.ms() / crowding;
         let is_idle = |info: &&FaceInfo| {
             info.idle_deadline(&self.shared.faces, timeout_ms).is_some_and(|deadline| deadline <= now)
         };

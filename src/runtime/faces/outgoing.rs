@@ -146,9 +146,7 @@ impl Faces {
         let persistency =
             if let Purpose::Create(_, persistency) = purpose { persistency } else { Persistency::Permanent };
         let face = tcp_face(Some(&socket), address, persistency);
-        let link = match failure
-            .map_or_else(|| StreamLink::new(socket, self.config.limits.send_queue.0 as usize), Err)
-        {
+        let link = match failure.map_or_else(|| StreamLink::new(socket, &self.budget), Err) {
             Ok(link) => Box::new(link),
             Err(error) => return self.dial_failed(purpose, &error, now),
         };

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-pub struct Table(Vec<Vec<String>>);
+/// The first row has the titles.
+pub struct Table(pub(super) Vec<Vec<String>>);
 
 impl Table {
     pub fn new(titles: &[&str]) -> Self {

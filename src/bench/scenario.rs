@@ -1,0 +1,68 @@
+//! Scenario files. Those in `bench/` are built in, so an installed binary has them.
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use super::figures::Findings;
+use super::{Setting, hits, tables};
+
+macro_rules! built_in {
+    ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("../../bench/", $name, ".toml")))),*] };
+}
+
+pub const BUILT_IN: &[(&str, &str)] = built_in!["hits-memif", "tables"];
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scenario {
+    #[serde(skip)]
+    pub name: String,
+    pub description: String,
+    measure: Measure,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Measure {
+    Hits(hits::Hits),
+    Tables(tables::Tables),
+}
+
+impl Scenario {
+    /// A built-in scenario by its name, or else a file.
+    pub fn load(name: &str) -> Result<Self> {
+        let bytes = match BUILT_IN.iter().find(|scenario| scenario.0 == name) {
+            Some(scenario) => scenario.1.into(),
+            None => std::fs::read(name).with_context(|| {
+                format!("{name:?} is neither a file nor a scenario; `h2c bench --list` shows those")
+            })?,
+        };
+        let scenario: Self =
+            crate::config::from_toml(&bytes).with_context(|| format!("in the scenario {name:?}"))?;
+        Ok(Self { name: name.into(), ..scenario })
+    }
+
+    pub fn run(&self, setting: &Setting<'_>) -> Result<Findings> {
+        let figures = match &self.measure {
+            Measure::Hits(hits) => hits.run(setting),
+            Measure::Tables(tables) => tables.run(setting),
+        };
+        Ok(Findings { scenario: self.name.clone(), description: self.description.clone(), figures: figures? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_file_in_bench_is_built_in_and_loads() {
+        assert_eq!(
+            std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/bench")).unwrap().count(),
+            BUILT_IN.len()
+        );
+        BUILT_IN
+            .iter()
+            .for_each(|scenario| assert!(!Scenario::load(scenario.0).unwrap().description.is_empty()));
+    }
+}

@@ -1,0 +1,180 @@
+//! Management, on a host that opens no socket.
+
+use std::collections::BTreeMap;
+
+use super::Choices;
+use crate::face::address::Remote;
+use crate::forward::faces::{FaceId, FaceTable, Flags};
+use crate::forward::routes::{NextHops, Routes};
+use crate::mgmt::client::command_interest;
+use crate::mgmt::codec::*;
+use crate::mgmt::face_info::{FaceEvent, FaceInfo, Persistency};
+use crate::mgmt::rib::Rib;
+use crate::mgmt::status::Status;
+use crate::mgmt::{CacheSettings, Host, Management, Notice, Request};
+use crate::time::Time;
+use crate::wire::data::Data;
+use crate::wire::interest::InterestBuilder;
+use crate::wire::name::GENERIC;
+use crate::wire::tlv::Writer;
+use crate::wire::uri;
+
+const TOPICS: [&str; 20] = [
+    "rib/register",
+    "rib/unregister",
+    "fib/add-nexthop",
+    "fib/remove-nexthop",
+    "cs/erase",
+    "strategy-choice/set",
+    "strategy-choice/unset",
+    "faces/create",
+    "faces/update",
+    "faces/destroy",
+    "cs/config",
+    "status/general",
+    "faces/list",
+    "faces/query",
+    "faces/channels",
+    "faces/events",
+    "fib/list",
+    "rib/list",
+    "cs/info",
+    "strategy-choice/list",
+];
+
+struct Paper {
+    table: FaceTable,
+    faces: BTreeMap<FaceId, FaceInfo>,
+    notices: Vec<Notice>,
+}
+
+impl Paper {
+    fn open(&mut self, remote: Option<Remote>, persistency: Persistency) -> Option<FaceId> {
+        let first_flags = Flags::default().with(Flags::LOCAL, remote.is_none());
+        let id = self.table.open(first_flags, 0, 0)?;
+        let (remote_uri, local_uri) =
+            (remote.map(|remote| remote.to_string()).unwrap_or_default(), "dev://paper".into());
+        let info = FaceInfo {
+            id,
+            remote_uri,
+            local_uri,
+            remote,
+            persistency,
+            may_manage: remote.is_none(),
+            first_flags,
+        };
+        self.notices.push(Notice::Face(FaceEvent::Created, info.clone()));
+        self.faces.insert(id, info);
+        Some(id)
+    }
+}
+
+impl Host for Paper {
+    fn table(&self) -> &FaceTable {
+        &self.table
+    }
+
+    fn faces(&self) -> &BTreeMap<FaceId, FaceInfo> {
+        &self.faces
+    }
+
+    fn channels(&self) -> Vec<String> {
+        vec!["dev://paper".into()]
+    }
+
+    fn find_face(&self, remote: Remote, _: Option<&str>) -> Option<FaceId> {
+        self.faces.values().find(|face| face.remote == Some(remote)).map(|face| face.id)
+    }
+
+    fn create_face(&mut self, remote: Remote, persistency: Persistency, request: Request) {
+        let created = self.open(Some(remote), persistency).ok_or(Response::error(503, ""));
+        self.notices.push(Notice::Created(request, created));
+    }
+
+    fn set_persistency(&mut self, face: FaceId, persistency: Persistency) {
+        self.faces.entry(face).and_modify(|face| face.persistency = persistency);
+    }
+
+    fn destroy_face(&mut self, face: FaceId) {
+        if let Some(info) = self.faces.remove(&face) {
+            self.table.close(face);
+            self.notices.push(Notice::Face(FaceEvent::Destroyed, info));
+        }
+    }
+
+    fn configure_cache(&mut self, _: CacheSettings) {}
+
+    fn erase(&mut self, _: &[u8], limit: usize, request: Request) {
+        self.notices.push(Notice::Erased(request, Ok(limit)));
+    }
+
+    fn status(&mut self) -> Status {
+        Status::default()
+    }
+}
+
+fn request(choices: &mut Choices<'_>) -> Vec<u8> {
+    let topic = choices.below(TOPICS.len()).min(choices.below(TOPICS.len() + 8));
+    let mut name = uri::parse(&format!("/localhost/nfd/{}", TOPICS[topic])).unwrap();
+    if topic > 10 || choices.below(8) == 0 {
+        (0..choices.below(3))
+            .for_each(|_| name.put_element([GENERIC, 50, 54, 58][choices.below(4)], choices.bytes()));
+        return InterestBuilder { name: &name, ..InterestBuilder::default() }.build();
+    }
+    let mut parameters = match topic {
+        5 => Parameters::named(&choices.name()).with_strategy(
+            &[&uri::parse("/localhost/nfd/strategy/random").unwrap(), choices.bytes()].concat(),
+        ),
+        0..7 => Parameters::named(&choices.name()),
+        7 => Parameters::default().with_bytes(URI, format!("udp4://127.0.0.1:{}", choices.below(8))),
+        _ => Parameters::default(),
+    };
+    for _ in 0..choices.below(4) {
+        let fields = [
+            FACE_ID,
+            FACE_ID,
+            COST,
+            FLAGS,
+            MASK,
+            ORIGIN,
+            EXPIRATION_PERIOD,
+            COUNT,
+            CAPACITY,
+            FACE_PERSISTENCY,
+            MTU,
+            CONGESTION_INTERVAL,
+        ];
+        let value = [0, 256, 1 << 32, u64::MAX - 7][choices.below(4)] + choices.below(8) as u64;
+        parameters = parameters.with(fields[choices.below(fields.len())], value);
+    }
+    command_interest(TOPICS[topic], &parameters)
+}
+
+pub fn management(input: &[u8]) {
+    let (mut choices, mut now) = (Choices(input), Time(1));
+    let mut host = Paper { table: FaceTable::new(8), faces: BTreeMap::new(), notices: Vec::new() };
+    let mut management = Management::new(Rib::new(Routes::shared(16, 1), 16), 1000);
+    let senders = [(); 3].map(|()| host.open(None, Persistency::OnDemand).unwrap());
+    while !choices.0.is_empty() {
+        management.on_interest(&request(&mut choices), senders[choices.below(3)], &mut host, now);
+        for notice in std::mem::take(&mut host.notices) {
+            management.on_notice(notice, &mut host, now);
+        }
+        now = now.after_ms(choices.below(4) as u64);
+        management.tick(now);
+        management.rib.publish();
+        assert!(management.take_replies().iter().all(|reply| Data::parse(reply).is_ok()));
+        let mut hops = NextHops::new();
+        management.rib.read(|routes| routes.next_hops(&choices.name(), &mut hops));
+        assert!(
+            hops.is_sorted_by_key(|hop| hop.cost)
+                && hops.iter().all(|hop| host.faces.contains_key(&hop.face))
+        );
+    }
+    host.faces.keys().for_each(|&face| management.rib.remove_face(face));
+    assert_eq!(
+        (management.rib.len(), management.rib.next_expiry()),
+        (1, None),
+        "only management's own route is left"
+    );
+}
