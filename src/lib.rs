@@ -9,6 +9,7 @@ mod config;
 mod counters;
 mod face;
 mod forward;
+mod input;
 mod mem;
 mod mgmt;
 mod report;

@@ -80,7 +80,8 @@ class Router:
 
         def is_idle():
             status = self.cli("status")
-            busy = [d for d in status["drives"] if d["state"] == "recovering" or d["pending_erases"]]
+            drives = [drive for drive in status["drives"] if drive["state"] != "out"]
+            busy = any(drive["state"] == "recovering" or drive["pending_erases"] for drive in drives)
             return not busy and status["gauges"]["ssd_jobs"] == 0
 
         eventually(is_idle)
@@ -102,7 +103,8 @@ class Router:
 
     def scan(self, objects, *flags, wrapper=(), binary=H2C):
         """Fetches objects of 32 KiB once each, checking every byte. None may be wrong."""
-        command = ["gen", "consumer", "--workload", "scan", "--objects", objects, "--object-size", "32KiB"]
+        command = ["gen", "consumer", "--workload", "scan", "--objects", objects]
+        command += [] if "--object-size" in flags else ["--object-size", "32KiB"]
         flags = ["--window", 32, "--lifetime", "10s", "--verify", "--json", *flags]
         done = run(*wrapper, binary, *command, *flags, env=self.env, check=False)
         assert done.stdout, done.stderr
@@ -170,8 +172,9 @@ class Lab:
             run("ip", "-n", name, "link", "set", "lo", "up")
         return [["ip", "netns", "exec", name] for name in names]
 
-    def loop_device(self, size, sector=512):
-        backing = self.write("img", b"")
+    def loop_device(self, size, sector=512, backing=None):
+        backing = backing or self.path("img")
+        backing.touch()
         os.truncate(backing, size)
         device = run("losetup", "--find", "--show", "--sector-size", sector, backing).stdout.strip()
         self.undo.append(["losetup", "--detach", device])

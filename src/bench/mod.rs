@@ -4,10 +4,13 @@
 //! round. So the machine's noise moves both sides alike.
 
 mod bare;
+mod child;
 pub mod figures;
 mod hits;
+mod restart;
 mod rig;
 pub mod scenario;
+mod ssd_hits;
 mod tables;
 pub mod tour;
 

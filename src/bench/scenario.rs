@@ -4,13 +4,13 @@ use anyhow::{Context, Result};
 use serde::Deserialize;
 
 use super::figures::Findings;
-use super::{Setting, hits, tables};
+use super::{Setting, hits, restart, ssd_hits, tables};
 
 macro_rules! built_in {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("../../bench/", $name, ".toml")))),*] };
 }
 
-pub const BUILT_IN: &[(&str, &str)] = built_in!["hits-memif", "tables"];
+pub const BUILT_IN: &[(&str, &str)] = built_in!["hits-memif", "tables", "ssd-hits", "ssd-restart"];
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -26,6 +26,8 @@ pub struct Scenario {
 enum Measure {
     Hits(hits::Hits),
     Tables(tables::Tables),
+    SsdHits(ssd_hits::SsdHits),
+    Restart(restart::Restart),
 }
 
 impl Scenario {
@@ -46,6 +48,8 @@ impl Scenario {
         let figures = match &self.measure {
             Measure::Hits(hits) => hits.run(setting),
             Measure::Tables(tables) => tables.run(setting),
+            Measure::SsdHits(hits) => hits.run(setting),
+            Measure::Restart(restart) => restart.run(setting),
         };
         Ok(Findings { scenario: self.name.clone(), description: self.description.clone(), figures: figures? })
     }

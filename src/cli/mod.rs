@@ -7,19 +7,25 @@ mod generate;
 mod progress;
 mod route;
 mod run;
+mod ssd;
 mod status;
+mod tune;
 
 use std::fmt::Display;
+use std::fs::File;
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Parser, Subcommand};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use crate::mgmt::client::Client;
 use crate::runtime::listen::default_unix_paths;
+use crate::ssd::device::{Access, Device};
 use crate::traffic::endpoint::Endpoint;
 
 /// An NDN content router whose cache spans DRAM and SSD.
@@ -42,6 +48,9 @@ enum Command {
     Route(route::Args),
     /// Inspect, configure and erase the cache.
     Cs(cs::Args),
+    /// Prepare, check and tune SSDs.
+    #[command(subcommand)]
+    Ssd(ssd::Command),
     /// Generate traffic.
     #[command(subcommand)]
     Gen(generate::Command),
@@ -56,6 +65,7 @@ pub fn main() -> ExitCode {
         Command::Face(args) => face::run(args),
         Command::Route(args) => route::run(args),
         Command::Cs(args) => cs::run(args),
+        Command::Ssd(command) => ssd::run(command),
         Command::Gen(command) => generate::run(command),
         Command::Bench(args) => bench::run(&args),
     };
@@ -127,6 +137,23 @@ fn print(text: impl Display) -> Result<()> {
 
 fn print_json(value: &impl serde::Serialize) -> Result<()> {
     print(serde_json::to_string_pretty(value)?)
+}
+
+/// Checks, before the work, that its results can go to `path`, and that no drive or store is there.
+fn check_output(path: &Path) -> Result<()> {
+    let existing = path.metadata().ok().map(|metadata| metadata.file_type());
+    ensure!(
+        !existing.is_some_and(|kind| kind.is_block_device() || kind.is_dir()),
+        "{path:?} is not a file to write results to"
+    );
+    let is_store =
+        || Device::open(path, Access::Read).is_ok_and(|device| !matches!(device.label(), Ok(None)));
+    ensure!(!is_store(), "{path:?} holds an SSD store, so results cannot go there");
+    File::options().append(true).create(true).open(path).with_context(|| format!("cannot write {path:?}"))?;
+    if existing.is_none() {
+        std::fs::remove_file(path)?;
+    }
+    Ok(())
 }
 
 /// Turns SIGINT and SIGTERM into something to ask about, so that a command can finish in good order.

@@ -1,9 +1,11 @@
 //! Live progress on standard error: a bar on a terminal, and a line every few seconds elsewhere.
 
 use std::cell::Cell;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
+
+use super::Interrupt;
 
 const LINE_SECONDS: f64 = 2.0;
 
@@ -19,13 +21,21 @@ impl Live {
             Some(total) => (ProgressBar::new(total.as_millis() as u64), "{bar:24} {elapsed:>3} {wide_msg}"),
             None => (ProgressBar::no_length(), "{spinner} {elapsed:>3} {wide_msg}"),
         };
+        Self::with(bar, template)
+    }
+
+    fn with(bar: ProgressBar, template: &str) -> Self {
         let style = ProgressStyle::with_template(template).expect("the template is valid");
         Self { bar: bar.with_style(style), next_line: LINE_SECONDS.into() }
     }
 
     pub fn update(&self, seconds: f64, message: impl FnOnce() -> String) {
+        self.show((seconds * 1000.0) as u64, seconds, message);
+    }
+
+    fn show(&self, position: u64, seconds: f64, message: impl FnOnce() -> String) {
         if !self.bar.is_hidden() {
-            self.bar.set_position((seconds * 1000.0) as u64);
+            self.bar.set_position(position);
             self.bar.set_message(message());
         } else if seconds >= self.next_line.get() {
             self.next_line.set(seconds + LINE_SECONDS);
@@ -37,5 +47,32 @@ impl Live {
 impl Drop for Live {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
+    }
+}
+
+/// Progress through work of known size, which an interrupt ends.
+pub struct Share<'a> {
+    live: Live,
+    began: Instant,
+    interrupt: &'a Interrupt,
+}
+
+impl<'a> Share<'a> {
+    const STEPS: f64 = 1000.0;
+
+    pub fn new(interrupt: &'a Interrupt) -> Self {
+        Self {
+            live: Live::with(ProgressBar::new(Self::STEPS as u64), "{bar:24} {percent:>3}% {wide_msg}"),
+            began: Instant::now(),
+            interrupt,
+        }
+    }
+
+    pub fn update(&self, share: f64, doing: &str) -> anyhow::Result<()> {
+        let percent =
+            if self.live.bar.is_hidden() { format!("{:3.0}%  ", share * 100.0) } else { String::new() };
+        self.live.show((share * Self::STEPS) as u64, self.began.elapsed().as_secs_f64(), || percent + doing);
+        anyhow::ensure!(!self.interrupt.has_come(), "interrupted");
+        Ok(())
     }
 }

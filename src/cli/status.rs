@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::Manage;
 use crate::config::size::Size;
 use crate::counters::{Counter, Group};
-use crate::mgmt::client::Client;
-use crate::mgmt::status::Status;
 use crate::report::table::Table;
 
 #[derive(clap::Args)]
@@ -17,12 +15,8 @@ pub struct Args {
     manage: Manage,
 }
 
-fn fetch(client: &mut Client) -> Result<Status> {
-    serde_json::from_slice(&client.dataset("h2c/status")?).context("the router's status is malformed")
-}
-
 pub fn run(args: &Args) -> Result<()> {
-    let status = fetch(&mut args.manage.client()?)?;
+    let status = args.manage.client()?.status()?;
     let mut summary = Table::new(&[]);
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_ms / 1000));
     summary.row(&[&"h2c", &format_args!("version {}, process {}, up {uptime}", status.version, status.pid)]);

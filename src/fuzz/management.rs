@@ -108,6 +108,10 @@ impl Host for Paper {
         self.notices.push(Notice::Erased(request, Ok(limit)));
     }
 
+    fn ssd_operations(&mut self) -> String {
+        String::new()
+    }
+
     fn status(&mut self) -> Status {
         Status::default()
     }

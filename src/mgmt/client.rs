@@ -8,6 +8,7 @@ use sha2::{Digest, Sha256};
 use socket2::Socket;
 
 use super::codec::{Parameters, Response};
+use super::status::Status;
 use crate::time::unix_ms;
 use crate::wire::data::{DIGEST_SHA256, Data, SIGNATURE_TYPE};
 use crate::wire::interest::{InterestBuilder, PARAMETERS};
@@ -85,6 +86,11 @@ impl Client {
 
     pub fn command(&mut self, topic: &str, parameters: &Parameters) -> Result<Parameters> {
         accepted(self.try_command(topic, parameters)?)
+    }
+
+    /// Only H2C has this.
+    pub fn status(&mut self) -> Result<Status> {
+        serde_json::from_slice(&self.dataset("h2c/status")?).context("the router's status is malformed")
     }
 
     /// The joined segments of a dataset.

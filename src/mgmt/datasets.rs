@@ -1,4 +1,4 @@
-//! The status datasets, and H2C's own `h2c/status`, which is JSON.
+//! The status datasets, and H2C's own under `h2c`.
 
 use super::codec::*;
 use super::face_info::FaceInfo;
@@ -45,6 +45,7 @@ impl Management {
                 };
                 self.rib.strategies().flat_map(choice).collect()
             }
+            ("h2c", "ssd-operations") => host.ssd_operations().into_bytes(),
             ("h2c", "status") => {
                 let status = Status { routes: self.rib.len() as u64 - 1, ..host.status() };
                 serde_json::to_vec(&status).expect("it has only string keys")

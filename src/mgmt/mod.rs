@@ -64,6 +64,8 @@ pub trait Host {
     /// Ends in a [`Notice::Erased`].
     fn erase(&mut self, prefix: &[u8], limit: usize, request: Request);
     fn status(&mut self) -> Status;
+    /// The SSD operations since the last call, as text. The first call starts the recording.
+    fn ssd_operations(&mut self) -> String;
 }
 
 impl Request {

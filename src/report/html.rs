@@ -47,6 +47,13 @@ impl Page {
         self.0 += "</table>\n";
     }
 
+    pub fn folded_table(&mut self, summary: &str, table: &Table) {
+        self.0 += "<details>";
+        self.element("summary", summary);
+        self.table(table);
+        self.0 += "</details>\n";
+    }
+
     pub fn plot(&mut self, svg: &Svg) {
         self.0 += &svg.0;
     }

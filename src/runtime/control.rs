@@ -194,6 +194,10 @@ impl Host for Plant {
         self.drives.erase(prefix, limit, request, &mut self.faces.notices);
     }
 
+    fn ssd_operations(&mut self) -> String {
+        self.shared.ssd_tap.drain(Time::now())
+    }
+
     fn status(&mut self) -> Status {
         self.shared.call_roll();
         let threads = self.status.threads.iter().zip(&self.shared.threads);

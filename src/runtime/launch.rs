@@ -25,6 +25,7 @@ use crate::forward::{Forwarder, ForwarderConfig, MAX_BURST, PitLimits};
 use crate::mem::pool::Pool;
 use crate::mem::region::{Commit, Pages};
 use crate::ssd::engine::Engine;
+use crate::ssd::tune::recording::Tap;
 use crate::ssd::volume::Volume;
 use crate::store::job::Job;
 use crate::store::{FlashConfig, StoreConfig};
@@ -51,6 +52,7 @@ pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result
         requests: Mailbox::new(16384, &control_bell),
         faces,
         counters: Default::default(),
+        ssd_tap: Tap::new(!config.ssd.drives.is_empty()),
         roll_call: 0.into(),
         phase: 0.into(),
         stop_requests: 0.into(),

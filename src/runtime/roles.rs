@@ -274,9 +274,12 @@ pub struct IoRole {
 
 impl IoRole {
     #[inline]
-    pub fn poll(&mut self) -> bool {
+    pub fn poll(&mut self, shared: &Shared, now: Time) -> bool {
         for ring in &mut self.from_workers {
-            std::iter::from_fn(|| ring.pop().ok()).for_each(|job| self.engine.push(job));
+            while let Ok(job) = ring.pop() {
+                shared.ssd_tap.note(&job, now);
+                self.engine.push(job);
+            }
         }
         let done = |job: Box<Job>| {
             assert!(self.to_workers[usize::from(job.worker)].push(job), "a ring holds all of a drive's jobs")

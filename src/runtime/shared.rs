@@ -12,6 +12,7 @@ use crate::forward::Relay;
 use crate::forward::faces::{FaceId, FaceTable};
 use crate::forward::packet::Packet;
 use crate::mem::pool::Buf;
+use crate::ssd::tune::recording::Tap;
 use crate::store::drive::Erasures;
 use crate::wire::segment::Sharding;
 
@@ -85,6 +86,7 @@ pub struct Shared {
     pub requests: Mailbox<(Buf, FaceId)>,
     /// The control thread's own.
     pub counters: Counters,
+    pub ssd_tap: Tap,
     pub roll_call: AtomicU64,
     pub phase: AtomicU8,
     /// How many times a stop has been asked for. A second request cuts the saving short.

@@ -90,7 +90,7 @@ impl Thread {
             _ => false,
         };
         self.receive.iter_mut().for_each(|receive| receive.receiver.tick(now));
-        self.io.iter_mut().for_each(|io| progressed |= io.poll());
+        self.io.iter_mut().for_each(|io| progressed |= io.poll(shared, now));
         if call != shared.threads[self.index].answered.load(Relaxed) {
             self.answer(call);
         }

@@ -20,7 +20,8 @@ use crate::mem::region::{Commit, Region};
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 /// `h2c run` reads a device up to this size to see that it is blank. Larger ones need `h2c ssd format`.
 const QUICK_BLANK_CHECK_BYTES: u64 = 16 << 30;
-pub const DEFAULT_FILE_BYTES: u64 = 1 << 30;
+const FOREIGN: &str = "it holds data that is not an H2C store; `h2c ssd format --force` overwrites it";
+const DEFAULT_FILE_BYTES: u64 = 1 << 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -163,10 +164,7 @@ impl Device {
                 !self.is_block_device || self.len <= QUICK_BLANK_CHECK_BYTES,
                 "it is not an H2C store; prepare it once with `h2c ssd format`"
             );
-            ensure!(
-                self.is_blank()?,
-                "it holds data that is not an H2C store; `h2c ssd format --force` overwrites it"
-            );
+            ensure!(self.is_blank()?, "{FOREIGN}");
             return Ok((label, false));
         };
         let layout = label.layout;
@@ -202,6 +200,23 @@ impl Device {
         }
         self.reserve(label.total_bytes)?;
         Volume::format(Box::new(self.clone()), label, workers)
+    }
+
+    /// Makes an empty store. Without `force`, only over nothing or over a store that this version can read.
+    pub fn format(&mut self, wanted: Wanted, force: bool) -> Result<()> {
+        let label = self.plan(wanted)?;
+        ensure!(force || self.label()?.is_some() || self.is_blank()?, "{FOREIGN}");
+        self.reserve(label.total_bytes)?;
+        Volume::format(Box::new(self.clone()), label, 1)?;
+        if !self.is_block_device {
+            self.file.set_len(label.total_bytes)?;
+        }
+        Ok(())
+    }
+
+    /// Whether some process has it open for writing.
+    pub fn is_locked(&self) -> bool {
+        self.file.try_lock_shared().and_then(|()| self.file.unlock().map_err(TryLockError::Error)).is_err()
     }
 
     /// Removes the file if we created it.
@@ -285,8 +300,8 @@ mod sys {
     /// Asks the drive, or the file system. 4,096 suits any that does not say.
     pub fn direct_io_alignment(file: &File, is_block_device: bool) -> u32 {
         let mut sector_bytes: libc::c_int = 0;
-        // SAFETY: this request writes one `int`.
         if is_block_device
+            // SAFETY: this request writes one `int`.
             && unsafe { libc::ioctl(file.as_raw_fd(), libc::BLKSSZGET, &raw mut sector_bytes) } == 0
         {
             return sector_bytes as u32;

@@ -5,6 +5,8 @@ pub mod engine;
 #[allow(unsafe_code)]
 mod queue;
 pub mod record;
+pub mod survey;
+pub mod tune;
 pub mod volume;
 
 #[cfg(test)]

@@ -281,7 +281,7 @@ impl Sim {
 
     /// A clean stop. With `save`, there is time to write DRAM out.
     pub fn stop(&mut self, save: bool) {
-        while !self.stores.iter_mut().fold(true, |quiet, store| store.step_stop(save) && quiet) {
+        while self.stores.iter_mut().map(|store| store.step_stop(save)).filter(|quiet| !quiet).count() > 0 {
             self.settle();
         }
         for (index, volume) in self.volumes.iter_mut().enumerate() {

@@ -242,7 +242,10 @@ impl Volume {
         let drive = Arc::new(Drive::new(label.layout, true, superseded, workers));
         let mut volume = Self { disk, label, state: State::default(), drive };
         // The label goes first: a crash after it leaves a store that the next start formats again.
-        volume.disk.write(0, &label.encode()).context("cannot write the store's label")?;
+        let mut front = label.encode();
+        // The zeroes remove the signatures of whatever was here before.
+        front.resize(BITMAP_AT as usize, 0);
+        volume.disk.write(0, &front).context("cannot write the store's label")?;
         volume.save(State::default()).context("cannot write the store's state")?;
         Ok(volume)
     }

@@ -1,0 +1,90 @@
+//! A router in a process of its own, for what needs `kill -9` or the kernel's account of its memory.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use super::rig::Rig;
+use crate::mgmt::client::Client;
+use crate::mgmt::status::Status;
+use crate::traffic::endpoint::Endpoint;
+
+/// Killed when dropped.
+pub struct Process(pub std::process::Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub struct Child {
+    pub process: Process,
+    pub memif: Endpoint,
+    client: Client,
+}
+
+impl Child {
+    /// `command` is this program, perhaps under another, with any flags of `h2c run` still to come.
+    pub fn start(rig: &Rig<'_>, mut command: Command, flags: &[&dyn AsRef<std::ffi::OsStr>]) -> Result<Self> {
+        let (unix, memif) = (rig.new_socket(), rig.new_socket());
+        command
+            .arg("run")
+            .arg("--unix")
+            .arg(&unix)
+            .arg("--memif")
+            .arg(&memif)
+            .args(flags.iter().map(|flag| flag.as_ref()));
+        let log = rig.new_socket();
+        rig.unpin()?;
+        let spawned =
+            command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(std::fs::File::create(&log)?).spawn();
+        let mut process =
+            Process(spawned.with_context(|| format!("cannot run {:?}", command.get_program()))?);
+        rig.become_generator()?;
+        let is_ready =
+            BufReader::new(process.0.stdout.take().expect("it is piped")).read_line(&mut String::new())? > 0;
+        ensure!(is_ready, "the router did not start: {}", std::fs::read_to_string(log)?.trim());
+        Ok(Self {
+            process,
+            memif: Endpoint::Memif(memif),
+            client: Client::new(Endpoint::Unix(unix).connect_stream()?)?,
+        })
+    }
+
+    pub fn this_program() -> Result<Command> {
+        Ok(Command::new(std::env::current_exe()?))
+    }
+
+    pub fn status(&mut self) -> Result<Status> {
+        self.client.status()
+    }
+
+    /// The first status that `is_awaited`.
+    pub fn await_status(&mut self, is_awaited: impl Fn(&Status) -> bool) -> Result<Status> {
+        let began = Instant::now();
+        loop {
+            let status = self.status()?;
+            if is_awaited(&status) {
+                return Ok(status);
+            }
+            ensure!(began.elapsed() < Duration::from_secs(600), "the router is stuck");
+            std::thread::sleep(Duration::from_micros(500).max(began.elapsed() / 50));
+        }
+    }
+
+    /// Its resident memory, hugetlb pages included.
+    pub fn memory_bytes(&self) -> Result<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.0.id()))?;
+        let kib = |key: &str| {
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix(key)?.split_whitespace().next()?.parse::<u64>().ok())
+        };
+        Ok(1024
+            * (kib("VmRSS:").context("the kernel does not report it")? + kib("HugetlbPages:").unwrap_or(0)))
+    }
+}

@@ -1,0 +1,165 @@
+//! SSD hits against `fio` on the same file, and what a saturated SSD does to the latency of DRAM hits.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use super::Setting;
+use super::figures::{Figure, Target};
+use super::rig::{self, OBJECT_CHUNKS, OPTIONS, PREFIX, Rig};
+use crate::config::Drive;
+use crate::config::size::Size;
+use crate::counters::Counter;
+use crate::runtime::Router;
+use crate::time::now_ns;
+use crate::traffic::catalogue::Catalogue;
+use crate::traffic::consumer::{Consumer, Options, Pace};
+use crate::traffic::workload::{self, Downloads, Objects};
+
+const ROUNDS: u32 = 9;
+const HOT_OBJECTS: u64 = 64;
+/// Twice the segments that the drive's queue holds, so that it never runs dry.
+const SATURATING: Options = Options { pace: Pace::Window(512), ..OPTIONS };
+
+#[derive(Debug, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SsdHits {
+    size: Size,
+    bandwidth: Option<Target>,
+    latency: Option<Target>,
+}
+
+/// Each object's chunks together, as one download asks for them.
+fn whole(objects: Objects) -> Downloads {
+    Downloads::new(objects, OBJECT_CHUNKS, 1)
+}
+
+/// Gbps of random reads.
+fn fio(path: &Path, read_bytes: u64, depth: usize, core: usize, time: Duration) -> Result<f64> {
+    let mut command = Command::new("fio");
+    command.args([
+        "--name=h2c",
+        "--readonly",
+        "--rw=randread",
+        "--ioengine=io_uring",
+        "--direct=1",
+        "--time_based",
+        "--output-format=json",
+    ]);
+    command.args([
+        "--norandommap",
+        "--randrepeat=0",
+        "--gtod_reduce=1",
+        "--iodepth_batch_submit=0",
+        "--iodepth_batch_complete_min=1",
+    ]);
+    command.args([
+        format!("--bs={read_bytes}"),
+        format!("--iodepth={depth}"),
+        format!("--iodepth_batch_complete_max={depth}"),
+    ]);
+    command.args([format!("--cpus_allowed={core}"), format!("--runtime={}ms", time.as_millis())]);
+    let output =
+        command.arg(format!("--filename={}", path.display().to_string().replace(':', "\\:"))).output();
+    let output =
+        output.context("cannot run fio, which this scenario needs (on Debian: apt-get install fio)")?;
+    let result = serde_json::from_slice::<serde_json::Value>(&output.stdout)
+        .ok()
+        .and_then(|json| json["jobs"][0]["read"]["bw_bytes"].as_f64());
+    Ok(8e-9
+        * result
+            .filter(|_| output.status.success())
+            .with_context(|| format!("fio failed: {}", String::from_utf8_lossy(&output.stderr)))?)
+}
+
+/// The p99 of `hot` in microseconds, while `cold` keeps the drive busy if it is given.
+fn p99_beside(
+    hot: &mut Consumer,
+    options: Options,
+    mut cold: Option<&mut Consumer>,
+    time: Duration,
+) -> Result<f64> {
+    hot.restart(None, options);
+    cold.iter_mut().for_each(|cold| cold.restart(None, SATURATING));
+    let began = Instant::now();
+    while !hot.is_done() || cold.as_ref().is_some_and(|cold| !cold.is_done()) {
+        let is_over = began.elapsed() > time;
+        for consumer in std::iter::once(&mut *hot).chain(cold.as_deref_mut()) {
+            consumer.remaining = if is_over { 0 } else { u64::MAX };
+            consumer.step(now_ns())?;
+            ensure!(consumer.tally.failures() == 0, "a request failed");
+        }
+    }
+    Ok(hot.tally.latency_us(0.99))
+}
+
+/// Writes over the whole file, so that `fio` meets no hole, and returns the objects that are surely on SSD.
+fn fill(rig: &Rig<'_>, router: &Router, catalogue: &Catalogue, size: Size) -> Result<std::ops::Range<u64>> {
+    let (memif, fit) = (rig::endpoint(router, "memif")?, size.0 / 4096 / u64::from(OBJECT_CHUNKS));
+    let (mut producer, mut consumer) =
+        (rig::producer(&memif, catalogue)?, rig::consumer(&memif, catalogue, whole(Box::new(0..0)))?);
+    let end = (fit + fit / 8).next_multiple_of(64);
+    for first in (0..end).step_by(64).chain([0]) {
+        consumer.restart(Some(whole(Box::new(first..first + 64))), OPTIONS);
+        rig.run(&mut consumer, Some(&mut producer), None, "filling the store")?;
+        let has_room = || router.shared.call_roll() && router.shared.total(Counter::SsdJobs) < 128;
+        ensure!(
+            router.shared.wait_until(Instant::now() + Duration::from_secs(30), has_room),
+            "the drive has stalled"
+        );
+    }
+    Ok(end - fit * 3 / 4..end)
+}
+
+impl SsdHits {
+    pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
+        ensure!(self.size.0 >= 512 << 20, "size must be at least 512MiB");
+        let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, 4096)?);
+        let (file, mut config) = (rig.new_file()?, rig.config(16 << 20));
+        config.ssd.drives.push(Drive { path: file.path().into(), size: Some(self.size) });
+        (config.cache.r_min, config.ssd.stop_timeout.0) = (1, Duration::ZERO);
+        let router = rig.start(&config)?;
+        let (stored, memif) = (fill(&rig, &router, &catalogue, self.size)?, rig::endpoint(&router, "memif")?);
+        let mut cold = rig::consumer(
+            &memif,
+            &catalogue,
+            whole(Box::new(workload::uniform(stored.end - stored.start, 1).map(move |n| stored.start + n))),
+        )?;
+        let mut hot = rig::consumer(&memif, &catalogue, rig::downloads(workload::uniform(HOT_OBJECTS, 2)))?;
+        let (total, time) = (|counter| router.shared.total(counter), setting.duration / ROUNDS / 6);
+        rig.run(&mut cold, None, Some(time), "checking SSD hits")?;
+
+        let paces =
+            [("window of 256", OPTIONS), ("100,000 a second", Options { pace: Pace::Rate(1e5), ..OPTIONS })];
+        let (mut ours, mut theirs, mut p99s) =
+            (Vec::new(), Vec::new(), [(); 2].map(|()| [Vec::new(), Vec::new()]));
+        for _ in 0..ROUNDS {
+            cold.restart(None, SATURATING);
+            let before = total(Counter::SsdHitBytes);
+            let seconds = rig.run(&mut cold, None, Some(time), "SSD hits")?.seconds;
+            ours.push((total(Counter::SsdHitBytes) - before) as f64 * 8e-9 / seconds);
+            let read_bytes = total(Counter::SsdReadBytes) / total(Counter::SsdReads);
+            theirs.push(fio(file.path(), read_bytes, config.ssd.queue_depth, rig.subject_core(), time)?);
+            for ((_, options), [idle, saturated]) in paces.iter().zip(&mut p99s) {
+                p99_beside(&mut hot, OPTIONS, None, time / 20)?;
+                idle.push(p99_beside(&mut hot, *options, None, time)?);
+                saturated.push(p99_beside(&mut hot, *options, Some(&mut cold), time)?);
+            }
+        }
+        let mut figures = vec![
+            Figure::new("SSD hits over memif", "Gbps", ours.clone()),
+            Figure::new("fio", "Gbps", theirs.clone()),
+            Figure::ratio("SSD hits / fio", ours, theirs).against(self.bandwidth),
+        ];
+        for ((pace, _), [idle, saturated]) in paces.into_iter().zip(p99s) {
+            figures.extend([
+                Figure::new(format!("DRAM hit p99, {pace}, SSD idle"), "us", idle.clone()),
+                Figure::new(format!("DRAM hit p99, {pace}, SSD saturated"), "us", saturated.clone()),
+                Figure::ratio(format!("saturated / idle, {pace}"), saturated, idle).against(self.latency),
+            ]);
+        }
+        Ok(figures)
+    }
+}

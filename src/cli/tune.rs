@@ -1,0 +1,194 @@
+//! `h2c ssd tune`, `record` and `replay`.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use super::progress::{Live, Share};
+use super::ssd::DrivePath;
+use super::{Connect, Interrupt, check_output, print, print_json};
+use crate::config::size::{Period, Size};
+use crate::mgmt::client::Client;
+use crate::report::number;
+use crate::ssd::tune::report::Report;
+use crate::ssd::tune::sweep::{PACKET_OVERHEAD_BYTES, Sweep, recommend};
+use crate::ssd::tune::{Scratch, recording};
+use crate::wire::MAX_PACKET_BYTES;
+
+/// A drive to measure.
+#[derive(clap::Args)]
+struct Subject {
+    #[command(flatten)]
+    drive: DrivePath,
+    /// How much of the drive to use. It must be missing, blank or an empty store. [default: up to 1GiB]
+    #[arg(long, alias = "ssd-size")]
+    size: Option<Size>,
+}
+
+impl Subject {
+    fn open(&self) -> Result<Scratch> {
+        let scratch = self.drive.with(|path| Scratch::open(path, self.size.map(|size| size.0)))?;
+        if !scratch.device.is_direct {
+            eprintln!("h2c: O_DIRECT is refused here, so this measures the page cache as much as the drive");
+        }
+        Ok(scratch)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct TuneArgs {
+    #[command(flatten)]
+    subject: Subject,
+    /// The values of N to try.
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "1,2,4,8,16,32", value_parser = clap::value_parser!(u32).range(1..=64))]
+    segment_chunks: Vec<u32>,
+    /// The values of Q to try.
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "1,2,4,8,16,32,64", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    queue_depth: Vec<u16>,
+    /// The percentages of reads to try.
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "0,70,100", value_parser = clap::value_parser!(u8).range(0..=100))]
+    read_percent: Vec<u8>,
+    /// The content in each Data packet.
+    #[arg(long, value_name = "SIZE", default_value = "4KiB")]
+    chunk_size: Size,
+    /// How long to measure each point.
+    #[arg(long, value_name = "TIME", default_value = "300ms")]
+    time: Period,
+    /// Recommend only settings whose p99 latency is within this.
+    #[arg(long, value_name = "TIME")]
+    max_p99: Option<Period>,
+    /// Where to write every point: as JSON if the name ends in .json, and otherwise as CSV.
+    #[arg(long, value_name = "FILE", default_value = "h2c-tune.csv")]
+    output: PathBuf,
+    /// Where to write the report.
+    #[arg(long, value_name = "FILE", default_value = "h2c-tune.html")]
+    html: PathBuf,
+}
+
+fn ascending<T: Ord>(values: impl Iterator<Item = T>) -> Vec<T> {
+    values.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+}
+
+pub fn tune(args: &TuneArgs) -> Result<()> {
+    let most = (MAX_PACKET_BYTES - PACKET_OVERHEAD_BYTES) as u64;
+    ensure!((1..=most).contains(&args.chunk_size.0), "--chunk-size must be from 1 to {most} bytes");
+    ensure!(args.time.ms() >= 10, "--time must be at least 10ms");
+    ensure!(args.output != args.html, "--output and --html must be different files");
+    let sweep = Sweep {
+        segment_chunks: ascending(args.segment_chunks.iter().copied()),
+        queue_depths: ascending(args.queue_depth.iter().map(|&depth| depth.into())),
+        read_percents: ascending(args.read_percent.iter().copied()),
+        chunk_bytes: args.chunk_size.0 as usize,
+        time_each: args.time.0,
+    };
+    let (interrupt, scratch) = (Interrupt::catch()?, args.subject.open()?);
+    [&args.output, &args.html].iter().try_for_each(|path| check_output(path))?;
+    let bar = Share::new(&interrupt);
+    let points = sweep.run(&scratch, &|share, doing| bar.update(share, doing))?;
+    drop(bar);
+    let within_limit = recommend(&points, args.max_p99.map_or(f64::MAX, |limit| limit.0.as_secs_f64() * 1e6));
+    let report = Report {
+        drive: args.subject.drive.get().display().to_string(),
+        span_bytes: scratch.span_bytes,
+        chunk_bytes: sweep.chunk_bytes,
+        direct_io: scratch.device.is_direct,
+        recommended: within_limit.or(recommend(&points, f64::MAX)).context("nothing was measured")?,
+        points,
+    };
+    let is_json = args.output.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"));
+    let text = if is_json { serde_json::to_string_pretty(&report)? } else { report.csv() };
+    std::fs::write(&args.output, text).with_context(|| format!("cannot write {:?}", args.output))?;
+    report.page(&sweep)?.save(&args.html)?;
+    eprintln!("wrote {:?} and {:?}", args.output, args.html);
+    ensure!(within_limit.is_some(), "no setting meets --max-p99; the report has the best without it");
+    let chunks = report.recommended.segment_chunks;
+    if !scratch.device.is_new && scratch.label.layout.segment_chunks != chunks {
+        eprintln!("to use these settings, format the drive with `h2c ssd format --segment-chunks {chunks}`");
+    }
+    print(report.toml())
+}
+
+#[derive(clap::Args)]
+pub struct RecordArgs {
+    /// The CSV file to write.
+    output: PathBuf,
+    #[command(flatten)]
+    connect: Connect,
+    /// How long to record for.
+    #[arg(long, value_name = "TIME", default_value = "10s")]
+    duration: Period,
+}
+
+pub fn record(args: &RecordArgs) -> Result<()> {
+    let (interrupt, mut client) =
+        (Interrupt::catch()?, Client::new(args.connect.endpoint()?.connect_stream()?)?);
+    ensure!(!client.status()?.drives.is_empty(), "that router has no SSD");
+    check_output(&args.output)?;
+    let mut file = BufWriter::new(File::create(&args.output)?);
+    writeln!(file, "{}", recording::TITLES.join(","))?;
+    client.dataset("h2c/ssd-operations")?;
+    eprintln!("recording");
+    let (bar, began, mut count, mut lost, mut is_last) =
+        (Live::new(Some(args.duration.0)), Instant::now(), 0, 0, false);
+    while !is_last {
+        std::thread::sleep(Duration::from_millis(50));
+        is_last = began.elapsed() >= args.duration.0 || interrupt.has_come();
+        let text = String::from_utf8(client.dataset("h2c/ssd-operations")?)?;
+        let (first, rows) = text.split_once('\n').context("the router's reply is malformed")?;
+        (lost, count) = (lost + first.parse::<u64>()?, count + rows.lines().count());
+        file.write_all(rows.as_bytes())?;
+        bar.update(began.elapsed().as_secs_f64(), || format!("{count} operations"));
+    }
+    drop(bar);
+    file.flush()?;
+    print(format_args!("recorded {count} operations, and lost {lost} that came too fast"))
+}
+
+#[derive(clap::Args)]
+pub struct ReplayArgs {
+    #[command(flatten)]
+    subject: Subject,
+    /// A file from `h2c ssd record`.
+    #[arg(long, value_name = "FILE")]
+    recording: PathBuf,
+    /// Which of the router's drives to take the operations of, counted from zero.
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    of_drive: u16,
+    #[arg(long, value_name = "Q", default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    queue_depth: u16,
+    /// A multiple of the recorded pace, or 0 for as fast as the drive goes.
+    #[arg(long, default_value_t = 1.0)]
+    speed: f64,
+    /// Print JSON.
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn replay(args: &ReplayArgs) -> Result<()> {
+    ensure!(args.speed >= 0.0, "--speed must be 0 or more");
+    let path: &Path = &args.recording;
+    let operations =
+        recording::load(path, args.of_drive).with_context(|| format!("in the recording {path:?}"))?;
+    let (interrupt, scratch) = (Interrupt::catch()?, args.subject.open()?);
+    let (bar, speed) = (Share::new(&interrupt), Some(args.speed).filter(|&speed| speed > 0.0));
+    let result =
+        recording::replay(&scratch, &operations, args.queue_depth.into(), speed, &|share, doing| {
+            bar.update(share, doing)
+        })?;
+    drop(bar);
+    let writes = operations.iter().filter(|recorded| recorded.operation.is_write).count();
+    let reads = operations.len() - writes;
+    if args.json {
+        let mut value = serde_json::to_value(result)?;
+        (value["reads"], value["writes"]) = (reads.into(), writes.into());
+        return print_json(&value);
+    }
+    let [read, write, p50, p99] =
+        [result.read_gbps, result.write_gbps, result.p50_us, result.p99_us].map(number);
+    print(format_args!(
+        "{reads} reads at {read} Gbps and {writes} writes at {write} Gbps, with p50 {p50} us and p99 {p99} us"
+    ))
+}
