@@ -1,55 +1,86 @@
-//! The limit that the router is measured against: the same link and working set, with no tables and no checks.
+//! The limits that the router is measured against: the same links and working set, with no tables and no checks.
 
-use std::path::Path;
+use std::io::{IoSlice, Read, Write};
+use std::net::UdpSocket;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use arrayvec::ArrayVec;
+use socket2::Socket;
 
+use super::rig::{OBJECT_CHUNKS, Rig, Side, thread_cpu_ns};
 use crate::counters::Cell;
 use crate::face::memif::handshake::{Server, Step};
 use crate::face::memif::{self, Channel};
+use crate::face::udp::batch::{Message, ReceiveBatch, SendBatch};
 use crate::forward::MAX_BURST;
 use crate::mem::prefetch;
 use crate::mem::region::{Commit, Region};
 use crate::runtime::plan::pin;
 use crate::time::now_us;
 use crate::traffic::catalogue::{Catalogue, ChunkId, Head};
+use crate::traffic::consumer::Consumer;
+use crate::traffic::endpoint::Endpoint;
 
-/// Every Data of the working set, at equal steps in one array on huge pages.
+const THREAD_NAME: &str = "h2c-bare";
+/// A responder that blocks looks this often at whether it should stop.
+const PATIENCE: Option<Duration> = Some(Duration::from_millis(50));
+
+/// Finds an Interest's place in the working set by fixed offsets.
+#[derive(Clone, Copy)]
+pub struct Indexer {
+    /// Where an Interest has its object number. Its chunk number is the eleventh byte from there.
+    object_at: usize,
+}
+
+impl Indexer {
+    pub fn new(catalogue: &Catalogue) -> Self {
+        Self { object_at: catalogue.prefix().len() + 6 }
+    }
+
+    #[inline(always)]
+    pub fn index(self, interest: &[u8]) -> usize {
+        let (object, rest) =
+            interest[self.object_at..].split_first_chunk().expect("it is from the generator");
+        u64::from_be_bytes(*object) as usize * OBJECT_CHUNKS as usize + usize::from(rest[2])
+    }
+}
+
+/// Every Data of a working set, in order of index. They are all of one length.
+pub fn working_set(catalogue: &Catalogue, objects: u64) -> impl Iterator<Item = Vec<u8>> {
+    let ids = (0..objects).flat_map(|object| (0..OBJECT_CHUNKS).map(move |chunk| ChunkId { object, chunk }));
+    ids.map(|id| catalogue.data(&mut Head::new(), id).concat())
+}
+
+/// The working set at equal steps in one array on huge pages.
 pub struct Packets {
     bytes: Region,
     len: usize,
     stride: usize,
-    object_chunks: usize,
-    /// Where an Interest has its object number. Its chunk number is the tenth byte after that.
-    object_at: usize,
+    indexer: Indexer,
 }
 
 impl Packets {
-    /// Objects have at most 256 chunks, so that every packet is of one length.
-    pub fn new(catalogue: &Catalogue, objects: u64, object_chunks: u32) -> Result<Self> {
-        let mut head = Head::new();
-        let len = catalogue.data(&mut head, ChunkId::default()).concat().len();
-        let (stride, object_chunks) = (len.next_multiple_of(64), object_chunks as usize);
-        let mut bytes = Region::new(objects as usize * object_chunks * stride, Commit::Now, true)?;
-        for (index, place) in bytes.chunks_exact_mut(stride).enumerate() {
-            let id =
-                ChunkId { object: (index / object_chunks) as u64, chunk: (index % object_chunks) as u32 };
-            place[..len].copy_from_slice(&catalogue.data(&mut head, id).concat());
-        }
-        Ok(Self { bytes, len, stride, object_chunks, object_at: catalogue.prefix().len() + 6 })
+    pub fn new(catalogue: &Catalogue, objects: u64) -> Result<Self> {
+        let len = catalogue.data(&mut Head::new(), ChunkId::default()).concat().len();
+        let stride = len.next_multiple_of(64);
+        let mut bytes = Region::new(objects as usize * OBJECT_CHUNKS as usize * stride, Commit::Now, true)?;
+        bytes
+            .chunks_exact_mut(stride)
+            .zip(working_set(catalogue, objects))
+            .for_each(|(place, data)| place[..len].copy_from_slice(&data));
+        Ok(Self { bytes, len, stride, indexer: Indexer::new(catalogue) })
     }
 
     #[inline(always)]
     fn answer(&self, interest: &[u8]) -> &[u8] {
-        let (object, rest) =
-            interest[self.object_at..].split_first_chunk().expect("it is from the generator");
-        &self.bytes[(u64::from_be_bytes(*object) as usize * self.object_chunks + usize::from(rest[2]))
-            * self.stride..][..self.len]
+        &self.bytes[self.indexer.index(interest) * self.stride..][..self.len]
     }
 }
 
@@ -60,45 +91,148 @@ struct Switches {
     busy_us: Cell,
 }
 
-/// A thread that polls only while it is switched on.
+/// A thread on the subject's core that works only while it is switched on.
 pub struct Bare {
     switches: Arc<Switches>,
     thread: Option<JoinHandle<Result<()>>>,
+    blocks: bool,
+}
+
+/// A memif listener for a bare thread, and its address.
+fn listen(rig: &Rig<'_>) -> Result<(Socket, Endpoint)> {
+    let path = rig.new_socket();
+    let listener = memif::listen(&path)?;
+    listener.listen(2)?;
+    listener.set_read_timeout(Some(Duration::from_secs(10)))?;
+    Ok((listener, Endpoint::Memif(path)))
+}
+
+/// The connection lasts as long as the server.
+fn accept(listener: &Socket) -> Result<(Server, Channel)> {
+    let mut server = Server::greet(listener.accept()?.0)?;
+    server.socket.set_nonblocking(false)?;
+    loop {
+        match server.step()? {
+            Step::Waiting => {}
+            Step::Connected(channel) => return Ok((server, channel)),
+            Step::Closed => bail!("the generator left"),
+        }
+    }
 }
 
 impl Bare {
-    /// Listens at `path` for one memif client.
-    pub fn memif_responder(path: &Path, core: usize, packets: Packets) -> Result<Self> {
-        let listener = memif::listen(path)?;
-        listener.listen(1)?;
-        listener.set_read_timeout(Some(std::time::Duration::from_secs(10)))?;
-        let switches = Arc::<Switches>::default();
-        let thread = std::thread::Builder::new().name("h2c-bare".into()).spawn({
-            let switches = switches.clone();
-            move || {
-                pin(&[core])?;
-                let mut server = Server::greet(listener.accept()?.0)?;
-                server.socket.set_nonblocking(false)?;
-                let mut channel = loop {
-                    match server.step()? {
-                        Step::Waiting => {}
-                        Step::Connected(channel) => break channel,
-                        Step::Closed => bail!("the generator left"),
-                    }
-                };
-                switches.spin(|| respond(&mut channel, &packets))
+    /// `prepare` runs on the thread, and makes a step that tells whether it did any work.
+    pub fn spawn<S: FnMut() -> Result<bool>>(
+        rig: &Rig<'_>,
+        blocks: bool,
+        prepare: impl FnOnce() -> Result<S> + Send + 'static,
+    ) -> Result<Self> {
+        let (switches, core) = (Arc::<Switches>::default(), rig.subject_core());
+        let ours = switches.clone();
+        let thread = std::thread::Builder::new().name(THREAD_NAME.into()).spawn(move || {
+            pin(&[core])?;
+            let mut step = prepare()?;
+            while !switches.is_over.load(Relaxed) {
+                let mut us = now_us();
+                while switches.is_on.load(Relaxed) {
+                    let progressed = step()?;
+                    let before = std::mem::replace(&mut us, now_us());
+                    switches.busy_us.add(if progressed { us - before } else { 0 });
+                }
+                std::thread::park();
             }
+            Ok(())
         })?;
-        Ok(Self { switches, thread: Some(thread) })
+        Ok(Self { switches: ours, thread: Some(thread), blocks })
     }
 
-    pub fn switch(&self, on: bool) {
+    fn switch(&self, on: bool) {
         self.switches.is_on.store(on, Relaxed);
         self.thread.iter().for_each(|thread| thread.thread().unpark());
     }
 
-    pub fn busy_us(&self) -> u64 {
-        self.switches.busy_us.get()
+    pub fn side(&self, consumer: Consumer) -> Side<'_> {
+        let spent_ns = || {
+            if self.blocks {
+                thread_cpu_ns("self", Some(THREAD_NAME))
+            } else {
+                self.switches.busy_us.get() * 1000
+            }
+        };
+        Side { switch: Box::new(|on| self.switch(on)), ..Side::new("bare", consumer, Box::new(spent_ns)) }
+    }
+
+    pub fn memif_responder(rig: &Rig<'_>, packets: Packets) -> Result<(Self, Endpoint)> {
+        let (listener, endpoint) = listen(rig)?;
+        let prepare =
+            move || accept(&listener).map(|mut link| move || (&link.0, respond(&mut link.1, &packets)).1);
+        Ok((Self::spawn(rig, false, prepare)?, endpoint))
+    }
+
+    /// Copies each frame from one client's ring straight into the other's.
+    pub fn memif_relay(rig: &Rig<'_>) -> Result<(Self, Endpoint)> {
+        let (listener, endpoint) = listen(rig)?;
+        let pass = |from: &mut Channel, to: &mut Channel| {
+            let count = from.receive(MAX_BURST, |frame| frame.iter().for_each(|frame| _ = to.relay(frame)));
+            to.flush();
+            count.context("a ring is corrupt")
+        };
+        let prepare = move || {
+            let mut links = [accept(&listener)?, accept(&listener)?];
+            Ok(move || {
+                let [(_, first), (_, second)] = &mut links;
+                Ok(pass(first, second)? + pass(second, first)? > 0)
+            })
+        };
+        Ok((Self::spawn(rig, false, prepare)?, endpoint))
+    }
+
+    /// One blocking `read`, and one `writev`.
+    pub fn unix_responder(rig: &Rig<'_>, packets: Packets) -> Result<(Self, Endpoint)> {
+        let path = rig.new_socket();
+        let listener = UnixListener::bind(&path)?;
+        let prepare = move || {
+            let (mut stream, mut interests, mut held) = (listener.accept()?.0, vec![0; 1 << 14], 0);
+            stream.set_read_timeout(PATIENCE)?;
+            Ok(move || {
+                held += stream.read(&mut interests[held..]).unwrap_or(0);
+                let len = 2 + usize::from(interests[1]);
+                let whole = interests[..held].chunks_exact(len);
+                let mut answers: ArrayVec<_, 512> =
+                    whole.map(|interest| IoSlice::new(packets.answer(interest))).collect();
+                let mut unsent = &mut answers[..];
+                while !unsent.is_empty() {
+                    let written = stream.write_vectored(unsent)?;
+                    IoSlice::advance_slices(&mut unsent, written);
+                }
+                interests.copy_within(held - held % len..held, 0);
+                held %= len;
+                Ok(true)
+            })
+        };
+        Ok((Self::spawn(rig, true, prepare)?, Endpoint::Unix(path)))
+    }
+
+    /// One `recvmmsg`, and one `sendmmsg`.
+    pub fn udp_responder(rig: &Rig<'_>, packets: Packets) -> Result<(Self, Endpoint)> {
+        let socket = UdpSocket::bind("127.0.0.1:0")?;
+        socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20)?;
+        socket.set_read_timeout(PATIENCE)?;
+        let (endpoint, mut incoming, mut outgoing) =
+            (Endpoint::Udp(socket.local_addr()?), ReceiveBatch::new(), SendBatch::new());
+        let step = move || {
+            let mut answers = ArrayVec::<_, MAX_BURST>::new();
+            incoming.receive(socket.as_fd(), MAX_BURST, |peer, interest| {
+                answers.push((peer, packets.answer(interest)))
+            });
+            let messages = answers.iter().map(|(peer, answer)| Message {
+                peer,
+                segment_bytes: None,
+                parts: std::iter::once(*answer),
+            });
+            Ok(outgoing.send(socket.as_fd(), messages)? > 0)
+        };
+        Ok((Self::spawn(rig, true, || Ok(step))?, endpoint))
     }
 }
 
@@ -107,21 +241,6 @@ impl Drop for Bare {
         self.switches.is_over.store(true, Relaxed);
         self.switch(false);
         self.thread.take().map(JoinHandle::join);
-    }
-}
-
-impl Switches {
-    fn spin(&self, mut step: impl FnMut() -> Result<bool>) -> Result<()> {
-        while !self.is_over.load(Relaxed) {
-            let mut us = now_us();
-            while self.is_on.load(Relaxed) {
-                let progressed = step()?;
-                let before = std::mem::replace(&mut us, now_us());
-                self.busy_us.add(if progressed { us - before } else { 0 });
-            }
-            std::thread::park();
-        }
-        Ok(())
     }
 }
 

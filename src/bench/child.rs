@@ -5,6 +5,8 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 use super::rig::Rig;
 use crate::mgmt::client::Client;
@@ -12,7 +14,7 @@ use crate::mgmt::status::Status;
 use crate::traffic::endpoint::Endpoint;
 
 /// Killed when dropped.
-pub struct Process(pub std::process::Child);
+struct Process(std::process::Child);
 
 impl Drop for Process {
     fn drop(&mut self) {
@@ -22,7 +24,7 @@ impl Drop for Process {
 }
 
 pub struct Child {
-    pub process: Process,
+    process: Process,
     pub memif: Endpoint,
     client: Client,
 }
@@ -76,15 +78,23 @@ impl Child {
         }
     }
 
-    /// Its resident memory, hugetlb pages included.
     pub fn memory_bytes(&self) -> Result<u64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.0.id()))?;
-        let kib = |key: &str| {
-            status
-                .lines()
-                .find_map(|line| line.strip_prefix(key)?.split_whitespace().next()?.parse::<u64>().ok())
-        };
-        Ok(1024
-            * (kib("VmRSS:").context("the kernel does not report it")? + kib("HugetlbPages:").unwrap_or(0)))
+        memory_bytes(self.process.0.id())
     }
+
+    /// A clean stop.
+    pub fn stop(mut self) -> Result<()> {
+        kill(Pid::from_raw(self.process.0.id() as i32), Signal::SIGTERM)?;
+        ensure!(self.process.0.wait()?.success(), "the router failed as it stopped");
+        Ok(())
+    }
+}
+
+/// A process's resident memory, hugetlb pages included.
+pub fn memory_bytes(pid: u32) -> Result<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let kib = |key: &str| {
+        status.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next()?.parse::<u64>().ok())
+    };
+    Ok(1024 * (kib("VmRSS:").context("the kernel does not report it")? + kib("HugetlbPages:").unwrap_or(0)))
 }

@@ -1,23 +1,99 @@
-//! DRAM hits: the router against the bare responder.
+//! DRAM hits and misses: the router against a bare responder or relay, and against itself with other settings.
 
 use anyhow::{Result, ensure};
+use serde::Deserialize;
 
 use super::Setting;
 use super::bare::{Bare, Packets};
+use super::child::Child;
 use super::figures::{Figure, Target};
-use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig, Side};
+use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig, Rounds, Side, thread_cpu_ns};
 use crate::config::size::Size;
+use crate::config::{Config, Poll, Text};
 use crate::counters::Counter;
 use crate::mem::pool::Pool;
-use crate::traffic::Run;
+use crate::runtime::Router;
 use crate::traffic::catalogue::Catalogue;
+use crate::traffic::connection::Connection;
+use crate::traffic::consumer::Consumer;
 use crate::traffic::endpoint::Endpoint;
-use crate::traffic::workload;
+use crate::traffic::producer::Producer;
+use crate::traffic::{Run, workload};
 
-#[derive(Debug, serde::Deserialize)]
+/// Content that is all in the cache.
+struct WorkingSet {
+    catalogue: Catalogue,
+    objects: u64,
+}
+
+impl WorkingSet {
+    fn new(chunk_size: Size, size: Size) -> Result<Self> {
+        let catalogue = Catalogue::new(PREFIX, chunk_size.0)?;
+        Ok(Self { catalogue, objects: (size.0 / chunk_size.0 / u64::from(OBJECT_CHUNKS)).max(1) })
+    }
+
+    fn dram_bytes(&self) -> u64 {
+        self.objects * u64::from(OBJECT_CHUNKS) * Pool::footprint_of(self.catalogue.chunk_bytes + 48) as u64
+            + (1 << 20)
+    }
+
+    fn fill(&self, rig: &Rig<'_>, memif: &Endpoint) -> Result<Run> {
+        let mut consumer = rig::consumer(memif, &self.catalogue, rig::downloads(Box::new(0..self.objects)))?;
+        rig.run(&mut consumer, Some(&mut rig::producer(memif, &self.catalogue)?), None, "filling the cache")
+    }
+
+    fn router(&self, rig: &Rig<'_>, config: &Config) -> Result<Router> {
+        let router = rig.start(config)?;
+        self.fill(rig, &rig::endpoint(&router, "memif")?).map(|_| router)
+    }
+
+    fn consumer(&self, connection: Connection) -> Consumer {
+        Consumer::new(
+            connection,
+            self.catalogue.clone(),
+            rig::downloads(workload::uniform(self.objects, 1)),
+            rig::OPTIONS,
+        )
+    }
+}
+
+/// Runs the sides, and checks that every request of the routers was a hit.
+fn compare(rig: &Rig<'_>, routers: &[&Router], sides: &mut [Side<'_>]) -> Result<Vec<Rounds>> {
+    let misses = || routers.iter().map(|router| router.shared.total(Counter::Misses)).sum::<u64>();
+    let before = misses();
+    let rounds = rig.alternate(sides)?;
+    ensure!(misses() == before, "some requests missed the cache");
+    Ok(rounds)
+}
+
+/// Where the generator cannot keep up with the bare side, throughput flatters the router. Time spent working does
+/// not, so the target is held to both.
+fn against_bare(rounds: &[Rounds], target: Option<Target>) -> Vec<Figure> {
+    let [(our_gbps, our_ns), (bare_gbps, bare_ns)] =
+        [0, 1].map(|side| (rounds[side].each(Run::gbps), rounds[side].cost_ns()));
+    vec![
+        Figure::new("router", "Gbps", our_gbps.clone()),
+        Figure::new("bare", "Gbps", bare_gbps.clone()),
+        Figure::new("router, working time for each Data", "ns", our_ns.clone()),
+        Figure::new("bare, working time for each Data", "ns", bare_ns.clone()),
+        Figure::ratio("router / bare, by throughput", our_gbps, bare_gbps).against(target),
+        Figure::ratio("router / bare, by working time", bare_ns, our_ns).against(target),
+    ]
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Transport {
+    Memif,
+    Dpdk,
+    Unix,
+    Udp,
+}
+
+#[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Hits {
-    transport: String,
+    transport: Transport,
     chunk_size: Size,
     working_set: Size,
     target: Option<Target>,
@@ -25,37 +101,208 @@ pub struct Hits {
 
 impl Hits {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
-        let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, self.chunk_size.0)?);
-        let objects = (self.working_set.0 / self.chunk_size.0 / u64::from(OBJECT_CHUNKS)).max(1);
-        let dram = objects * u64::from(OBJECT_CHUNKS) * Pool::footprint_of(catalogue.chunk_bytes + 64) as u64;
-        let router = rig.start(&rig.config(dram + (1 << 20)))?;
-        let (memif, socket) = (rig::endpoint(&router, &self.transport)?, rig.new_socket());
-        let mut filler = rig::consumer(&memif, &catalogue, rig::downloads(Box::new(0..objects)))?;
-        rig.run(&mut filler, Some(&mut rig::producer(&memif, &catalogue)?), None, "filling the cache")?;
-        drop(filler);
-        let bare = Bare::memif_responder(
-            &socket,
-            rig.subject_core(),
-            Packets::new(&catalogue, objects, OBJECT_CHUNKS)?,
-        )?;
-        let consumer = |endpoint: &Endpoint| {
-            rig::consumer(endpoint, &catalogue, rig::downloads(workload::uniform(objects, 1)))
+        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        let mut config = rig.config(set.dram_bytes());
+        let (scheme, responder): (_, fn(&Rig<'_>, Packets) -> _) = match self.transport {
+            Transport::Dpdk => return self.over_dpdk(&rig, &set, config),
+            Transport::Memif => ("memif", Bare::memif_responder),
+            Transport::Unix => ("unix", Bare::unix_responder),
+            Transport::Udp => ("udp", Bare::udp_responder),
         };
-        let (spent_ns, switch) = (Box::new(|| bare.busy_us() * 1000), Box::new(|on| bare.switch(on)));
-        let bare_side = Side {
-            spent_ns,
-            switch,
-            ..Side::of_router("bare", &router, consumer(&Endpoint::Memif(socket))?)
-        };
-        let misses = router.shared.total(Counter::Misses);
-        let rounds =
-            rig.alternate(&mut [Side::of_router("router", &router, consumer(&memif)?), bare_side])?;
-        ensure!(router.shared.total(Counter::Misses) == misses, "some requests missed the cache");
-        let [ours, theirs] = [0, 1].map(|side| rounds[side].each(Run::gbps));
+        if self.transport != Transport::Memif {
+            (config.threads.poll, config.listen.udp) =
+                (Poll::Sleep, Some(vec![Text("127.0.0.1:0".parse()?)]));
+        }
+        let router = set.router(&rig, &config)?;
+        let (bare, endpoint) = responder(&rig, Packets::new(&set.catalogue, set.objects)?)?;
+        let ours = Side::of_router(
+            "router",
+            &router,
+            set.consumer(Connection::open(&rig::endpoint(&router, scheme)?)?),
+        );
+        let mut sides = [ours, bare.side(set.consumer(Connection::open(&endpoint)?))];
+        if self.transport == Transport::Memif {
+            return Ok(against_bare(&compare(&rig, &[&router], &mut sides)?, self.target));
+        }
+        sides[0].spent_ns = Box::new(|| thread_cpu_ns("self", Some("h2c-data")));
+        sides.iter_mut().for_each(|side| side.options = rig::OVER_SOCKETS);
+        let rounds = compare(&rig, &[&router], &mut sides)?;
+        let [ours, theirs] = [0, 1].map(|side| rounds[side].cost_ns());
         Ok(vec![
-            Figure::new("router", "Gbps", ours.clone()),
-            Figure::new("bare", "Gbps", theirs.clone()),
-            Figure::ratio("router / bare", ours, theirs).against(self.target),
+            Figure::new("router", "Gbps", rounds[0].each(Run::gbps)),
+            Figure::new("bare", "Gbps", rounds[1].each(Run::gbps)),
+            Figure::new("router, CPU for each hit", "ns", ours.clone()),
+            Figure::new("bare, CPU for each hit", "ns", theirs.clone()),
+            Figure::ratio("CPU for each hit, router / bare", ours, theirs).against(self.target),
         ])
+    }
+
+    #[cfg(feature = "dpdk")]
+    fn over_dpdk(&self, rig: &Rig<'_>, set: &WorkingSet, mut config: Config) -> Result<Vec<Figure>> {
+        let ports = super::dpdk::Ports::add_to(&mut config, rig);
+        let router = set.router(rig, &config)?;
+        let bare = ports.responder(rig, &set.catalogue, set.objects)?;
+        let mut sides = [
+            Side::of_router("router", &router, set.consumer(ports.connect(false)?)),
+            bare.side(set.consumer(ports.connect(true)?)),
+        ];
+        let rounds = compare(rig, &[&router], &mut sides);
+        // DPDK unmaps a client's memory as soon as it leaves, so nothing may still be polling by then.
+        let consumers = sides.map(|side| side.consumer);
+        drop((bare, router, consumers));
+        Ok(against_bare(&rounds?, self.target))
+    }
+
+    #[cfg(not(feature = "dpdk"))]
+    fn over_dpdk(&self, _: &Rig<'_>, _: &WorkingSet, _: Config) -> Result<Vec<Figure>> {
+        anyhow::bail!("this scenario needs a build with DPDK: cargo build --release --features dpdk")
+    }
+}
+
+/// Every request is new, and its Data pushes older Data out of a full cache.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Misses {
+    chunk_size: Size,
+    working_set: Size,
+    target: Option<Target>,
+}
+
+impl Misses {
+    pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
+        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        let router = set.router(&rig, &rig.config(set.dram_bytes()))?;
+        let (memif, (bare, relay)) = (rig::endpoint(&router, "memif")?, Bare::memif_relay(&rig)?);
+        let consumer =
+            |endpoint| rig::consumer(endpoint, &set.catalogue, rig::downloads(Box::new(set.objects..)));
+        let mut sides = [Side::of_router("router", &router, consumer(&memif)?), bare.side(consumer(&relay)?)];
+        sides[0].producer = Some(rig::producer(&memif, &set.catalogue)?);
+        sides[1].producer = Some(Producer::new(Connection::open(&relay)?, set.catalogue.clone()));
+        let rounds = rig.alternate(&mut sides)?;
+        ensure!(router.shared.total(Counter::DramHits) == 0, "some requests hit the cache");
+        Ok(against_bare(&rounds, self.target))
+    }
+}
+
+/// Hits over memif with several settings, each compared with the first.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Variants {
+    chunk_size: Size,
+    variants: Vec<Variant>,
+    target: Option<Target>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Variant {
+    label: String,
+    working_set: Size,
+    burst: Option<usize>,
+    prefetch: Option<usize>,
+    huge_pages: Option<bool>,
+}
+
+impl Variants {
+    pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
+        ensure!(!self.variants.is_empty(), "there must be at least one variant");
+        let (rig, mut routers) = (Rig::new(setting)?, Vec::new());
+        for variant in &self.variants {
+            let set = WorkingSet::new(self.chunk_size, variant.working_set)?;
+            let mut config = rig.config(set.dram_bytes());
+            config.threads.burst = variant.burst.unwrap_or(config.threads.burst);
+            config.threads.prefetch = variant.prefetch.unwrap_or(config.threads.prefetch);
+            config.cache.huge_pages = variant.huge_pages.unwrap_or(config.cache.huge_pages);
+            routers.push((set.router(&rig, &config)?, set));
+        }
+        let mut sides = Vec::new();
+        for ((router, set), variant) in routers.iter().zip(&self.variants) {
+            sides.push(Side::of_router(
+                &variant.label,
+                router,
+                set.consumer(Connection::open(&rig::endpoint(router, "memif")?)?),
+            ));
+        }
+        let rounds =
+            compare(&rig, &routers.iter().map(|(router, _)| router).collect::<Vec<_>>(), &mut sides)?;
+        let (labelled, first) =
+            (|| self.variants.iter().map(|variant| &variant.label).zip(&rounds), &self.variants[0].label);
+        let costs =
+            labelled().map(|(label, rounds)| Figure::new(format!("a hit, {label}"), "ns", rounds.cost_ns()));
+        let ratio = |(label, theirs): (_, &Rounds)| {
+            Figure::ratio(format!("{label} / {first}"), theirs.cost_ns(), rounds[0].cost_ns())
+                .against(self.target)
+        };
+        Ok(costs.chain(labelled().skip(1).map(ratio)).collect())
+    }
+}
+
+/// The resident memory of a whole router process with a full cache.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Memory {
+    chunk_size: Size,
+    working_set: Size,
+    target: Option<Target>,
+}
+
+impl Memory {
+    pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
+        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        let mut child =
+            Child::start(&rig, Child::this_program()?, &[&format!("--dram={}", self.working_set)])?;
+        let tally = set.fill(&rig, &child.memif)?.tally;
+        let (wire, each) = (
+            (tally.data_bytes / tally.data) as f64,
+            child.memory_bytes()? as f64 / child.status()?.get(Counter::DramChunks) as f64,
+        );
+        Ok(vec![
+            Figure::single("a chunk on the wire", "bytes", wire),
+            Figure::single("memory for each cached chunk", "bytes", each),
+            Figure::single("memory / wire size", "ratio", each / wire).against(self.target),
+        ])
+    }
+}
+
+/// Instructions of the whole process under callgrind, as the difference between two runs.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Instructions {
+    chunk_size: Size,
+    working_set: Size,
+}
+
+impl Instructions {
+    pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
+        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        let requests = 4 * set.objects * u64::from(OBJECT_CHUNKS);
+        let count = |objects: workload::Objects| {
+            let (profile, mut valgrind) = (rig.new_socket(), std::process::Command::new("valgrind"));
+            valgrind
+                .arg("--tool=callgrind")
+                .arg(format!("--callgrind-out-file={}", profile.display()))
+                .arg(std::env::current_exe()?);
+            let child =
+                Child::start(&rig, valgrind, &[&"--poll=sleep", &format!("--dram={}", set.dram_bytes())])?;
+            set.fill(&rig, &child.memif)?;
+            let mut consumer = rig::consumer(&child.memif, &set.catalogue, rig::downloads(objects))?;
+            rig.run(
+                &mut consumer,
+                Some(&mut rig::producer(&child.memif, &set.catalogue)?),
+                None,
+                "under callgrind",
+            )?;
+            child.stop()?;
+            let total = std::fs::read_to_string(profile)?
+                .lines()
+                .find_map(|line| line.strip_prefix("summary:")?.trim().parse::<f64>().ok());
+            anyhow::Context::context(total, "callgrind wrote no summary")
+        };
+        let (base, downloads) = (count(Box::new(0..0))?, 4 * set.objects as usize);
+        let hits = count(Box::new(workload::uniform(set.objects, 1).take(downloads)))?;
+        let misses = count(Box::new((set.objects..).take(downloads)))?;
+        Ok([("a hit", hits), ("a miss", misses)]
+            .map(|(label, total)| Figure::single(label, "instructions", (total - base) / requests as f64))
+            .into())
     }
 }

@@ -5,10 +5,15 @@
 
 mod bare;
 mod child;
+#[cfg(feature = "dpdk")]
+mod dpdk;
 pub mod figures;
+pub mod forwarders;
 mod hits;
+mod original;
 mod restart;
 mod rig;
+mod roles;
 pub mod scenario;
 mod ssd_hits;
 mod tables;

@@ -20,8 +20,11 @@ use crate::traffic::workload::{Downloads, Objects};
 use crate::traffic::{self, Run};
 
 pub const PREFIX: &[u8] = b"\x08\x03h2c\x08\x05bench";
-pub const OPTIONS: Options = Options { pace: Pace::Window(256), lifetime_ms: 10_000, verify: false };
+pub const OPTIONS: Options =
+    Options { pace: Pace::Window(256), lifetime_ms: 10_000, verify: false, spins: true };
 pub const VERIFYING: Options = Options { verify: true, ..OPTIONS };
+/// A window that fits a socket's default buffer, so that UDP loses nothing.
+pub const OVER_SOCKETS: Options = Options { pace: Pace::Window(64), ..OPTIONS };
 /// Short, because the machine's speed wanders from one second to the next.
 const ROUND: Duration = Duration::from_millis(200);
 
@@ -45,10 +48,7 @@ pub struct Side<'a> {
 }
 
 impl<'a> Side<'a> {
-    /// Its cost is the time that the router's threads spend working.
-    pub fn of_router(label: impl Into<String>, router: &'a Router, consumer: Consumer) -> Self {
-        let spent_ns =
-            Box::new(|| router.shared.threads.iter().map(|thread| thread.busy_us.get() * 1000).sum());
+    pub fn new(label: impl Into<String>, consumer: Consumer, spent_ns: Box<dyn Fn() -> u64 + 'a>) -> Self {
         Self {
             label: label.into(),
             consumer,
@@ -57,6 +57,15 @@ impl<'a> Side<'a> {
             spent_ns,
             switch: Box::new(drop),
         }
+    }
+
+    /// Its cost is the time that the router's threads spend working.
+    pub fn of_router(label: impl Into<String>, router: &'a Router, consumer: Consumer) -> Self {
+        Self::new(
+            label,
+            consumer,
+            Box::new(|| router.shared.threads.iter().map(|thread| thread.busy_us.get() * 1000).sum()),
+        )
     }
 }
 
@@ -168,7 +177,7 @@ impl<'a> Rig<'a> {
         Ok(run)
     }
 
-    /// Runs the sides in turn for the benchmark's duration. Each first has a round that is not counted.
+    /// Runs the sides in turn for the benchmark's duration. Each first has a round that checks every byte, and is not counted.
     pub fn alternate(&self, sides: &mut [Side<'_>]) -> Result<Vec<Rounds>> {
         let share = self.setting.duration / sides.len() as u32;
         let count = (share.div_duration_f64(ROUND) as u32).max(3);
@@ -176,7 +185,7 @@ impl<'a> Rig<'a> {
         for round in 0..=count {
             for (side, rounds) in sides.iter_mut().zip(&mut rounds) {
                 (side.switch)(true);
-                side.consumer.restart(None, side.options);
+                side.consumer.restart(None, Options { verify: round == 0, ..side.options });
                 let before = (side.spent_ns)();
                 let run =
                     self.run(&mut side.consumer, side.producer.as_mut(), Some(share / count), &side.label);
@@ -220,4 +229,15 @@ pub const OBJECT_CHUNKS: u32 = 8;
 
 pub fn consumer(endpoint: &Endpoint, catalogue: &Catalogue, downloads: Downloads) -> Result<Consumer> {
     Ok(Consumer::new(Connection::open(endpoint)?, catalogue.clone(), downloads, VERIFYING))
+}
+
+/// The processor time, in the kernel too, of a process's threads: all of them, or those with one name.
+pub fn thread_cpu_ns(pid: &str, name: Option<&str>) -> u64 {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    let spent = |thread: std::fs::DirEntry| {
+        let read = |file: &str| std::fs::read_to_string(thread.path().join(file)).ok();
+        name.is_none_or(|name| read("comm").is_some_and(|comm| comm.trim() == name)).then_some(())?;
+        read("schedstat")?.split(' ').next()?.parse::<u64>().ok()
+    };
+    threads.filter_map(spent).sum()
 }

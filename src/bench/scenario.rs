@@ -4,13 +4,30 @@ use anyhow::{Context, Result};
 use serde::Deserialize;
 
 use super::figures::Findings;
-use super::{Setting, hits, restart, ssd_hits, tables};
+use super::{Setting, hits, original, restart, roles, ssd_hits, tables};
 
 macro_rules! built_in {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("../../bench/", $name, ".toml")))),*] };
 }
 
-pub const BUILT_IN: &[(&str, &str)] = built_in!["hits-memif", "tables", "ssd-hits", "ssd-restart"];
+pub const BUILT_IN: &[(&str, &str)] = built_in![
+    "hits-memif",
+    "hits-small",
+    "hits-dpdk",
+    "hits-unix",
+    "hits-udp",
+    "misses",
+    "memory",
+    "working-set",
+    "features",
+    "features-small",
+    "instructions",
+    "roles",
+    "tables",
+    "original",
+    "ssd-hits",
+    "ssd-restart",
+];
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -25,6 +42,12 @@ pub struct Scenario {
 #[serde(rename_all = "kebab-case")]
 enum Measure {
     Hits(hits::Hits),
+    Misses(hits::Misses),
+    Variants(hits::Variants),
+    Memory(hits::Memory),
+    Instructions(hits::Instructions),
+    Roles(roles::Roles),
+    Original(original::Original),
     Tables(tables::Tables),
     SsdHits(ssd_hits::SsdHits),
     Restart(restart::Restart),
@@ -47,6 +70,12 @@ impl Scenario {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Findings> {
         let figures = match &self.measure {
             Measure::Hits(hits) => hits.run(setting),
+            Measure::Misses(misses) => misses.run(setting),
+            Measure::Variants(variants) => variants.run(setting),
+            Measure::Memory(memory) => memory.run(setting),
+            Measure::Instructions(instructions) => instructions.run(setting),
+            Measure::Roles(roles) => roles.run(setting),
+            Measure::Original(original) => original.run(setting),
             Measure::Tables(tables) => tables.run(setting),
             Measure::SsdHits(hits) => hits.run(setting),
             Measure::Restart(restart) => restart.run(setting),

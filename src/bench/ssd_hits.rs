@@ -9,19 +9,21 @@ use anyhow::{Context, Result, ensure};
 use super::Setting;
 use super::figures::{Figure, Target};
 use super::rig::{self, OBJECT_CHUNKS, OPTIONS, PREFIX, Rig};
-use crate::config::Drive;
 use crate::config::size::Size;
+use crate::config::{Drive, Poll};
 use crate::counters::Counter;
 use crate::runtime::Router;
 use crate::time::now_ns;
 use crate::traffic::catalogue::Catalogue;
+use crate::traffic::connection::Connection;
 use crate::traffic::consumer::{Consumer, Options, Pace};
 use crate::traffic::workload::{self, Downloads, Objects};
 
 const ROUNDS: u32 = 9;
 const HOT_OBJECTS: u64 = 64;
-/// Twice the segments that the drive's queue holds, so that it never runs dry.
-const SATURATING: Options = Options { pace: Pace::Window(512), ..OPTIONS };
+/// Twice the segments that the drive's queue holds, so that it never runs dry. Nothing in this scenario spins, as
+/// `fio` does not: on a small virtual machine that takes the processor from the host's own disk thread.
+const SATURATING: Options = Options { pace: Pace::Window(512), spins: false, ..OPTIONS };
 
 #[derive(Debug, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -85,11 +87,18 @@ fn p99_beside(
     cold.iter_mut().for_each(|cold| cold.restart(None, SATURATING));
     let began = Instant::now();
     while !hot.is_done() || cold.as_ref().is_some_and(|cold| !cold.is_done()) {
-        let is_over = began.elapsed() > time;
+        let (is_over, mut progressed) = (began.elapsed() > time, false);
         for consumer in std::iter::once(&mut *hot).chain(cold.as_deref_mut()) {
             consumer.remaining = if is_over { 0 } else { u64::MAX };
-            consumer.step(now_ns())?;
+            progressed |= consumer.step(now_ns())?;
             ensure!(consumer.tally.failures() == 0, "a request failed");
+        }
+        let now = now_ns();
+        let patience = Duration::from_nanos(hot.next_due_ns(now).saturating_sub(now).min(1_000_000));
+        match cold.as_deref_mut() {
+            _ if progressed => {}
+            Some(cold) => Connection::wait([&mut hot.connection, &mut cold.connection], patience)?,
+            None => Connection::wait([&mut hot.connection], patience)?,
         }
     }
     Ok(hot.tally.latency_us(0.99))
@@ -119,7 +128,8 @@ impl SsdHits {
         let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, 4096)?);
         let (file, mut config) = (rig.new_file()?, rig.config(16 << 20));
         config.ssd.drives.push(Drive { path: file.path().into(), size: Some(self.size) });
-        (config.cache.r_min, config.ssd.stop_timeout.0) = (1, Duration::ZERO);
+        (config.cache.r_min, config.ssd.stop_timeout.0, config.threads.poll) =
+            (1, Duration::ZERO, Poll::Sleep);
         let router = rig.start(&config)?;
         let (stored, memif) = (fill(&rig, &router, &catalogue, self.size)?, rig::endpoint(&router, "memif")?);
         let mut cold = rig::consumer(
@@ -132,7 +142,7 @@ impl SsdHits {
         rig.run(&mut cold, None, Some(time), "checking SSD hits")?;
 
         let paces =
-            [("window of 256", OPTIONS), ("100,000 a second", Options { pace: Pace::Rate(1e5), ..OPTIONS })];
+            [("window of 256", OPTIONS), ("10,000 a second", Options { pace: Pace::Rate(1e4), ..OPTIONS })];
         let (mut ours, mut theirs, mut p99s) =
             (Vec::new(), Vec::new(), [(); 2].map(|()| [Vec::new(), Vec::new()]));
         for _ in 0..ROUNDS {

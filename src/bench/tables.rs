@@ -64,7 +64,7 @@ fn pour(
         } else {
             ensure!(moved_at.elapsed() < Duration::from_secs(10), "{label}: the router stopped answering");
             rig.report(label)?;
-            connection.wait(Duration::from_micros(50))?;
+            Connection::wait([&mut *connection], Duration::from_micros(50))?;
         }
     }
     Ok(())

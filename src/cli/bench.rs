@@ -9,18 +9,30 @@ use serde_json::json;
 use super::progress::Live;
 use super::{Interrupt, print, print_json};
 use crate::bench::Setting;
+use crate::bench::forwarders::{self, Forwarder};
 use crate::bench::scenario::{BUILT_IN, Scenario};
 use crate::bench::tour::{self, Tour};
+use crate::config::Address;
 use crate::config::size::{Period, Size};
 use crate::report::html::Page;
 use crate::report::machine;
 use crate::report::table::Table;
+use crate::traffic::endpoint::Endpoint;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Built-in scenarios, or scenario files [default: a tour of both cache tiers]
     #[arg(value_name = "SCENARIO")]
     scenarios: Vec<String>,
+    /// Measure a forwarder that is already running, through this socket. May be repeated.
+    #[arg(long, value_name = "SOCKET", visible_alias = "connect", conflicts_with = "scenarios")]
+    forwarder: Vec<Endpoint>,
+    /// The process id of each --forwarder.
+    #[arg(long, requires = "forwarder")]
+    pid: Vec<u32>,
+    /// The UDP address of each --forwarder, to measure that too.
+    #[arg(long, value_name = "ADDR", requires = "forwarder")]
+    udp: Vec<Address>,
     /// List the built-in scenarios.
     #[arg(long, exclusive = true)]
     list: bool,
@@ -34,7 +46,7 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     /// Also write the scenarios' results as a page with plots.
-    #[arg(long, value_name = "FILE", requires = "scenarios")]
+    #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
 }
 
@@ -54,7 +66,19 @@ pub fn run(args: &Args) -> Result<()> {
         tracing::warn!("this is a debug build, so the figures mean little; build with --release");
     }
     let interrupt = Interrupt::catch()?;
-    if scenarios.is_empty() {
+    ensure!(args.pid.len() == args.forwarder.len(), "give one --pid for each --forwarder");
+    ensure!(
+        args.udp.is_empty() || args.udp.len() == args.forwarder.len(),
+        "give one --udp for each --forwarder, or none"
+    );
+    let forwarder = |at: usize| Forwarder {
+        endpoint: args.forwarder[at].clone(),
+        pid: args.pid[at],
+        udp: args.udp.get(at).map(|udp| udp.0),
+    };
+    let forwarders: Vec<_> = (0..args.forwarder.len()).map(forwarder).collect();
+    if scenarios.is_empty() && forwarders.is_empty() {
+        ensure!(args.html.is_none(), "--html needs a scenario; `h2c bench --list` shows them");
         return print_tour(&measure(args, &interrupt, Some(args.duration.0), tour::run)?, args.json);
     }
     let (mut page, mut all) = (Page::new("H2C benchmark"), Vec::new());
@@ -62,13 +86,15 @@ pub fn run(args: &Args) -> Result<()> {
         "{}. A bar is the median of the rounds, and its whisker the middle half.",
         machine()
     ));
-    for scenario in &scenarios {
-        let findings = measure(args, &interrupt, None, |setting| scenario.run(setting))?;
+    for scenario in scenarios.iter().map(Some).chain((!forwarders.is_empty()).then_some(None)) {
+        let findings = measure(args, &interrupt, None, |setting| {
+            scenario.map_or_else(|| forwarders::run(&forwarders, setting), |scenario| scenario.run(setting))
+        })?;
         if !args.json {
             print(format_args!(
                 "{}: {}\n\n{}\n",
                 findings.scenario,
-                findings.description.escape_debug(),
+                findings.description.replace(char::is_control, " "),
                 findings.table()
             ))?;
         }

@@ -1,7 +1,7 @@
 //! `h2c ssd tune`, `record` and `replay`.
 
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::{BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -127,6 +127,14 @@ pub fn record(args: &RecordArgs) -> Result<()> {
         (Interrupt::catch()?, Client::new(args.connect.endpoint()?.connect_stream()?)?);
     ensure!(!client.status()?.drives.is_empty(), "that router has no SSD");
     check_output(&args.output)?;
+    // The other subcommands take a drive in this place.
+    let mut start = Vec::new();
+    File::open(&args.output).and_then(|file| file.take(7).read_to_end(&mut start)).ok();
+    ensure!(
+        recording::TITLES[0].as_bytes().starts_with(&start),
+        "{:?} exists and is not a recording; name a new file",
+        args.output
+    );
     let mut file = BufWriter::new(File::create(&args.output)?);
     writeln!(file, "{}", recording::TITLES.join(","))?;
     client.dataset("h2c/ssd-operations")?;

@@ -10,6 +10,10 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::wire::uri::hex_byte;
 
 pub const DEFAULT_PORT: u16 = 6363;
+#[cfg(feature = "dpdk")]
+pub const ETHER_TYPE: [u8; 2] = 0x8624u16.to_be_bytes();
+#[cfg(feature = "dpdk")]
+pub const ETHER_HEADER_BYTES: usize = 14;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);

@@ -69,11 +69,13 @@ impl Forwarder {
         let next = lens.find(|&next| filter.may_have(name_hash(self.store.key_of(&name[..next]))));
         drop(lens);
         match next {
-            Some(len) => self.relay(
-                self.worker_of(&name[..len]),
-                Relay::Offer(Offer { prefix_len: len as u16, ..offer }),
-                cx,
-            ),
+            Some(len) => {
+                _ = self.relay(
+                    self.worker_of(&name[..len]),
+                    Relay::Offer(Offer { prefix_len: len as u16, ..offer }),
+                    cx,
+                )
+            }
             None if !offer.is_admitted => self.counters.bump(Counter::Unsolicited),
             None => {}
         }
@@ -87,7 +89,10 @@ impl Forwarder {
             // The cache hears first, so that it is ready when the consumer asks again.
             if !std::mem::replace(&mut offer.is_admitted, true) {
                 let admit = Relay::Admit { data: data.clone(), no_cache: arrival.no_cache };
-                self.relay(self.worker_of(data.name()), admit, cx);
+                if !self.relay(self.worker_of(data.name()), admit, cx) {
+                    // Delivering it now would leave any older Data of its name in the cache.
+                    return;
+                }
             }
             if self.admits && !arrival.no_cache {
                 self.aliases.insert(hash, data.name());

@@ -47,7 +47,7 @@ impl Forwarder {
         }
         let may_follow = self.serves && packet.interest.matches_longer_names();
         match may_follow.then(|| self.aliases.get(name_hash(key), packet.name())).flatten().cloned() {
-            Some(target) => self.relay(self.worker_of(&target), Relay::Follow { packet, target }, cx),
+            Some(target) => _ = self.relay(self.worker_of(&target), Relay::Follow { packet, target }, cx),
             None => {
                 self.on_miss(&packet, key, cx);
                 self.store.pool().release(packet.buf);
@@ -66,7 +66,7 @@ impl Forwarder {
         match self.answer_from_store(&packet, &target, self.store.key_of(&target), may_wait, cx) {
             Cached::Answered => {}
             Cached::Reading(ticket) if self.park(ticket, &packet, Some(target)) => {}
-            _ => self.relay(packet.worker(&self.sharding), Relay::Missed(packet), cx),
+            _ => _ = self.relay(packet.worker(&self.sharding), Relay::Missed(packet), cx),
         }
     }
 

@@ -232,12 +232,15 @@ impl Forwarder {
         }
     }
 
-    fn relay<E: Egress>(&mut self, worker: usize, relay: Relay, cx: &mut Context<'_, E>) {
+    /// False if it had to be dropped.
+    fn relay<E: Egress>(&mut self, worker: usize, relay: Relay, cx: &mut Context<'_, E>) -> bool {
         if worker == self.worker {
             self.on_relay(relay, cx);
         } else if !cx.out.relay(worker, relay) {
             self.counters.bump(Counter::RingFull);
+            return false;
         }
+        true
     }
 
     fn worker_of(&self, name: &[u8]) -> usize {

@@ -25,9 +25,9 @@ pub const TRANSIT_POOL_BYTES: usize = 32 << 20;
 const JOBS_PER_POLL: usize = 8;
 
 pub struct Outgoing {
-    face: Face,
-    fields: LinkFields,
-    packet: Buf,
+    pub face: Face,
+    pub fields: LinkFields,
+    pub packet: Buf,
 }
 
 /// A receive role on a thread of its own.

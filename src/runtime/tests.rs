@@ -15,7 +15,7 @@ use crate::traffic::drive;
 use crate::traffic::producer::Producer;
 use crate::traffic::workload::Downloads;
 
-const OPTIONS: Options = Options { pace: Pace::Window(64), lifetime_ms: 30_000, verify: true };
+const OPTIONS: Options = Options { pace: Pace::Window(64), lifetime_ms: 30_000, verify: true, spins: false };
 
 fn config(directory: &Path, workers: u32, layout: Layout) -> Config {
     let mut config = Config::default();

@@ -268,6 +268,58 @@ fn data_replaced_before_recovery_reaches_it_stays_replaced() {
 }
 
 #[test]
+fn a_damaged_bitmap_voids_the_store() {
+    let drives = [small_drive(8, 512, 4, 3)];
+    filled(&drives).stop(true);
+    let mut sim = start(&drives, 1, START.unix_ms);
+    sim.insert(&data("/1/7", b"newer", None), false);
+    sim.stop(false);
+    drives[0].0.write(132 << 10, &vec![0; drives[0].1.layout.first_zone_at as usize - (132 << 10)]).unwrap();
+    assert_eq!(hits(&mut start(&drives, 1, START.unix_ms), false), 0);
+}
+
+#[test]
+fn a_stop_saves_the_hottest_when_not_all_fits_and_the_latest_freshness() {
+    let drives = [small_drive(1, 512, 1, 6)];
+    let roomy = |unix_ms| Sim::start(&drives, 1, Clocks { unix_ms, ..START }, |config| config.r_min = 1);
+    let mut sim = roomy(START.unix_ms);
+    (0..200).for_each(|number| sim.insert(&object(number).1, true));
+    sim.stop(true);
+    let mut sim = roomy(START.unix_ms + 60_000);
+    sim.settle();
+    assert!(
+        (150..200).all(|number| sim.get(&object(number).0, false).is_some())
+            && sim.get(&object(0).0, false).is_none()
+    );
+    sim.insert(&object(199).1, true);
+    sim.stop(true);
+    assert_eq!(hits(&mut roomy(START.unix_ms + 61_000), true), 1);
+}
+
+#[test]
+fn segments_that_collide_on_drives_of_different_shapes_cannot_hide_each_other() {
+    let (first, second) = ("/a/0041925", "/a/0114527");
+    let hashes = [first, second].map(|text| crate::wire::segment::Segment::of(&name(text), 8).public_hash());
+    assert!(hashes[0] as u32 == hashes[1] as u32 && hashes[0] >> 63 != hashes[1] >> 63);
+    for pattern in 0..64 {
+        let drives = [small_drive(8, 512, 2, 3), small_drive(8, 512, 1, 3)];
+        let mut sim = Sim::start(&drives, 1, START, |config| (config.r_min, config.max_segments) = (1, 1));
+        let mut fillers = (0..).map(|number| format!("/filler/{number}"));
+        for (text, count) in [(first, pattern % 4), (second, pattern / 4 % 4), ("/last", pattern / 16)] {
+            for text in fillers.by_ref().take(count).chain([text.into()]) {
+                sim.insert(&data(&text, b"old", None), true);
+                sim.settle();
+            }
+        }
+        for text in [first, second] {
+            sim.insert(&data(text, b"new", None), false);
+            assert_eq!(sim.get(&name(text), false), None, "pattern {pattern}");
+        }
+        assert!([first, second].iter().all(|text| sim.get(&name(text), false).is_none()));
+    }
+}
+
+#[test]
 fn either_copy_of_the_state_is_enough_and_without_both_the_store_starts_empty() {
     for (damaged, expected) in [(&[4096][..], 100), (&[69632], 100), (&[4096, 69632], 0)] {
         let drives = [small_drive(8, 512, 4, 3)];
@@ -285,7 +337,8 @@ fn a_changed_label_is_never_accepted() {
     start(&drives, 1, START.unix_ms);
     let label = drives[0].0.read(0, LABEL_BYTES).unwrap();
     assert_eq!(VolumeLabel::decode(&label).unwrap(), Some(drives[0].1));
-    for bit in 0..72 * 8 {
+    // Past the fields, too: a partition table there means that the drive has been put to other use.
+    for bit in 0..512 * 8 {
         let mut changed = label.clone();
         changed[bit / 8] ^= 1 << (bit % 8);
         assert!(!matches!(VolumeLabel::decode(&changed), Ok(Some(_))), "bit {bit}");

@@ -6,10 +6,10 @@
 //!             first zone offset u64 | smallest slot u32 | zone bytes u32 | zones per stripe u32 |
 //!             stripes u32 | chunks per segment u32 | zero u32 | checksum u64 of the 64 bytes before it
 //!    4 KiB  state, 64 KiB:
-//!             checksum u64 | bytes u32 | flags u32 | serial u64 | erase epoch u64 |
+//!             checksum u64 | bytes u32 | bitmap checksum u32 | serial u64 | erase epoch u64 |
 //!             for each erased prefix { epoch u64, name bytes u16, name }
 //!   68 KiB  the same state again, written second, so that one copy is always intact
-//!  132 KiB  the bitmap of superseded segments; it counts only while flag bit 0 is set
+//!  132 KiB  the bitmap of superseded segments; it counts only while the state has its checksum
 //!      ...  stripes of zones of slots
 //! ```
 
@@ -34,7 +34,6 @@ const STATE_BYTES: usize = 64 << 10;
 const STATE_HEAD_BYTES: usize = 32;
 const STATE_AT: [u64; 2] = [LABEL_BYTES as u64, (LABEL_BYTES + STATE_BYTES) as u64];
 const BITMAP_AT: u64 = (LABEL_BYTES + 2 * STATE_BYTES) as u64;
-const HAS_BITMAP: u32 = 1;
 pub const MAX_STRIPES: u32 = 256;
 const MIN_ZONES_PER_STRIPE: u64 = 3;
 
@@ -120,6 +119,10 @@ impl VolumeLabel {
             "the store has format version {version}, from a newer H2C; this one reads up to version \
              {FORMAT_VERSION} and has left it untouched"
         );
+        // Partitioning leaves the start of the first sector alone, so a label can outlive its store.
+        if bytes[LABEL_FIELD_BYTES + 8..LABEL_BYTES].iter().any(|&byte| byte != 0) {
+            return Ok(None);
+        }
         let (sector_bytes, id, total_bytes, first_zone_at) =
             (fields.u32(), fields.u64(), fields.u64(), fields.u64());
         let layout = Layout {
@@ -165,7 +168,8 @@ impl VolumeLabel {
 #[derive(Clone, Debug, Default)]
 pub struct State {
     serial: u64,
-    has_bitmap: bool,
+    /// Zero if the bitmap does not count.
+    bitmap_checksum: u32,
     pub erasures: Arc<Erasures>,
 }
 
@@ -180,9 +184,7 @@ impl State {
         let prefixes = &self.erasures.prefixes;
         let len = STATE_HEAD_BYTES + prefixes.iter().map(|(prefix, _)| 10 + prefix.len()).sum::<usize>();
         let mut out = vec![0; 8];
-        [len as u32, if self.has_bitmap { HAS_BITMAP } else { 0 }]
-            .iter()
-            .for_each(|field| out.put(&field.to_le_bytes()));
+        [len as u32, self.bitmap_checksum].iter().for_each(|field| out.put(&field.to_le_bytes()));
         [self.serial, self.erasures.epoch].iter().for_each(|field| out.put(&field.to_le_bytes()));
         for (prefix, epoch) in prefixes {
             out.put(&epoch.to_le_bytes());
@@ -197,7 +199,7 @@ impl State {
 
     pub fn decode(bytes: &[u8], id: u64) -> Option<Self> {
         let mut fields = Fields(bytes);
-        let (checksum, len, flags) = (fields.u64(), fields.u32() as usize, fields.u32());
+        let (checksum, len, bitmap_checksum) = (fields.u64(), fields.u32() as usize, fields.u32());
         let (serial, epoch) = (fields.u64(), fields.u64());
         let mut rest =
             bytes.get(STATE_HEAD_BYTES..len).filter(|_| xxh3_64_with_seed(&bytes[8..len], id) == checksum)?;
@@ -209,11 +211,7 @@ impl State {
             (prefix, rest) = tail.split_at_checked(entry.u16().into())?;
             prefixes.push((prefix.to_vec(), since));
         }
-        Some(Self {
-            serial,
-            has_bitmap: flags & HAS_BITMAP != 0,
-            erasures: Arc::new(Erasures { epoch, prefixes }),
-        })
+        Some(Self { serial, bitmap_checksum, erasures: Arc::new(Erasures { epoch, prefixes }) })
     }
 
     /// The newer intact copy, if there is one.
@@ -225,6 +223,10 @@ impl State {
         }
         Ok(newest)
     }
+}
+
+fn bitmap_checksum(bitmap: &[u8], id: u64) -> u32 {
+    xxh3_64_with_seed(bitmap, id) as u32 | 1
 }
 
 /// An open store, as the control thread sees it.
@@ -257,10 +259,16 @@ impl Volume {
             let id = xxh3_64(&label.id.to_le_bytes());
             return Self::format(disk, VolumeLabel { id, ..label }, workers);
         };
-        let bitmap = match state.has_bitmap {
-            true => disk.read(BITMAP_AT, label.bitmap_bytes()).context("cannot read the store's bitmap")?,
-            false => vec![0; label.bitmap_bytes()],
-        };
+        let mut bitmap = vec![0; label.bitmap_bytes()];
+        if state.bitmap_checksum != 0 {
+            bitmap = disk.read(BITMAP_AT, bitmap.len()).context("cannot read the store's bitmap")?;
+            if bitmap_checksum(&bitmap, label.id) != state.bitmap_checksum {
+                tracing::warn!(
+                    "an SSD store's record of replaced Data is damaged, so the store starts empty"
+                );
+                bitmap.fill(0xff);
+            }
+        }
         let drive = Arc::new(Drive::new(label.layout, false, Superseded::from_bytes(&bitmap), workers));
         Ok(Self { disk, label, state, drive })
     }
@@ -284,11 +292,13 @@ impl Volume {
         let mut state = self.state.clone();
         let swept = self.drive.swept_epoch();
         let shrinks = state.erasures.prefixes.iter().any(|&(_, epoch)| epoch <= swept);
-        state.has_bitmap &= self.drive.is_recovering();
+        if !self.drive.is_recovering() {
+            state.bitmap_checksum = 0;
+        }
         if shrinks {
             Arc::make_mut(&mut state.erasures).prefixes.retain(|&(_, epoch)| epoch > swept);
         }
-        if shrinks || state.has_bitmap != self.state.has_bitmap {
+        if shrinks || state.bitmap_checksum != self.state.bitmap_checksum {
             // The wipes must be durable before the reason for them is forgotten.
             self.disk.sync()?;
             self.save(state)?;
@@ -301,12 +311,14 @@ impl Volume {
         if !settled {
             return self.erase(&[]);
         }
-        let has_bitmap = self.drive.is_recovering() && !self.drive.blank;
-        if has_bitmap {
-            self.disk.write(BITMAP_AT, &self.drive.superseded.to_bytes())?;
+        let mut state = State { bitmap_checksum: 0, ..self.state.clone() };
+        if self.drive.is_recovering() && !self.drive.blank {
+            let bitmap = self.drive.superseded.to_bytes();
+            self.disk.write(BITMAP_AT, &bitmap)?;
+            state.bitmap_checksum = bitmap_checksum(&bitmap, self.label.id);
         }
         self.disk.sync()?;
-        self.save(State { has_bitmap, ..self.state.clone() })
+        self.save(state)
     }
 
     fn save(&mut self, mut state: State) -> io::Result<()> {

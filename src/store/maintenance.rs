@@ -112,13 +112,18 @@ impl Store {
         if !std::mem::replace(&mut self.stopping, true) || (save && !flash.is_quiet()) {
             return false;
         }
+        // Any more, and the coldest segments would push out the hottest, which were written first.
+        let room_bytes = flash.capacity_bytes() / 8 * 7;
         for done in 0..if save { 2 * EVICTIONS_PER_STEP } else { usize::MAX } {
             let Some(id) = self.dram.newest() else { break };
-            if !save {
+            if !save || self.saved_bytes > room_bytes {
                 self.dram.map(id).requests = 0;
             }
             if self.demote(id) == Err(Counter::SsdWriteBusy) && done > 0 {
                 break;
+            }
+            if self.dram.map(id).requests >= self.config.r_min {
+                self.saved_bytes += self.dram.chunks(id).map(|chunk| chunk.footprint() as u64).sum::<u64>();
             }
             self.dram.remove(id, &mut self.pool);
         }

@@ -111,6 +111,8 @@ pub struct Store {
     max_chunks: usize,
     erase: Option<Erase>,
     stopping: bool,
+    /// What a clean stop has written so far.
+    saved_bytes: u64,
     counters: Arc<Counters>,
     /// Last, so that it is dropped after the buffers in the other fields.
     pool: Pool,
@@ -131,6 +133,7 @@ impl Store {
             max_chunks: usize::MAX,
             erase: None,
             stopping: false,
+            saved_bytes: 0,
             counters,
         })
     }
@@ -254,12 +257,14 @@ impl Store {
         };
         let found = self.dram.find(key.hash);
         let id = found.unwrap_or_else(|| self.create_map(key.hash));
-        let is_same = self.dram.chunk(id, key.index).map(|old| old[..] == chunk[..]);
+        let old = self.dram.chunk(id, key.index);
+        let is_same = old.map(|old| old[..] == chunk[..]);
+        let is_fresher = old.is_some_and(|old| old.label().fresh_until < chunk.label().fresh_until);
         self.dram.set_chunk(id, key.index, Some(chunk), &mut self.pool);
         self.dram.request(id, key.index, self.config.r_min);
         let map = self.dram.map(id);
         map.from_ssd &= !(1 << key.index);
-        map.dirty |= is_same != Some(true);
+        map.dirty |= is_same != Some(true) || is_fresher;
         if self.flash.is_some() && (!map.merged || is_same == Some(false)) {
             self.reconcile(id, key.hash, self.public_hash(data.name()), is_same == Some(false));
         }

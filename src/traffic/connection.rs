@@ -1,5 +1,6 @@
 //! The generator's link to a forwarder, over the router's own transports.
 
+use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
@@ -26,7 +27,9 @@ use crate::mgmt::codec::{Parameters, Response};
 use crate::time::Time;
 use crate::wire::MAX_FRAME_BYTES;
 use crate::wire::data::Data;
+use crate::wire::interest::Interest;
 use crate::wire::lp::{self, LinkFields};
+use crate::wire::segment::Sharding;
 use crate::wire::tlv::{self, Writer};
 
 /// A 4 KiB chunk fits one buffer, and an odd number of cache lines spreads the buffers over the cache's sets.
@@ -43,7 +46,7 @@ pub struct Received<'a> {
 
 enum Transport {
     Stream(StreamLink),
-    Port { port: Box<dyn Port>, peer: Peer, mtu: usize, next_sequence: u64 },
+    Port { port: Box<dyn Port>, peer: Peer, mtu: usize, next_sequence: u64, steering: Option<Sharding> },
 }
 
 /// A transport that works with buffers.
@@ -53,6 +56,7 @@ struct Buffered {
     senders: Vec<Peer>,
     reassembler: Reassembler,
     counters: Counters,
+    follows_senders: bool,
     pool: Pool,
 }
 
@@ -62,6 +66,7 @@ enum Inner {
         channel: Channel,
         socket: Socket,
         scratch: Box<[u8]>,
+        ethernet: Vec<u8>,
     },
     Buffered(Box<Buffered>),
 }
@@ -81,15 +86,7 @@ impl Connection {
                 let local = (if remote.ip().is_loopback() { remote.ip() } else { any }, 0);
                 Self::over_port(Box::new(UdpPort::bind(local.into())?), Peer::udp(*remote))
             }
-            #[cfg(feature = "dpdk")]
-            Endpoint::Dpdk(port, peer) => {
-                let mut ports = crate::face::dpdk::open(std::slice::from_ref(port), &[])?;
-                Self::over_port(Box::new(ports.remove(0)), Peer::Ether(*peer))
-            }
-            #[cfg(not(feature = "dpdk"))]
-            Endpoint::Dpdk(_, peer) => {
-                bail!("sending to {peer} needs a build with DPDK: cargo build --release --features dpdk")
-            }
+            Endpoint::Dpdk(..) => Ok(Self::open_many(endpoint, 1)?.remove(0)),
         }
     }
 
@@ -98,11 +95,82 @@ impl Connection {
             format!("cannot connect to the memif socket {path:?}; is the router running?")
         })?;
         let channel = handshake::join(&socket, shape)?;
-        Ok(Self(Inner::Memif { channel, socket, scratch: vec![0; MAX_FRAME_BYTES].into() }))
+        Ok(Self(Inner::Memif {
+            channel,
+            socket,
+            scratch: vec![0; MAX_FRAME_BYTES + 64].into(),
+            ethernet: Vec::new(),
+        }))
     }
 
-    pub fn over_port(port: Box<dyn Port>, peer: Peer) -> Result<Self> {
-        Self::buffered(Transport::Port { mtu: port.mtu(&peer), port, peer, next_sequence: fastrand::u64(..) })
+    /// To a DPDK port on `net_memif`, which expects Ethernet headers.
+    #[cfg(feature = "dpdk")]
+    pub fn memif_with_ethernet(path: &std::path::Path) -> Result<Self> {
+        use crate::face::address::{ETHER_TYPE, Mac};
+        let mut connection = Self::memif(path, MEMIF_SHAPE)?;
+        if let Inner::Memif { ethernet, .. } = &mut connection.0 {
+            *ethernet = [&Mac::NDN_GROUP.0[..], &[2, 0, 0, 0, 0, 1], &ETHER_TYPE].concat();
+        }
+        Ok(connection)
+    }
+
+    /// One connection for each thread. With DPDK, each needs a device of its own.
+    pub fn open_many(endpoint: &Endpoint, count: usize) -> Result<Vec<Self>> {
+        let Endpoint::Dpdk(ports, peer) = endpoint else {
+            return (0..count).map(|_| Self::open(endpoint)).collect();
+        };
+        ensure!(
+            ports.len() == count,
+            "{count} thread(s) need as many DPDK devices, joined by +, but there are {}",
+            ports.len()
+        );
+        #[cfg(feature = "dpdk")]
+        return crate::face::dpdk::open(ports, &[])?
+            .into_iter()
+            .map(|port| Self::over_port(Box::new(port), Peer::Ether(*peer)))
+            .collect();
+        #[cfg(not(feature = "dpdk"))]
+        bail!("sending to {peer} needs a build with DPDK: cargo build --release --features dpdk")
+    }
+
+    /// UDP sockets on consecutive ports, each answering whoever sent to it last, and the address of the first.
+    pub fn listen(address: SocketAddr, count: usize) -> Result<(Vec<Self>, SocketAddr)> {
+        let (mut connections, mut first) = (Vec::new(), address);
+        for offset in 0..count as u16 {
+            let address = SocketAddr::new(
+                first.ip(),
+                first.port().checked_add(offset).context("there are not that many ports")?,
+            );
+            let port = UdpPort::bind(address).with_context(|| format!("cannot listen on {address}"))?;
+            first = if offset == 0 { port.address()? } else { first };
+            connections.push(Self::over_port(Box::new(port), Peer::udp(address))?);
+        }
+        Ok((connections, first))
+    }
+
+    /// Sends each packet to the peer's port plus the number of the worker that owns its segment.
+    pub fn steer(&mut self, sharding: Sharding) -> Result<()> {
+        if let Inner::Buffered(buffered) = &mut self.0
+            && let Transport::Port { peer: Peer::Udp { remote, .. }, steering, .. } = &mut buffered.transport
+        {
+            ensure!(
+                u32::from(remote.port()) + sharding.workers <= 1 << 16,
+                "there are not that many ports after {remote}"
+            );
+            *steering = Some(sharding);
+            return Ok(());
+        }
+        bail!("--direct needs a udp:// address")
+    }
+
+    fn over_port(port: Box<dyn Port>, peer: Peer) -> Result<Self> {
+        Self::buffered(Transport::Port {
+            mtu: port.mtu(&peer),
+            port,
+            peer,
+            next_sequence: fastrand::u64(..),
+            steering: None,
+        })
     }
 
     fn buffered(transport: Transport) -> Result<Self> {
@@ -112,6 +180,7 @@ impl Connection {
             senders: Vec::with_capacity(MAX_BURST),
             reassembler: Reassembler::new(16 << 20),
             counters: Counters::default(),
+            follows_senders: false,
             pool: Pool::new(16 << 20, Commit::OnUse, false)?,
         }))))
     }
@@ -122,7 +191,7 @@ impl Connection {
         let len = a.len() + b.len() + c.len();
         let header = fields.header(None, len);
         match &mut self.0 {
-            Inner::Memif { channel, .. } => channel.send([&header, a, b, c]).is_ok(),
+            Inner::Memif { channel, ethernet, .. } => channel.send([ethernet, &header, a, b, c]).is_ok(),
             Inner::Buffered(buffered) => buffered.send(fields, &header, [a, b, c]),
         }
     }
@@ -146,72 +215,103 @@ impl Connection {
         wanted: usize,
         mut each: impl FnMut(Received<'_>),
     ) -> Result<usize> {
-        let (channel, scratch) = match &mut self.0 {
-            Inner::Memif { channel, scratch, .. } => (channel, scratch),
+        let (channel, scratch, skip) = match &mut self.0 {
+            Inner::Memif { channel, scratch, ethernet, .. } => (channel, scratch, ethernet.len()),
             Inner::Buffered(buffered) => return buffered.receive(limit, &mut each),
         };
         let bare = LinkFields::default();
         let count = channel.receive(limit, |frame| {
-            let Some(frame) = frame.filter(|frame| (1..=MAX_FRAME_BYTES).contains(&frame.len())) else {
+            let Some(frame) =
+                frame.filter(|frame| (skip + 1..=skip + MAX_FRAME_BYTES).contains(&frame.len()))
+            else {
                 return;
             };
-            let (len, start) = (frame.len(), &mut scratch[..frame.len().min(wanted)]);
+            let (len, start) = (frame.len(), &mut scratch[..frame.len().min(skip + wanted)]);
             frame.copy_to(start);
-            if start[0] != tlv::LP_PACKET as u8 {
-                return each(Received { bytes: start, len, fields: &bare });
+            if start[skip] != tlv::LP_PACKET as u8 {
+                return each(Received { bytes: &start[skip..], len: len - skip, fields: &bare });
             }
             frame.copy_to(&mut scratch[..len]);
-            if let Ok(lp::Frame { fields, payload, piece: None }) = lp::Frame::parse(&scratch[..len]) {
-                each(Received { bytes: payload.of(scratch), len: payload.len.into(), fields: &fields });
+            if let Ok(lp::Frame { fields, payload, piece: None }) = lp::Frame::parse(&scratch[skip..len]) {
+                each(Received {
+                    bytes: payload.of(&scratch[skip..]),
+                    len: payload.len.into(),
+                    fields: &fields,
+                });
             }
         });
         count.context("the forwarder has corrupted the memif ring")
     }
 
-    /// Waits for packets, for no longer than `patience`. A polled transport only pauses for a moment.
-    pub fn wait(&mut self, patience: Duration) -> Result<()> {
-        let (wakeup, has_backlog) = match &self.0 {
-            Inner::Memif { socket, .. } => (Wakeup::Interrupt(socket.as_fd()), false),
-            Inner::Buffered(buffered) => match &buffered.transport {
-                Transport::Stream(link) => (link.wakeup(), link.queued_bytes() > 0),
-                Transport::Port { port, .. } => (port.wakeup(), false),
-            },
-        };
-        let (pause, events) = (patience.min(Duration::from_micros(50)), PollFlags::POLLIN);
-        let watch = |fd, events, patience: Duration| {
-            ppoll(&mut [PollFd::new(fd, events)], Some(patience.into()), None).unwrap_or(0)
-        };
-        match wakeup {
-            Wakeup::Socket(fd) => {
-                _ = watch(fd, if has_backlog { events | PollFlags::POLLOUT } else { events }, patience)
+    /// Waits until one of `connections` may have packets, for no longer than `patience`.
+    pub fn wait<const N: usize>(mut connections: [&mut Self; N], mut patience: Duration) -> Result<()> {
+        for connection in &mut connections {
+            if let Inner::Memif { channel, .. } = &mut connection.0 {
+                // A peer that does not fence can miss our request to be woken.
+                patience =
+                    patience.min(Duration::from_millis(if channel.prepare_to_sleep() { 1 } else { 0 }));
             }
-            // The control socket has news only when the connection ends.
-            Wakeup::Interrupt(control) => {
-                ensure!(watch(control, events, pause) == 0, "the forwarder closed the connection")
+        }
+        let (mut fds, mut controls) = (Vec::new(), Vec::new());
+        for connection in &connections {
+            let (wakeup, has_backlog) = match &connection.0 {
+                Inner::Memif { channel, socket, .. } => {
+                    controls.push(fds.len());
+                    fds.push(PollFd::new(socket.as_fd(), PollFlags::POLLIN));
+                    (Wakeup::Interrupt(channel.interrupt()), false)
+                }
+                Inner::Buffered(buffered) => match &buffered.transport {
+                    Transport::Stream(link) => (link.wakeup(), link.queued_bytes() > 0),
+                    Transport::Port { port, .. } => (port.wakeup(), false),
+                },
+            };
+            let events = if has_backlog { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
+            match wakeup {
+                Wakeup::Socket(fd) | Wakeup::Interrupt(fd) => fds.push(PollFd::new(fd, events)),
+                Wakeup::None => patience = patience.min(Duration::from_micros(50)),
             }
-            Wakeup::None => std::thread::sleep(pause),
+        }
+        let _ = ppoll(&mut fds, Some(patience.into()), None);
+        // A memif's control socket has news only when the connection ends.
+        ensure!(
+            controls.iter().all(|&at| fds[at].any() != Some(true)),
+            "the forwarder closed the connection"
+        );
+        for connection in connections {
+            if let Inner::Memif { channel, .. } = &mut connection.0 {
+                channel.set_interrupts(false);
+            }
         }
         Ok(())
     }
 
     /// Asks the forwarder for Interests under `prefix`.
     pub fn register(&mut self, prefix: &[u8]) -> Result<()> {
-        self.send(
-            &LinkFields::default(),
-            [&command_interest("rib/register", &Parameters::named(prefix)), &[], &[]],
-        );
+        self.command("rib/register", &Parameters::named(prefix))
+    }
+
+    /// Sends a management command, and waits for it to be accepted.
+    pub fn command(&mut self, topic: &str, parameters: &Parameters) -> Result<()> {
+        self.send(&LinkFields::default(), [&command_interest(topic, parameters), &[], &[]]);
         let (deadline, mut response) = (Instant::now() + Duration::from_secs(10), None);
         while response.is_none() {
-            ensure!(Instant::now() < deadline, "the forwarder did not answer rib/register");
+            ensure!(Instant::now() < deadline, "the forwarder did not answer {topic}");
             self.flush();
             let read = |packet: Received<'_>| {
                 Response::decode(Data::parse(packet.bytes).ok()?.content.of(packet.bytes))
             };
             if self.receive(1, MAX_FRAME_BYTES, |packet| response = read(packet))? == 0 {
-                self.wait(Duration::from_millis(10))?;
+                Self::wait([&mut *self], Duration::from_millis(10))?;
             }
         }
         response.map(accepted).transpose().map(drop)
+    }
+
+    /// From now on, sends to whoever last sent to us, if the transport has several peers.
+    pub fn follow_senders(&mut self) {
+        if let Inner::Buffered(buffered) = &mut self.0 {
+            buffered.follows_senders = true;
+        }
     }
 }
 
@@ -222,25 +322,30 @@ impl Buffered {
         parts.iter().for_each(|part| out.put(part));
         let packet = &buf.freeze();
         let frame = Frame::new(header, packet);
-        match &mut self.transport {
+        let (port, mut peer, mtu, next_sequence, steering) = match &mut self.transport {
             Transport::Stream(link) => return link.send(frame).is_ok(),
-            Transport::Port { port, peer, mtu, .. } if frame.len() <= *mtu => {
-                port.send(peer, frame, &self.counters)
+            Transport::Port { port, peer, mtu, next_sequence, steering } => {
+                (port, *peer, *mtu, next_sequence, steering)
             }
-            Transport::Port { port, peer, mtu, next_sequence } => {
-                for (header, range) in
-                    fields.fragments(packet.len(), *mtu, *next_sequence).into_iter().flatten()
-                {
-                    port.send(peer, Frame { header: &header, packet, range }, &self.counters);
-                    *next_sequence = next_sequence.wrapping_add(1);
-                }
-            }
+        };
+        if let (Some(sharding), Peer::Udp { remote, .. }) = (steering, &mut peer)
+            && let Ok(Interest { name, .. }) = Interest::parse(packet)
+        {
+            remote.set_port(remote.port() + sharding.worker_of(name.span.of(packet), name.chunk) as u16);
+        }
+        if frame.len() <= mtu {
+            port.send(&peer, frame, &self.counters);
+            return true;
+        }
+        for (header, range) in fields.fragments(packet.len(), mtu, *next_sequence).into_iter().flatten() {
+            port.send(&peer, Frame { header: &header, packet, range }, &self.counters);
+            *next_sequence = next_sequence.wrapping_add(1);
         }
         true
     }
 
     fn receive(&mut self, limit: usize, each: &mut dyn FnMut(Received<'_>)) -> Result<usize> {
-        let Self { transport, frames, senders, reassembler, counters, pool } = self;
+        let Self { transport, frames, senders, reassembler, counters, follows_senders, pool } = self;
         pool.reclaim();
         let mut inbox = Inbox { pool, counters, frames, peers: senders, limit: limit.min(MAX_BURST) };
         let flow = match transport {
@@ -266,6 +371,12 @@ impl Buffered {
                     }
                 }
             }
+        }
+        if let (true, Some(sender), Transport::Port { port, peer, mtu, .. }) =
+            (*follows_senders, senders.last(), transport)
+            && !peer.is_same(sender)
+        {
+            (*peer, *mtu) = (*sender, port.mtu(sender));
         }
         senders.clear();
         Ok(count)

@@ -34,6 +34,8 @@ pub struct Options {
     pub lifetime_ms: u16,
     /// Compare every byte of content.
     pub verify: bool,
+    /// Keep polling for a moment when idle, rather than sleeping at once.
+    pub spins: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -47,13 +49,25 @@ pub struct Tally {
     pub wrong: u64,
     /// Data that was no longer pending, as after a timeout.
     pub late: u64,
+    /// Steps that received anything.
+    pub bursts: u64,
     pub latency_ns: Histogram<u64>,
 }
 
 impl Default for Tally {
     fn default() -> Self {
         let latency_ns = Histogram::new_with_bounds(1, 1 << 40, 2).expect("these bounds are valid");
-        Self { interests: 0, data: 0, data_bytes: 0, timeouts: 0, nacks: 0, wrong: 0, late: 0, latency_ns }
+        Self {
+            interests: 0,
+            data: 0,
+            data_bytes: 0,
+            timeouts: 0,
+            nacks: 0,
+            wrong: 0,
+            late: 0,
+            bursts: 0,
+            latency_ns,
+        }
     }
 }
 
@@ -66,6 +80,7 @@ impl Tally {
         self.nacks += other.nacks;
         self.wrong += other.wrong;
         self.late += other.late;
+        self.bursts += other.bursts;
         self.latency_ns += &other.latency_ns;
     }
 
@@ -146,7 +161,7 @@ pub struct Consumer {
     pub connection: Connection,
     catalogue: Catalogue,
     downloads: Downloads,
-    options: Options,
+    pub(super) options: Options,
     pending: Pending,
     /// How many more requests to start.
     pub remaining: u64,
@@ -215,6 +230,7 @@ impl Consumer {
             }
         };
         let received = self.connection.receive(MAX_BURST, wanted, on_packet)?;
+        tally.bursts += u64::from(received > 0);
         let deadline_ns = now_ns.saturating_sub(u64::from(options.lifetime_ms) * 1_000_000);
         while let Some(oldest) = pending
             .sent

@@ -17,8 +17,8 @@ pub enum Endpoint {
     Tcp(SocketAddr),
     Udp(SocketAddr),
     Memif(PathBuf),
-    /// A port of our own, and the address to send to.
-    Dpdk(DpdkPort, Mac),
+    /// Ports of our own, one for each thread, and the address to send to.
+    Dpdk(Vec<DpdkPort>, Mac),
 }
 
 impl FromStr for Endpoint {
@@ -47,13 +47,17 @@ impl fmt::Display for Endpoint {
             Self::Memif(path) => write!(f, "memif://{}", path.display()),
             Self::Tcp(address) => Remote::Tcp(*address).fmt(f),
             Self::Udp(address) => Remote::Udp(*address).fmt(f),
-            Self::Dpdk(port, _) => write!(f, "dpdk://{}", port.device),
+            Self::Dpdk(ports, _) => write!(
+                f,
+                "dpdk://{}",
+                ports.iter().map(|port| &port.device[..]).collect::<Vec<_>>().join("+")
+            ),
         }
     }
 }
 
 impl Endpoint {
-    /// Reads `DEVICE[?mtu=N&peer=MAC]`.
+    /// Reads `DEVICE[+DEVICE...][?mtu=N&peer=MAC]`.
     fn dpdk(text: &str) -> Result<Self> {
         let (device, options) = text.split_once('?').unwrap_or((text, ""));
         let (mut port, mut peer) =
@@ -71,7 +75,10 @@ impl Endpoint {
                 _ => bail!("{option:?} is not an option of dpdk://, which takes mtu=N and peer=MAC"),
             }
         }
-        Ok(Self::Dpdk(port, peer))
+        Ok(Self::Dpdk(
+            device.split('+').map(|device| DpdkPort { device: device.into(), ..port }).collect(),
+            peer,
+        ))
     }
 
     /// A blocking connection, for Unix and TCP.

@@ -4,7 +4,10 @@ pub mod catalogue;
 pub mod connection;
 pub mod consumer;
 pub mod endpoint;
+pub mod on_off;
 pub mod producer;
+pub mod search;
+pub mod trace;
 pub mod workload;
 mod zipf;
 
@@ -12,8 +15,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use self::consumer::{Consumer, Tally};
+use self::connection::Connection;
+use self::consumer::{Consumer, Pace, Tally};
 use self::producer::Producer;
+use crate::forward::MAX_BURST;
 use crate::time::now_ns;
 
 /// How long a generator with nothing to do keeps polling before it waits.
@@ -27,9 +32,25 @@ pub struct Run {
     pub seconds: f64,
     /// The share of that time in which the generator had work.
     pub load: f64,
+    /// It was hardly ever idle, and answers were piling up for it.
+    pub was_bottleneck: bool,
 }
 
 impl Run {
+    /// Runs that went on side by side.
+    pub fn together(runs: &[Self]) -> Self {
+        runs.iter().fold(Self::default(), |mut all, run| {
+            all.tally.add(&run.tally);
+            let was_bottleneck = all.was_bottleneck || run.was_bottleneck;
+            Self {
+                tally: all.tally,
+                seconds: all.seconds.max(run.seconds),
+                load: all.load.max(run.load),
+                was_bottleneck,
+            }
+        })
+    }
+
     pub fn packets_per_second(&self) -> f64 {
         self.tally.data as f64 / self.seconds.max(1e-9)
     }
@@ -52,14 +73,19 @@ pub fn drive(
     let end =
         limit.map_or(u64::MAX, |limit| began.saturating_add(limit.as_nanos().try_into().unwrap_or(u64::MAX)));
     let (mut now, mut worked_at, mut next_report, mut busy_ns) = (began, began, began + REPORT_NS, 0);
+    let spin_ns = if consumer.options.spins { SPIN_NS } else { 0 };
     while !consumer.is_done() {
         let progressed =
             consumer.step(now)? | producer.as_mut().map_or(Ok(false), |producer| producer.step())?;
-        if !progressed && now - worked_at > SPIN_NS {
-            let patience = if producer.is_some() { 50_000 } else { 10_000_000 };
-            consumer.connection.wait(Duration::from_nanos(
-                consumer.next_due_ns(now).saturating_sub(now + SPIN_NS).min(patience),
-            ))?;
+        if !progressed && now - worked_at >= spin_ns {
+            let patience =
+                Duration::from_nanos(consumer.next_due_ns(now).saturating_sub(now + spin_ns).min(10_000_000));
+            match &mut producer {
+                Some(producer) => {
+                    Connection::wait([&mut consumer.connection, &mut producer.connection], patience)?
+                }
+                None => Connection::wait([&mut consumer.connection], patience)?,
+            }
         }
         let before = std::mem::replace(&mut now, now_ns());
         if progressed {
@@ -72,7 +98,11 @@ pub fn drive(
     }
     // The wait for the last timeouts is not part of the run.
     let elapsed_ns = (worked_at - began).max(1) as f64;
-    Ok(Run { tally: consumer.tally.clone(), seconds: elapsed_ns / 1e9, load: busy_ns as f64 / elapsed_ns })
+    let (tally, load) = (consumer.tally.clone(), busy_ns as f64 / elapsed_ns);
+    let most =
+        if let Pace::Window(window) = consumer.options.pace { window.min(MAX_BURST) } else { MAX_BURST };
+    let was_bottleneck = load > 0.9 && tally.bursts > 100 && tally.data > tally.bursts * most as u64 / 2;
+    Ok(Run { tally, seconds: elapsed_ns / 1e9, load, was_bottleneck })
 }
 
 /// Runs a producer until `keep_going`, which is called ten times a second, returns false.
@@ -83,7 +113,7 @@ pub fn serve(producer: &mut Producer, mut keep_going: impl FnMut(u64) -> bool) -
         if producer.step()? {
             worked_at = now;
         } else if now - worked_at > SPIN_NS {
-            producer.connection.wait(Duration::from_nanos(REPORT_NS))?;
+            Connection::wait([&mut producer.connection], Duration::from_nanos(REPORT_NS))?;
         }
         if now >= next_report {
             next_report = now + REPORT_NS;

@@ -19,7 +19,8 @@ pub struct Producer {
 }
 
 impl Producer {
-    pub fn new(connection: Connection, catalogue: Catalogue) -> Self {
+    pub fn new(mut connection: Connection, catalogue: Catalogue) -> Self {
+        connection.follow_senders();
         Self { connection, catalogue, waiting: VecDeque::with_capacity(MAX_BURST), answered: 0 }
     }
 

@@ -17,6 +17,13 @@ pub fn uniform(objects: u64, seed: u64) -> Objects {
     Box::new(std::iter::repeat_with(move || rng.u64(..objects)))
 }
 
+/// Makes a share of the requests ones for new objects, numbered above any catalogue.
+pub fn with_one_timers(mut objects: Objects, share: f64, seed: u64) -> Objects {
+    let mut rng = fastrand::Rng::with_seed(!seed);
+    let mut fresh = (1 << 63 | rng.u64(..1 << 62))..;
+    Box::new(std::iter::from_fn(move || if rng.f64() < share { fresh.next() } else { objects.next() }))
+}
+
 pub struct Downloads {
     objects: std::iter::Fuse<Objects>,
     chunks_per_object: u32,
@@ -73,6 +80,15 @@ mod tests {
     fn chunks_go_in_order_and_objects_interleave() {
         let order: Vec<_> = Downloads::new(Box::new(0..3), 2, 2).map(|id| (id.object, id.chunk)).collect();
         assert_eq!(order, [(0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (2, 1)]);
+    }
+
+    #[test]
+    fn one_timers_take_their_share_and_never_repeat() {
+        let requests: Vec<u64> = with_one_timers(uniform(10, 1), 0.3, 1).take(100_000).collect();
+        let distinct =
+            requests.iter().filter(|&&object| object >= 10).collect::<std::collections::HashSet<_>>().len();
+        assert_eq!(distinct, requests.iter().filter(|&&object| object >= 10).count());
+        assert!((29_400..30_600).contains(&distinct));
     }
 
     #[test]

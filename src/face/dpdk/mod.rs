@@ -13,7 +13,7 @@ use std::ptr::{self, NonNull};
 
 use anyhow::{Result, ensure};
 
-use super::address::{Mac, Peer};
+use super::address::{ETHER_HEADER_BYTES as HEADER_BYTES, ETHER_TYPE, Mac, Peer};
 use super::{Flow, Frame, Inbox, Port, Wakeup};
 use crate::config::DpdkPort;
 use crate::counters::{Counter, Counters};
@@ -21,8 +21,6 @@ use crate::forward::MAX_BURST;
 use crate::mem::pool::Buf;
 use crate::wire::tlv::Writer;
 
-const ETHER_TYPE: [u8; 2] = 0x8624u16.to_be_bytes();
-const HEADER_BYTES: usize = 14;
 const MIN_FRAME_BYTES: usize = 60;
 /// Below this, a copy costs less than a second mbuf.
 const MIN_ATTACHED_BYTES: usize = 1024;
@@ -78,7 +76,8 @@ pub struct EthernetPort {
 unsafe impl Send for EthernetPort {}
 
 impl EthernetPort {
-    fn open(config: &DpdkPort) -> Result<Self> {
+    /// DPDK must have started with this device.
+    pub fn open(config: &DpdkPort) -> Result<Self> {
         let (name, mut step) = (CString::new(config.name())?, ptr::null());
         // SAFETY: zeroes are valid for this C structure, and every pointer passed is valid for the call.
         let (raw, error) = unsafe {

@@ -12,7 +12,7 @@
 //! Shared bytes are only ever copied, never borrowed.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -320,6 +320,31 @@ impl Channel {
         self.tx.set_contents(index, 0, len as u32);
         self.tx.next = index.wrapping_add(1);
         Ok(())
+    }
+
+    /// Copies a frame from another channel's ring straight into one buffer of ours, for the bare relay.
+    #[inline(always)]
+    pub fn relay(&mut self, frame: &Incoming) -> Result<(), Refusal> {
+        let (index, &[(from, len)]) = (self.tx.next, &frame.pieces[..]) else {
+            return Err(Refusal::TooLarge);
+        };
+        let descriptor = self.can_fill(index).then(|| self.tx.read(index)).ok_or(Refusal::Full)?;
+        let buffer = self
+            .buffer(&descriptor, len as u32)
+            .filter(|_| len as u32 <= descriptor.length)
+            .ok_or(Refusal::TooLarge)?;
+        // SAFETY: both ranges were checked against their regions.
+        unsafe { ptr::copy(from, buffer, len) };
+        self.tx.set_contents(index, 0, len as u32);
+        self.tx.next = index.wrapping_add(1);
+        Ok(())
+    }
+
+    /// For a client, which owns its interrupt: turns interrupts on, and tells whether it may now sleep until one.
+    pub fn prepare_to_sleep(&mut self) -> bool {
+        let _ = (&self.rx.interrupt).read(&mut [0; 8]);
+        self.set_interrupts(true);
+        self.rx.word(TAIL_AT).load(Acquire) == self.rx.next
     }
 
     /// Changes no descriptor until it knows that the whole frame fits.

@@ -79,8 +79,15 @@ impl ReceiveBatch {
         }
         let messages = self.headers.messages[..wanted].as_mut_ptr();
         // SAFETY: each of these messages points to memory of the stated size within `self`.
-        let count =
-            unsafe { libc::recvmmsg(socket.as_raw_fd(), messages, wanted as u32, 0, std::ptr::null_mut()) };
+        let count = unsafe {
+            libc::recvmmsg(
+                socket.as_raw_fd(),
+                messages,
+                wanted as u32,
+                libc::MSG_WAITFORONE,
+                std::ptr::null_mut(),
+            )
+        };
         let count = count.max(0) as usize;
         for (at, slot) in self.slots.chunks(SLOT_BYTES).enumerate().take(count) {
             let message = &self.headers.messages[at];

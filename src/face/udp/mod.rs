@@ -4,7 +4,7 @@
 //! shrunk since it was last read, the kernel fragments them, so nothing is lost and no face closes.
 
 #[allow(unsafe_code)]
-mod batch;
+pub mod batch;
 
 use std::io;
 use std::net::SocketAddr;

@@ -95,6 +95,8 @@ struct Lane {
     budget: Option<Budget>,
     read_errors: u8,
     write_errors: u8,
+    /// Where the last failed job ended. The next one there was part of the same vectored operation.
+    failed_until: u64,
     wipes_in_flight: usize,
     is_slow: bool,
     recovery: Recovery,
@@ -161,6 +163,7 @@ impl Flash {
                 budget: config.write_bytes_per_day.map(|bytes| Budget::new(bytes as f64 * share, &layout)),
                 read_errors: 0,
                 write_errors: 0,
+                failed_until: 0,
                 wipes_in_flight: 0,
                 is_slow: false,
                 recovery: Recovery::new(
@@ -304,7 +307,7 @@ impl Flash {
             let index = self.slots.place(slot).drive;
             is_ready(index, &self.lanes[index]) && can_pay(&self.lanes[index])
         });
-        let slot = present.and_then(|slot| self.slots.reuse(slot, bytes));
+        let slot = present.and_then(|slot| self.slots.reuse(slot, public_hash, bytes));
         let slot = slot.or_else(|| self.slots.allocate(drive, public_hash, bytes));
         self.counters.add(Counter::SsdEvictions, std::mem::take(&mut self.slots.evictions));
         slot.ok_or(Counter::SsdWriteBusy)
@@ -397,7 +400,8 @@ impl Flash {
             return;
         };
         self.counters.bump(Counter::SsdErrors);
-        *errors = errors.saturating_add(1);
+        let is_new = std::mem::replace(&mut lane.failed_until, job.offset + u64::from(job.len)) != job.offset;
+        *errors = errors.saturating_add(is_new.into());
         if *errors >= ERRORS_IN_A_ROW || errno == libc::ENOSPC {
             lane.drive.take_out(errno);
         }
@@ -428,6 +432,14 @@ impl Flash {
         self.counters.set(Counter::SsdSegments, self.slots.len());
         self.counters.set(Counter::SsdIndexBytes, self.slots.memory_bytes());
         self.counters.set(Counter::SsdJobs, self.jobs_out);
+    }
+
+    /// This worker's share of the drives in use.
+    pub fn capacity_bytes(&self) -> u64 {
+        let share = |(index, lane): (usize, &Lane)| {
+            self.slots.zones_of(index).len() as u64 * u64::from(lane.drive.layout.zone_bytes)
+        };
+        self.lanes.iter().enumerate().filter(|(_, lane)| lane.drive.fault().is_none()).map(share).sum()
     }
 
     pub fn has_jobs_out(&self) -> bool {

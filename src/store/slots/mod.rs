@@ -140,6 +140,8 @@ pub struct Slots {
     zones: Vec<Zone>,
     areas: Vec<Area>,
     shares: Vec<Share>,
+    /// Segments are told apart only this finely on every drive, or two could each be taken for the other.
+    fewest_stripes: u32,
     secret: u64,
     rng: fastrand::Rng,
     /// Segments pushed out since the owner last reset this.
@@ -190,6 +192,7 @@ impl Slots {
             free_page: NIL,
             zones,
             areas,
+            fewest_stripes: shares.iter().map(|share| share.drive.layout.stripes).min().unwrap_or(1),
             shares,
             secret,
             rng: fastrand::Rng::with_seed(secret),
@@ -251,7 +254,8 @@ impl Slots {
                 let area = self.bin_of(slot).0;
                 let drive = &self.share_of(area).drive;
                 drive.fault().is_none()
-                    && self.areas[area].stripe == stripe_of(public_hash, drive.layout.stripes)
+                    && self.areas[area].stripe * self.fewest_stripes / drive.layout.stripes
+                        == stripe_of(public_hash, self.fewest_stripes)
             }
         };
         self.table.find(scramble(public_hash as u32, self.secret), confirm).map(SlotId)
@@ -317,9 +321,10 @@ impl Slots {
     }
 
     /// The segment's present slot, held for a write, if it is idle and of the right size.
-    pub fn reuse(&mut self, slot: SlotId, bytes: usize) -> Option<SlotId> {
+    pub fn reuse(&mut self, slot: SlotId, public_hash: u64, bytes: usize) -> Option<SlotId> {
         let (area, class) = self.bin_of(slot.0);
-        (!self.is_busy(slot) && self.class_for(area, bytes) == class).then(|| {
+        let is_own = self.area_for(self.areas[area].drive.into(), public_hash) == Some(area);
+        (is_own && !self.is_busy(slot) && self.class_for(area, bytes) == class).then(|| {
             self.touch(slot);
             self.hold_for_write(slot.0)
         })

@@ -1,0 +1,68 @@
+//! Two DPDK ports on `net_memif`: one for the router, and one for a bare responder.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::bare::{Bare, Indexer, working_set};
+use super::rig::{OBJECT_CHUNKS, Rig};
+use crate::config::{Config, DpdkPort, Poll};
+use crate::counters::Counters;
+use crate::face::dpdk::EthernetPort;
+use crate::face::{Frame, Inbox, Port};
+use crate::forward::MAX_BURST;
+use crate::mem::pool::{Buf, Pool};
+use crate::mem::region::Commit;
+use crate::traffic::catalogue::Catalogue;
+use crate::traffic::connection::Connection;
+
+pub struct Ports([(DpdkPort, PathBuf); 2]);
+
+impl Ports {
+    /// DPDK starts with the router, so both devices go in its configuration.
+    pub fn add_to(config: &mut Config, rig: &Rig<'_>) -> Self {
+        let ports = [0, 1].map(|number| {
+            let path = rig.new_socket();
+            let device =
+                format!("net_memif{number},role=server,socket-abstract=no,socket={}", path.display());
+            (DpdkPort { device, mtu: 9000 }, path)
+        });
+        config.dpdk.ports.push(ports[0].0.clone());
+        config.dpdk.eal_args =
+            vec!["--no-huge".into(), "-m192".into(), format!("--vdev={}", ports[1].0.device)];
+        config.threads.poll = Poll::Sleep;
+        Self(ports)
+    }
+
+    /// To the router's port, or to the bare responder's.
+    pub fn connect(&self, to_bare: bool) -> Result<Connection> {
+        Connection::memif_with_ethernet(&self.0[usize::from(to_bare)].1)
+    }
+
+    /// It uses the port as the router does, sending straight from its buffers, but finds them by index.
+    pub fn responder(&self, rig: &Rig<'_>, catalogue: &Catalogue, objects: u64) -> Result<Bare> {
+        let (mut port, indexer) = (EthernetPort::open(&self.0[1].0)?, Indexer::new(catalogue));
+        let bytes =
+            objects as usize * OBJECT_CHUNKS as usize * Pool::footprint_of(catalogue.chunk_bytes + 64);
+        let mut pool = Pool::new(bytes + (4 << 20), Commit::Now, true)?;
+        let packets: Vec<Buf> = working_set(catalogue, objects)
+            .map(|data| pool.copy(&data).expect("the pool holds them all").freeze())
+            .collect();
+        port.share_memory(pool.addresses());
+        let mut state = (port, packets, Vec::new(), Vec::new(), Counters::default(), pool);
+        let step = move || {
+            let (port, packets, frames, peers, counters, pool) = &mut state;
+            port.receive(&mut Inbox { pool, counters, frames, peers, limit: MAX_BURST });
+            let progressed = !frames.is_empty();
+            frames.iter().for_each(|interest| crate::mem::prefetch(&packets[indexer.index(interest)]));
+            frames.iter().for_each(|interest| packets[indexer.index(interest)].prefetch(2));
+            for (interest, peer) in frames.drain(..).zip(peers.drain(..)) {
+                port.send(&peer, Frame::new(&[], &packets[indexer.index(&interest)]), counters);
+                pool.release(interest.freeze());
+            }
+            port.flush(counters);
+            Ok(progressed)
+        };
+        Bare::spawn(rig, false, || Ok(step))
+    }
+}

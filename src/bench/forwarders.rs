@@ -1,0 +1,86 @@
+//! Any forwarders that are already running, measured in turn through their sockets.
+
+use std::net::SocketAddr;
+
+use anyhow::{Result, ensure};
+
+use super::Setting;
+use super::child::memory_bytes;
+use super::figures::{Figure, Findings};
+use super::rig::{self, OBJECT_CHUNKS, OVER_SOCKETS, Rig, Side, thread_cpu_ns};
+use crate::traffic::catalogue::Catalogue;
+use crate::traffic::consumer::Pace;
+use crate::traffic::endpoint::Endpoint;
+use crate::traffic::{Run, workload};
+use crate::wire::tlv::Writer;
+
+/// 128 MiB, which fits NFD's default cache of 65,536 packets.
+const OBJECTS: u64 = 4096;
+
+pub struct Forwarder {
+    pub endpoint: Endpoint,
+    pub pid: u32,
+    pub udp: Option<SocketAddr>,
+}
+
+pub fn run(forwarders: &[Forwarder], setting: &Setting<'_>) -> Result<Findings> {
+    // A prefix of its own, so that nothing is cached from an earlier run.
+    let mut prefix = b"\x08\x03h2c".to_vec();
+    prefix.put_element(8, &fastrand::u32(..).to_be_bytes());
+    let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(&prefix, 4096)?);
+    rig.become_generator()?;
+    let (mut hits, mut misses, mut figures) = (Vec::new(), Vec::new(), Vec::new());
+    for Forwarder { endpoint, pid, udp } in forwarders {
+        let command = std::fs::read_to_string(format!("/proc/{pid}/comm"));
+        let name = anyhow::Context::with_context(command, || format!("there is no process {pid}"))?
+            .trim()
+            .to_owned();
+        let side = |what: &str, endpoint: &Endpoint, objects: workload::Objects| {
+            let consumer = rig::consumer(endpoint, &catalogue, rig::downloads(objects))?;
+            let spent_ns = Box::new(move || thread_cpu_ns(&pid.to_string(), None));
+            anyhow::Ok(Side {
+                options: OVER_SOCKETS,
+                ..Side::new(format!("{name}, {what}"), consumer, spent_ns)
+            })
+        };
+        let (mut producer, mut filler, before) = (
+            rig::producer(endpoint, &catalogue)?,
+            side("filling", endpoint, Box::new(0..OBJECTS))?,
+            memory_bytes(*pid)?,
+        );
+        // NFD answers a registration before its FIB has the route.
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        filler
+            .consumer
+            .restart(None, crate::traffic::consumer::Options { pace: Pace::Window(32), ..rig::VERIFYING });
+        rig.run(&mut filler.consumer, Some(&mut producer), None, &filler.label)?;
+        let grown =
+            memory_bytes(*pid)?.saturating_sub(before) as f64 / (OBJECTS * u64::from(OBJECT_CHUNKS)) as f64;
+        figures.push(Figure::single(format!("{name}, memory added by each chunk"), "bytes", grown));
+        hits.push(side("hits", endpoint, workload::uniform(OBJECTS, 1))?);
+        hits.extend(
+            udp.map(|address| side("hits over UDP", &Endpoint::Udp(address), workload::uniform(OBJECTS, 2)))
+                .transpose()?,
+        );
+        misses.push(Side { producer: Some(producer), ..side("misses", endpoint, Box::new(OBJECTS..))? });
+    }
+    // Hits go first, since misses push their content out. No producer runs meanwhile, so a miss would fail.
+    for mut sides in [hits, misses] {
+        for (rounds, side) in rig.alternate(&mut sides)?.iter().zip(&sides) {
+            ensure!(
+                rounds.cost_ns().iter().sum::<f64>() > 0.0,
+                "{}: that process did no work; is it the forwarder?",
+                side.label
+            );
+            figures.push(Figure::new(&side.label, "Gbps", rounds.each(Run::gbps)));
+            figures.push(Figure::new(
+                format!("{}: CPU for each", side.label),
+                "us",
+                rounds.cost_ns().iter().map(|ns| ns / 1000.0),
+            ));
+        }
+    }
+    let description =
+        "Running forwarders: 4 KiB chunks of random objects in a 128 MiB set, and then misses.".into();
+    Ok(Findings { scenario: "forwarders".into(), description, figures })
+}

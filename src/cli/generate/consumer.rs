@@ -1,0 +1,208 @@
+//! `h2c gen consumer`.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::{Common, workload};
+use crate::cli::progress::Live;
+use crate::cli::{Interrupt, print, print_json};
+use crate::config::size::{Period, Size};
+use crate::counters::Cell;
+use crate::traffic::connection::Connection;
+use crate::traffic::consumer::{Consumer, MAX_WINDOW, Options, Pace};
+use crate::traffic::workload::Downloads;
+use crate::traffic::{self, Run, search};
+use crate::wire::segment::Sharding;
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Args {
+    #[command(flatten)]
+    common: Common,
+    /// The size of each object, rounded up to whole chunks.
+    #[arg(long, value_name = "SIZE", default_value = "256KiB")]
+    object_size: Size,
+    /// How many objects each thread downloads at once.
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..=1 << 24))]
+    interleave: u32,
+    /// How many Interests each thread has outstanding.
+    #[arg(long, value_name = "N", default_value_t = 128, value_parser = clap::value_parser!(u32).range(1..=MAX_WINDOW as i64))]
+    window: u32,
+    /// Send this many Interests a second in all, instead of keeping a window.
+    #[arg(long, value_name = "N", conflicts_with = "window", value_parser = clap::value_parser!(u64).range(1..))]
+    rate: Option<u64>,
+    /// Find the highest rate at which no more than this share of Interests is lost, such as 0.001.
+    #[arg(long, value_name = "LOSS", conflicts_with_all = ["window", "rate", "count"])]
+    search: Option<f64>,
+    /// Stop after this long [default: 10s, unless the workload has an end or --count is given; 2s for each trial]
+    #[arg(long, value_name = "TIME")]
+    duration: Option<Period>,
+    /// Stop after this many Interests.
+    #[arg(long, value_name = "N")]
+    count: Option<u64>,
+    /// The lifetime of each Interest, after which it counts as a timeout.
+    #[arg(long, value_name = "TIME", default_value = "2s")]
+    lifetime: Period,
+    /// Compare every byte of content. The producer must have the same --chunk-size.
+    #[arg(long)]
+    verify: bool,
+    /// Over UDP, send each Interest to one of this many consecutive ports: that of the worker that owns its segment.
+    #[arg(long, value_name = "WORKERS", value_parser = clap::value_parser!(u32).range(1..=256))]
+    direct: Option<u32>,
+    /// For --direct: the router's cache.segment_chunks.
+    #[arg(long, value_name = "N", default_value_t = 8, requires = "direct", value_parser = clap::value_parser!(u32).range(1..=64))]
+    segment_chunks: u32,
+    /// For --direct, if WORKERS is not a power of two: the fewest stripes of any of the router's SSDs.
+    #[arg(long, value_name = "N", requires = "direct")]
+    stripes: Option<u32>,
+    #[command(flatten)]
+    workload: workload::Args,
+}
+
+struct Team<'a> {
+    args: &'a Args,
+    consumers: Vec<Consumer>,
+    interrupt: Interrupt,
+}
+
+impl Args {
+    fn options(&self, rate: Option<f64>) -> Options {
+        let pace = rate.map_or(Pace::Window(self.window as usize), |rate| {
+            Pace::Rate(rate / f64::from(self.common.threads))
+        });
+        Options { pace, lifetime_ms: self.lifetime.ms() as u16, verify: self.verify, spins: true }
+    }
+
+    fn consumers(&self, fault: &workload::Fault) -> Result<Vec<Consumer>> {
+        let (catalogue, threads) = (self.common.catalogue()?, self.common.threads as usize);
+        let chunks = u32::try_from(self.object_size.0.div_ceil(self.common.chunk_size.0))
+            .ok()
+            .filter(|&chunks| chunks > 0);
+        let chunks = chunks.context("--object-size must come to between 1 and 2^32 chunks")?;
+        ensure!((1..=60_000).contains(&self.lifetime.ms()), "--lifetime must be from 1ms to 60s");
+        let workloads = (0..threads)
+            .map(|thread| self.workload.objects(thread, threads, fault))
+            .collect::<Result<Vec<_>>>()?;
+        let connections = Connection::open_many(&self.common.endpoint()?, threads)?;
+        let consumer = |(mut connection, objects): (Connection, _)| {
+            if let Some(workers) = self.direct {
+                let stripes = self.stripes.unwrap_or(Sharding::FINEST);
+                ensure!(
+                    stripes.is_power_of_two() && (workers..=Sharding::FINEST).contains(&stripes),
+                    "--stripes must be a power of two, no less than --direct"
+                );
+                connection.steer(Sharding { workers, stripes, segment_chunks: self.segment_chunks })?;
+            }
+            Ok(Consumer::new(
+                connection,
+                catalogue.clone(),
+                Downloads::new(objects, chunks, self.interleave as usize),
+                self.options(None),
+            ))
+        };
+        connections.into_iter().zip(workloads).map(consumer).collect()
+    }
+}
+
+impl Team<'_> {
+    fn run(&mut self, rate: Option<f64>, limit: Option<Duration>) -> Result<Run> {
+        let Self { args, consumers, interrupt } = self;
+        let (bar, began, threads) = (Live::new(limit), Instant::now(), consumers.len() as u64);
+        let so_far: Vec<[Cell; 3]> = consumers.iter().map(|_| Default::default()).collect();
+        let work = |thread: usize, consumer: &mut Consumer| {
+            consumer.restart(None, args.options(rate));
+            consumer.remaining = args
+                .count
+                .map_or(u64::MAX, |count| count / threads + u64::from((thread as u64) < count % threads));
+            traffic::drive(consumer, None, limit, |tally, _| {
+                so_far[thread]
+                    .iter()
+                    .zip([tally.data_bytes, tally.data, tally.failures()])
+                    .for_each(|(cell, value)| cell.set(value));
+                !interrupt.has_come()
+            })
+        };
+        let runs = args.common.spread(consumers, work, || {
+            let (seconds, [bytes, data, failed]) = (
+                began.elapsed().as_secs_f64(),
+                [0, 1, 2].map(|at| so_far.iter().map(|cells| cells[at].get()).sum::<u64>()),
+            );
+            bar.update(seconds, || {
+                format!("{:.2} Gbps, {data} Data, {failed} failed", bytes as f64 * 8e-9 / seconds)
+            });
+        })?;
+        Ok(Run::together(&runs))
+    }
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    ensure!(
+        args.search.is_none_or(|loss| (0.0..1.0).contains(&loss)),
+        "--search takes a share of Interests, from 0 up to 1"
+    );
+    ensure!(args.search.is_none() || !args.workload.has_end(), "--search needs a workload that does not end");
+    let (interrupt, fault) = (Interrupt::catch()?, workload::Fault::default());
+    let mut team = Team { args, consumers: args.consumers(&fault)?, interrupt };
+    let duration = args.duration.map(|period| period.0);
+    let (rate, run) = match args.search {
+        None => {
+            let (rate, has_end) =
+                (args.rate.map(|rate| rate as f64), args.count.is_some() || args.workload.has_end());
+            (rate, team.run(rate, duration.or((!has_end).then_some(Duration::from_secs(10))))?)
+        }
+        Some(max_loss) => {
+            let found = search::highest_rate(max_loss, |rate| {
+                let run = team.run(Some(rate), duration.or(Some(Duration::from_secs(2))))?;
+                ensure!(run.tally.wrong == 0, "{} Data packets were wrong", run.tally.wrong);
+                eprintln!(
+                    "at {rate:.0} a second: {:.0} answered a second, {} lost",
+                    run.packets_per_second(),
+                    run.tally.failures()
+                );
+                Ok(Some(run).filter(|_| !team.interrupt.has_come()))
+            })?;
+            found
+                .map(|(rate, run)| (Some(rate), run))
+                .context("no rate kept within that loss; is a producer running?")?
+        }
+    };
+    report(&run, rate, args.common.json)?;
+    fault.check()?;
+    ensure!(run.tally.wrong == 0, "{} Data packets were wrong", run.tally.wrong);
+    ensure!(
+        run.tally.data > 0 || run.tally.interests == 0,
+        "no Data came back; is a producer running, and is there a route to it?"
+    );
+    Ok(())
+}
+
+fn report(run: &Run, rate: Option<f64>, as_json: bool) -> Result<()> {
+    if run.was_bottleneck {
+        eprintln!(
+            "h2c: the generator was itself the bottleneck, so the forwarder may be faster; try more --threads"
+        );
+    }
+    let tally = &run.tally;
+    let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|quantile| tally.latency_us(quantile));
+    if as_json {
+        return print_json(&json!({
+            "seconds": run.seconds, "rate": rate, "gbps": run.gbps(), "packets_per_second": run.packets_per_second(),
+            "interests": tally.interests, "data": tally.data, "data_bytes": tally.data_bytes,
+            "timeouts": tally.timeouts, "nacks": tally.nacks, "wrong": tally.wrong, "late": tally.late,
+            "latency_us": { "p50": p50, "p99": p99, "p999": p999 },
+            "generator_load": run.load, "generator_was_bottleneck": run.was_bottleneck,
+        }));
+    }
+    rate.iter().try_for_each(|rate| print(format_args!("rate        {rate:.0} Interests/s")))?;
+    print(format_args!(
+        "throughput  {:.2} Gbps, {:.0} Data/s over {:.1} s",
+        run.gbps(),
+        run.packets_per_second(),
+        run.seconds
+    ))?;
+    print(format_args!("latency     p50 {p50:.0} us, p99 {p99:.0} us, p99.9 {p999:.0} us"))?;
+    let failures = format!("{} timeouts, {} Nacks, {} wrong", tally.timeouts, tally.nacks, tally.wrong);
+    print(format_args!("requests    {} Interests: {} Data, {failures}", tally.interests, tally.data))
+}

@@ -1,0 +1,110 @@
+//! `h2c gen`.
+
+mod consumer;
+mod producer;
+mod workload;
+
+use std::io::{BufWriter, Write};
+
+use anyhow::{Result, anyhow, ensure};
+
+use super::Connect;
+use crate::config::Prefix;
+use crate::config::size::Size;
+use crate::runtime::plan::{allowed_cores, pin};
+use crate::traffic::catalogue::Catalogue;
+use crate::traffic::endpoint::Endpoint;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Request generated content, and report throughput and latency.
+    Consumer(Box<consumer::Args>),
+    /// Answer requests for generated content.
+    Producer(producer::Args),
+    /// Print the objects that a workload asks for, one on each line.
+    Requests(RequestsArgs),
+}
+
+#[derive(clap::Args)]
+pub struct RequestsArgs {
+    #[command(flatten)]
+    workload: workload::Args,
+    /// Stop after this many [default: 100, unless the workload has an end]
+    #[arg(long, value_name = "N")]
+    count: Option<usize>,
+}
+
+#[derive(clap::Args)]
+struct Common {
+    #[command(flatten)]
+    connect: Connect,
+    /// The name prefix of the content.
+    #[arg(long, default_value = "/h2c/gen")]
+    prefix: Prefix,
+    /// The content in each Data packet.
+    #[arg(long, value_name = "SIZE", default_value = "4KiB")]
+    chunk_size: Size,
+    /// Each thread has a connection of its own.
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=256))]
+    threads: u32,
+    /// The cores to pin the threads to, in turn.
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    cores: Vec<usize>,
+    /// Print the result as JSON.
+    #[arg(long)]
+    json: bool,
+}
+
+impl Common {
+    fn catalogue(&self) -> Result<Catalogue> {
+        Catalogue::new(&self.prefix.0, self.chunk_size.0)
+    }
+
+    fn endpoint(&self) -> Result<Endpoint> {
+        let allowed = allowed_cores();
+        ensure!(self.cores.iter().all(|core| allowed.contains(core)), "--cores may name only {allowed:?}");
+        self.connect.endpoint()
+    }
+
+    /// Runs `work` on a thread for each of `workers`, and calls `watch` on this one ten times a second meanwhile.
+    fn spread<W: Send, R: Send>(
+        &self,
+        workers: &mut [W],
+        work: impl Fn(usize, &mut W) -> Result<R> + Sync,
+        mut watch: impl FnMut(),
+    ) -> Result<Vec<R>> {
+        let (work, (running, ended)) = (&work, std::sync::mpsc::channel::<()>());
+        std::thread::scope(|scope| {
+            let spawn = |(index, worker)| {
+                let (core, running) = (self.cores.iter().cycle().nth(index), running.clone());
+                scope.spawn(move || {
+                    let _running = running;
+                    core.map(|&core| pin(&[core])).transpose()?;
+                    work(index, worker)
+                })
+            };
+            let threads: Vec<_> = workers.iter_mut().enumerate().map(spawn).collect();
+            drop(running);
+            while ended.recv_timeout(std::time::Duration::from_millis(100))
+                == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
+            {
+                watch();
+            }
+            threads.into_iter().map(|thread| thread.join().map_err(|_| anyhow!("a thread died"))?).collect()
+        })
+    }
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Consumer(args) => consumer::run(&args),
+        Command::Producer(args) => producer::run(&args),
+        Command::Requests(RequestsArgs { workload, count }) => {
+            let (fault, mut out) = (workload::Fault::default(), BufWriter::new(std::io::stdout().lock()));
+            let count = count.unwrap_or(if workload.has_end() { usize::MAX } else { 100 });
+            workload.objects(0, 1, &fault)?.take(count).try_for_each(|object| writeln!(out, "{object}"))?;
+            out.flush()?;
+            fault.check()
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! `h2c gen producer`.
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+
+use super::Common;
+use crate::cli::progress::Live;
+use crate::cli::{Interrupt, print, print_json};
+use crate::config::Address;
+use crate::config::size::Period;
+use crate::counters::Cell;
+use crate::mgmt::codec::Parameters;
+use crate::traffic::connection::Connection;
+use crate::traffic::endpoint::Endpoint;
+use crate::traffic::producer::Producer;
+use crate::wire::uri::{self, Uri};
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Args {
+    #[command(flatten)]
+    common: Common,
+    /// Wait for Interests on this UDP address, which the forwarder has a route to. Each further thread takes the next port.
+    #[arg(long, value_name = "ADDR", conflicts_with = "connect")]
+    listen: Option<Address>,
+    /// Stop after this long [default: when interrupted]
+    #[arg(long, value_name = "TIME")]
+    duration: Option<Period>,
+}
+
+/// The connections, ready for Interests, and where they are.
+fn open(args: &Args) -> Result<(Vec<Connection>, String)> {
+    let (common, threads, endpoint) = (&args.common, args.common.threads as usize, args.common.endpoint()?);
+    if let Some(Address(address)) = args.listen {
+        return Connection::listen(address, threads)
+            .map(|(connections, first)| (connections, Endpoint::Udp(first).to_string()));
+    }
+    ensure!(
+        !matches!(endpoint, Endpoint::Udp(_)),
+        "a forwarder takes no registration over UDP; use --listen, and give it a route there"
+    );
+    let mut connections = Connection::open_many(&endpoint, threads)?;
+    if !matches!(endpoint, Endpoint::Dpdk(..)) {
+        connections.iter_mut().try_for_each(|connection| connection.register(&common.prefix.0))?;
+        if threads > 1 {
+            let random = Parameters::named(&common.prefix.0)
+                .with_strategy(&uri::parse("/localhost/nfd/strategy/random")?);
+            connections[0].command("strategy-choice/set", &random)?;
+        }
+    }
+    Ok((connections, endpoint.to_string()))
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (catalogue, interrupt) = (args.common.catalogue()?, Interrupt::catch()?);
+    let (connections, place) = open(args)?;
+    eprintln!("serving {} on {}", Uri(catalogue.prefix()), place.escape_debug());
+    let mut producers: Vec<_> =
+        connections.into_iter().map(|connection| Producer::new(connection, catalogue.clone())).collect();
+    let (began, limit) = (Instant::now(), args.duration.map(|period| period.0));
+    let (bar, so_far): (_, Vec<Cell>) =
+        (Live::new(limit), producers.iter().map(|_| Cell::default()).collect());
+    let work = |thread: usize, producer: &mut Producer| {
+        crate::traffic::serve(producer, |answered| {
+            so_far[thread].set(answered);
+            !interrupt.has_come() && limit.is_none_or(|limit| began.elapsed() < limit)
+        })
+    };
+    let message = || format!("{} answered", so_far.iter().map(Cell::get).sum::<u64>());
+    args.common.spread(&mut producers, work, || bar.update(began.elapsed().as_secs_f64(), message))?;
+    drop(bar);
+    let answered: Vec<u64> = producers.iter().map(|producer| producer.answered).collect();
+    let total: u64 = answered.iter().sum();
+    if args.common.json {
+        print_json(&json!({ "answered": total, "by_thread": answered }))
+    } else {
+        print(format_args!("answered {total} Interests"))
+    }
+}
