@@ -220,3 +220,18 @@ def test_the_consumer_asks_for_what_requests_prints(lab):
     workload = ["--objects", 10**9, "--seed", 7, "--count", 100]
     _, _, seen = play_forwarder(lab, other_data, *workload, "--object-size", 100, "--lifetime", "30s")
     assert Counter(chunk_of(packet)[0] for _, packet in seen) == Counter(requests(*workload))
+
+
+def test_a_slow_rate_is_measured_over_its_whole_schedule(lab):
+    router = lab.router()
+    router.generator(*SMALL)
+    result = consume(router, "--rate", 4, "--count", 2)
+    assert result["data"] == 2 and result["seconds"] >= 0.5
+
+
+def test_requests_that_wait_for_the_same_name_are_reported(lab):
+    router = lab.router()
+    router.generator(*SMALL)
+    flags = ["--objects", 1, "--object-size", 100, "--count", 20, "--lifetime", "30s", "--json"]
+    done = run(H2C, "gen", "consumer", *SMALL, *flags, env=router.env)
+    assert json.loads(done.stdout)["waited"] == 19 and "same name" in done.stderr

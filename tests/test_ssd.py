@@ -318,7 +318,9 @@ def test_a_recording_has_every_operation_and_replays(lab):
     router.scan(100)
     router.await_ssd()
     lab.stop(recorder)
-    assert "not a recording" in refused("ssd", "record", lab.write("img", "precious"), "--unix", router.socket)
+    assert "not a recording" in refused(
+        "ssd", "record", lab.write("img", "precious"), "--unix", router.socket
+    )
     replay = ["replay", lab.path("ssd"), "--size", "16MiB", "--recording"]
     result = ssd(*replay, recording, "--speed", 0)
     assert (result["reads"], result["writes"]) == (router.count("ssd_reads"), router.count("ssd_writes"))

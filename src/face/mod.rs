@@ -47,7 +47,7 @@ impl Inbox<'_> {
     }
 
     /// Adds a frame of `len` bytes for the caller to fill, or counts why it cannot.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, len: usize) -> Option<&mut [u8]> {
         let buf = (len <= crate::wire::MAX_FRAME_BYTES).then(|| self.pool.alloc(len));
         match buf {

@@ -93,24 +93,47 @@ impl<V: Default + Clone> PrefixMap<V> {
         self.nodes[self.find(prefix)?].value.as_ref()
     }
 
-    /// The lengths of the prefixes of `name` that may be present, shortest first.
-    #[inline]
-    fn candidates<'a>(&'a self, name: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
-        let lens = std::iter::once(0).chain(name::prefix_lens(name)).take(MAX_DEPTH + 1);
-        lens.take_while(|&len| len <= self.longest).filter(|len| self.lengths[len % 256] > 0)
+    /// The length of the longest prefix of `name` that may be present, and is shorter than `below`.
+    #[inline(always)]
+    fn candidate(&self, name: &[u8], below: usize) -> Option<usize> {
+        let (mut found, below) = (None, below.min(self.longest + 1));
+        let (mut lens, mut next) = (name::prefix_lens(name), Some(0));
+        for _ in 0..=MAX_DEPTH {
+            let Some(len) = next.filter(|&len| len < below) else { break };
+            if self.lengths[len % 256] > 0 {
+                found = Some(len);
+            }
+            next = lens.next();
+        }
+        found
     }
 
     /// The values of the prefixes of `name`, longest first.
     #[inline]
     pub fn matches<'a>(&'a self, name: &'a [u8]) -> impl Iterator<Item = &'a V> {
-        let lens: ArrayVec<u16, { MAX_DEPTH + 1 }> = self.candidates(name).map(|len| len as u16).collect();
-        lens.into_iter().rev().filter_map(move |len| self.get(&name[..len.into()]))
+        let mut below = usize::MAX;
+        std::iter::from_fn(move || {
+            let value;
+            (below, value) = self.longest(name, below)?;
+            Some(value)
+        })
+    }
+
+    /// The longest prefix of `name` that is present and shorter than `below`: its length and its value.
+    #[inline]
+    fn longest(&self, name: &[u8], mut below: usize) -> Option<(usize, &V)> {
+        loop {
+            below = self.candidate(name, below)?;
+            if let Some(value) = self.get(&name[..below]) {
+                return Some((below, value));
+            }
+        }
     }
 
     /// Starts loading the bucket of the longest prefix that may match, and returns its hash.
     #[inline]
     pub fn prefetch_bucket(&self, name: &[u8]) -> Option<u32> {
-        let hash = self.hash(&name[..self.candidates(name).last()?]);
+        let hash = self.hash(&name[..self.candidate(name, usize::MAX)?]);
         self.table.prefetch(hash);
         Some(hash)
     }
@@ -205,7 +228,7 @@ impl Routes {
         let Some(entry) = matches.next() else { return false };
         entry.hops.iter().filter(|hop| hop.role != Role::Heritable).for_each(|&hop| _ = hops.try_push(hop));
         let own = hops.len();
-        for ancestor in matches.take(if entry.inherits { MAX_DEPTH } else { 0 }) {
+        while let Some(ancestor) = entry.inherits.then(|| matches.next()).flatten() {
             for &hop in
                 ancestor.hops.iter().filter(|hop| matches!(hop.role, Role::Heritable | Role::OwnAndHeritable))
             {
@@ -227,7 +250,7 @@ impl Routes {
     /// An entry whose hops have all been removed from the FIB stays for its heirs, but matches nothing.
     #[cold]
     fn next_hops_above(&self, name: &[u8], hops: &mut NextHops) {
-        let matched = self.fib.candidates(name).filter(|&len| self.fib.get(&name[..len]).is_some()).last();
+        let matched = self.fib.longest(name, usize::MAX).map(|(len, _)| len);
         let shorter =
             std::iter::once(0).chain(name::prefix_lens(name)).take_while(|&len| Some(len) < matched).last();
         if let Some(len) = shorter {

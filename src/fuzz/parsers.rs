@@ -32,6 +32,7 @@ pub fn packets(input: &[u8]) {
             name.span.of(packet)
         );
     };
+    assert_eq!(Interest::parse(packet), Interest::parse_any(packet));
     if let Ok(interest) = Interest::parse(packet) {
         check_name(interest.name);
         for drop_hint in [false, interest.has_hint()] {

@@ -175,12 +175,18 @@ impl Dram {
     }
 
     pub fn remove(&mut self, id: MapId, pool: &mut Pool) {
+        // Each header is about to be read, and an old segment has none in the processor's cache.
+        self.chunks(id).for_each(|chunk| chunk.prefetch(1));
         for index in 0..self.segment_chunks {
             self.set_chunk(id, index as u8, None, pool);
         }
         self.lru.remove(self.maps.places_mut(), id.0);
         let map = self.maps.remove(id.0);
         self.table.remove(map.hash as u32, id.0);
+        if let Some(next) = self.oldest() {
+            prefetch(self.chunks.as_ptr().wrapping_add(self.place(next, 0)));
+            self.table.prefetch(self.maps[next.0].hash as u32);
+        }
     }
 
     #[inline]

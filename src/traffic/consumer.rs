@@ -49,6 +49,8 @@ pub struct Tally {
     pub wrong: u64,
     /// Data that was no longer pending, as after a timeout.
     pub late: u64,
+    /// Requests that had to wait for an earlier one of the same name.
+    pub waited: u64,
     /// Steps that received anything.
     pub bursts: u64,
     pub latency_ns: Histogram<u64>,
@@ -65,6 +67,7 @@ impl Default for Tally {
             nacks: 0,
             wrong: 0,
             late: 0,
+            waited: 0,
             bursts: 0,
             latency_ns,
         }
@@ -80,6 +83,7 @@ impl Tally {
         self.nacks += other.nacks;
         self.wrong += other.wrong;
         self.late += other.late;
+        self.waited += other.waited;
         self.bursts += other.bursts;
         self.latency_ns += &other.latency_ns;
     }
@@ -127,13 +131,18 @@ impl Pending {
         self.table.find(id.hash(), |at| self.requests[at].id == id)
     }
 
+    /// True if it must wait for another of its name.
     #[inline]
-    fn add(&mut self, id: ChunkId, start_ns: u64) {
+    fn add(&mut self, id: ChunkId, start_ns: u64) -> bool {
         let request = Request { id, start_ns, next_same: NIL, last_same: NIL, ..Request::default() };
         let at = self.requests.insert(request).expect("the caller keeps within the window");
-        let Some(first) = self.find(id) else { return self.activate(at) };
+        let Some(first) = self.find(id) else {
+            self.activate(at);
+            return false;
+        };
         let last = std::mem::replace(&mut self.requests[first].last_same, at);
         self.requests[if last == NIL { first } else { last }].next_same = at;
+        true
     }
 
     #[inline]
@@ -258,7 +267,7 @@ impl Consumer {
                 _ => return,
             };
             let Some(id) = self.downloads.next() else { return self.remaining = 0 };
-            self.pending.add(id, start_ns);
+            self.tally.waited += u64::from(self.pending.add(id, start_ns));
             self.schedule.get_or_insert((now_ns, 0)).1 += 1;
             self.remaining -= 1;
         }

@@ -74,6 +74,7 @@ pub fn drive(
         limit.map_or(u64::MAX, |limit| began.saturating_add(limit.as_nanos().try_into().unwrap_or(u64::MAX)));
     let (mut now, mut worked_at, mut next_report, mut busy_ns) = (began, began, began + REPORT_NS, 0);
     let spin_ns = if consumer.options.spins { SPIN_NS } else { 0 };
+    let (mut ended_at, mut timeouts_while_asking) = (began, 0);
     while !consumer.is_done() {
         let progressed =
             consumer.step(now)? | producer.as_mut().map_or(Ok(false), |producer| producer.step())?;
@@ -91,13 +92,23 @@ pub fn drive(
         if progressed {
             (worked_at, busy_ns) = (now, busy_ns + now - before);
         }
+        // The wait for the last timeouts, and for the requests held up behind them, is not part of the run.
+        if consumer.remaining > 0 {
+            timeouts_while_asking = consumer.tally.timeouts;
+        }
+        if consumer.tally.timeouts == timeouts_while_asking {
+            ended_at = worked_at;
+        }
         if now >= end || (now >= next_report && !report(&consumer.tally, (now - began) as f64 / 1e9)) {
             consumer.remaining = 0;
         }
         next_report += if now >= next_report { REPORT_NS } else { 0 };
     }
-    // The wait for the last timeouts is not part of the run.
-    let elapsed_ns = (worked_at - began).max(1) as f64;
+    let scheduled_ns = match consumer.options.pace {
+        Pace::Rate(rate) => consumer.tally.interests as f64 * 1e9 / rate,
+        Pace::Window(_) => 0.0,
+    };
+    let elapsed_ns = ((ended_at - began).max(1) as f64).max(scheduled_ns);
     let (tally, load) = (consumer.tally.clone(), busy_ns as f64 / elapsed_ns);
     let most =
         if let Pace::Window(window) = consumer.options.pace { window.min(MAX_BURST) } else { MAX_BURST };

@@ -44,16 +44,28 @@ impl OnOff {
 
     /// Keeps the requests for objects that are ON. `step` is how many downloads each one that is kept stands for.
     pub fn thin(self, candidates: Objects, step: f64) -> Objects {
-        let timed = candidates
-            .zip(0u64..)
-            .map(move |(object, count)| (object, count as f64 * self.share_on() * step));
-        Box::new(timed.filter(move |&(object, time)| self.is_on(object, time)).map(|(object, _)| object))
+        let (mut time, mut refused) = (0.0, 0.0);
+        Box::new(candidates.filter(move |&object| {
+            let is_on = self.is_on(object, time);
+            refused = if is_on { 0.0 } else { refused + self.share_on() };
+            // After a hundred times the usual search nothing is ON, so time hurries on until something is.
+            time += if refused < 100.0 { self.share_on() * step } else { self.on / 8.0 };
+            is_on
+        }))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_time_when_nothing_is_on_is_skipped() {
+        for seed in 0..10 {
+            let model = OnOff { on: 1e8, off: 9e8, seed };
+            assert_eq!(model.thin(Box::new(std::iter::repeat_n(7, 10_000)), 1.0).next(), Some(7));
+        }
+    }
 
     #[test]
     fn periods_have_their_means_and_are_exponential() {

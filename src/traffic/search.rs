@@ -12,8 +12,10 @@ const LEAST_RATE: f64 = 10.0;
 /// Whether a run kept within `max_loss`. A link that holds the sender back loses nothing, so keeping up counts too.
 fn is_sustained(run: &Run, rate: f64, max_loss: f64) -> bool {
     let offered = run.tally.interests as f64;
+    // The path's own delay is no sign of falling behind.
+    let seconds = run.seconds - run.tally.latency_us(0.0) / 1e6;
     run.tally.failures() as f64 <= max_loss * offered
-        && offered >= 0.98 * rate * run.seconds
+        && offered >= 0.98 * rate * seconds
         && run.tally.data > 0
 }
 
@@ -43,6 +45,14 @@ pub fn highest_rate(
 mod tests {
     use super::*;
     use crate::traffic::consumer::Tally;
+
+    #[test]
+    fn a_long_path_is_not_a_slow_forwarder() {
+        let mut tally = Tally { interests: 1000, data: 1000, ..Tally::default() };
+        tally.latency_ns.saturating_record(200_000_000);
+        let run = |seconds| Run { tally: tally.clone(), seconds, ..Run::default() };
+        assert!(is_sustained(&run(1.2), 1000.0, 0.0) && !is_sustained(&run(1.3), 1000.0, 0.0));
+    }
 
     #[test]
     fn it_finds_the_limit_of_a_forwarder_that_drops_and_of_one_that_holds_back() {

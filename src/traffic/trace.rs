@@ -6,6 +6,7 @@ use std::io::{BufRead, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::input::{self, Lines, Stream};
 
@@ -13,6 +14,8 @@ use crate::input::{self, Lines, Stream};
 const KEY_TITLES: [&str; 10] =
     ["name", "key", "url", "uri", "path", "object", "object_id", "obj_id", "item", "id"];
 const SEPARATORS: [u8; 3] = *b"\t;,";
+const OTHER_ARCHIVES: [(&str, &[u8]); 4] =
+    [("bzip2", b"BZh9"), ("zstd", b"\x28\xb5\x2f\xfd"), ("zip", b"PK\x03\x04"), ("lz4", b"\x04\x22\x4d\x18")];
 /// The format is told from this many lines.
 const SAMPLE_LINES: usize = 40;
 
@@ -35,7 +38,13 @@ pub enum Format {
 #[derive(Clone, Copy, Debug)]
 enum Shape {
     Whole,
-    Column { separator: u8, index: usize, count: usize },
+    /// `titles` is the hash of the line that has them.
+    Column {
+        separator: u8,
+        index: usize,
+        count: usize,
+        titles: u64,
+    },
     Squid,
     Web,
 }
@@ -79,16 +88,19 @@ impl Shape {
         let key = match self {
             _ if is_filler(line) => return Ok(None),
             Self::Whole => cells(line, b'\n').next(),
-            Self::Column { separator, index, count } => {
+            Self::Column { separator, index, count, titles } => {
                 let mut row = cells(line, separator);
                 let key =
                     row.nth(index).filter(|key| !key.is_empty()).context("the key's column is empty")?;
+                ensure!(line.iter().filter(|&&byte| byte == b'"').count() % 2 == 0, "a quote is not closed");
+                ensure!(cells(line, separator).count() >= count, "it has fewer cells than there are titles");
                 let extra = row.skip(count - index - 1).any(|cell| !cell.is_empty());
                 ensure!(
                     !extra,
                     "it has more cells than there are titles; a cell that holds the separator needs quotes"
                 );
-                Some(key)
+                // Files that were joined repeat their titles.
+                Some(key).filter(|_| xxh3_64(line) != titles)
             }
             Self::Squid => {
                 let has_time = words(line).next().and_then(parse::<f64>).is_some()
@@ -122,6 +134,7 @@ impl Shape {
             separator,
             index,
             count,
+            titles: xxh3_64(line),
         })
     }
 
@@ -169,7 +182,7 @@ impl Shape {
         let keys: Vec<&[u8]> = sample.iter().filter_map(|line| cells(line, b'\n').next()).collect();
         let titles_for = |kind: &fn(&[u8]) -> bool| {
             keys.iter().position(|key| kind(key)).filter(|&first| {
-                first <= 3 && keys.len() > 2 * first && keys[first..].iter().all(|key| kind(key))
+                first <= 3 && keys.len() >= 2 * first && keys[first..].iter().all(|key| kind(key))
             })
         };
         Ok((Self::Whole, kinds.iter().find_map(titles_for).unwrap_or(0)))
@@ -182,6 +195,11 @@ impl Trace {
         let mut stream = input::open(path)?;
         let mut start = Vec::new();
         stream.by_ref().take(1024).read_to_end(&mut start).context("cannot read it")?;
+        if let Some((name, _)) =
+            OTHER_ARCHIVES.iter().find(|(_, magic)| format.is_none() && start.starts_with(magic))
+        {
+            bail!("it is compressed with {name}; unpack it, or use gzip or xz");
+        }
         let is_marked = start.starts_with(&[0xff, 0xfe]) || start.starts_with(&[0xfe, 0xff]);
         let is_binary = !is_marked && start.iter().any(|&byte| byte < 9);
         let is_bare_utf16 = [0, 1]
@@ -197,20 +215,25 @@ impl Trace {
         }
         let (mut lines, mut sampled) = (Lines::new(stream), VecDeque::new());
         while sampled.len() < SAMPLE_LINES {
-            let Some(line) = lines.next()?.map(<[u8]>::to_vec) else { break };
+            let Some(mut line) = lines.next()?.map(<[u8]>::to_vec) else { break };
+            if let Some(rest) = line.strip_prefix(b"#").filter(|_| sampled.is_empty())
+                && let Ok((Shape::Column { .. }, _)) = Shape::detect(&[rest], format, column)
+            {
+                line.remove(0);
+            }
             sampled.extend(Some((lines.number, line)).filter(|(_, line)| !is_filler(line)));
         }
         ensure!(!sampled.is_empty(), "it has no requests");
         let (shape, titles) =
             Shape::detect(&sampled.iter().map(|(_, line)| &line[..]).collect::<Vec<_>>(), format, column)?;
-        sampled.drain(..titles);
+        for (number, _) in sampled.drain(..titles).filter(|_| matches!(shape, Shape::Whole)) {
+            eprintln!("h2c: line {number} of the trace is taken as a title");
+        }
         Ok(Self(Source::Text { lines, sampled, shape }))
     }
 
     pub fn read(&mut self) -> Result<Option<u64>> {
-        let number = |key: &[u8]| {
-            parse(key).filter(|_| key[0] != b'+').unwrap_or_else(|| xxhash_rust::xxh3::xxh3_64(key))
-        };
+        let number = |key: &[u8]| parse(key).filter(|_| key[0] != b'+').unwrap_or_else(|| xxh3_64(key));
         match &mut self.0 {
             Source::Keys { stream, count } => {
                 if stream.fill_buf().context("cannot read it")?.is_empty() {
@@ -260,7 +283,7 @@ mod tests {
     #[test]
     fn every_format_gives_the_same_requests_however_it_was_saved() {
         let keys = ["/a", "/b?x=1,2", "/a", "/c", "/b?x=1,2"];
-        let expected = keys.map(|key| xxhash_rust::xxh3::xxh3_64(key.as_bytes())).to_vec();
+        let expected = keys.map(|key| xxh3_64(key.as_bytes())).to_vec();
         let formats = [
             ("", "{}"),
             ("name\n", "{}"),
@@ -300,7 +323,13 @@ mod tests {
 
     #[test]
     fn numbers_are_their_own_objects() {
-        for saved in [&b"7\n300\n7\n"[..], b"Block\n7\n300\n7", b"\0\0\0\x07\0\0\x01\x2c\0\0\0\x07"] {
+        for saved in [
+            &b"7\n300\n7\n"[..],
+            b"Block\n7\n300\n7",
+            b"#time,key\n1,7\n2,300\n# a note\n3,7",
+            b"key,size\n7,1\nkey,size\n300,1\n7,1",
+            b"\0\0\0\x07\0\0\x01\x2c\0\0\0\x07",
+        ] {
             assert_eq!(read(saved, None), Ok(vec![7, 300, 7]));
         }
         assert_eq!(read(b"name,Block No\na,7\nb,8\n", Some("block no")), Ok(vec![7, 8]));
@@ -308,7 +337,10 @@ mod tests {
 
     #[test]
     fn a_fault_is_named_with_its_line() {
-        let faults: [(&[u8], &str); 6] = [
+        let faults: [(&[u8], &str); 9] = [
+            (b"key,size\n1,2\n3;4\n", "line 3: it has fewer cells"),
+            (b"key,size\n1,2\n\"3,4\n", "line 3: a quote"),
+            (b"BZh91AY&SY\0\0", "bzip2"),
             (b"time,name\n1,/a\n\n2,\n", "line 4: the key's column is empty"),
             (b"name,size\n/a,1\n/b,c,2\n", "line 3: it has more cells"),
             (b"when,what\n1,/a\n2,/b\n", "--column"),

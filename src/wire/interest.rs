@@ -20,7 +20,7 @@ pub const DEFAULT_LIFETIME_MS: u32 = 4000;
 const NONCE_ELEMENT_BYTES: usize = 6;
 
 /// The fields of a checked Interest. Spans and offsets refer to its bytes.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Interest {
     pub name: Name,
     pub nonce: Option<u32>,
@@ -44,8 +44,44 @@ impl Interest {
     }
 
     /// `packet` must be exactly one Interest element.
-    #[inline]
+    #[inline(always)]
     pub fn parse(packet: &[u8]) -> Result<Self, Malformed> {
+        match Self::parse_plain(packet) {
+            Some(interest) => Ok(interest),
+            None => Self::parse_any(packet),
+        }
+    }
+
+    /// The usual Interest, quickly: under 255 bytes, with no digest, hint, parameters or unknown field.
+    #[inline(always)]
+    fn parse_plain(packet: &[u8]) -> Option<Self> {
+        let &[kind, len @ 0..253, name_kind, name_len @ 1..253, ..] = packet else { return None };
+        if (kind.into(), name_kind.into(), 2 + usize::from(len)) != (tlv::INTEREST, tlv::NAME, packet.len()) {
+            return None;
+        }
+        let name = Name::parse_plain(packet, 4, 4 + usize::from(name_len))?;
+        let mut rest = &packet[name.span.end()..];
+        let can_be_prefix = take::<0>(&mut rest, CAN_BE_PREFIX).is_some();
+        let must_be_fresh = take::<0>(&mut rest, MUST_BE_FRESH).is_some();
+        let nonce_at = (packet.len() - rest.len()) as u16;
+        let nonce = take(&mut rest, NONCE).map(u32::from_be_bytes);
+        let lifetime_ms =
+            take(&mut rest, LIFETIME).map_or(DEFAULT_LIFETIME_MS, |ms| u16::from_be_bytes(ms).into());
+        let hop_limit_at = take::<1>(&mut rest, HOP_LIMIT).map_or(0, |_| packet.len() as u16 - 1);
+        let fields = Self {
+            nonce,
+            lifetime_ms,
+            nonce_at,
+            hop_limit_at,
+            can_be_prefix,
+            must_be_fresh,
+            ..Self::named(name)
+        };
+        rest.is_empty().then_some(fields)
+    }
+
+    #[inline(never)]
+    pub(crate) fn parse_any(packet: &[u8]) -> Result<Self, Malformed> {
         let mut fields = open(packet, tlv::INTEREST)?;
         let name_element = fields.read()?;
         let (name, digests) = Name::parse(&name_element, true)?;
@@ -174,6 +210,14 @@ impl Interest {
         let removed = if drop_hint { usize::from(self.hint.len) } else { 0 };
         (value_at, packet.len() - value_at + added - removed)
     }
+}
+
+/// Takes the first of `fields` off, if it has this type and a value of `N` bytes.
+#[inline(always)]
+fn take<const N: usize>(fields: &mut &[u8], kind: u32) -> Option<[u8; N]> {
+    let (value, rest) = fields.strip_prefix(&[kind as u8, N as u8])?.split_first_chunk()?;
+    *fields = rest;
+    Some(*value)
 }
 
 /// The fields of `packet`, which must be exactly one element of type `kind`.

@@ -86,7 +86,7 @@ pub struct Frame {
 
 impl Frame {
     /// Reads a bare packet or an LpPacket. Bytes after it, such as Ethernet padding, are ignored.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let outer = Reader::new(bytes).read()?;
         if outer.end() > MAX_FRAME_BYTES {
@@ -99,6 +99,7 @@ impl Frame {
         }
     }
 
+    #[inline(never)]
     fn parse_headers(mut headers: Reader<'_>) -> Result<Self, Malformed> {
         let mut frame = Self::default();
         let (mut sequence, mut index, mut count) = (None, 0, 1);

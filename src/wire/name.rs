@@ -37,6 +37,18 @@ pub struct Digests {
 }
 
 impl Name {
+    /// The usual name, quickly: `packet[at..end]` if its components have one-byte headers and none is a digest.
+    #[inline(always)]
+    pub fn parse_plain(packet: &[u8], at: usize, end: usize) -> Option<Self> {
+        let name = packet.get(at..end)?;
+        let (mut last_at, mut next_at) = (0, 0);
+        while let Some(&[3..253, len @ 0..253, ..]) = name.get(next_at..) {
+            (last_at, next_at) = (next_at, next_at + 2 + usize::from(len));
+        }
+        (next_at == name.len())
+            .then(|| Self { span: Span::new(at, end), chunk: Chunk::with_last_component(name, last_at) })
+    }
+
     /// Checks a Name element. `is_interest` leaves a final implicit digest out of the span.
     #[inline(always)]
     pub fn parse(element: &Element<'_>, is_interest: bool) -> Result<(Self, Digests), Malformed> {

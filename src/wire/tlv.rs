@@ -78,12 +78,16 @@ impl<'a> Reader<'a> {
     #[inline(always)]
     pub fn read(&mut self) -> Result<Element<'a>, Malformed> {
         let start = self.at;
-        let (kind, len, value_at) = header(self.bytes, start).ok_or(Malformed::Truncated)?;
-        if kind == 0 || kind > u32::MAX.into() || len > (self.bytes.len() - value_at) as u64 {
-            return Err(Malformed::Truncated);
-        }
-        self.at = value_at + len as usize;
-        Ok(Element { kind: kind as u32, start, value_at, bytes: &self.bytes[..self.at] })
+        let (kind, len, value_at) = match self.bytes.get(start..) {
+            Some(&[kind @ 1..253, len @ 0..253, ..]) => (kind.into(), len.into(), start + 2),
+            Some(&[kind @ 1..253, 253, high, low, ..]) => {
+                (kind.into(), u16::from_be_bytes([high, low]).into(), start + 4)
+            }
+            _ => wide_header(self.bytes, start).ok_or(Malformed::Truncated)?,
+        };
+        let bytes = self.bytes.get(..value_at + len).ok_or(Malformed::Truncated)?;
+        self.at = bytes.len();
+        Ok(Element { kind, start, value_at, bytes })
     }
 
     /// The first element of type `kind`.
@@ -96,9 +100,9 @@ impl<'a> Reader<'a> {
 impl<'a> Iterator for Reader<'a> {
     type Item = Element<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Element<'a>> {
-        self.read().ok()
+        if self.is_empty() { None } else { self.read().ok() }
     }
 }
 
@@ -108,6 +112,14 @@ pub fn header(bytes: &[u8], at: usize) -> Option<(u64, u64, usize)> {
     let (kind, at) = varnum(bytes, at)?;
     let (len, at) = varnum(bytes, at)?;
     Some((kind, len, at))
+}
+
+/// [`header`], if the type is valid and the length is not absurd.
+#[cold]
+fn wide_header(bytes: &[u8], at: usize) -> Option<(u32, usize, usize)> {
+    let (kind, len, value_at) = header(bytes, at)?;
+    let kind = u32::try_from(kind).ok().filter(|&kind| kind != 0)?;
+    (len <= bytes.len() as u64).then_some((kind, len as usize, value_at))
 }
 
 #[inline(always)]

@@ -185,12 +185,18 @@ fn report(run: &Run, rate: Option<f64>, as_json: bool) -> Result<()> {
         );
     }
     let tally = &run.tally;
+    if tally.waited > tally.interests / 10 {
+        eprintln!(
+            "h2c: {} requests waited for another of the same name, so the forwarder may be faster; try more --objects",
+            tally.waited
+        );
+    }
     let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|quantile| tally.latency_us(quantile));
     if as_json {
         return print_json(&json!({
             "seconds": run.seconds, "rate": rate, "gbps": run.gbps(), "packets_per_second": run.packets_per_second(),
             "interests": tally.interests, "data": tally.data, "data_bytes": tally.data_bytes,
-            "timeouts": tally.timeouts, "nacks": tally.nacks, "wrong": tally.wrong, "late": tally.late,
+            "timeouts": tally.timeouts, "nacks": tally.nacks, "wrong": tally.wrong, "late": tally.late, "waited": tally.waited,
             "latency_us": { "p50": p50, "p99": p99, "p999": p999 },
             "generator_load": run.load, "generator_was_bottleneck": run.was_bottleneck,
         }));

@@ -19,18 +19,21 @@ const MAX_MARKED_BYTES: usize = MAX_PACKET_BYTES - 64;
 
 impl Receiver {
     /// The packet may wait for [`Self::flush`].
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) {
         let Some(id) = self.find(face.id) else { return self.counters.bump(Counter::FaceGone) };
-        let sent = if face.flags.has(Flags::CONGESTION_MARKING)
+        let marked;
+        let fields = if face.flags.has(Flags::CONGESTION_MARKING)
             && self.should_mark(id, now)
             && packet.len() <= MAX_MARKED_BYTES
         {
             self.counters.bump(Counter::CongestionMarks);
-            self.send_frames(id, &LinkFields { congestion_mark: 1, ..*fields }, packet, now)
+            marked = LinkFields { congestion_mark: 1, ..*fields };
+            &marked
         } else {
-            self.send_frames(id, fields, packet, now)
+            fields
         };
+        let sent = self.send_frames(id, fields, packet, now);
         let details = self.faces.details(face.id);
         match sent {
             Ok(bytes) => {
@@ -88,6 +91,7 @@ impl Receiver {
         }
     }
 
+    #[inline(never)]
     fn send_to_peer(
         &mut self,
         id: u32,

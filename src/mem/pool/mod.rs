@@ -4,15 +4,17 @@
 //! the pool's lock-free return stack, which the owner empties. A page whose buffers are all free goes back to the
 //! common stock, so memory follows the mix of packet sizes.
 
+mod buf;
+
 use std::io;
 use std::mem::ManuallyDrop;
-use std::ops::{Deref, DerefMut};
 use std::ptr::{self, NonNull};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicU32, fence};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::{AtomicPtr, AtomicU32};
 
+pub use self::buf::{Buf, BufMut, Label};
+use self::buf::{Header, Home, Word};
 use super::list::{Linked, Links, List};
-use super::prefetch;
 use super::region::{Commit, Pages, Region};
 use crate::time::Time;
 use crate::wire::{MAX_FRAME_BYTES, Span};
@@ -46,213 +48,6 @@ const FOOTPRINTS: [u16; 256] = {
     }
     footprints
 };
-
-/// What the store needs to know of a Data packet, kept in the same cache line as the start of its name.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Label {
-    pub name: Span,
-    pub fresh_until: Time,
-}
-
-/// Sits in front of each buffer's bytes. While the buffer is shared, only `refs` changes.
-#[repr(C)]
-struct Header {
-    refs: AtomicU32,
-    /// The visible bytes, counted from the end of the header.
-    view: Span,
-    name: Span,
-    lines: u8,
-    home: *const Home,
-    word: Word,
-}
-
-union Word {
-    fresh_until: Time,
-    /// The next buffer in a free list or the return stack.
-    next: *mut Header,
-}
-
-/// The part of a pool that its buffers refer to.
-#[repr(align(64))]
-struct Home {
-    returned: AtomicPtr<Header>,
-    region: Region,
-}
-
-/// A shared, read-only buffer.
-pub struct Buf(NonNull<Header>);
-
-/// A buffer that is not shared yet.
-pub struct BufMut(Buf);
-
-// SAFETY: a shared buffer is immutable except for its atomic count, and returning it is atomic too.
-unsafe impl Send for Buf {}
-// SAFETY: as above.
-unsafe impl Sync for Buf {}
-
-impl Buf {
-    #[inline(always)]
-    fn header(&self) -> &Header {
-        // SAFETY: the header stays valid while we hold a reference, since a pool with live buffers is never unmapped.
-        unsafe { self.0.as_ref() }
-    }
-
-    #[inline(always)]
-    fn bytes(&self) -> *mut [u8] {
-        let view = self.header().view;
-        let start = self.0.as_ptr().cast::<u8>().wrapping_add(HEADER_BYTES + usize::from(view.at));
-        ptr::slice_from_raw_parts_mut(start, view.len.into())
-    }
-
-    /// The name of the Data in this buffer.
-    #[inline]
-    pub fn name(&self) -> &[u8] {
-        self.header().name.of(self)
-    }
-
-    #[inline]
-    pub fn label(&self) -> Label {
-        // SAFETY: `alloc` writes this field, and the other is used only once the buffer is free.
-        Label { name: self.header().name, fresh_until: unsafe { self.header().word.fresh_until } }
-    }
-
-    pub fn address(&self) -> usize {
-        self.0.as_ptr().addr()
-    }
-
-    /// The memory that this buffer takes from its pool.
-    #[inline]
-    pub fn footprint(&self) -> usize {
-        FOOTPRINTS[usize::from(self.header().lines)].into()
-    }
-
-    /// Starts loading the first `lines` cache lines, without reading the header.
-    #[inline(always)]
-    pub fn prefetch(&self, lines: usize) {
-        for line in 0..lines {
-            prefetch(self.0.as_ptr().cast::<u8>().wrapping_add(line * LINE));
-        }
-    }
-
-    /// Hands this reference to C code.
-    #[cfg(feature = "dpdk")]
-    pub fn into_raw(self) -> *mut std::ffi::c_void {
-        ManuallyDrop::new(self).0.as_ptr().cast()
-    }
-
-    /// # Safety
-    /// `raw` came from [`Self::into_raw`], and is used only this once.
-    #[cfg(feature = "dpdk")]
-    pub unsafe fn from_raw(raw: *mut std::ffi::c_void) -> Self {
-        // SAFETY: it was a `NonNull`.
-        Self(unsafe { NonNull::new_unchecked(raw.cast()) })
-    }
-
-    /// Gives up one reference, and tells whether it was the last.
-    #[inline(always)]
-    fn unref(&self) -> bool {
-        let refs = &self.header().refs;
-        // The only holder needs no atomic write: nobody else can be cloning.
-        refs.load(Acquire) == 1
-            || (refs.fetch_sub(1, Release) == 1 && {
-                fence(Acquire);
-                true
-            })
-    }
-}
-
-impl Clone for Buf {
-    #[inline]
-    fn clone(&self) -> Self {
-        self.header().refs.fetch_add(1, Relaxed);
-        Self(self.0)
-    }
-}
-
-impl Drop for Buf {
-    #[inline]
-    fn drop(&mut self) {
-        if !self.unref() {
-            return;
-        }
-        let header = self.0.as_ptr();
-        // SAFETY: we held the last reference, so the header is ours until the exchange publishes it. The pool
-        // counts this buffer as live until then, which keeps `Home` alive.
-        unsafe {
-            let returned = &raw const (*(*header).home).returned;
-            let mut top = (*returned).load(Relaxed);
-            loop {
-                (*header).word.next = top;
-                match (*returned).compare_exchange_weak(top, header, Release, Relaxed) {
-                    Ok(_) => return,
-                    Err(current) => top = current,
-                }
-            }
-        }
-    }
-}
-
-impl Deref for Buf {
-    type Target = [u8];
-
-    #[inline(always)]
-    fn deref(&self) -> &[u8] {
-        // SAFETY: the view lies within the buffer, mapped memory is always initialised, and nobody writes to
-        // a shared buffer.
-        unsafe { &*self.bytes() }
-    }
-}
-
-impl std::fmt::Debug for Buf {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "Buf({} bytes)", self.len())
-    }
-}
-
-impl BufMut {
-    #[inline(always)]
-    fn header(&mut self) -> &mut Header {
-        // SAFETY: a `BufMut` holds the only reference.
-        unsafe { self.0.0.as_mut() }
-    }
-
-    /// Hides everything outside `span`.
-    #[inline]
-    pub fn narrow(&mut self, span: Span) {
-        let view = &mut self.header().view;
-        assert!(span.end() <= view.len.into());
-        *view = Span { at: view.at + span.at, len: span.len };
-    }
-
-    #[inline]
-    pub fn set_label(&mut self, label: Label) {
-        let header = self.header();
-        header.name = label.name;
-        header.word.fresh_until = label.fresh_until;
-    }
-
-    #[inline]
-    pub fn freeze(self) -> Buf {
-        self.0
-    }
-}
-
-impl Deref for BufMut {
-    type Target = [u8];
-
-    #[inline(always)]
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl DerefMut for BufMut {
-    #[inline(always)]
-    fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as for reading, and a `BufMut` holds the only reference.
-        unsafe { &mut *self.0.bytes() }
-    }
-}
 
 #[derive(Clone)]
 struct Page {
@@ -350,7 +145,7 @@ impl Pool {
     }
 
     /// A buffer of `len` bytes with arbitrary contents. `None` if the pool is exhausted or no frame is that long.
-    #[inline]
+    #[inline(always)]
     pub fn alloc(&mut self, len: usize) -> Option<BufMut> {
         let lines = *CLASS_LINES.get((HEADER_BYTES + len).div_ceil(LINE))?;
         let class = usize::from(lines);
@@ -402,7 +197,7 @@ impl Pool {
     }
 
     /// Drops `buf`. Faster than a plain drop when it is the last reference to one of our own.
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self, buf: Buf) {
         if self.owns(&buf) {
             let buf = ManuallyDrop::new(buf);
@@ -469,6 +264,7 @@ impl Pool {
         }
     }
 
+    #[inline(never)]
     fn open_page(&mut self, class: usize) -> Option<u32> {
         self.reclaim();
         self.open_pages[class].head().or_else(|| {

@@ -1,0 +1,39 @@
+"""That the benchmarks run and report. Their figures are not judged here."""
+
+import json
+
+import pytest
+from conftest import H2C, refused, run
+
+SMALL = 'chunk_size = "4KiB"\nworking_set = "8MiB"\n'
+SCENARIOS = {
+    "memif": f'[measure.hits]\ntransport = "memif"\n{SMALL}target = {{ at_least = 1000 }}',
+    "unix": f'[measure.hits]\ntransport = "unix"\n{SMALL}target = {{ at_least = 1000 }}',
+    "misses": f"[measure.misses]\n{SMALL}target = {{ at_least = 1000 }}",
+}
+
+
+def bench(lab, *arguments):
+    return run(H2C, "bench", "--duration", "2s", "--dir", lab.dir, *arguments, check=False)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_a_scenario_reports_both_sides_and_a_missed_target(lab, name):
+    page = lab.path("html")
+    scenario = lab.write("toml", f'description = "<script>mine</script>"\n{SCENARIOS[name]}')
+    done = bench(lab, scenario, "--html", page)
+    assert "router" in done.stdout and "bare" in done.stdout and "MISSED" in done.stdout.upper(), done
+    assert "<svg" in page.read_text() and "&lt;script&gt;mine" in page.read_text()
+    assert "<script>" not in page.read_text()
+
+
+def test_a_running_forwarder_is_measured_through_its_socket(lab):
+    router = lab.router("--dram", "256MiB")
+    done = bench(lab, "--forwarder", router.socket, "--pid", router.process.pid, "--json")
+    assert done.returncode == 0 and "hits: CPU for each" in json.dumps(json.loads(done.stdout)), done
+    assert router.count("dram_hits") > 0
+
+
+def test_a_bad_scenario_is_refused_with_its_cause(lab):
+    scenario = lab.write("toml", 'description = "x"\n' + SCENARIOS["misses"].replace("working_set", "set"))
+    assert "working_set" in refused("bench", scenario)
