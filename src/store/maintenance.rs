@@ -123,7 +123,8 @@ impl Store {
                 break;
             }
             if self.dram.map(id).requests >= self.config.r_min {
-                self.saved_bytes += self.dram.chunks(id).map(|chunk| chunk.footprint() as u64).sum::<u64>();
+                self.saved_bytes +=
+                    self.flash.as_ref().map_or(0, |flash| flash.slot_bytes(self.dram.chunks(id)));
             }
             self.dram.remove(id, &mut self.pool);
         }

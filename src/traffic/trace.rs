@@ -79,7 +79,10 @@ fn parse<T: std::str::FromStr>(bytes: &[u8]) -> Option<T> {
 
 /// Spreadsheets write rows of empty cells, and say which separator they used.
 fn is_filler(line: &[u8]) -> bool {
-    line.iter().all(|byte| b"\t;,\" ".contains(byte)) || line.starts_with(b"#") || line.starts_with(b"sep=")
+    // A row may start with `#` too, as `#N/A` does.
+    let is_comment = line.starts_with(b"# ")
+        || (line.starts_with(b"#") && !line.iter().any(|byte| SEPARATORS.contains(byte)));
+    line.iter().all(|byte| b"\t;,\" ".contains(byte)) || is_comment || line.starts_with(b"sep=")
 }
 
 impl Shape {
@@ -123,7 +126,9 @@ impl Shape {
     fn titled(line: &[u8], title: &str) -> Option<Self> {
         let with = |separator: u8| {
             let is_title = |cell: &[u8]| {
-                cell.to_ascii_lowercase()
+                cell.strip_prefix(b"#")
+                    .unwrap_or(cell)
+                    .to_ascii_lowercase()
                     .iter()
                     .map(|&byte| if byte == b' ' { b'_' } else { byte })
                     .eq(title.bytes())
@@ -215,12 +220,7 @@ impl Trace {
         }
         let (mut lines, mut sampled) = (Lines::new(stream), VecDeque::new());
         while sampled.len() < SAMPLE_LINES {
-            let Some(mut line) = lines.next()?.map(<[u8]>::to_vec) else { break };
-            if let Some(rest) = line.strip_prefix(b"#").filter(|_| sampled.is_empty())
-                && let Ok((Shape::Column { .. }, _)) = Shape::detect(&[rest], format, column)
-            {
-                line.remove(0);
-            }
+            let Some(line) = lines.next()?.map(<[u8]>::to_vec) else { break };
             sampled.extend(Some((lines.number, line)).filter(|(_, line)| !is_filler(line)));
         }
         ensure!(!sampled.is_empty(), "it has no requests");
@@ -326,7 +326,7 @@ mod tests {
         for saved in [
             &b"7\n300\n7\n"[..],
             b"Block\n7\n300\n7",
-            b"#time,key\n1,7\n2,300\n# a note\n3,7",
+            b"#time,key\n1,7\n#N/A,300\n# a note\n3,7",
             b"key,size\n7,1\nkey,size\n300,1\n7,1",
             b"\0\0\0\x07\0\0\x01\x2c\0\0\0\x07",
         ] {

@@ -95,7 +95,7 @@ struct Lane {
     budget: Option<Budget>,
     read_errors: u8,
     write_errors: u8,
-    /// Where the last failed job ended. The next one there was part of the same vectored operation.
+    /// Where the last failed job ended, until the next tick. A job that starts there was part of the same vectored operation.
     failed_until: u64,
     wipes_in_flight: usize,
     is_slow: bool,
@@ -411,7 +411,7 @@ impl Flash {
     pub fn tick(&mut self, now: Time, mut overdue: impl FnMut(TicketId)) {
         let elapsed_ms = now.ms_since(std::mem::replace(&mut self.last_tick, now));
         for lane in &mut self.lanes {
-            lane.is_slow = false;
+            (lane.is_slow, lane.failed_until) = (false, 0);
             lane.budget.iter_mut().for_each(|budget| budget.refill(elapsed_ms));
         }
         for (id, ticket) in self.tickets.iter_mut().enumerate().filter(|(_, ticket)| ticket.job.is_none()) {
@@ -432,6 +432,11 @@ impl Flash {
         self.counters.set(Counter::SsdSegments, self.slots.len());
         self.counters.set(Counter::SsdIndexBytes, self.slots.memory_bytes());
         self.counters.set(Counter::SsdJobs, self.jobs_out);
+    }
+
+    /// The room that a segment takes on a drive.
+    pub fn slot_bytes<'a>(&self, chunks: impl Iterator<Item = &'a Buf>) -> u64 {
+        self.slots.slot_bytes(record_bytes(chunks.map(|chunk| chunk.len()))).into()
     }
 
     /// This worker's share of the drives in use.

@@ -358,6 +358,12 @@ impl Slots {
         self.link(slot.0, Use::Free);
     }
 
+    /// The most that a record of `bytes` takes on any drive.
+    pub fn slot_bytes(&self, bytes: usize) -> u32 {
+        let on = |share: &Share| share.slot_sizes.iter().copied().find(|&size| size as usize >= bytes);
+        self.shares.iter().filter_map(on).max().unwrap_or(0)
+    }
+
     fn class_for(&self, area: usize, bytes: usize) -> usize {
         self.share_of(area).slot_sizes.partition_point(|&size| (size as usize) < bytes)
     }
