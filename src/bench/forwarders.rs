@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use super::Setting;
 use super::child::memory_bytes;
 use super::figures::{Figure, Findings};
-use super::rig::{self, OBJECT_CHUNKS, OVER_SOCKETS, Rig, Side, thread_cpu_ns};
+use super::rig::{self, OVER_SOCKETS, Rig, Side, thread_cpu_ns};
 use crate::traffic::catalogue::Catalogue;
 use crate::traffic::consumer::Pace;
 use crate::traffic::endpoint::Endpoint;
@@ -43,20 +43,16 @@ pub fn run(forwarders: &[Forwarder], setting: &Setting<'_>) -> Result<Findings> 
                 ..Side::new(format!("{name}, {what}"), consumer, spent_ns)
             })
         };
-        let (mut producer, mut filler, before) = (
-            rig::producer(endpoint, &catalogue)?,
-            side("filling", endpoint, Box::new(0..OBJECTS))?,
-            memory_bytes(*pid)?,
-        );
+        let mut producer = rig::producer(endpoint, &catalogue)?;
+        let mut filler = side("filling", endpoint, Box::new(0..OBJECTS))?;
         // NFD answers a registration before its FIB has the route.
         std::thread::sleep(std::time::Duration::from_millis(200));
         filler
             .consumer
             .restart(None, crate::traffic::consumer::Options { pace: Pace::Window(32), ..rig::VERIFYING });
         rig.run(&mut filler.consumer, Some(&mut producer), None, &filler.label)?;
-        let grown =
-            memory_bytes(*pid)?.saturating_sub(before) as f64 / (OBJECTS * u64::from(OBJECT_CHUNKS)) as f64;
-        figures.push(Figure::single(format!("{name}, memory added by each chunk"), "bytes", grown));
+        let mib = memory_bytes(*pid)? as f64 / f64::from(1 << 20);
+        figures.push(Figure::single(format!("{name}, memory with the set cached"), "MiB", mib));
         hits.push(side("hits", endpoint, workload::uniform(OBJECTS, 1))?);
         hits.extend(
             udp.map(|address| side("hits over UDP", &Endpoint::Udp(address), workload::uniform(OBJECTS, 2)))
