@@ -20,7 +20,9 @@ use crate::traffic::consumer::{Consumer, Options, Pace};
 use crate::traffic::workload::{self, Downloads, Objects};
 
 const ROUNDS: u32 = 9;
-const HOT_OBJECTS: u64 = 64;
+const HOT_OBJECTS: u64 = 16;
+/// Enough that reads from SSD do not push a hot object out between two requests for it.
+const DRAM_BYTES: u64 = 64 << 20;
 /// Twice the segments that the drive's queue holds, so that it never runs dry. Nothing in this scenario spins, as
 /// `fio` does not: on a small virtual machine that takes the processor from the host's own disk thread.
 const SATURATING: Options = Options { pace: Pace::Window(512), spins: false, ..OPTIONS };
@@ -91,7 +93,13 @@ fn p99_beside(
         for consumer in std::iter::once(&mut *hot).chain(cold.as_deref_mut()) {
             consumer.remaining = if is_over { 0 } else { u64::MAX };
             progressed |= consumer.step(now_ns())?;
-            ensure!(consumer.tally.failures() == 0, "a request failed");
+            let tally = &consumer.tally;
+            ensure!(
+                tally.failures() == 0,
+                "{} requests were refused and {} timed out",
+                tally.nacks,
+                tally.timeouts
+            );
         }
         let now = now_ns();
         let patience = Duration::from_nanos(hot.next_due_ns(now).saturating_sub(now).min(1_000_000));
@@ -110,7 +118,9 @@ fn fill(rig: &Rig<'_>, router: &Router, catalogue: &Catalogue, size: Size) -> Re
     let (mut producer, mut consumer) =
         (rig::producer(&memif, catalogue)?, rig::consumer(&memif, catalogue, whole(Box::new(0..0)))?);
     let end = (fit + fit / 8).next_multiple_of(64);
-    for first in (0..end).step_by(64).chain([0]) {
+    // The hot objects come again, and then others that push the rest out of DRAM no faster than the drive writes.
+    let others = end..end + DRAM_BYTES / 4096 / u64::from(OBJECT_CHUNKS);
+    for first in (0..end).step_by(64).chain([0]).chain(others.step_by(64)) {
         consumer.restart(Some(whole(Box::new(first..first + 64))), OPTIONS);
         rig.run(&mut consumer, Some(&mut producer), None, "filling the store")?;
         let has_room = || router.shared.call_roll() && router.shared.total(Counter::SsdJobs) < 128;
@@ -119,14 +129,14 @@ fn fill(rig: &Rig<'_>, router: &Router, catalogue: &Catalogue, size: Size) -> Re
             "the drive has stalled"
         );
     }
-    Ok(end - fit * 3 / 4..end)
+    Ok(end - fit * 2 / 3..end)
 }
 
 impl SsdHits {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
         ensure!(self.size.0 >= 512 << 20, "size must be at least 512MiB");
         let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, 4096)?);
-        let (file, mut config) = (rig.new_file()?, rig.config(16 << 20));
+        let (file, mut config) = (rig.new_file()?, rig.config(DRAM_BYTES));
         config.ssd.drives.push(Drive { path: file.path().into(), size: Some(self.size) });
         (config.cache.r_min, config.ssd.stop_timeout.0, config.threads.poll) =
             (1, Duration::ZERO, Poll::Sleep);
