@@ -20,8 +20,8 @@ use crate::face::memif::handshake::{Server, Step};
 use crate::face::memif::{self, Channel};
 use crate::face::udp::batch::{Message, ReceiveBatch, SendBatch};
 use crate::forward::MAX_BURST;
-use crate::mem::prefetch;
 use crate::mem::region::{Commit, Region};
+use crate::mem::{prefetch, prefetch_bulk};
 use crate::runtime::plan::pin;
 use crate::time::now_us;
 use crate::traffic::catalogue::{Catalogue, ChunkId, Head};
@@ -80,7 +80,9 @@ impl Packets {
 
     #[inline(always)]
     fn answer(&self, interest: &[u8]) -> &[u8] {
-        &self.bytes[self.indexer.index(interest) * self.stride..][..self.len]
+        let answer = &self.bytes[self.indexer.index(interest) * self.stride..][..self.len];
+        answer.chunks(64).take(3).for_each(|line| prefetch(line.as_ptr()));
+        answer
     }
 }
 
@@ -200,6 +202,7 @@ impl Bare {
                 let whole = interests[..held].chunks_exact(len);
                 let mut answers: ArrayVec<_, 512> =
                     whole.map(|interest| IoSlice::new(packets.answer(interest))).collect();
+                answers.iter().for_each(|answer| prefetch_rest(answer));
                 let mut unsent = &mut answers[..];
                 while !unsent.is_empty() {
                     let written = stream.write_vectored(unsent)?;
@@ -225,6 +228,7 @@ impl Bare {
             incoming.receive(socket.as_fd(), MAX_BURST, |peer, interest| {
                 answers.push((peer, packets.answer(interest)))
             });
+            answers.iter().for_each(|(_, answer)| prefetch_rest(answer));
             let messages = answers.iter().map(|(peer, answer)| Message {
                 peer,
                 segment_bytes: None,
@@ -244,22 +248,23 @@ impl Drop for Bare {
     }
 }
 
+/// All but the three lines that are prefetched as an Interest is read.
+#[inline(always)]
+fn prefetch_rest(answer: &[u8]) {
+    prefetch_bulk(answer.as_ptr().wrapping_add(192), answer.len().saturating_sub(192));
+}
+
 #[inline]
 fn respond(channel: &mut Channel, packets: &Packets) -> Result<bool> {
     let mut answers = ArrayVec::<&[u8], MAX_BURST>::new();
     let mut interest = [0; 48];
     let received = channel.receive(MAX_BURST, |frame| {
         frame.iter().for_each(|frame| frame.copy_to(&mut interest));
-        let answer = packets.answer(&interest);
-        answer.chunks(64).take(3).for_each(|line| prefetch(line.as_ptr()));
-        answers.push(answer);
+        answers.push(packets.answer(&interest));
     });
     received.context("the ring is corrupt")?;
     for (at, answer) in answers.iter().enumerate() {
-        answers
-            .get(at + 1)
-            .iter()
-            .for_each(|next| next.chunks(64).take(16).for_each(|line| prefetch(line.as_ptr())));
+        answers.get(at + 1).iter().for_each(|next| prefetch_rest(next));
         // The generator's window is smaller than the ring.
         let _ = channel.send([answer]);
     }

@@ -55,7 +55,8 @@ impl Ports {
             port.receive(&mut Inbox { pool, counters, frames, peers, limit: MAX_BURST });
             let progressed = !frames.is_empty();
             frames.iter().for_each(|interest| crate::mem::prefetch(&packets[indexer.index(interest)]));
-            frames.iter().for_each(|interest| packets[indexer.index(interest)].prefetch(2));
+            frames.iter().for_each(|interest| packets[indexer.index(interest)].prefetch_name());
+            frames.iter().for_each(|interest| packets[indexer.index(interest)].prefetch_rest());
             for (interest, peer) in frames.drain(..).zip(peers.drain(..)) {
                 port.send(&peer, Frame::new(&[], &packets[indexer.index(&interest)]), counters);
                 pool.release(interest.freeze());

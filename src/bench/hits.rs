@@ -5,57 +5,16 @@ use serde::Deserialize;
 
 use super::Setting;
 use super::bare::{Bare, Packets};
-use super::child::Child;
 use super::figures::{Figure, Target};
-use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig, Rounds, Side, thread_cpu_ns};
+use super::rig::{self, Rig, Rounds, Side, thread_cpu_ns};
+use super::working_set::WorkingSet;
 use crate::config::size::Size;
 use crate::config::{Config, Poll, Text};
 use crate::counters::Counter;
-use crate::mem::pool::Pool;
 use crate::runtime::Router;
-use crate::traffic::catalogue::Catalogue;
+use crate::traffic::Run;
 use crate::traffic::connection::Connection;
-use crate::traffic::consumer::Consumer;
-use crate::traffic::endpoint::Endpoint;
 use crate::traffic::producer::Producer;
-use crate::traffic::{Run, workload};
-
-/// Content that is all in the cache.
-struct WorkingSet {
-    catalogue: Catalogue,
-    objects: u64,
-}
-
-impl WorkingSet {
-    fn new(chunk_size: Size, size: Size) -> Result<Self> {
-        let catalogue = Catalogue::new(PREFIX, chunk_size.0)?;
-        Ok(Self { catalogue, objects: (size.0 / chunk_size.0 / u64::from(OBJECT_CHUNKS)).max(1) })
-    }
-
-    fn dram_bytes(&self) -> u64 {
-        self.objects * u64::from(OBJECT_CHUNKS) * Pool::footprint_of(self.catalogue.chunk_bytes + 48) as u64
-            + (1 << 20)
-    }
-
-    fn fill(&self, rig: &Rig<'_>, memif: &Endpoint) -> Result<Run> {
-        let mut consumer = rig::consumer(memif, &self.catalogue, rig::downloads(Box::new(0..self.objects)))?;
-        rig.run(&mut consumer, Some(&mut rig::producer(memif, &self.catalogue)?), None, "filling the cache")
-    }
-
-    fn router(&self, rig: &Rig<'_>, config: &Config) -> Result<Router> {
-        let router = rig.start(config)?;
-        self.fill(rig, &rig::endpoint(&router, "memif")?).map(|_| router)
-    }
-
-    fn consumer(&self, connection: Connection) -> Consumer {
-        Consumer::new(
-            connection,
-            self.catalogue.clone(),
-            rig::downloads(workload::uniform(self.objects, 1)),
-            rig::OPTIONS,
-        )
-    }
-}
 
 /// Runs the sides, and checks that every request of the routers was a hit.
 fn compare(rig: &Rig<'_>, routers: &[&Router], sides: &mut [Side<'_>]) -> Result<Vec<Rounds>> {
@@ -234,75 +193,5 @@ impl Variants {
                 .against(self.target)
         };
         Ok(costs.chain(labelled().skip(1).map(ratio)).collect())
-    }
-}
-
-/// The resident memory of a whole router process with a full cache.
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Memory {
-    chunk_size: Size,
-    working_set: Size,
-    target: Option<Target>,
-}
-
-impl Memory {
-    pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
-        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
-        let mut child =
-            Child::start(&rig, Child::this_program()?, &[&format!("--dram={}", self.working_set)])?;
-        let tally = set.fill(&rig, &child.memif)?.tally;
-        let (wire, each) = (
-            (tally.data_bytes / tally.data) as f64,
-            child.memory_bytes()? as f64 / child.status()?.get(Counter::DramChunks) as f64,
-        );
-        Ok(vec![
-            Figure::single("a chunk on the wire", "bytes", wire),
-            Figure::single("memory for each cached chunk", "bytes", each),
-            Figure::single("memory / wire size", "ratio", each / wire).against(self.target),
-        ])
-    }
-}
-
-/// Instructions of the whole process under callgrind, as the difference between two runs.
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Instructions {
-    chunk_size: Size,
-    working_set: Size,
-}
-
-impl Instructions {
-    pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
-        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
-        let requests = 4 * set.objects * u64::from(OBJECT_CHUNKS);
-        let count = |objects: workload::Objects| {
-            let (profile, mut valgrind) = (rig.new_socket(), std::process::Command::new("valgrind"));
-            valgrind
-                .arg("--tool=callgrind")
-                .arg(format!("--callgrind-out-file={}", profile.display()))
-                .arg(std::env::current_exe()?);
-            let child =
-                Child::start(&rig, valgrind, &[&"--poll=sleep", &format!("--dram={}", set.dram_bytes())])?;
-            set.fill(&rig, &child.memif)?;
-            let mut consumer = rig::consumer(&child.memif, &set.catalogue, rig::downloads(objects))?;
-            rig.run(
-                &mut consumer,
-                Some(&mut rig::producer(&child.memif, &set.catalogue)?),
-                None,
-                "under callgrind",
-            )?;
-            child.stop()?;
-            let total = std::fs::read_to_string(profile)?
-                .lines()
-                .find_map(|line| line.strip_prefix("summary:")?.trim().parse::<f64>().ok());
-            anyhow::Context::context(total, "callgrind wrote no summary")
-        };
-        let (base, downloads) = (count(Box::new(0..0))?, 4 * set.objects as usize);
-        let hits = count(Box::new(workload::uniform(set.objects, 1).take(downloads)))?;
-        let misses = count(Box::new((set.objects..).take(downloads)))?;
-        Ok([("a hit", hits), ("a miss", misses)]
-            .map(|(label, total)| Figure::single(label, "instructions", (total - base) / requests as f64))
-            .into())
     }
 }

@@ -11,6 +11,7 @@ pub mod figures;
 pub mod forwarders;
 mod hits;
 mod original;
+mod process;
 mod restart;
 mod rig;
 mod roles;
@@ -18,6 +19,7 @@ pub mod scenario;
 mod ssd_hits;
 mod tables;
 pub mod tour;
+mod working_set;
 
 use std::path::PathBuf;
 use std::time::Duration;

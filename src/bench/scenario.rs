@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use serde::Deserialize;
 
 use super::figures::Findings;
-use super::{Setting, hits, original, restart, roles, ssd_hits, tables};
+use super::{Setting, hits, original, process, restart, roles, ssd_hits, tables};
 
 macro_rules! built_in {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("../../bench/", $name, ".toml")))),*] };
@@ -44,8 +44,8 @@ enum Measure {
     Hits(hits::Hits),
     Misses(hits::Misses),
     Variants(hits::Variants),
-    Memory(hits::Memory),
-    Instructions(hits::Instructions),
+    Memory(process::Memory),
+    Instructions(process::Instructions),
     Roles(roles::Roles),
     Original(original::Original),
     Tables(tables::Tables),

@@ -22,6 +22,9 @@ use self::address::Peer;
 use crate::counters::{Counter, Counters};
 use crate::mem::pool::{Buf, BufMut, Pool};
 
+/// Below this, a copy costs less than having a device fetch the payload separately.
+const MIN_ATTACHED_BYTES: usize = 1024;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flow {
     /// Nothing is left to receive, or to send.
@@ -120,6 +123,10 @@ pub trait Port: Send {
     fn mtu(&self, peer: &Peer) -> usize;
     /// What is waiting to leave, for all peers. May make a system call.
     fn queued_bytes(&self) -> usize;
+    /// Whether the processor, rather than a device, will read the payload of a large frame.
+    fn copies(&self) -> bool {
+        true
+    }
     /// Offers memory that frames will be sent from, for devices that must map it to avoid a copy.
     fn share_memory(&mut self, _addresses: Range<usize>) {}
 }

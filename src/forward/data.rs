@@ -38,26 +38,29 @@ pub struct Offer {
 
 impl Forwarder {
     #[inline(never)]
-    pub(super) fn on_data<E: Egress>(&mut self, packet: Packet, key: Key, cx: &mut Context<'_, E>) {
+    pub(super) fn on_data<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
         self.counters.bump(Counter::DataIn);
-        let Packet { buf: data, face: from, fields, .. } = packet;
+        let (data, from, fields) = (&packet.buf, packet.face, &packet.fields);
         let arrival = Arrival { from, congestion_mark: fields.congestion_mark, no_cache: fields.no_cache };
         let mut served = Served::new();
         let mut is_admitted = false;
-        while let Some(id) = self.find_answered(name_hash(key), data.name(), &data, from) {
-            self.satisfy(id, &data, arrival, &mut served, cx);
+        while let Some(id) = self.find_answered(name_hash(key), packet.name(), data, from) {
+            self.satisfy(id, data, arrival, &mut served, cx);
             is_admitted = true;
         }
         if is_admitted {
-            self.admit(key, &data, arrival.no_cache);
+            self.admit(key, data, arrival.no_cache);
         }
         if !self.pending_prefixes.is_empty() {
-            return self.offer_after(0, Offer { data, arrival, served, prefix_len: 0, is_admitted }, cx);
+            return self.offer_after(
+                0,
+                Offer { data: data.clone(), arrival, served, prefix_len: 0, is_admitted },
+                cx,
+            );
         }
         if !is_admitted {
             self.counters.bump(Counter::Unsolicited);
         }
-        self.store.pool().release(data);
     }
 
     /// Passes Data to the worker of its next prefix longer than `len` that may be pending.
@@ -103,7 +106,7 @@ impl Forwarder {
     }
 
     /// An entry for `name`, which is the Data's name or a prefix of it, that the Data answers.
-    #[inline]
+    #[inline(always)]
     fn find_answered(&self, hash: u64, name: &[u8], data: &Buf, from: FaceId) -> Option<EntryId> {
         let is_answered = |id: EntryId, stored: &Stored| {
             // A remote peer that was not asked cannot answer, or it could fill the cache with whatever it liked.
@@ -137,7 +140,7 @@ impl Forwarder {
             }
             let fields =
                 LinkFields { token, congestion_mark: arrival.congestion_mark, ..LinkFields::default() };
-            send(&self.faces, &self.counters, to, arrival.from, fields, data, cx.out);
+            send(&self.faces, &self.counters, to, arrival.from, &fields, data, cx.out);
         }
         self.counters.bump(Counter::Satisfied);
         // A looped Interest ends at the cache, so its nonce matters only where the cache will not answer.

@@ -6,7 +6,7 @@ use super::pit::{Claim, Downstream, EntryId, Stored};
 use super::{Context, Egress, Forwarder, Relay, name_hash, send};
 use crate::counters::Counter;
 use crate::mem::pool::{Buf, BufMut};
-use crate::store::{Key, Lookup, Query, TicketId};
+use crate::store::{Key, Lookup, MapId, Query, TicketId};
 use crate::time::Time;
 use crate::wire::MAX_PACKET_BYTES;
 use crate::wire::interest::Interest;
@@ -20,38 +20,39 @@ enum Cached {
 }
 
 impl Forwarder {
+    /// `map` is a guess at where its Data is.
     #[inline(always)]
     pub(super) fn on_interest<E: Egress>(
         &mut self,
-        packet: Packet,
+        packet: &Packet,
         key: Key,
+        map: Option<MapId>,
         may_wait: bool,
         cx: &mut Context<'_, E>,
     ) {
         // Other looped Interests are harmless if the cache answers them, so only a miss checks those.
-        if packet.interest.must_be_fresh && self.is_dead(&packet, key, cx.now) {
-            return self.refuse(&packet, Counter::Loop, cx);
+        if packet.interest.must_be_fresh && self.is_dead(packet, key, cx.now) {
+            return self.refuse(packet, Counter::Loop, cx);
         }
-        match self.answer_from_store(&packet, packet.name(), key, may_wait, cx) {
-            Cached::Answered => self.store.pool().release(packet.buf),
+        match self.answer_from_store(packet, packet.name(), key, map, may_wait, cx) {
+            Cached::Answered => {}
             cached => self.on_uncached(packet, key, cached, cx),
         }
     }
 
     #[inline(never)]
-    fn on_uncached<E: Egress>(&mut self, packet: Packet, key: Key, cached: Cached, cx: &mut Context<'_, E>) {
+    fn on_uncached<E: Egress>(&mut self, packet: &Packet, key: Key, cached: Cached, cx: &mut Context<'_, E>) {
         if let Cached::Reading(ticket) = cached
-            && self.park(ticket, &packet, None)
+            && self.park(ticket, packet, None)
         {
             return;
         }
         let may_follow = self.serves && packet.interest.matches_longer_names();
         match may_follow.then(|| self.aliases.get(name_hash(key), packet.name())).flatten().cloned() {
-            Some(target) => _ = self.relay(self.worker_of(&target), Relay::Follow { packet, target }, cx),
-            None => {
-                self.on_miss(&packet, key, cx);
-                self.store.pool().release(packet.buf);
+            Some(target) => {
+                _ = self.relay(self.worker_of(&target), Relay::Follow { packet: packet.share(), target }, cx)
             }
+            None => self.on_miss(packet, key, cx),
         }
     }
 
@@ -63,7 +64,7 @@ impl Forwarder {
         may_wait: bool,
         cx: &mut Context<'_, E>,
     ) {
-        match self.answer_from_store(&packet, &target, self.store.key_of(&target), may_wait, cx) {
+        match self.answer_from_store(&packet, &target, self.store.key_of(&target), None, may_wait, cx) {
             Cached::Answered => {}
             Cached::Reading(ticket) if self.park(ticket, &packet, Some(target)) => {}
             _ => _ = self.relay(packet.worker(&self.sharding), Relay::Missed(packet), cx),
@@ -76,6 +77,7 @@ impl Forwarder {
         packet: &Packet,
         name: &[u8],
         key: Key,
+        map: Option<MapId>,
         may_wait: bool,
         cx: &mut Context<'_, E>,
     ) -> Cached {
@@ -83,9 +85,15 @@ impl Forwarder {
             return Cached::Absent;
         }
         let (must_be_fresh, digest) = (packet.interest.must_be_fresh, packet.interest.digest(&packet.buf));
-        match self.store.lookup(&Query { name, key, must_be_fresh, digest, may_wait }, cx.now) {
+        match self.store.lookup_near(map, &Query { name, key, must_be_fresh, digest, may_wait }, cx.now) {
             Lookup::Hit(data) => {
-                let fields = LinkFields { token: packet.fields.token, ..LinkFields::default() };
+                let echo;
+                let fields = if packet.fields.token.as_bytes().is_empty() {
+                    &LinkFields::NONE
+                } else {
+                    echo = LinkFields { token: packet.fields.token, ..LinkFields::NONE };
+                    &echo
+                };
                 send(&self.faces, &self.counters, packet.face, FaceId::CONTENT_STORE, fields, data, cx.out);
                 Cached::Answered
             }
@@ -198,7 +206,7 @@ impl Forwarder {
         if !self.is_multi_access(packet.face) {
             let fields =
                 LinkFields { token: packet.fields.token, nack: Some(reason), ..LinkFields::default() };
-            send(&self.faces, &self.counters, packet.face, FaceId::default(), fields, &packet.buf, cx.out);
+            send(&self.faces, &self.counters, packet.face, FaceId::default(), &fields, &packet.buf, cx.out);
         }
     }
 }

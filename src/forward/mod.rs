@@ -40,14 +40,14 @@ use crate::wire::segment::{Segment, Sharding};
 
 /// The most packets in one burst.
 pub const MAX_BURST: usize = 64;
-/// A buffer's header and a name of ordinary length.
-const NAME_LINES: usize = 2;
-/// How much of a payload to prefetch. The processor's own prefetcher follows on from there.
-const PAYLOAD_LINES: usize = 16;
+/// How many packets before its payload a cached name is prefetched.
+const NAME_LEAD: usize = 8;
 
 /// Where a worker's output goes.
 pub trait Egress {
     fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf);
+    /// `packet` will probably be sent to `face` next.
+    fn prepare(&self, _face: FaceId, _packet: &Buf) {}
     /// False if that worker's queue is full.
     fn relay(&mut self, worker: usize, relay: Relay) -> bool;
 }
@@ -110,6 +110,16 @@ pub struct Forwarder {
     pub store: Store,
 }
 
+/// What prefetching has found out about one packet of a burst.
+#[derive(Clone, Copy, Default)]
+struct Place {
+    key: Key,
+    /// The map that probably holds its Data.
+    map: Option<MapId>,
+    /// The hash of the FIB entry that it will probably take.
+    route: Option<u32>,
+}
+
 /// A name's secret hash, for the PIT.
 #[inline(always)]
 fn name_hash(key: Key) -> u64 {
@@ -151,53 +161,58 @@ impl Forwarder {
     }
 
     /// Forwards up to [`MAX_BURST`] packets, and leaves the vector empty.
+    ///
+    /// Each stage reads what the one before it began to load, and the later stages run a few packets ahead of
+    /// the one being forwarded, so that waiting for memory overlaps with work.
     pub fn process<E: Egress>(&mut self, packets: &mut Vec<Packet>, cx: &mut Context<'_, E>) {
-        let mut keys = [Key::default(); MAX_BURST];
-        let mut maps = [None; MAX_BURST];
-        let (keys, maps) = (&mut keys[..packets.len()], &mut maps[..packets.len()]);
-        for (key, packet) in keys.iter_mut().zip(&*packets) {
-            *key = self.key(packet);
+        let mut places = [Place::default(); MAX_BURST];
+        let places = &mut places[..packets.len()];
+        for (place, packet) in places.iter_mut().zip(&*packets) {
+            place.key = self.key(packet);
             if self.prefetch > 0 {
-                self.store.prefetch_bucket(*key);
+                self.store.prefetch_bucket(place.key);
             }
         }
+        let lead = if self.prefetch > 0 { self.prefetch + NAME_LEAD } else { MAX_BURST };
         if self.prefetch > 0 {
-            self.prefetch_tables(packets, keys, maps, cx);
+            places.iter_mut().for_each(|place| place.map = self.store.prefetch_map(place.key));
+            places
+                .iter_mut()
+                .zip(&*packets)
+                .take(lead)
+                .for_each(|(place, packet)| self.prefetch_name(packet, place, cx));
         }
-        for (at, packet) in packets.drain(..).enumerate() {
-            if let Some(&Some(map)) = maps.get(at + self.prefetch) {
-                self.store.prefetch_chunk(map, keys[at + self.prefetch], PAYLOAD_LINES);
+        for (at, packet) in packets.iter().enumerate() {
+            if let (Some(packet), Some(place)) = (packets.get(at + lead), places.get_mut(at + lead)) {
+                self.prefetch_name(packet, place, cx);
             }
-            self.handle(packet, keys[at], cx);
+            match places.get(at + self.prefetch) {
+                Some(&Place { map: Some(map), key, .. }) => {
+                    if let Some(chunk) = self.store.peek(map, key) {
+                        cx.out.prepare(packets[at + self.prefetch].face, chunk);
+                    }
+                }
+                Some(&Place { route: Some(hash), .. }) => cx.routes.fib.prefetch_entry(hash),
+                _ => {}
+            }
+            self.handle(packet, places[at].key, places[at].map, cx);
         }
+        packets.drain(..).for_each(|packet| self.store.pool().release(packet.buf));
     }
 
-    /// Each pass reads what the one before it began to load, so the cache misses of a burst overlap.
+    /// Starts loading the cached name that an Interest will be compared with, or else what a miss needs.
     #[inline(always)]
-    fn prefetch_tables<E>(
-        &self,
-        packets: &[Packet],
-        keys: &[Key],
-        maps: &mut [Option<MapId>],
-        cx: &Context<'_, E>,
-    ) {
-        for (map, &key) in maps.iter_mut().zip(keys) {
-            *map = self.store.prefetch_map(key);
-        }
-        let mut fib_hashes = arrayvec::ArrayVec::<u32, MAX_BURST>::new();
-        for ((packet, &key), map) in packets.iter().zip(keys).zip(maps) {
-            *map = map.filter(|&map| {
-                packet.kind == Kind::Interest && self.store.prefetch_chunk(map, key, NAME_LINES)
-            });
-            if map.is_none() {
-                self.pit.prefetch(name_hash(key));
-                if let Some(nonce) = packet.interest.nonce {
-                    self.dead_nonces.prefetch(name_hash(key), nonce, cx.now);
-                    fib_hashes.extend(cx.routes.fib.prefetch_bucket(packet.name()));
-                }
+    fn prefetch_name<E>(&self, packet: &Packet, place: &mut Place, cx: &Context<'_, E>) {
+        let key = place.key;
+        place.map =
+            place.map.filter(|&map| packet.kind == Kind::Interest && self.store.prefetch_name(map, key));
+        if place.map.is_none() {
+            self.pit.prefetch(name_hash(key));
+            if let Some(nonce) = packet.interest.nonce {
+                self.dead_nonces.prefetch(name_hash(key), nonce, cx.now);
+                place.route = cx.routes.fib.prefetch_bucket(packet.name());
             }
         }
-        fib_hashes.iter().for_each(|&hash| cx.routes.fib.prefetch_entry(hash));
     }
 
     #[inline(always)]
@@ -206,21 +221,21 @@ impl Forwarder {
     }
 
     #[inline(always)]
-    fn handle<E: Egress>(&mut self, packet: Packet, key: Key, cx: &mut Context<'_, E>) {
+    fn handle<E: Egress>(&mut self, packet: &Packet, key: Key, map: Option<MapId>, cx: &mut Context<'_, E>) {
         match packet.kind {
             Kind::Interest => {
                 self.counters.bump(Counter::InterestsIn);
-                self.on_interest(packet, key, true, cx);
+                self.on_interest(packet, key, map, true, cx);
             }
             Kind::Data => self.on_data(packet, key, cx),
-            Kind::Nack => self.on_nack(&packet, key, cx),
+            Kind::Nack => self.on_nack(packet, key, cx),
         }
     }
 
     /// Forwards one packet outside a burst.
     pub fn process_one<E: Egress>(&mut self, packet: Packet, cx: &mut Context<'_, E>) {
         let key = self.key(&packet);
-        self.handle(packet, key, cx);
+        self.handle(&packet, key, None, cx);
     }
 
     pub fn on_relay<E: Egress>(&mut self, relay: Relay, cx: &mut Context<'_, E>) {
@@ -255,18 +270,22 @@ fn send<E: Egress>(
     counters: &Counters,
     to: FaceId,
     from: FaceId,
-    mut fields: LinkFields,
+    fields: &LinkFields,
     packet: &Buf,
     out: &mut E,
 ) {
     let Some(face) = faces.get(to) else { return counters.bump(Counter::FaceGone) };
-    if face.flags.has(Flags::LOCAL_FIELDS) {
-        fields.incoming_face = from.0;
-    }
-    counters.bump(match Kind::of(packet, &fields) {
+    let annotated;
+    let fields = if face.flags.has(Flags::LOCAL_FIELDS) {
+        annotated = LinkFields { incoming_face: from.0, ..*fields };
+        &annotated
+    } else {
+        fields
+    };
+    counters.bump(match Kind::of(packet, fields) {
         Kind::Interest => Counter::InterestsOut,
         Kind::Data => Counter::DataOut,
         Kind::Nack => Counter::NacksOut,
     });
-    out.send(face, &fields, packet);
+    out.send(face, fields, packet);
 }

@@ -66,7 +66,7 @@ impl Forwarder {
                     &self.counters,
                     downstream.face,
                     cause.from,
-                    fields,
+                    &fields,
                     &downstream.stored.buf,
                     cx.out,
                 );

@@ -41,17 +41,31 @@ pub struct Packet {
     pub kind: Kind,
 }
 
+/// Labels a Data's buffer, and returns its name.
+#[inline(always)]
+fn label(data: &Data, buf: &mut BufMut, now: Time) -> Interest {
+    buf.set_label(Label { name: data.name.span, fresh_until: now.after_ms(data.freshness_ms) });
+    Interest::named(data.name)
+}
+
+#[inline(always)]
+fn may_enter(packet: &[u8], interest: &Interest, kind: Kind, face: Face) -> Result<(), Counter> {
+    if kind == Kind::Interest && interest.hop_limit(packet) == Some(0) {
+        return Err(Counter::HopLimit);
+    }
+    if !face.flags.has(Flags::LOCAL) && interest.name.span.of(packet).starts_with(LOCALHOST) {
+        return Err(Counter::Scope);
+    }
+    Ok(())
+}
+
 impl Packet {
     /// Checks a whole packet from `face`, and applies the rules that need no table.
-    #[inline(always)]
     pub fn decode(mut buf: BufMut, fields: &LinkFields, face: Face, now: Time) -> Result<Self, Counter> {
         let kind = Kind::of(&buf, fields);
-        let interest = if kind == Kind::Data {
-            let data = Data::parse(&buf)?;
-            buf.set_label(Label { name: data.name.span, fresh_until: now.after_ms(data.freshness_ms) });
-            Interest::named(data.name)
-        } else {
-            Interest::parse(&buf)?
+        let interest = match kind {
+            Kind::Data => label(&Data::parse(&buf)?, &mut buf, now),
+            Kind::Interest | Kind::Nack => Interest::parse(&buf)?,
         };
         if (fields.no_cache && kind != Kind::Data) || (fields.next_hop_face != 0 && kind != Kind::Interest) {
             return Err(Counter::BadLinkHeader);
@@ -59,13 +73,46 @@ impl Packet {
         if fields.next_hop_face != 0 && !face.flags.has(Flags::LOCAL_FIELDS) {
             return Err(Counter::LocalFieldsOff);
         }
-        if kind == Kind::Interest && interest.hop_limit(&buf) == Some(0) {
-            return Err(Counter::HopLimit);
-        }
-        if !face.flags.has(Flags::LOCAL) && interest.name.span.of(&buf).starts_with(LOCALHOST) {
-            return Err(Counter::Scope);
-        }
+        may_enter(&buf, &interest, kind, face)?;
         Ok(Self { buf: buf.freeze(), interest, fields: *fields, face: face.id, kind })
+    }
+
+    /// [`Self::decode`] for the usual frame, a bare and plain packet, which it builds in its place at the end of
+    /// `packets`. Any other frame is given back.
+    #[inline(always)]
+    pub fn decode_plain(
+        mut buf: BufMut,
+        face: Face,
+        now: Time,
+        packets: &mut Vec<Self>,
+    ) -> Result<Kind, BufMut> {
+        if let Some(interest) = Interest::parse_plain(&buf) {
+            return Self::push_bare(buf, interest, Kind::Interest, face, packets);
+        }
+        let Some(data) = Data::parse_plain(&buf) else { return Err(buf) };
+        let name = label(&data, &mut buf, now);
+        Self::push_bare(buf, name, Kind::Data, face, packets)
+    }
+
+    #[inline(always)]
+    fn push_bare(
+        buf: BufMut,
+        interest: Interest,
+        kind: Kind,
+        face: Face,
+        packets: &mut Vec<Self>,
+    ) -> Result<Kind, BufMut> {
+        // Knowing that the vector will not grow lets the compiler write each field straight into it.
+        if may_enter(&buf, &interest, kind, face).is_err() || packets.len() == packets.capacity() {
+            return Err(buf);
+        }
+        packets.push(Self { buf: buf.freeze(), interest, fields: LinkFields::NONE, face: face.id, kind });
+        Ok(kind)
+    }
+
+    /// Another handle on the same packet, to outlive its burst.
+    pub fn share(&self) -> Self {
+        Self { buf: self.buf.clone(), ..*self }
     }
 
     #[inline(always)]

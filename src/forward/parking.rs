@@ -71,7 +71,7 @@ impl Forwarder {
                 Some(target) => self.follow_alias(packet, target, false, cx),
                 None => {
                     let key = self.key(&packet);
-                    self.on_interest(packet, key, false, cx);
+                    self.on_interest(&packet, key, None, false, cx);
                 }
             }
         }

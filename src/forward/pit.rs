@@ -239,7 +239,7 @@ impl Pit {
     }
 
     /// The first entry for `name` whose Interest `accept` takes.
-    #[inline]
+    #[inline(always)]
     pub fn find(
         &self,
         hash: u64,

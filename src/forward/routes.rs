@@ -96,14 +96,15 @@ impl<V: Default + Clone> PrefixMap<V> {
     /// The length of the longest prefix of `name` that may be present, and is shorter than `below`.
     #[inline(always)]
     fn candidate(&self, name: &[u8], below: usize) -> Option<usize> {
-        let (mut found, below) = (None, below.min(self.longest + 1));
-        let (mut lens, mut next) = (name::prefix_lens(name), Some(0));
-        for _ in 0..=MAX_DEPTH {
-            let Some(len) = next.filter(|&len| len < below) else { break };
+        let below = below.min(self.longest + 1);
+        let mut found = (below > 0 && self.lengths[0] > 0).then_some(0);
+        for len in name::prefix_lens(name).take(MAX_DEPTH) {
+            if len >= below {
+                break;
+            }
             if self.lengths[len % 256] > 0 {
                 found = Some(len);
             }
-            next = lens.next();
         }
         found
     }
@@ -120,7 +121,7 @@ impl<V: Default + Clone> PrefixMap<V> {
     }
 
     /// The longest prefix of `name` that is present and shorter than `below`: its length and its value.
-    #[inline]
+    #[inline(always)]
     fn longest(&self, name: &[u8], mut below: usize) -> Option<(usize, &V)> {
         loop {
             below = self.candidate(name, below)?;

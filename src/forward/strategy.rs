@@ -184,7 +184,7 @@ impl Forwarder {
         // Management must know who is asking.
         let incoming_face = if face == FaceId::MANAGEMENT { from.0 } else { 0 };
         let fields = LinkFields { congestion_mark, incoming_face, ..LinkFields::default() };
-        send(&self.faces, &self.counters, face, from, fields, &stored.buf, cx.out);
+        send(&self.faces, &self.counters, face, from, &fields, &stored.buf, cx.out);
     }
 
     #[cold]

@@ -33,6 +33,7 @@ pub fn packets(input: &[u8]) {
         );
     };
     assert_eq!(Interest::parse(packet), Interest::parse_any(packet));
+    assert_eq!(Data::parse(packet), Data::parse_any(packet));
     if let Ok(interest) = Interest::parse(packet) {
         check_name(interest.name);
         for drop_hint in [false, interest.has_hint()] {

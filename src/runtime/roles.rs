@@ -72,7 +72,9 @@ impl ReceiveRole {
         let mut progressed = self.read_mail(shared);
         let Some(dispatcher) = &mut self.dispatcher else { return progressed };
         for ring in &mut dispatcher.from_workers {
-            for outgoing in std::iter::from_fn(|| ring.pop().ok()).take(2 * MAX_BURST) {
+            for _ in 0..2 * MAX_BURST {
+                let Ok(outgoing) = ring.pop() else { break };
+                ring.peek().into_iter().for_each(|next| self.receiver.prepare(next.face.id, &next.packet));
                 self.receiver.send(outgoing.face, &outgoing.fields, &outgoing.packet, now);
                 progressed = true;
             }
@@ -106,9 +108,16 @@ impl ReceiveRole {
 /// How a worker reaches the links.
 pub trait Transmit {
     fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) -> Result<(), Counter>;
+    /// Worth doing only on the thread that will copy the packet.
+    fn prepare(&self, _face: FaceId, _packet: &Buf) {}
 }
 
 impl Transmit for Receiver {
+    #[inline(always)]
+    fn prepare(&self, face: FaceId, packet: &Buf) {
+        self.prepare(face, packet);
+    }
+
     #[inline(always)]
     fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) -> Result<(), Counter> {
         self.send(face, fields, packet, now);
@@ -146,6 +155,11 @@ impl<T: Transmit> Egress for Outlet<'_, T> {
         if let Err(reason) = sent {
             self.counters.bump(reason);
         }
+    }
+
+    #[inline(always)]
+    fn prepare(&self, face: FaceId, packet: &Buf) {
+        self.links.prepare(face, packet);
     }
 
     fn relay(&mut self, worker: usize, relay: Relay) -> bool {

@@ -100,17 +100,22 @@ impl Dram {
 
     /// Reads the map, and starts loading its neighbours in the queue and the chunk. False if it lacks the chunk.
     #[inline(always)]
-    pub fn prefetch_chunk(&self, id: MapId, index: u8, lines: usize) -> bool {
+    pub fn prefetch_name(&self, id: MapId, index: u8) -> bool {
         let maps = self.maps.places();
         let links = maps[id.0 as usize].links;
         prefetch(maps.as_ptr().wrapping_add(links.prev as usize));
         prefetch(maps.as_ptr().wrapping_add(links.next as usize));
-        self.chunk(id, index).inspect(|chunk| chunk.prefetch(lines)).is_some()
+        self.chunk(id, index).inspect(|chunk| chunk.prefetch_name()).is_some()
     }
 
     #[inline(always)]
     pub fn find(&self, hash: u64) -> Option<MapId> {
         self.table.find(hash as u32, |id| self.maps[id].hash == hash).map(MapId)
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, id: MapId) -> u64 {
+        self.maps[id.0].hash
     }
 
     #[inline(always)]
@@ -175,8 +180,10 @@ impl Dram {
     }
 
     pub fn remove(&mut self, id: MapId, pool: &mut Pool) {
-        // Each header is about to be read, and an old segment has none in the processor's cache.
-        self.chunks(id).for_each(|chunk| chunk.prefetch(1));
+        // An old segment is not in the processor's cache. Its headers are about to be read, and new Data will
+        // soon be copied over the rest.
+        self.chunks(id).for_each(Buf::prefetch_name);
+        self.chunks(id).for_each(Buf::prefetch_rest);
         for index in 0..self.segment_chunks {
             self.set_chunk(id, index as u8, None, pool);
         }

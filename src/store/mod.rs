@@ -175,19 +175,35 @@ impl Store {
 
     /// False if the lookup will probably miss.
     #[inline(always)]
-    pub fn prefetch_chunk(&self, map: MapId, key: Key, lines: usize) -> bool {
-        self.dram.prefetch_chunk(map, key.index, lines)
+    pub fn prefetch_name(&self, map: MapId, key: Key) -> bool {
+        self.dram.prefetch_name(map, key.index)
     }
 
+    /// The chunk that a lookup will probably find, to prefetch.
     #[inline(always)]
+    pub fn peek(&self, map: MapId, key: Key) -> Option<&Buf> {
+        self.dram.chunk(map, key.index)
+    }
+
+    #[cfg(test)]
     pub fn lookup(&mut self, query: &Query<'_>, now: Time) -> Lookup<'_> {
-        let index = query.key.index;
-        let id = match self.dram.find(query.key.hash) {
-            Some(id) if self.dram.chunk(id, index).is_some() => id,
-            partial => match self.look_on_ssd(query, partial) {
-                Ok(id) => id,
-                Err(Some(ticket)) => return Lookup::Reading(ticket),
-                Err(None) => return Lookup::Miss,
+        self.lookup_near(None, query, now)
+    }
+
+    /// `guess` saves a probe of the table if it is the segment's map.
+    #[inline(always)]
+    pub fn lookup_near(&mut self, guess: Option<MapId>, query: &Query<'_>, now: Time) -> Lookup<'_> {
+        let Key { hash, index } = query.key;
+        let holds_chunk = |&id: &MapId| self.dram.chunk(id, index).is_some();
+        let id = match guess.filter(|&id| self.dram.hash(id) == hash).filter(holds_chunk) {
+            Some(id) => id,
+            None => match self.dram.find(hash) {
+                Some(id) if holds_chunk(&id) => id,
+                partial => match self.look_on_ssd(query, partial) {
+                    Ok(id) => id,
+                    Err(Some(ticket)) => return Lookup::Reading(ticket),
+                    Err(None) => return Lookup::Miss,
+                },
             },
         };
         let answers = |chunk: &Buf| {

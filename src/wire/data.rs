@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use super::interest::open;
 use super::name::Name;
 use super::tlv::{self, Element, Writer};
-use super::{Malformed, Span};
+use super::{MAX_PACKET_BYTES, Malformed, Span};
 
 pub const META_INFO: u32 = 20;
 pub const CONTENT: u32 = 21;
@@ -18,7 +18,7 @@ pub const SIGNATURE_TYPE: u32 = 27;
 pub const DIGEST_SHA256: u64 = 0;
 
 /// The fields of a checked Data. Spans refer to its bytes.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Data {
     pub name: Name,
     pub freshness_ms: u64,
@@ -29,8 +29,48 @@ pub struct Data {
 
 impl Data {
     /// `packet` must be exactly one Data element.
-    #[inline]
+    #[inline(always)]
     pub fn parse(packet: &[u8]) -> Result<Self, Malformed> {
+        match Self::parse_plain(packet) {
+            Some(data) => Ok(data),
+            None => Self::parse_any(packet),
+        }
+    }
+
+    /// The usual Data, quickly: a plain name, every field present and in order, and no unknown one.
+    #[inline(always)]
+    pub fn parse_plain(packet: &[u8]) -> Option<Self> {
+        let fields = plain_value(packet, tlv::DATA, 0)?;
+        if fields.end != packet.len() || packet.len() > MAX_PACKET_BYTES {
+            return None;
+        }
+        let name = plain_value(packet, tlv::NAME, fields.start)?;
+        let meta_info = plain_value(packet, META_INFO, name.end)?;
+        let content = plain_value(packet, CONTENT, meta_info.end)?;
+        let signature_info = plain_value(packet, SIGNATURE_INFO, content.end)?;
+        if plain_value(packet, SIGNATURE_VALUE, signature_info.end)?.end != packet.len() {
+            return None;
+        }
+        let mut data = Self {
+            name: Name::parse_plain(packet, name.start, name.end)?,
+            content: Span::new(content.start, content.end),
+            ..Self::default()
+        };
+        let mut at = meta_info.start;
+        if let Some(kind) = plain_value(packet, CONTENT_TYPE, at) {
+            (_, at) = (tlv::number(packet.get(kind.clone())?)?, kind.end);
+        }
+        if let Some(period) = plain_value(packet, FRESHNESS_PERIOD, at) {
+            (data.freshness_ms, at) = (tlv::number(packet.get(period.clone())?)?, period.end);
+        }
+        if let Some(block) = plain_value(packet, FINAL_BLOCK_ID, at) {
+            (data.final_block, at) = (Span::new(block.start, block.end), block.end);
+        }
+        (at == meta_info.end).then_some(data)
+    }
+
+    #[inline(never)]
+    pub(crate) fn parse_any(packet: &[u8]) -> Result<Self, Malformed> {
         let mut fields = open(packet, tlv::DATA)?;
         let (name, _) = Name::parse(&fields.read()?, false)?;
         let mut data = Self { name, ..Self::default() };
@@ -66,6 +106,18 @@ impl Data {
             }
         }
         Ok(())
+    }
+}
+
+/// Where the value of the element at `at` would be, if it has this type and a header of two or four bytes.
+#[inline(always)]
+fn plain_value(packet: &[u8], kind: u32, at: usize) -> Option<std::ops::Range<usize>> {
+    match *packet.get(at..)? {
+        [first, len @ 0..253, ..] if first == kind as u8 => Some(at + 2..at + 2 + usize::from(len)),
+        [first, 253, high, low, ..] if first == kind as u8 => {
+            Some(at + 4..at + 4 + usize::from(u16::from_be_bytes([high, low])))
+        }
+        _ => None,
     }
 }
 

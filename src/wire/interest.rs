@@ -54,7 +54,7 @@ impl Interest {
 
     /// The usual Interest, quickly: under 255 bytes, with no digest, hint, parameters or unknown field.
     #[inline(always)]
-    fn parse_plain(packet: &[u8]) -> Option<Self> {
+    pub fn parse_plain(packet: &[u8]) -> Option<Self> {
         let &[kind, len @ 0..253, name_kind, name_len @ 1..253, ..] = packet else { return None };
         if (kind.into(), name_kind.into(), 2 + usize::from(len)) != (tlv::INTEREST, tlv::NAME, packet.len()) {
             return None;

@@ -156,6 +156,15 @@ fn nack_reason(nack: &Element<'_>) -> Result<NackReason, Malformed> {
 }
 
 impl LinkFields {
+    pub const NONE: Self = Self {
+        incoming_face: 0,
+        next_hop_face: 0,
+        token: Token { len: 0, bytes: [0; MAX_TOKEN_BYTES] },
+        nack: None,
+        congestion_mark: 0,
+        no_cache: false,
+    };
+
     /// Whether the packet can go bare.
     #[inline]
     pub fn is_empty(&self) -> bool {

@@ -95,7 +95,20 @@ pub fn is_well_formed(name: &[u8]) -> bool {
 /// The byte length of each prefix of a checked name, from one component up to all of them.
 #[inline]
 pub fn prefix_lens(name: &[u8]) -> impl Iterator<Item = usize> {
-    Reader::new(name).map(|component| component.end())
+    let mut end = 0;
+    std::iter::from_fn(move || {
+        end = match *name.get(end..)? {
+            [] => return None,
+            [0..253, len @ 0..253, ..] => end + 2 + usize::from(len),
+            _ => end + wide_component_len(&name[end..])?,
+        };
+        Some(end)
+    })
+}
+
+#[cold]
+fn wide_component_len(components: &[u8]) -> Option<usize> {
+    Reader::new(components).next().map(|component| component.end())
 }
 
 /// The number of components.

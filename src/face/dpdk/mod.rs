@@ -14,7 +14,7 @@ use std::ptr::{self, NonNull};
 use anyhow::{Result, ensure};
 
 use super::address::{ETHER_HEADER_BYTES as HEADER_BYTES, ETHER_TYPE, Mac, Peer};
-use super::{Flow, Frame, Inbox, Port, Wakeup};
+use super::{Flow, Frame, Inbox, MIN_ATTACHED_BYTES, Port, Wakeup};
 use crate::config::DpdkPort;
 use crate::counters::{Counter, Counters};
 use crate::forward::MAX_BURST;
@@ -22,8 +22,6 @@ use crate::mem::pool::Buf;
 use crate::wire::tlv::Writer;
 
 const MIN_FRAME_BYTES: usize = 60;
-/// Below this, a copy costs less than a second mbuf.
-const MIN_ATTACHED_BYTES: usize = 1024;
 const SEND_QUEUE_FRAMES: usize = 1024;
 /// Vector receive paths return nothing when asked for fewer than a few frames, so they are always asked for this.
 const RECEIVE_BURST: usize = 32;
@@ -232,6 +230,10 @@ impl Port for EthernetPort {
     fn queued_bytes(&self) -> usize {
         // A burst that only waits for the next flush is no sign of congestion.
         self.unsent.iter().skip(MAX_BURST).map(Mbuf::len).sum()
+    }
+
+    fn copies(&self) -> bool {
+        self.raw.is_software || self.shared.is_empty()
     }
 
     fn share_memory(&mut self, addresses: Range<usize>) {

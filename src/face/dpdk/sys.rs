@@ -11,7 +11,7 @@ pub struct RawPort {
     id: u16,
     pub mac: [u8; 6],
     can_chain: bool,
-    is_software: bool,
+    pub is_software: bool,
     miscounts: bool,
 }
 

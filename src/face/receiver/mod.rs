@@ -68,6 +68,8 @@ struct Attached {
     next_sequence: u64,
     is_polled: bool,
     is_ready: bool,
+    /// A device fetches large payloads itself, so the processor need not load them.
+    is_zero_copy: bool,
     needs_flush: bool,
     awaits_writable: bool,
 }
@@ -222,6 +224,7 @@ impl Receiver {
 
     fn attach_peer(&mut self, face: FaceId, port: usize, peer: Peer) {
         let id = self.attach(face, Transport::Peer { port, peer, mtu_read_at: None });
+        self.attached[id].is_zero_copy = !self.ports[port].port.copies();
         self.faces.details(face).link_mtu.set(self.ports[port].port.mtu(&peer) as u64);
         let hash_of = |id: u32| match &self.attached[id].transport {
             Transport::Peer { port, peer, .. } => peer_hash(*port, peer, self.secret),
@@ -404,7 +407,7 @@ impl Receiver {
     #[inline(always)]
     fn decode(
         &mut self,
-        mut buf: BufMut,
+        buf: BufMut,
         face: Face,
         pool: &mut Pool,
         packets: &mut Vec<Packet>,
@@ -413,6 +416,25 @@ impl Receiver {
         let details = self.faces.details(face.id);
         details.received.bytes.add(buf.len() as u64);
         details.last_received_ms.set(now.0);
+        let other = match Packet::decode_plain(buf, face, now, packets) {
+            Ok(kind) => {
+                count_packet(&details.received, kind);
+                return Ok(());
+            }
+            Err(other) => other,
+        };
+        self.decode_any(other, face, pool, packets, now)
+    }
+
+    #[inline(never)]
+    fn decode_any(
+        &mut self,
+        mut buf: BufMut,
+        face: Face,
+        pool: &mut Pool,
+        packets: &mut Vec<Packet>,
+        now: Time,
+    ) -> Result<(), Counter> {
         let lp::Frame { mut fields, payload, piece } = lp::Frame::parse(&buf)?;
         match piece {
             _ if payload.is_empty() => return Ok(()),
@@ -426,7 +448,7 @@ impl Receiver {
             }
         }
         let packet = Packet::decode(buf, &fields, face, now)?;
-        count_packet(&details.received, packet.kind);
+        count_packet(&self.faces.details(face.id).received, packet.kind);
         packets.push(packet);
         Ok(())
     }

@@ -4,8 +4,8 @@ use nix::sys::epoll::{EpollEvent, EpollFlags};
 
 use super::{Receiver, Source, Transport, count_packet};
 use crate::counters::Counter;
-use crate::face::{Flow, Frame, Wakeup};
-use crate::forward::faces::{Face, Flags};
+use crate::face::{Flow, Frame, MIN_ATTACHED_BYTES, Wakeup};
+use crate::forward::faces::{Face, FaceId, Flags};
 use crate::forward::packet::Kind;
 use crate::mem::pool::Buf;
 use crate::time::Time;
@@ -18,6 +18,16 @@ const QUEUE_REFRESH_MS: u64 = 10;
 const MAX_MARKED_BYTES: usize = MAX_PACKET_BYTES - 64;
 
 impl Receiver {
+    /// Starts loading a packet that is about to be sent, unless its link will not read it.
+    #[inline(always)]
+    pub fn prepare(&self, face: FaceId, packet: &Buf) {
+        if packet.len() < MIN_ATTACHED_BYTES
+            || self.find(face).is_some_and(|id| !self.attached[id].is_zero_copy)
+        {
+            packet.prefetch_rest();
+        }
+    }
+
     /// The packet may wait for [`Self::flush`].
     #[inline(always)]
     pub fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) {
@@ -75,8 +85,13 @@ impl Receiver {
         packet: &Buf,
         now: Time,
     ) -> Result<usize, Counter> {
-        let header = fields.header(None, packet.len());
-        let frame = Frame::new(&header, packet);
+        let header;
+        let frame = if fields.is_empty() {
+            Frame::new(&[], packet)
+        } else {
+            header = fields.header(None, packet.len());
+            Frame::new(&header, packet)
+        };
         let len = frame.len();
         let attached = &mut self.attached[id];
         match &mut attached.transport {

@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32, fence};
 
 use super::{FOOTPRINTS, HEADER_BYTES, LINE};
-use crate::mem::prefetch;
 use crate::mem::region::Region;
+use crate::mem::{prefetch, prefetch_bulk};
 use crate::time::Time;
 use crate::wire::Span;
+
+const NAME_LINES: usize = 2;
 
 /// What the store needs to know of a Data packet, kept in the same cache line as the start of its name.
 #[derive(Clone, Copy, Debug, Default)]
@@ -51,8 +53,6 @@ pub struct BufMut(pub(super) Buf);
 
 // SAFETY: a shared buffer is immutable except for its atomic count, and returning it is atomic too.
 unsafe impl Send for Buf {}
-// SAFETY: as above.
-unsafe impl Sync for Buf {}
 
 impl Buf {
     #[inline(always)]
@@ -90,11 +90,27 @@ impl Buf {
         FOOTPRINTS[usize::from(self.header().lines)].into()
     }
 
-    /// Starts loading the first `lines` cache lines, without reading the header.
+    /// Starts loading the header and a name of ordinary length, without reading either.
     #[inline(always)]
-    pub fn prefetch(&self, lines: usize) {
-        for line in 0..lines {
+    pub fn prefetch_name(&self) {
+        for line in 0..NAME_LINES {
             prefetch(self.0.as_ptr().cast::<u8>().wrapping_add(line * LINE));
+        }
+    }
+
+    /// Starts loading what follows the name, for a buffer that is about to be copied or overwritten.
+    /// Reads the header.
+    #[inline(always)]
+    pub fn prefetch_rest(&self) {
+        let (start, lines) =
+            (self.0.as_ptr().cast::<u8>().wrapping_add(NAME_LINES * LINE), usize::from(self.header().lines));
+        match lines {
+            ..=NAME_LINES => {}
+            _ if lines == NAME_LINES + 1 => prefetch(start),
+            _ => prefetch_bulk(
+                start,
+                (self.header().view.end() + HEADER_BYTES).saturating_sub(NAME_LINES * LINE),
+            ),
         }
     }
 
@@ -128,7 +144,13 @@ impl Buf {
 impl Clone for Buf {
     #[inline]
     fn clone(&self) -> Self {
-        self.header().refs.fetch_add(1, Relaxed);
+        let refs = &self.header().refs;
+        // `Buf` is not `Sync`, so with one reference no other thread can be counting.
+        if refs.load(Acquire) == 1 {
+            refs.store(2, Relaxed)
+        } else {
+            _ = refs.fetch_add(1, Relaxed)
+        }
         Self(self.0)
     }
 }

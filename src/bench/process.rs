@@ -1,0 +1,83 @@
+//! What a whole router process takes: memory for each chunk, and instructions for each request.
+
+use anyhow::Result;
+use serde::Deserialize;
+
+use super::Setting;
+use super::child::Child;
+use super::figures::{Figure, Target};
+use super::rig::{self, OBJECT_CHUNKS, Rig};
+use super::working_set::WorkingSet;
+use crate::config::size::Size;
+use crate::counters::Counter;
+use crate::traffic::workload;
+
+/// The resident memory of a whole router process with a full cache.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Memory {
+    chunk_size: Size,
+    working_set: Size,
+    target: Option<Target>,
+}
+
+impl Memory {
+    pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
+        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        let mut child =
+            Child::start(&rig, Child::this_program()?, &[&format!("--dram={}", self.working_set)])?;
+        let tally = set.fill(&rig, &child.memif)?.tally;
+        let (wire, each) = (
+            (tally.data_bytes / tally.data) as f64,
+            child.memory_bytes()? as f64 / child.status()?.get(Counter::DramChunks) as f64,
+        );
+        Ok(vec![
+            Figure::single("a chunk on the wire", "bytes", wire),
+            Figure::single("memory for each cached chunk", "bytes", each),
+            Figure::single("memory / wire size", "ratio", each / wire).against(self.target),
+        ])
+    }
+}
+
+/// Instructions of the whole process under callgrind, as the difference between two runs.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Instructions {
+    chunk_size: Size,
+    working_set: Size,
+}
+
+impl Instructions {
+    pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
+        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        let requests = 4 * set.objects * u64::from(OBJECT_CHUNKS);
+        let count = |objects: workload::Objects| {
+            let (profile, mut valgrind) = (rig.new_socket(), std::process::Command::new("valgrind"));
+            valgrind
+                .arg("--tool=callgrind")
+                .arg(format!("--callgrind-out-file={}", profile.display()))
+                .arg(std::env::current_exe()?);
+            let child =
+                Child::start(&rig, valgrind, &[&"--poll=sleep", &format!("--dram={}", set.dram_bytes())])?;
+            set.fill(&rig, &child.memif)?;
+            let mut consumer = rig::consumer(&child.memif, &set.catalogue, rig::downloads(objects))?;
+            rig.run(
+                &mut consumer,
+                Some(&mut rig::producer(&child.memif, &set.catalogue)?),
+                None,
+                "under callgrind",
+            )?;
+            child.stop()?;
+            let total = std::fs::read_to_string(profile)?
+                .lines()
+                .find_map(|line| line.strip_prefix("summary:")?.trim().parse::<f64>().ok());
+            anyhow::Context::context(total, "callgrind wrote no summary")
+        };
+        let (base, downloads) = (count(Box::new(0..0))?, 4 * set.objects as usize);
+        let hits = count(Box::new(workload::uniform(set.objects, 1).take(downloads)))?;
+        let misses = count(Box::new((set.objects..).take(downloads)))?;
+        Ok([("a hit", hits), ("a miss", misses)]
+            .map(|(label, total)| Figure::single(label, "instructions", (total - base) / requests as f64))
+            .into())
+    }
+}

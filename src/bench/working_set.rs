@@ -1,0 +1,50 @@
+//! Content that a scenario puts wholly in the cache.
+
+use anyhow::Result;
+
+use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig};
+use crate::config::Config;
+use crate::config::size::Size;
+use crate::mem::pool::Pool;
+use crate::runtime::Router;
+use crate::traffic::catalogue::Catalogue;
+use crate::traffic::connection::Connection;
+use crate::traffic::consumer::Consumer;
+use crate::traffic::endpoint::Endpoint;
+use crate::traffic::{Run, workload};
+
+pub struct WorkingSet {
+    pub catalogue: Catalogue,
+    pub objects: u64,
+}
+
+impl WorkingSet {
+    pub fn new(chunk_size: Size, size: Size) -> Result<Self> {
+        let catalogue = Catalogue::new(PREFIX, chunk_size.0)?;
+        Ok(Self { catalogue, objects: (size.0 / chunk_size.0 / u64::from(OBJECT_CHUNKS)).max(1) })
+    }
+
+    pub fn dram_bytes(&self) -> u64 {
+        self.objects * u64::from(OBJECT_CHUNKS) * Pool::footprint_of(self.catalogue.chunk_bytes + 48) as u64
+            + (1 << 20)
+    }
+
+    pub fn fill(&self, rig: &Rig<'_>, memif: &Endpoint) -> Result<Run> {
+        let mut consumer = rig::consumer(memif, &self.catalogue, rig::downloads(Box::new(0..self.objects)))?;
+        rig.run(&mut consumer, Some(&mut rig::producer(memif, &self.catalogue)?), None, "filling the cache")
+    }
+
+    pub fn router(&self, rig: &Rig<'_>, config: &Config) -> Result<Router> {
+        let router = rig.start(config)?;
+        self.fill(rig, &rig::endpoint(&router, "memif")?).map(|_| router)
+    }
+
+    pub fn consumer(&self, connection: Connection) -> Consumer {
+        Consumer::new(
+            connection,
+            self.catalogue.clone(),
+            rig::downloads(workload::uniform(self.objects, 1)),
+            rig::OPTIONS,
+        )
+    }
+}
