@@ -7,6 +7,7 @@ mod bench;
 mod cli;
 mod config;
 mod counters;
+mod doctor;
 mod face;
 mod forward;
 mod input;

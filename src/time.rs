@@ -49,7 +49,11 @@ pub fn now_ns() -> u64 {
 }
 
 pub fn unix_ms() -> u64 {
-    read_ns(ClockId::CLOCK_REALTIME) / 1_000_000
+    unix_ns() / 1_000_000
+}
+
+pub fn unix_ns() -> u64 {
+    read_ns(ClockId::CLOCK_REALTIME)
 }
 
 fn read_ns(clock: ClockId) -> u64 {

@@ -32,8 +32,8 @@ def eventually(condition, seconds=30, pause=0.02):
     return result
 
 
-def run(*command, check=True, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=120, **options)
+def run(*command, check=True, seconds=120, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=seconds, **options)
     assert not check or done.returncode == 0, f"{command}: {done.stdout}{done.stderr}"
     return done
 
@@ -50,7 +50,8 @@ class Router:
         self.lab, self.binary = lab, binary
         self.socket = lab.path("sock")
         if config:
-            flags = [*flags, "--config", lab.write("toml", config)]
+            self.config = lab.write("toml", config)
+            flags = [*flags, "--config", self.config]
         self.process = lab.spawn(*wrapper, binary, "run", "--unix", self.socket, *flags)
         self.env = {**os.environ, "HOME": str(lab.dir), "NDN_CLIENT_TRANSPORT": f"unix://{self.socket}"}
         lab.await_output(self.process, "NDN_CLIENT_TRANSPORT")
@@ -61,7 +62,9 @@ class Router:
 
     def channel(self, scheme):
         """The first address that it listens on with this scheme, as a URI."""
-        return next(word for word in self.log.split() if word.startswith(scheme) and "://" in word)
+        return next(
+            word for word in self.log.replace('"', " ").split() if word.startswith(scheme) and "://" in word
+        )
 
     def cli(self, *arguments):
         return json.loads(run(H2C, *arguments, "--json", env=self.env).stdout)
@@ -85,6 +88,9 @@ class Router:
             return not busy and status["gauges"]["ssd_jobs"] == 0
 
         eventually(is_idle)
+
+    def await_link(self, is_up):
+        eventually(lambda: self.cli("status")["ports"][0]["is_up"] == is_up)
 
     def peer(self, scheme="unix"):
         self.lab.peers.append(Peer(self.channel(scheme)))
@@ -169,6 +175,8 @@ class Lab:
         run("ip", "link", "add", *ends[0], "type", "veth", "peer", "name", *ends[1])
         for host, name in enumerate(names, 1):
             run("ip", "-n", name, "link", "set", "wire", "address", f"02:00:00:00:00:0{host}", "up")
+            # Otherwise a veth carries a whole batch of datagrams as one frame, which no wire would.
+            run("ip", "-n", name, "link", "set", "wire", "gso_max_segs", 1)
             run("ip", "-n", name, "link", "set", "lo", "up")
         return [["ip", "netns", "exec", name] for name in names]
 

@@ -43,7 +43,11 @@ def test_a_bad_flag_is_refused_with_what_would_work_and_leaves_nothing(lab, flag
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("[cache]\n\nr_mim = 2", ["line 3", "r_mim", "r_min"]),
+        ("[cache]\n\nr_mim = 2", ["line 3", "r_mim", 'nearest known key here is "r_min"']),
+        ("\ufeff[cache]\r\nworkers = 2\r\n", ["line 2", "a key of [threads]"]),
+        ("[[dpdk.port]]\nadress = []", ["line 2", '"addresses"']),
+        ("[cache]\ndram = 16GB", ["line 2", 'quotes, as in "16GB"']),
+        ('[[route]]\nprefix = "/"\nvia = "udp://127.0.0.1"\nport = "3b:00.0"', ["needs a [[dpdk.port]]"]),
         ('[cache]\ndram = "1,5GiB"', ["line 2", "not a size"]),
         ("[cache]\nsegment_chunks = 65", ["cache.segment_chunks", "from 1 to 64"]),
         ("[limits]\npit = 268435456", ["limits.pit", "has memory for"]),
@@ -68,6 +72,7 @@ def test_the_example_file_starts_with_every_setting_in_it_turned_on(lab):
     lines = EXAMPLE.read_text().split("[dpdk]")[0].splitlines()
     text = "\n".join(line.removeprefix("#") if line[:2] not in ("# ", "#") else line for line in lines)
     text = text.replace('"0.0.0.0:6363", "[::]:6363"', '"127.0.0.1:0"').replace("192.0.2.1", "127.0.0.1")
+    text = text.replace(":9696", ":0")
     text = text.replace('"ndn"', f'"{grp.getgrgid(os.getgid()).gr_name}"').replace("[2, 4, 6]", "[]")
     router = lab.router(
         "--memif", lab.path("memif"), "--ssd", lab.path("ssd"), "--ssd-size", "16MiB", config=text

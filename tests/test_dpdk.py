@@ -4,7 +4,7 @@ import re
 import subprocess
 
 import pytest
-from conftest import H2C, H2C_DPDK, eventually, refused, run
+from conftest import H2C_DPDK, eventually, refused, run
 
 from wire import data, interest
 
@@ -56,12 +56,15 @@ def test_a_route_over_ethernet_survives_its_link_going_down(lab):
     device = port("net_af_packet0,iface=wire", 9000)
     route = '[[route]]\nprefix = "/"\nvia = "ether://[02:00:00:00:00:02]"\n'
     near = lab.router(config=device + route, binary=H2C_DPDK, wrapper=here)
-    lab.router(config=device, binary=H2C_DPDK, wrapper=there).generator()
+    far = lab.router(config=device, binary=H2C_DPDK, wrapper=there)
+    far.generator()
     assert near.scan(10)["data"] == 80
     run(*here, "ip", "link", "set", "wire", "down")
-    lost = ["gen", "consumer", "--prefix", "/lost", "--window", 2000, "--count", 6000, "--lifetime", "100ms"]
-    assert "no Data" in run(H2C, *lost, env=near.env, check=False).stderr
+    near.await_link(False)
+    assert near.scan(20)["nacks"] == 80, "the cache still answers, and the rest are refused at once"
     run(*here, "ip", "link", "set", "wire", "up")
+    for router in (near, far):
+        router.await_link(True)
     assert near.scan(20)["data"] == 160
     near.stop()
 

@@ -8,8 +8,8 @@ use super::bare::{Bare, Indexer, working_set};
 use super::rig::{OBJECT_CHUNKS, Rig};
 use crate::config::{Config, DpdkPort, Poll};
 use crate::counters::Counters;
-use crate::face::dpdk::EthernetPort;
-use crate::face::{Frame, Inbox, Port};
+use crate::face::dpdk::{Wanted, open_port};
+use crate::face::{Card, Frame, Inbox, Port};
 use crate::forward::MAX_BURST;
 use crate::mem::pool::{Buf, Pool};
 use crate::mem::region::Commit;
@@ -25,7 +25,7 @@ impl Ports {
             let path = rig.new_socket();
             let device =
                 format!("net_memif{number},role=server,socket-abstract=no,socket={}", path.display());
-            (DpdkPort { device, mtu: 9000 }, path)
+            (DpdkPort { mtu: 9000, ..DpdkPort::new(device) }, path)
         });
         config.dpdk.ports.push(ports[0].0.clone());
         config.dpdk.eal_args =
@@ -41,15 +41,16 @@ impl Ports {
 
     /// It uses the port as the router does, sending straight from its buffers, but finds them by index.
     pub fn responder(&self, rig: &Rig<'_>, catalogue: &Catalogue, objects: u64) -> Result<Bare> {
-        let (mut port, indexer) = (EthernetPort::open(&self.0[1].0)?, Indexer::new(catalogue));
+        let ((device, mut queues), indexer) =
+            (open_port(&self.0[1].0, Wanted::ONE)?, Indexer::new(catalogue));
         let bytes =
             objects as usize * OBJECT_CHUNKS as usize * Pool::footprint_of(catalogue.chunk_bytes + 64);
         let mut pool = Pool::new(bytes + (4 << 20), Commit::Now, true)?;
         let packets: Vec<Buf> = working_set(catalogue, objects)
             .map(|data| pool.copy(&data).expect("the pool holds them all").freeze())
             .collect();
-        port.share_memory(pool.addresses());
-        let mut state = (port, packets, Vec::new(), Vec::new(), Counters::default(), pool);
+        device.share_memory(&[pool.addresses()]);
+        let mut state = (queues.remove(0), packets, Vec::new(), Vec::new(), Counters::default(), pool);
         let step = move || {
             let (port, packets, frames, peers, counters, pool) = &mut state;
             port.receive(&mut Inbox { pool, counters, frames, peers, limit: MAX_BURST });

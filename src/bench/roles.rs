@@ -113,7 +113,7 @@ fn time_each(time: Duration, mut burst: impl FnMut() -> usize) -> f64 {
 
 impl Bench {
     fn new(rig: &Rig<'_>, catalogue: &Catalogue, objects: u64) -> Result<Self> {
-        let (faces, counters) = (Arc::new(FaceTable::new(4)), Arc::<Counters>::default());
+        let (faces, counters) = (Arc::new(FaceTable::new(4, 1)), Arc::<Counters>::default());
         let face = faces.open(Flags::LOCAL, 0, 0).and_then(|id| faces.get(id)).expect("the table is empty");
         let config = rig.config(objects * u64::from(OBJECT_CHUNKS) * 4400 + (1 << 20));
         let config =
@@ -137,6 +137,7 @@ impl Bench {
             faces,
             counters.clone(),
             0,
+            crate::face::capture::ring().0,
         );
         receiver.command(Command::AttachLink(
             face.id,

@@ -61,7 +61,7 @@ pub fn run(args: &Args) -> Result<()> {
     ensure!(args.duration.0 >= Duration::from_millis(100), "--duration must be at least 100ms");
     let scenarios = args.scenarios.iter().map(|name| Scenario::load(name)).collect::<Result<Vec<_>>>()?;
     args.html.iter().try_for_each(|path| super::check_output(path))?;
-    super::start_logging(tracing::Level::WARN);
+    super::log::Logger::warnings_only();
     if cfg!(debug_assertions) {
         tracing::warn!("this is a debug build, so the figures mean little; build with --release");
     }

@@ -1,14 +1,21 @@
 //! The command line. Each subcommand parses, calls and prints.
 
 mod bench;
+mod capture;
+mod config;
 mod cs;
+mod doctor;
 mod face;
 mod generate;
+mod log;
+mod manual;
 mod progress;
 mod route;
 mod run;
+mod settings;
 mod ssd;
 mod status;
+mod top;
 mod tune;
 
 use std::fmt::Display;
@@ -42,6 +49,15 @@ enum Command {
     Run(run::Args),
     /// Show a running router's state and counters.
     Status(status::Args),
+    /// Watch a running router's rates and load.
+    Top(top::Args),
+    /// Write a face's packets to a pcap file.
+    Capture(capture::Args),
+    /// Check a config file, or print an example.
+    #[command(subcommand)]
+    Config(config::Command),
+    /// Say what this machine lacks for a configuration. Changes nothing.
+    Doctor(settings::Examined),
     /// List, create and destroy faces.
     Face(face::Args),
     /// List, add and remove routes.
@@ -56,12 +72,22 @@ enum Command {
     Gen(generate::Command),
     /// Measure the router on this machine.
     Bench(bench::Args),
+    /// Print a shell's completion script.
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory.
+    Manual { directory: std::path::PathBuf },
 }
 
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(args) => run::run(args),
         Command::Status(args) => status::run(&args),
+        Command::Top(args) => top::run(&args),
+        Command::Capture(args) => capture::run(&args),
+        Command::Config(command) => config::run(&command),
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Completions { shell } => manual::print_completions(shell),
+        Command::Manual { directory } => manual::write_pages(&directory),
         Command::Face(args) => face::run(args),
         Command::Route(args) => route::run(args),
         Command::Cs(args) => cs::run(args),
@@ -81,7 +107,7 @@ pub fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            eprintln!("h2c: {error:#}");
+            log::fail(&error);
             ExitCode::FAILURE
         }
     }
@@ -170,17 +196,19 @@ impl Interrupt {
         ))
     }
 
+    /// Sleeps, but not through an interrupt. False if one has come.
+    fn sleep(&self, time: std::time::Duration) -> bool {
+        use nix::poll::{PollFd, PollFlags, ppoll};
+        let _ = ppoll(
+            &mut [PollFd::new(std::os::fd::AsFd::as_fd(&self.0), PollFlags::POLLIN)],
+            Some(time.into()),
+            None,
+        );
+        !self.has_come()
+    }
+
     fn has_come(&self) -> bool {
         let arrived = matches!(self.0.read_signal(), Ok(Some(_)));
         self.1.fetch_or(arrived, std::sync::atomic::Ordering::Relaxed) || arrived
     }
-}
-
-fn start_logging(level: tracing::Level) {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_max_level(level)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
 }

@@ -1,92 +1,28 @@
-//! `h2c run`.
+//! `h2c run`: starts the router, and then answers to signals and to the service manager.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::os::fd::AsFd;
+use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use sd_notify::NotifyState;
 
+use super::log::Logger;
+use super::settings::Settings;
+use crate::config::Config;
 use crate::config::size::Size;
-use crate::config::{Address, Config, Drive, Poll, Route, Text};
-use crate::runtime::Router;
+use crate::report::shell_word;
+use crate::runtime::watchdog::Watchdog;
+use crate::runtime::{Handle, Router};
 
-/// The flags that override the config file.
-#[derive(clap::Args)]
-pub struct Settings {
-    /// A TOML file of settings. Flags override it.
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The Unix socket for applications [default: NFD's path if it is free, else one for this user]
-    #[arg(long, value_name = "PATH")]
-    unix: Option<PathBuf>,
-    /// A UDP address to listen on, such as 0.0.0.0:6363. May be repeated. [default: loopback, if no listener is given]
-    #[arg(long, value_name = "ADDR")]
-    udp: Vec<Address>,
-    /// A TCP address to listen on. May be repeated. [default: loopback, if no listener is given]
-    #[arg(long, value_name = "ADDR")]
-    tcp: Vec<Address>,
-    /// The socket for memif clients, or @NAME for an abstract one.
-    #[arg(long, value_name = "PATH")]
-    memif: Option<PathBuf>,
-    /// The number of workers, each with its own share of the cache [default: 1]
-    #[arg(long, value_name = "N")]
-    workers: Option<u32>,
-    /// The size of the DRAM cache, such as 16GiB [default: 128MiB]
-    #[arg(long, value_name = "SIZE")]
-    dram: Option<Size>,
-    /// A file or block device for the SSD cache. A missing file is created. May be repeated.
-    #[arg(long, value_name = "PATH")]
-    ssd: Vec<PathBuf>,
-    /// The size of every SSD, or of each in turn [default: all of it, or 1GiB for a new file]
-    #[arg(long, value_name = "SIZE")]
-    ssd_size: Vec<Size>,
-    /// The requests that a segment needs while in DRAM to be written to SSD [default: 2]
-    #[arg(long, value_name = "N")]
-    r_min: Option<u32>,
-    /// What a thread does when it has no work [default: adaptive]
-    #[arg(long, value_name = "MODE")]
-    poll: Option<Poll>,
-    /// A static route, added to those in the file. May be repeated.
-    #[arg(long, value_name = "PREFIX=udp://HOST:PORT", value_parser = parse_route)]
-    route: Vec<Route>,
-}
-
-fn parse_route(text: &str) -> Result<Route, String> {
-    text.parse().map_err(|error| format!("{error:#}"))
-}
-
-impl Settings {
-    pub fn load(&self) -> Result<Config> {
-        let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
-        let addresses =
-            |given: &[Address]| (!given.is_empty()).then(|| given.iter().copied().map(Text).collect());
-        let listen = &mut config.listen;
-        listen.unix = self.unix.clone().or(listen.unix.take());
-        listen.memif = self.memif.clone().or(listen.memif.take());
-        listen.udp = addresses(&self.udp).or(listen.udp.take());
-        listen.tcp = addresses(&self.tcp).or(listen.tcp.take());
-        config.threads.workers = self.workers.unwrap_or(config.threads.workers);
-        config.threads.poll = self.poll.unwrap_or(config.threads.poll);
-        config.cache.dram = self.dram.unwrap_or(config.cache.dram);
-        config.cache.r_min = self.r_min.unwrap_or(config.cache.r_min);
-        config.routes.extend_from_slice(&self.route);
-        let drives = &mut config.ssd.drives;
-        if !self.ssd.is_empty() {
-            *drives = self.ssd.iter().map(|path| Drive { path: path.clone(), size: None }).collect();
-        }
-        ensure!(self.ssd_size.is_empty() || !drives.is_empty(), "--ssd-size needs --ssd PATH");
-        ensure!(
-            self.ssd_size.len() <= 1 || self.ssd_size.len() == drives.len(),
-            "give --ssd-size once, or once for each --ssd"
-        );
-        drives
-            .iter_mut()
-            .zip(self.ssd_size.iter().cycle())
-            .for_each(|(drive, &size)| drive.size = Some(size));
-        Ok(config)
-    }
-}
+/// The watchdog's period, unless the service manager wants less.
+const CHECK_EVERY: Duration = Duration::from_secs(1);
+/// A busy machine can hold a thread up for one check, so only this many in a row are logged.
+const CHECKS_BEFORE_LOGGING: u32 = 3;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -94,29 +30,98 @@ pub struct Args {
     settings: Settings,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let config = args.settings.load()?;
-    super::start_logging(tracing::Level::INFO);
-    // Blocked before any thread starts, so that only the one below receives them.
-    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+pub fn run(Args { settings }: Args) -> Result<()> {
+    // Blocked before any thread starts, so that they come only through the descriptor.
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     signals.thread_block()?;
+    let signals = SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
+    let config = settings.load()?;
+    let logger = Logger::start(config.log);
     let router = Router::start(&config)?;
-    let shared = router.shared.clone();
-    std::thread::spawn(move || {
-        let mut first = None;
-        while let Ok(signal) = signals.wait() {
-            match first.map(|first: Instant| first.elapsed()) {
-                None => tracing::info!("stopping on {signal}"),
-                // Supervisors often signal both a process and its group.
-                Some(since) if since < Duration::from_secs(1) => continue,
-                Some(_) => tracing::info!("a second {signal}: what is still in DRAM will not be saved"),
-            }
-            first.get_or_insert_with(Instant::now);
-            shared.request_stop();
-        }
-    });
     announce(&router);
+    notify(&[NotifyState::Ready, NotifyState::Status("forwarding")]);
+    let reloads = start_reloader(settings, config, router.handle.clone(), logger.clone())?;
+    supervise(&router, &signals, &reloads, &logger);
     router.wait()
+}
+
+fn notify(state: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(state) {
+        tracing::warn!("cannot notify the service manager: {error}");
+    }
+}
+
+/// Returns once the router has stopped.
+fn supervise(router: &Router, signals: &SignalFd, reloads: &SyncSender<()>, logger: &Logger) {
+    let deadline = sd_notify::watchdog_enabled();
+    let period = deadline.map_or(CHECK_EVERY, |deadline| (deadline / 4).clamp(CHECK_EVERY / 4, CHECK_EVERY));
+    let (mut watchdog, mut checked_at, mut failed_checks) = (Watchdog::default(), Instant::now(), 0);
+    let mut stopped_at: Option<Instant> = None;
+    while !router.has_stopped() {
+        let _ = poll(
+            &mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)],
+            if stopped_at.is_some() { 2u8 } else { 125 },
+        );
+        let signal = signals
+            .read_signal()
+            .ok()
+            .flatten()
+            .and_then(|info| Signal::try_from(info.ssi_signo as i32).ok());
+        match (signal, stopped_at) {
+            (Some(Signal::SIGHUP), _) => _ = reloads.try_send(()),
+            (Some(signal), None) => {
+                tracing::info!("stopping on {signal}");
+                notify(&[NotifyState::Stopping]);
+                stopped_at = Some(Instant::now());
+                router.shared.request_stop();
+            }
+            // Supervisors often signal both a process and its group.
+            (Some(signal), Some(first)) if first.elapsed() >= Duration::from_secs(1) => {
+                tracing::info!("a second {signal}: what is still in DRAM will not be saved");
+                router.shared.request_stop();
+            }
+            _ => {}
+        }
+        if checked_at.elapsed() < period || stopped_at.is_some() || router.shared.failure.get().is_some() {
+            continue;
+        }
+        let late = watchdog.check(router);
+        match (late.is_empty(), failed_checks + 1) {
+            (false, CHECKS_BEFORE_LOGGING) => tracing::error!("stuck: {}", late.join(", ")),
+            (true, 1..=CHECKS_BEFORE_LOGGING) | (false, _) => {}
+            (true, _) => tracing::info!("every thread is running again"),
+        }
+        (checked_at, failed_checks) = (Instant::now(), if late.is_empty() { 0 } else { failed_checks + 1 });
+        if late.is_empty() && deadline.is_some() {
+            notify(&[NotifyState::Watchdog]);
+        }
+        logger.report_suppressed();
+    }
+}
+
+/// On a thread of its own, because reading the settings can wait for DNS.
+fn start_reloader(
+    settings: Settings,
+    first: Config,
+    handle: Handle,
+    logger: Logger,
+) -> Result<SyncSender<()>> {
+    let (requests, inbox) = sync_channel(1);
+    let reload = move |()| {
+        let config = settings.load();
+        let effects = config.as_ref().ok().map(|config| (config.log.level, first.needs_restart_for(config)));
+        if let Err(error) = handle.reload(config) {
+            return tracing::error!("the settings were not reloaded, and nothing has changed: {error:#}");
+        }
+        let (level, ignored) = effects.unwrap_or_default();
+        if !ignored.is_empty() {
+            tracing::warn!("changes to these take effect only at a restart: {}", ignored.join(", "));
+        }
+        logger.set_level(level);
+        tracing::info!("reloaded the faces, routes, strategies and log level");
+    };
+    std::thread::Builder::new().name("h2c-reload".into()).spawn(move || inbox.iter().for_each(reload))?;
+    Ok(requests)
 }
 
 fn announce(router: &Router) {
@@ -130,12 +135,7 @@ fn announce(router: &Router) {
         tracing::info!("thread {place}: {}", thread.roles.join(", "));
     }
     router.channels.iter().for_each(|uri| tracing::info!("listening on {}", uri.escape_debug()));
+    router.metrics.iter().for_each(|address| tracing::info!("metrics at http://{address}/metrics"));
     // A closed standard output is no reason to stop routing.
     let _ = writeln!(std::io::stdout(), "export NDN_CLIENT_TRANSPORT={}", shell_word(&router.channels[0]));
-}
-
-/// Quotes text that a shell would not take as it is.
-fn shell_word(text: &str) -> String {
-    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/:._-+@".contains(&byte));
-    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }

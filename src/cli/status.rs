@@ -45,6 +45,15 @@ pub fn run(args: &Args) -> Result<()> {
             &format_args!("{:#} on {}, {}{fault}", Size(drive.size_bytes), drive.path, drive.state),
         ]);
     }
+    for port in &status.ports {
+        summary.row(&[
+            &"port",
+            &format_args!("{}, link {}: {port}", port.name, if port.is_up { "up" } else { "DOWN" }),
+        ]);
+    }
+    if status.is_config_refused {
+        summary.row(&[&"config", &"the latest reload was refused; the log says why"]);
+    }
     for thread in &status.threads {
         let place = thread.core.map_or("unpinned".into(), |core| format!("core {core}"));
         let load = thread.busy_us as f64 / 10.0 / status.uptime_ms.max(1) as f64;

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use anyhow::{Result, ensure};
 
 use super::size::Size;
-use super::{Config, Layout, Limits};
+use super::{Config, Layout, Limits, MAX_DIRECT_WORKERS};
 use crate::face::address::Remote;
 use crate::forward::MAX_BURST;
 use crate::forward::routes::MAX_DEPTH;
@@ -17,7 +17,11 @@ use crate::wire::uri::Uri;
 
 const MIN_DRAM_PER_WORKER: u64 = 64 << 10;
 
-fn within<T: PartialOrd + Display>(setting: &str, value: T, range: RangeInclusive<T>) -> Result<()> {
+pub(super) fn within<T: PartialOrd + Display>(
+    setting: &str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<()> {
     ensure!(
         range.contains(&value),
         "{setting} is {value}, but must be from {} to {}",
@@ -28,11 +32,34 @@ fn within<T: PartialOrd + Display>(setting: &str, value: T, range: RangeInclusiv
 }
 
 impl Config {
+    /// The checks that hold whatever the machine is doing.
     pub fn check(&self) -> Result<()> {
         self.check_threads()?;
         self.check_cache()?;
         self.check_limits()?;
         self.check_faces()
+    }
+
+    /// Whether the memory is free now.
+    pub fn check_memory(&self) -> Result<()> {
+        let (dram, workers, limits) = (self.cache.dram, u64::from(self.threads.workers), &self.limits);
+        let overhead = workers * StoreConfig::pool_bytes(0, !self.ssd.drives.is_empty()) as u64;
+        if let Some(available) = available_memory(self.cache.huge_pages) {
+            ensure!(
+                dram.0.saturating_add(overhead) <= available,
+                "cache.dram (--dram) is {dram}, but with {workers} worker(s) this machine has room for {:#}",
+                Size(available.saturating_sub(overhead))
+            );
+        }
+        // Address space for these is reserved at start, and the kernel refuses more than it could ever back.
+        for ((setting, entries, bytes_each), (_, default, _)) in
+            limits.tables().into_iter().zip(Limits::default().tables())
+        {
+            let most = available_memory(false)
+                .map_or(usize::MAX, |bytes| (bytes as usize / bytes_each).max(default));
+            ensure!(entries <= most, "{setting} is {entries}, but this machine has memory for {most}");
+        }
+        Ok(())
     }
 
     fn check_threads(&self) -> Result<()> {
@@ -45,6 +72,17 @@ impl Config {
             threads.layout != Layout::Shared || (threads.workers, threads.receivers) == (1, 1),
             "threads.layout = \"shared\" needs one worker and one receiver; use \"auto\" or \"split\" for more"
         );
+        if threads.layout == Layout::Direct {
+            within(
+                "with threads.layout = \"direct\", threads.workers (--workers)",
+                threads.workers,
+                1..=MAX_DIRECT_WORKERS,
+            )?;
+            ensure!(
+                threads.receivers == 1,
+                "threads.layout = \"direct\" has no receive threads, so leave threads.receivers out"
+            );
+        }
         Ok(())
     }
 
@@ -55,14 +93,6 @@ impl Config {
             dram >= least,
             "cache.dram (--dram) is {dram}, but {workers} worker(s) need at least {least}"
         );
-        let overhead = workers * StoreConfig::pool_bytes(0, !self.ssd.drives.is_empty()) as u64;
-        if let Some(available) = available_memory(self.cache.huge_pages) {
-            ensure!(
-                dram.0.saturating_add(overhead) <= available,
-                "cache.dram (--dram) is {dram}, but with {workers} worker(s) this machine has room for {:#}",
-                Size(available.saturating_sub(overhead))
-            );
-        }
         within("cache.segment_chunks", self.cache.segment_chunks, 1..=MAX_SEGMENT_CHUNKS)?;
         within("cache.r_min (--r-min)", self.cache.r_min, 1..=255)?;
         within("ssd.queue_depth", self.ssd.queue_depth, 1..=1024)?;
@@ -80,19 +110,6 @@ impl Config {
         within("limits.faces", limits.faces, 4..=1 << 20)?;
         within("limits.idle_timeout, in milliseconds,", limits.idle_timeout.ms(), 100..=u32::MAX.into())?;
         within("limits.routes", limits.routes, (self.routes.len() + 1)..=1 << 26)?;
-        // Address space for these is reserved at start, and the kernel refuses more than it could ever back.
-        let defaults = Limits::default();
-        let tables = [
-            ("limits.pit", limits.pit, defaults.pit, 500),
-            ("limits.routes", limits.routes, defaults.routes, 500),
-            ("limits.aliases", limits.aliases, defaults.aliases, 250),
-            ("limits.dead_nonces", limits.dead_nonces, defaults.dead_nonces, 16),
-        ];
-        for (setting, entries, default, bytes_each) in tables {
-            let most = available_memory(false)
-                .map_or(usize::MAX, |bytes| (bytes as usize / bytes_each).max(default));
-            ensure!(entries <= most, "{setting} is {entries}, but this machine has memory for {most}");
-        }
         within("limits.send_queues", limits.send_queues, limits.send_queue..=Size(1 << 40))?;
         within("limits.reassembly", limits.reassembly, Size(64 << 10)..=Size(256 << 20))?;
         within("limits.send_queue", limits.send_queue, Size(16 << 10)..=Size(1 << 30))
@@ -117,23 +134,43 @@ impl Config {
         );
         let udp_listeners = self.listen.udp.as_ref().map_or(0, Vec::len);
         within("the number of UDP listeners and DPDK ports", udp_listeners + self.dpdk.ports.len(), 0..=60)?;
-        for port in &self.dpdk.ports {
-            within("dpdk.port.mtu", port.mtu, 256..=9600)?;
+        for (at, port) in self.dpdk.ports.iter().enumerate() {
+            ensure!(!port.name().is_empty(), "each [[dpdk.port]] needs a device");
+            ensure!(
+                self.dpdk.ports[..at].iter().all(|other| other.name() != port.name()),
+                "dpdk.port.device {:?} is given twice",
+                port.name()
+            );
+            within(
+                "dpdk.port.queues, which needs as many threads.receivers,",
+                port.queues.into(),
+                1..=self.threads.receivers,
+            )?;
+            port.check()?;
         }
-        for route in &self.routes {
-            let has_port = self
-                .dpdk
-                .ports
-                .iter()
-                .any(|port| route.port.as_ref().is_none_or(|name| *name == port.name()));
-            match route.via.0.0 {
-                via @ Remote::Ether(_) => {
-                    ensure!(has_port, "the route via {via} needs a [[dpdk.port]] of the name it gives")
-                }
-                via => ensure!(
-                    route.port.is_none(),
-                    "the route via {via} cannot have a port: that is for ether:// routes"
+        self.faces
+            .iter()
+            .filter_map(|face| face.mtu)
+            .try_for_each(|mtu| within("face.mtu", mtu, 64..=65535))?;
+        let faces = self.faces.iter().map(|face| ("face to", face.remote.0.0, &face.port));
+        for (what, remote, name) in
+            faces.chain(self.routes.iter().map(|route| ("route via", route.via.0.0, &route.port)))
+        {
+            let mut ports =
+                self.dpdk.ports.iter().filter(|port| name.as_ref().is_none_or(|name| *name == port.name()));
+            match remote {
+                Remote::Ether(_) => ensure!(
+                    ports.next().is_some(),
+                    "the {what} {remote} needs a [[dpdk.port]] of the name it gives"
                 ),
+                _ if name.is_none() => {}
+                Remote::Udp(to) => ensure!(
+                    ports.any(|port| port.address_like(to.ip()).is_some()),
+                    "the {what} {remote} needs a [[dpdk.port]] of the name it gives, with an address of that family"
+                ),
+                Remote::Tcp(_) => {
+                    anyhow::bail!("the {what} {remote} cannot have a port: DPDK ports carry no TCP")
+                }
             }
         }
         Ok(())

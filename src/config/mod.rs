@@ -1,20 +1,26 @@
 //! The router's settings: the TOML file, with flags laid over it, checked before anything starts.
 
 mod check;
+mod dpdk;
+pub mod file;
 pub mod size;
+mod text;
 
-use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use serde::Deserialize;
 
+pub use self::dpdk::{Dpdk, DpdkPort};
+pub use self::file::from_toml;
 use self::size::{Period, Size};
-use crate::face::address::{DEFAULT_PORT, Remote};
+pub use self::text::{Address, Mode, Network, Prefix, Text, Via};
 use crate::forward::strategy::Strategy;
 use crate::ssd::engine::Backend;
-use crate::wire::uri;
+
+/// RSS tables have at least this many entries.
+pub const MAX_DIRECT_WORKERS: u32 = 64;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -25,6 +31,10 @@ pub struct Config {
     pub ssd: Ssd,
     pub limits: Limits,
     pub forwarding: Forwarding,
+    pub log: Log,
+    pub metrics: Metrics,
+    #[serde(rename = "face")]
+    pub faces: Vec<Face>,
     #[serde(rename = "route")]
     pub routes: Vec<Route>,
     #[serde(rename = "strategy")]
@@ -83,6 +93,8 @@ pub enum Layout {
     Shared,
     /// Every role on its own thread.
     Split,
+    /// No receive threads: each worker reads its own queue of every DPDK port.
+    Direct,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -96,6 +108,26 @@ pub struct Threads {
     pub cores: Vec<usize>,
     pub burst: usize,
     pub prefetch: usize,
+}
+
+impl Threads {
+    /// The one worker shares its thread with the receive role, and packets skip the rings.
+    pub fn is_inline(&self) -> bool {
+        self.layout != Layout::Split && (self.workers, self.receivers) == (1, 1)
+    }
+
+    /// How many threads receive.
+    pub fn readers(&self) -> u32 {
+        if self.layout == Layout::Direct { self.workers } else { self.receivers }
+    }
+
+    /// How many threads read `port`, and how many others send on it.
+    pub fn users_of(&self, port: &DpdkPort) -> (u16, u16) {
+        match self.layout {
+            Layout::Direct => (self.workers as u16, 0),
+            _ => (port.queues, if self.is_inline() { 0 } else { self.workers as u16 }),
+        }
+    }
 }
 
 impl Default for Threads {
@@ -177,6 +209,18 @@ pub struct Limits {
     pub send_queues: Size,
 }
 
+impl Limits {
+    /// Each table's setting, its most entries, and about how many bytes one takes.
+    pub fn tables(&self) -> [(&'static str, usize, usize); 4] {
+        [
+            ("limits.pit", self.pit, 500),
+            ("limits.routes", self.routes, 500),
+            ("limits.aliases", self.aliases, 250),
+            ("limits.dead_nonces", self.dead_nonces, 16),
+        ]
+    }
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self {
@@ -201,12 +245,55 @@ pub struct Forwarding {
     pub regions: Vec<Text<Prefix>>,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    pub level: LogLevel,
+    pub format: LogFormat,
+}
+
+pub type MetricsAddress = Address<9696>;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Metrics {
+    pub listen: Option<Text<MetricsAddress>>,
+}
+
+/// A permanent face.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Face {
+    pub remote: Text<Via>,
+    /// As for a route.
+    pub port: Option<String>,
+    pub mtu: Option<u64>,
+}
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Route {
     pub prefix: Text<Prefix>,
     pub via: Text<Via>,
-    /// For Ethernet, the DPDK port. The first one unless given.
+    /// The DPDK port to use, if not the first that can reach it.
     pub port: Option<String>,
     #[serde(default)]
     pub cost: u64,
@@ -231,148 +318,42 @@ pub struct StrategyChoice {
     pub prefix: Text<Prefix>,
     pub name: Text<Strategy>,
 }
-
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Dpdk {
-    #[serde(rename = "port")]
-    pub ports: Vec<DpdkPort>,
-    pub eal_args: Vec<String>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct DpdkPort {
-    /// A PCI address or a virtual device, with any driver arguments after a comma.
-    pub device: String,
-    #[serde(default = "DpdkPort::default_mtu")]
-    pub mtu: u16,
-}
-
-impl DpdkPort {
-    pub fn default_mtu() -> u16 {
-        1500
-    }
-
-    #[cfg(feature = "dpdk")]
-    pub fn is_pci(&self) -> bool {
-        self.device.split(',').next().is_some_and(|name| name.contains(':'))
-    }
-
-    /// DPDK's name for it.
-    pub fn name(&self) -> String {
-        let name = self.device.split(',').next().unwrap_or_default();
-        match name.matches(':').count() {
-            0 => name.into(),
-            1 => format!("0000:{}", name.to_lowercase()),
-            _ => name.to_lowercase(),
-        }
-    }
-}
-
-/// A setting that is a string in the file.
-#[derive(Clone, Debug)]
-pub struct Text<T>(pub T);
-
-impl<'de, T: FromStr<Err = anyhow::Error>> Deserialize<'de> for Text<T> {
-    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?
-            .trim()
-            .parse()
-            .map(Self)
-            .map_err(|error| serde::de::Error::custom(format!("{error:#}")))
-    }
-}
-
-/// An encoded name.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Prefix(pub Vec<u8>);
-
-impl FromStr for Prefix {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        uri::parse(text).map(Self)
-    }
-}
-
-/// A next hop, with its host name looked up.
-#[derive(Clone, Copy, Debug)]
-pub struct Via(pub Remote);
-
-impl FromStr for Via {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        Remote::resolve(text).map(Self)
-    }
-}
-
-/// An address to listen on.
-#[derive(Clone, Copy, Debug)]
-pub struct Address(pub SocketAddr);
-
-impl FromStr for Address {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let numeric =
-            text.strip_prefix("localhost").map_or(text.to_owned(), |port| format!("127.0.0.1{port}"));
-        let bare = || numeric.trim_matches(['[', ']']).parse().map(|ip| SocketAddr::new(ip, DEFAULT_PORT));
-        let address = numeric.parse().or_else(|_| bare());
-        address
-            .map(Self)
-            .map_err(|_| anyhow!("{text:?} is not an address such as 127.0.0.1:6363 or [::]:6363"))
-    }
-}
-
-/// Permission bits.
-#[derive(Clone, Copy, Debug)]
-pub struct Mode(pub u32);
-
-impl FromStr for Mode {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let bits = u32::from_str_radix(text, 8).ok().filter(|&bits| bits <= 0o777);
-        bits.map(Self).with_context(|| format!("{text:?} is not an octal mode such as \"0660\""))
-    }
-}
-
-impl FromStr for Strategy {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let found = Self::ALL.into_iter().find(|strategy| strategy.label().0 == text);
-        found.with_context(|| format!("{text:?} is not a strategy: choose best-route, multicast or random"))
-    }
-}
-
 impl Config {
-    pub fn load(path: &Path) -> Result<Self> {
-        let bytes = std::fs::read(path).with_context(|| format!("cannot read the config file {path:?}"))?;
-        from_toml(&bytes).with_context(|| format!("in the config file {path:?}"))
-    }
-}
-
-pub fn from_toml<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    Ok(toml::from_str(&decode(bytes)?)?)
-}
-
-/// Text from UTF-8, or from UTF-16 with a byte-order mark, as Windows editors save it.
-fn decode(bytes: &[u8]) -> Result<String> {
-    let utf16 = |units: &[u8], read: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = units.as_chunks().0.iter().map(|&unit| read(unit)).collect();
-        String::from_utf16(&units).context("it is not valid UTF-16")
-    };
-    match bytes {
-        [0xff, 0xfe, units @ ..] => utf16(units, u16::from_le_bytes),
-        [0xfe, 0xff, units @ ..] => utf16(units, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, text @ ..] | text => {
-            std::str::from_utf8(text).map(str::to_owned).map_err(|error| {
-                let line = 1 + text[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-                anyhow!("line {line} is not UTF-8; save the file as UTF-8")
-            })
-        }
+    /// The tables in which `new` differs, and that a reload cannot change.
+    pub fn needs_restart_for(&self, new: &Self) -> Vec<&'static str> {
+        let fixed = |config: &Self| {
+            let Self {
+                listen,
+                threads,
+                cache,
+                ssd,
+                limits,
+                forwarding,
+                log,
+                metrics,
+                dpdk,
+                faces: _,
+                routes: _,
+                strategies: _,
+            } = config;
+            let tables: [(_, &dyn std::fmt::Debug); 9] = [
+                ("listen", listen),
+                ("threads", threads),
+                ("cache", cache),
+                ("ssd", ssd),
+                ("limits", limits),
+                ("forwarding", forwarding),
+                ("log.format", &log.format),
+                ("metrics", metrics),
+                ("dpdk", dpdk),
+            ];
+            tables.map(|(name, table)| (name, format!("{table:?}")))
+        };
+        fixed(self)
+            .into_iter()
+            .zip(fixed(new))
+            .filter(|(old, new)| old != new)
+            .map(|(old, _)| old.0)
+            .collect()
     }
 }

@@ -1,7 +1,7 @@
 //! Who is at the other end of a face, and how that is written.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,10 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::wire::uri::hex_byte;
 
 pub const DEFAULT_PORT: u16 = 6363;
-#[cfg(feature = "dpdk")]
 pub const ETHER_TYPE: [u8; 2] = 0x8624u16.to_be_bytes();
-#[cfg(feature = "dpdk")]
-pub const ETHER_HEADER_BYTES: usize = 14;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);
@@ -50,8 +47,8 @@ impl FromStr for Mac {
 pub enum Peer {
     Udp {
         remote: SocketAddr,
-        /// The address that it sent to, if the socket has several. Replies must come from there.
-        local: Option<IpAddr>,
+        /// The address that it sent to, if the port has several. Replies must come from there.
+        local: Option<SocketAddr>,
     },
     Ether(Mac),
 }
@@ -70,13 +67,13 @@ impl Peer {
         }
     }
 
-    pub fn hash(&self, seed: u64) -> u32 {
+    pub fn hash(&self, seed: u64) -> u64 {
         let (bytes, port) = match self {
             Self::Udp { remote: SocketAddr::V4(remote), .. } => (&remote.ip().octets()[..], remote.port()),
             Self::Udp { remote: SocketAddr::V6(remote), .. } => (&remote.ip().octets()[..], remote.port()),
             Self::Ether(mac) => (&mac.0[..], 0),
         };
-        xxh3_64_with_seed(bytes, seed ^ u64::from(port).wrapping_mul(0x9e37_79b9_7f4a_7c15)) as u32
+        xxh3_64_with_seed(bytes, seed ^ u64::from(port).wrapping_mul(0x9e37_79b9_7f4a_7c15))
     }
 
     pub fn is_group(&self) -> bool {

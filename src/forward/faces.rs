@@ -31,7 +31,9 @@ impl Flags {
     pub const LOCAL: Self = Self(1);
     pub const LOCAL_FIELDS: Self = Self(2);
     pub const CONGESTION_MARKING: Self = Self(4);
-    /// Waiting to reconnect. Strategies pass it over.
+    /// Its frames are copied for `h2c capture`.
+    pub const CAPTURED: Self = Self(8);
+    /// Waiting to reconnect, or on a link that is down. Strategies pass it over.
     pub const DOWN: Self = Self(16);
     /// Several peers share the link, so Nacks mean nothing on it.
     pub const MULTI_ACCESS: Self = Self(32);
@@ -59,7 +61,7 @@ impl std::ops::BitOr for Flags {
 pub struct Face {
     pub id: FaceId,
     pub flags: Flags,
-    /// The receive role that owns its link.
+    /// The receive role that sends for workers with no queue of their own on its port.
     pub receiver: u16,
 }
 
@@ -78,15 +80,31 @@ pub struct Traffic {
     pub bytes: Cell,
 }
 
-/// Written by the face's receive role, except for the settings, which the control thread writes.
+/// One receive role's account of a face. A face on a port with several queues is in the accounts of several.
 #[derive(Debug, Default)]
 #[repr(align(64))]
-pub struct Details {
+pub struct Usage {
     pub received: Traffic,
     pub sent: Traffic,
-    /// Packets dropped on their way in or out.
-    pub drops: Cell,
     pub last_received_ms: Cell,
+}
+
+impl Usage {
+    fn reset(&self) {
+        for traffic in [&self.received, &self.sent] {
+            [&traffic.interests, &traffic.data, &traffic.nacks, &traffic.bytes]
+                .iter()
+                .for_each(|cell| cell.set(0));
+        }
+        self.last_received_ms.set(0);
+    }
+}
+
+/// A face's settings.
+#[derive(Debug, Default)]
+pub struct Details {
+    /// For a stranger, the secret hash of its address and port.
+    peer_key: Cell,
     /// The operator's limit on frames. At the packet size it means none.
     pub mtu: Cell,
     /// What the link itself allows.
@@ -97,12 +115,7 @@ pub struct Details {
 
 impl Details {
     fn reset(&self) {
-        for traffic in [&self.received, &self.sent] {
-            [&traffic.interests, &traffic.data, &traffic.nacks, &traffic.bytes]
-                .iter()
-                .for_each(|cell| cell.set(0));
-        }
-        self.drops.set(0);
+        self.peer_key.set(0);
         self.mtu.set(MAX_PACKET_BYTES as u64);
         self.link_mtu.set(u64::MAX);
         self.congestion_interval_ms.set(CONGESTION_INTERVAL_MS.into());
@@ -114,17 +127,23 @@ impl Details {
 pub struct FaceTable {
     words: Box<[AtomicU64]>,
     details: Box<[Details]>,
+    /// By receive role, then by place.
+    usage: Box<[Usage]>,
+    /// By the low bits of its key, the latest stranger to be given a face.
+    strangers: Box<[AtomicU32]>,
     next_id: AtomicU32,
     open: AtomicUsize,
     limit: usize,
 }
 
 impl FaceTable {
-    pub fn new(limit: usize) -> Self {
+    pub fn new(limit: usize, receivers: usize) -> Self {
         let places = (limit + limit / 2 + FaceId::FIRST.0 as usize).next_power_of_two();
         let table = Self {
             words: (0..places).map(|_| 0.into()).collect(),
             details: (0..places).map(|_| Details::default()).collect(),
+            usage: (0..places * receivers).map(|_| Usage::default()).collect(),
+            strangers: (0..places).map(|_| 0.into()).collect(),
             next_id: FaceId::FIRST.0.into(),
             open: 0.into(),
             limit,
@@ -158,8 +177,26 @@ impl FaceTable {
                 && self.words[self.place(id)].compare_exchange(0, word, AcqRel, Relaxed).is_ok()
             {
                 self.details(id).reset();
+                self.usages(id).for_each(Usage::reset);
                 return Some(id);
             }
+        }
+    }
+
+    /// A face for a stranger, and whether it is new. One that reaches several queues at once gets one face.
+    pub fn open_for_stranger(&self, key: u64, flags: Flags, receiver: u16) -> Option<(Face, bool)> {
+        let latest = &self.strangers[key as usize & (self.strangers.len() - 1)];
+        loop {
+            let earlier = FaceId(latest.load(Acquire));
+            if let Some(face) = self.get(earlier).filter(|_| self.details(earlier).peer_key.get() == key) {
+                return Some((face, false));
+            }
+            let id = self.open(flags, receiver, self.local_reserve())?;
+            self.details(id).peer_key.set(key);
+            if latest.compare_exchange(earlier.0, id.0, AcqRel, Acquire).is_ok() {
+                return Some((Face { id, flags, receiver }, true));
+            }
+            self.close(id);
         }
     }
 
@@ -189,7 +226,7 @@ impl FaceTable {
         })
     }
 
-    /// Only the control thread changes flags or closes faces.
+    /// Only the control thread changes flags, or closes a face that others know of.
     pub fn set_flag(&self, id: FaceId, flag: Flags, on: bool) {
         if let Some(face) = self.get(id) {
             self.words[self.place(id)]
@@ -198,7 +235,38 @@ impl FaceTable {
     }
 
     #[inline(always)]
+    pub fn usage(&self, receiver: u16, id: FaceId) -> &Usage {
+        &self.usage[usize::from(receiver) * self.places() + self.place(id)]
+    }
+
+    pub fn usages(&self, id: FaceId) -> impl Iterator<Item = &Usage> {
+        self.usage[self.place(id)..].iter().step_by(self.places())
+    }
+
+    #[inline(always)]
     pub fn details(&self, id: FaceId) -> &Details {
         &self.details[self.place(id)]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strangers_that_reach_two_queues_at_once_get_one_face_each() {
+        let (table, barrier) = (FaceTable::new(8192, 2), std::sync::Barrier::new(2));
+        let meet = |receiver| {
+            let open =
+                |key| (barrier.wait(), table.open_for_stranger(key, Flags::default(), receiver).unwrap()).1;
+            (1..=2000).map(open).collect::<Vec<_>>()
+        };
+        let (theirs, ours) = std::thread::scope(|scope| {
+            let other = scope.spawn(|| meet(1));
+            let ours = meet(0);
+            (other.join().unwrap(), ours)
+        });
+        assert!(ours.iter().zip(&theirs).all(|(ours, theirs)| ours.0 == theirs.0 && ours.1 != theirs.1));
+        assert_eq!(table.open.load(Acquire), 2000);
     }
 }

@@ -56,7 +56,7 @@ impl Rig {
     pub fn new(workers: u32, adjust: impl Fn(&mut ForwarderConfig)) -> Self {
         let sharding = Sharding { workers, stripes: Sharding::FINEST, segment_chunks: 8 };
         let (faces, counters, prefixes) =
-            (Arc::new(FaceTable::new(64)), Arc::<Counters>::default(), Arc::default());
+            (Arc::new(FaceTable::new(64, 1)), Arc::<Counters>::default(), Arc::default());
         let worker = |worker| {
             let mut config = ForwarderConfig {
                 worker,

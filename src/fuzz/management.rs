@@ -19,7 +19,7 @@ use crate::wire::name::GENERIC;
 use crate::wire::tlv::Writer;
 use crate::wire::uri;
 
-const TOPICS: [&str; 20] = [
+const TOPICS: [&str; 21] = [
     "rib/register",
     "rib/unregister",
     "fib/add-nexthop",
@@ -39,6 +39,7 @@ const TOPICS: [&str; 20] = [
     "fib/list",
     "rib/list",
     "cs/info",
+    "h2c/capture",
     "strategy-choice/list",
 ];
 
@@ -112,6 +113,10 @@ impl Host for Paper {
         String::new()
     }
 
+    fn capture(&mut self, _: FaceId, faces: Vec<FaceId>) -> Result<Vec<u8>, Response> {
+        Ok(vec![0; faces.len()])
+    }
+
     fn status(&mut self) -> Status {
         Status::default()
     }
@@ -156,7 +161,7 @@ fn request(choices: &mut Choices<'_>) -> Vec<u8> {
 
 pub fn management(input: &[u8]) {
     let (mut choices, mut now) = (Choices(input), Time(1));
-    let mut host = Paper { table: FaceTable::new(8), faces: BTreeMap::new(), notices: Vec::new() };
+    let mut host = Paper { table: FaceTable::new(8, 1), faces: BTreeMap::new(), notices: Vec::new() };
     let mut management = Management::new(Rib::new(Routes::shared(16, 1), 16), 1000);
     let senders = [(); 3].map(|()| host.open(None, Persistency::OnDemand).unwrap());
     while !choices.0.is_empty() {

@@ -5,6 +5,7 @@ use super::face_info::FaceInfo;
 use super::status::Status;
 use super::{Host, Management, strategy_name};
 use crate::counters::Counter;
+use crate::forward::faces::FaceId;
 use crate::forward::routes::NextHops;
 use crate::mem::pool::Pool;
 use crate::time::{Time, unix_ms};
@@ -18,6 +19,7 @@ impl Management {
         &mut self,
         topic: (&str, &str),
         argument: Option<&[u8]>,
+        from: FaceId,
         host: &mut impl Host,
         now: Time,
     ) -> Result<Vec<u8>, Response> {
@@ -46,12 +48,20 @@ impl Management {
                 self.rib.strategies().flat_map(choice).collect()
             }
             ("h2c", "ssd-operations") => host.ssd_operations().into_bytes(),
-            ("h2c", "status") => {
-                let status = Status { routes: self.rib.len() as u64 - 1, ..host.status() };
-                serde_json::to_vec(&status).expect("it has only string keys")
+            ("h2c", "capture") => {
+                let ids = argument.and_then(|ids| {
+                    str::from_utf8(ids).ok()?.split(',').map(|id| id.parse().ok().map(FaceId)).collect()
+                });
+                host.capture(from, ids.ok_or_else(|| Response::error(400, "Malformed face ids"))?)?
             }
+            ("h2c", "status") => serde_json::to_vec(&self.status(host)).expect("it has only string keys"),
             _ => return Err(Response::error(501, "Unsupported command")),
         })
+    }
+
+    pub fn status(&self, host: &mut impl Host) -> Status {
+        // One is management's own.
+        Status { routes: self.rib.len() as u64 - 1, ..host.status() }
     }
 
     pub(super) fn cache_capacity(&self, status: &Status) -> u64 {

@@ -2,7 +2,7 @@
 
 use super::codec::{self, Parameters};
 use crate::face::address::Remote;
-use crate::forward::faces::{FaceId, FaceTable, Flags, Traffic};
+use crate::forward::faces::{FaceId, FaceTable, Flags, Traffic, Usage};
 use crate::time::Time;
 use crate::wire::MAX_PACKET_BYTES;
 use crate::wire::tlv::{self, Writer};
@@ -83,7 +83,9 @@ impl FaceInfo {
     /// When it will close unless its peer sends something.
     pub fn idle_deadline(&self, table: &FaceTable, idle_timeout_ms: u64) -> Option<Time> {
         let expires = self.persistency == Persistency::OnDemand && self.is_datagram();
-        expires.then(|| Time(table.details(self.id).last_received_ms.get()).after_ms(idle_timeout_ms))
+        let last_received_ms =
+            || table.usages(self.id).map(|usage| usage.last_received_ms.get()).max().unwrap_or(0);
+        expires.then(|| Time(last_received_ms()).after_ms(idle_timeout_ms))
     }
 
     /// The body of a reply to `faces/update`.
@@ -111,17 +113,24 @@ impl FaceInfo {
     }
 
     pub fn encode_status(&self, table: &FaceTable, expires_in_ms: Option<u64>) -> Vec<u8> {
-        let details = table.details(self.id);
-        let packets = |traffic: &Traffic| [traffic.interests.get(), traffic.data.get(), traffic.nacks.get()];
+        let total = |direction: fn(&Usage) -> &Traffic| {
+            table.usages(self.id).map(direction).fold([0; 4], |[interests, data, nacks, bytes], more| {
+                [
+                    interests + more.interests.get(),
+                    data + more.data.get(),
+                    nacks + more.nacks.get(),
+                    bytes + more.bytes.get(),
+                ]
+            })
+        };
+        let ([received @ .., bytes_in], [sent @ .., bytes_out]) =
+            (total(|usage| &usage.received), total(|usage| &usage.sent));
         let numbers = (expires_in_ms.map(|ms| (codec::EXPIRATION_PERIOD, ms)).into_iter())
             .chain(self.traits())
             .chain(self.settings(table))
-            .chain(codec::N_IN.into_iter().zip(packets(&details.received)))
-            .chain(codec::N_OUT.into_iter().zip(packets(&details.sent)))
-            .chain([
-                (codec::N_IN_BYTES, details.received.bytes.get()),
-                (codec::N_OUT_BYTES, details.sent.bytes.get()),
-            ])
+            .chain(codec::N_IN.into_iter().zip(received))
+            .chain(codec::N_OUT.into_iter().zip(sent))
+            .chain([(codec::N_IN_BYTES, bytes_in), (codec::N_OUT_BYTES, bytes_out)])
             .chain([(codec::FLAGS, self.flag_bits(table))]);
         tlv::nested(codec::RECORD, |out| {
             self.put_identity(out);

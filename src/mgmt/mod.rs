@@ -6,6 +6,7 @@ pub mod codec;
 mod commands;
 mod datasets;
 pub mod face_info;
+pub mod metrics;
 mod publisher;
 pub mod records;
 pub mod rib;
@@ -66,6 +67,8 @@ pub trait Host {
     fn status(&mut self) -> Status;
     /// The SSD operations since the last call, as text. The first call starts the recording.
     fn ssd_operations(&mut self) -> String;
+    /// What has crossed `faces` since `reader` last asked.
+    fn capture(&mut self, reader: FaceId, faces: Vec<FaceId>) -> Result<Vec<u8>, Response>;
 }
 
 impl Request {
@@ -83,6 +86,18 @@ pub struct Management {
     idle_timeout_ms: u64,
 }
 
+/// The choices of NFD's stock configuration.
+const STOCK_STRATEGIES: [(&[u8], Strategy); 4] = [
+    (&[], Strategy::BestRoute),
+    (LOCALHOST, Strategy::Multicast),
+    (MANAGEMENT, Strategy::BestRoute),
+    (b"\x08\x03ndn\x08\x09broadcast", Strategy::Multicast),
+];
+
+pub fn stock_strategy(prefix: &[u8]) -> Option<Strategy> {
+    STOCK_STRATEGIES.iter().find(|choice| choice.0 == prefix).map(|choice| choice.1)
+}
+
 /// A strategy's full name, with its version.
 fn strategy_name(strategy: Strategy) -> Vec<u8> {
     let (label, version) = strategy.label();
@@ -96,15 +111,9 @@ impl Management {
     pub fn new(mut rib: Rib, idle_timeout_ms: u64) -> Self {
         let fits = "an empty RIB has room";
         rib.edit_fib(MANAGEMENT, FaceId::MANAGEMENT, Some(0)).expect(fits);
-        // The choices of NFD's stock configuration.
-        for (prefix, strategy) in [
-            (&[][..], Strategy::BestRoute),
-            (LOCALHOST, Strategy::Multicast),
-            (MANAGEMENT, Strategy::BestRoute),
-            (b"\x08\x03ndn\x08\x09broadcast", Strategy::Multicast),
-        ] {
-            rib.set_strategy(prefix, strategy).expect(fits);
-        }
+        STOCK_STRATEGIES
+            .iter()
+            .for_each(|&(prefix, strategy)| rib.set_strategy(prefix, strategy).expect(fits));
         let cache = CacheSettings { max_chunks: None, admits: true, serves: true };
         Self {
             rib,
@@ -152,7 +161,7 @@ impl Management {
             return response.into_iter().for_each(|response| self.respond(name, &response));
         }
         if !self.publisher.on_segment_interest(name, now) {
-            match self.dataset(topic, argument, host, now) {
+            match self.dataset(topic, argument, from, host, now) {
                 Ok(content) => self.publisher.publish(name, content, now),
                 Err(response) => self.publisher.refuse_dataset(name, &response),
             }

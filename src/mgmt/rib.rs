@@ -118,6 +118,20 @@ impl Rib {
         self.entries.iter().map(|(prefix, entry)| (&prefix[..], &entry.routes[..]))
     }
 
+    pub fn route(&self, prefix: &[u8], face: FaceId, origin: u64) -> Option<Route> {
+        self.entries
+            .get(prefix)?
+            .routes
+            .iter()
+            .copied()
+            .find(|route| (route.face, route.origin) == (face, origin))
+    }
+
+    /// Whether any route leads to `face`.
+    pub fn uses(&self, face: FaceId) -> bool {
+        self.by_face.get(&face).is_some_and(|prefixes| !prefixes.is_empty())
+    }
+
     pub fn register(&mut self, prefix: &[u8], route: Route) -> Result<(), Response> {
         let is_same = |other: &Route| (other.face, other.origin) == (route.face, route.origin);
         self.check_room(prefix, |entry| entry.routes.iter().any(is_same))?;
@@ -215,6 +229,10 @@ impl Rib {
 
     pub fn strategies(&self) -> impl Iterator<Item = (&[u8], Strategy)> {
         self.strategies.iter().map(|(prefix, &strategy)| (&prefix[..], strategy))
+    }
+
+    pub fn strategy(&self, prefix: &[u8]) -> Option<Strategy> {
+        self.strategies.get(prefix).copied()
     }
 
     pub fn set_strategy(&mut self, prefix: &[u8], strategy: Strategy) -> Result<(), Response> {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::counters::{Counter, Group};
+use crate::face::PortStatus;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -19,9 +20,14 @@ pub struct Status {
     /// `hugetlb`, `transparent` or `small`.
     pub dram_pages: String,
     pub drives: Vec<DriveStatus>,
+    pub ports: Vec<PortStatus>,
+    /// The latest reload was refused, so the file and the router differ.
+    pub is_config_refused: bool,
     #[serde(flatten)]
     pub totals: Totals,
     pub workers: Vec<Totals>,
+    /// The receive roles and the control thread.
+    pub others: Totals,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -47,6 +53,12 @@ pub struct DriveStatus {
     pub direct_io: bool,
     /// Erased prefixes whose records are hidden but not yet wiped.
     pub pending_erases: u64,
+    /// Every operation since the start, with those of recovery.
+    pub reads: u64,
+    pub read_bytes: u64,
+    pub writes: u64,
+    pub write_bytes: u64,
+    pub errors: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -65,16 +77,20 @@ impl Totals {
         };
         Self { counters: group(Group::Events), drops: group(Group::Drops), gauges: group(Group::Gauges) }
     }
+
+    pub fn get(&self, counter: Counter) -> u64 {
+        let group = match counter.group() {
+            Group::Events => &self.counters,
+            Group::Drops => &self.drops,
+            Group::Gauges => &self.gauges,
+        };
+        group.get(counter.name()).copied().unwrap_or(0)
+    }
 }
 
 impl Status {
     pub fn get(&self, counter: Counter) -> u64 {
-        let group = match counter.group() {
-            Group::Events => &self.totals.counters,
-            Group::Drops => &self.totals.drops,
-            Group::Gauges => &self.totals.gauges,
-        };
-        group.get(counter.name()).copied().unwrap_or(0)
+        self.totals.get(counter)
     }
 
     pub fn hits(&self) -> u64 {

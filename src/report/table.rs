@@ -10,6 +10,10 @@ impl Table {
         Self(vec![titles.iter().map(|&title| title.to_owned()).collect()])
     }
 
+    pub fn has_rows(&self) -> bool {
+        self.0.len() > 1
+    }
+
     /// Control characters are escaped, so that no cell can move the cursor.
     pub fn row(&mut self, cells: &[&dyn fmt::Display]) {
         let escape = |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };

@@ -5,11 +5,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollTimeout};
 
+use super::captures::Captures;
+use super::configured::Configured;
 use super::drives::Drives;
 use super::faces::Faces;
+use super::handle::Errand;
 use super::shared::{Order, Report, Shared};
 use crate::config::Config;
 use crate::counters::Counter;
@@ -17,15 +20,16 @@ use crate::face::address::Remote;
 use crate::forward::faces::{FaceId, FaceTable};
 use crate::forward::packet::Packet;
 use crate::mem::pool::Pool;
-use crate::mgmt::codec::{ORIGIN_STATIC, ROUTE_CHILD_INHERIT, Response};
+use crate::mgmt::codec::Response;
 use crate::mgmt::face_info::{FaceInfo, Persistency};
-use crate::mgmt::rib::Route;
 use crate::mgmt::status::{Status, ThreadStatus, Totals};
 use crate::mgmt::{CacheSettings, Host, Management, Request};
 use crate::time::Time;
 use crate::wire::lp::LinkFields;
 
 const TICK_MS: u64 = 100;
+/// A capture's rings are emptied this often.
+const CAPTURE_MS: u64 = 2;
 /// Connections get their turn after this many management requests.
 const REQUESTS_PER_TURN: usize = 256;
 
@@ -33,7 +37,8 @@ const REQUESTS_PER_TURN: usize = 256;
 pub struct Plant {
     pub faces: Faces,
     pub drives: Drives,
-    /// The fields that never change.
+    pub captures: Captures,
+    /// The fields that are not gathered on demand.
     pub status: Status,
     pub started: Time,
     pub shared: Arc<Shared>,
@@ -42,43 +47,36 @@ pub struct Plant {
 pub struct Control {
     pub management: Management,
     pub plant: Plant,
+    pub configured: Configured,
+    pub errands: std::sync::mpsc::Receiver<Errand>,
     pub epoll: Arc<Epoll>,
     /// For management's replies.
     pub pool: Pool,
 }
 
 impl Control {
-    /// Adds the configured routes, each over a permanent face, and the strategy choices.
     pub fn configure(&mut self, config: &Config) -> Result<()> {
-        let (faces, rib) = (&mut self.plant.faces, &mut self.management.rib);
-        let refused = |setting: &str, response: Response| anyhow!("{setting}: {}", response.text);
-        for route in &config.routes {
-            let (remote, local) = (route.via.0.0, route.port.as_ref().map(|port| format!("dev://{port}")));
-            let existing = faces.find(remote, local.as_deref());
-            let face = existing.map_or_else(
-                || faces.open_outgoing(remote, local.as_deref(), Persistency::Permanent, Time::now()),
-                Ok,
-            );
-            let added = face.and_then(|face| {
-                rib.register(
-                    &route.prefix.0.0,
-                    Route {
-                        face,
-                        origin: ORIGIN_STATIC,
-                        cost: route.cost,
-                        flags: ROUTE_CHILD_INHERIT,
-                        expiry: None,
-                    },
-                )
-            });
-            added.map_err(|response| refused(&format!("the route (--route) via {remote}"), response))?;
+        let (plant, rib) = (&mut self.plant, &mut self.management.rib);
+        self.configured.change_to(config, &mut plant.faces, rib, &plant.shared.faces)
+    }
+
+    /// An errand is answered only once its changes have reached the workers.
+    fn run_errand(&mut self, errand: Errand) {
+        match errand {
+            Errand::Status(reply) => _ = reply.send(self.management.status(&mut self.plant)),
+            Errand::Reload(config, reply) => {
+                let result = config.and_then(|config| self.configure(&config));
+                self.plant.status.is_config_refused = result.is_err();
+                self.publish();
+                let _ = reply.send(result);
+            }
         }
-        for choice in &config.strategies {
-            rib.set_strategy(&choice.prefix.0.0, choice.name.0)
-                .map_err(|response| refused("strategy", response))?;
+    }
+
+    pub fn publish(&mut self) {
+        if self.management.rib.publish() {
+            self.plant.shared.order_all(|_| Order::RouteAdded);
         }
-        rib.publish();
-        Ok(())
     }
 
     /// Returns when a stop is asked for.
@@ -87,9 +85,12 @@ impl Control {
         let (mut events, mut next_tick) = ([EpollEvent::empty(); 256], Time(0));
         while shared.stop_requests.load(Acquire) == 0 {
             let due = self.management.rib.next_expiry().map_or(next_tick, |expiry| expiry.min(next_tick));
+            let due = due.min(self.plant.faces.next_link_check);
+            shared.control_turns.add(1);
             shared.reports.bell.set_armed(true);
             let has_mail = !shared.reports.is_empty() || !shared.requests.is_empty();
-            let timeout_ms = if has_mail { 0 } else { due.ms_since(Time::now()) as u16 };
+            let most_ms = if self.plant.captures.is_active() { CAPTURE_MS } else { TICK_MS };
+            let timeout_ms = if has_mail { 0 } else { due.ms_since(Time::now()).min(most_ms) as u16 };
             let count = self.epoll.wait(&mut events, EpollTimeout::from(timeout_ms)).unwrap_or(0);
             shared.reports.bell.set_armed(false);
             let now = Time::now();
@@ -98,20 +99,27 @@ impl Control {
                 next_tick = now.after_ms(TICK_MS);
                 self.plant.faces.tick(now);
             }
+            if now >= self.plant.faces.next_link_check {
+                self.plant.faces.check_links(now);
+            }
+            if self.plant.captures.is_active() {
+                self.plant.captures.poll(&shared);
+            }
             self.management.tick(now);
             self.read_reports(now);
             for (interest, from) in std::iter::from_fn(|| shared.requests.pop()).take(REQUESTS_PER_TURN) {
-                let details = shared.faces.details(FaceId::MANAGEMENT);
-                details.sent.interests.add(1);
-                details.sent.bytes.add(interest.len() as u64);
+                let sent = &shared.faces.usage(0, FaceId::MANAGEMENT).sent;
+                sent.interests.add(1);
+                sent.bytes.add(interest.len() as u64);
                 self.management.on_interest(&interest, from, &mut self.plant, now);
                 self.read_reports(now);
             }
+            while let Ok(errand) = self.errands.try_recv() {
+                self.run_errand(errand);
+            }
             self.plant.drives.poll(now, &mut self.plant.faces.notices);
             self.read_reports(now);
-            if self.management.rib.publish() {
-                shared.order_all(|_| Order::RouteAdded);
-            }
+            self.publish();
             self.management.take_replies().iter().for_each(|reply| self.send(reply, now));
         }
     }
@@ -142,7 +150,7 @@ impl Control {
             .and_then(|buf| Packet::decode(buf, &fields, face, now))
         {
             Ok(packet) => {
-                let received = &shared.faces.details(face.id).received;
+                let received = &shared.faces.usage(0, face.id).received;
                 received.data.add(1);
                 received.bytes.add(data.len() as u64);
                 shared.post(&shared.workers[packet.worker(&shared.sharding)].orders, Order::Packet(packet));
@@ -198,6 +206,10 @@ impl Host for Plant {
         self.shared.ssd_tap.drain(Time::now())
     }
 
+    fn capture(&mut self, reader: FaceId, faces: Vec<FaceId>) -> Result<Vec<u8>, Response> {
+        self.captures.read(reader, faces, &self.shared)
+    }
+
     fn status(&mut self) -> Status {
         self.shared.call_roll();
         let threads = self.status.threads.iter().zip(&self.shared.threads);
@@ -208,6 +220,8 @@ impl Host for Plant {
             uptime_ms: Time::now().ms_since(self.started),
             faces: self.faces.register.range(FaceId::FIRST..).count() as u64,
             drives: self.drives.status(),
+            ports: self.faces.card_status(),
+            others: Totals::new(|counter| self.shared.beside_workers(counter)),
             totals: Totals::new(|counter| self.shared.total(counter)),
             workers: self
                 .shared

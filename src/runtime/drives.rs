@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use super::shared::{Order, Shared};
+use super::shared::{DriveCounters, Order, Shared};
 use crate::mgmt::codec::Response;
 use crate::mgmt::status::DriveStatus;
 use crate::mgmt::{Notice, Request};
@@ -131,7 +131,7 @@ impl Drives {
     }
 
     pub fn status(&self) -> Vec<DriveStatus> {
-        let describe = |keeper: &Keeper| {
+        let describe = |(keeper, counters): (&Keeper, &DriveCounters)| {
             let state = match keeper.drive.fault() {
                 Some(_) => "out",
                 None if keeper.drive.is_recovering() && !keeper.drive.blank => "recovering",
@@ -139,9 +139,21 @@ impl Drives {
             };
             let (fault, pending_erases) =
                 (keeper.drive.fault().map(describe_fault), keeper.erasures.prefixes.len() as u64);
-            DriveStatus { state: state.into(), fault, pending_erases, ..keeper.status.clone() }
+            let [[reads, writes], [read_bytes, write_bytes]] =
+                [&counters.operations, &counters.bytes].map(|pair| pair.each_ref().map(|cell| cell.get()));
+            DriveStatus {
+                state: state.into(),
+                fault,
+                pending_erases,
+                reads,
+                read_bytes,
+                writes,
+                write_bytes,
+                errors: counters.errors.get(),
+                ..keeper.status.clone()
+            }
         };
-        self.keepers.iter().map(describe).collect()
+        self.keepers.iter().zip(&self.shared.drives).map(describe).collect()
     }
 
     pub fn erase(&mut self, prefix: &[u8], limit: usize, request: Request, notices: &mut Vec<Notice>) {

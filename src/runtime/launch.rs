@@ -1,7 +1,6 @@
 //! Builds the rings between roles, and starts each thread, which pins itself before it takes its memory.
 
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
@@ -16,6 +15,7 @@ use super::roles::*;
 use super::shared::{ReceiverPost, Shared, ThreadPost, WorkerPost};
 use super::thread::Thread;
 use crate::config::Config;
+use crate::face::capture::{self, Drain};
 use crate::face::receiver::Receiver;
 use crate::forward::faces::FaceTable;
 use crate::forward::packet::Packet;
@@ -40,13 +40,22 @@ pub struct Memory {
 /// Ends with, for each drive, whether the thread's worker left nothing outdated on it. Empty without one.
 pub type Running = JoinHandle<Vec<bool>>;
 
+/// A worker needs a receive role's sending half for its own queues on DPDK ports.
+fn has_receiver(thread: &ThreadPlan, config: &Config) -> bool {
+    thread.receiver.is_some() || (thread.worker.is_some() && !config.dpdk.ports.is_empty())
+}
+
 pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result<Arc<Shared>> {
-    let faces = Arc::new(FaceTable::new(config.limits.faces));
+    let receivers = plan.iter().filter(|thread| has_receiver(thread, config)).count();
+    let faces = Arc::new(FaceTable::new(config.limits.faces, receivers));
     let control_bell = Doorbell::new()?;
     let mut shared = Shared {
         sharding,
         workers: Vec::new(),
         receivers: Vec::new(),
+        readers: plan.iter().filter(|thread| thread.receiver.is_some()).count(),
+        drives: config.ssd.drives.iter().map(|_| Default::default()).collect(),
+        control_turns: Default::default(),
         threads: Vec::new(),
         reports: Mailbox::new(2 * faces.places() + sharding.workers as usize, &control_bell),
         requests: Mailbox::new(16384, &control_bell),
@@ -60,7 +69,7 @@ pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result
     };
     for thread in plan {
         let bell = Doorbell::new()?;
-        if thread.receiver.is_some() {
+        if has_receiver(thread, config) {
             shared
                 .receivers
                 .push(ReceiverPost { commands: Mailbox::new(256, &bell), counters: Arc::default() });
@@ -119,6 +128,7 @@ struct Kit {
     index: usize,
     plan: ThreadPlan,
     has_own_core: bool,
+    tap: Option<capture::Tap>,
     dispatcher: Option<Ends<Packet, Outgoing>>,
     worker_rings: Option<Ends<Outgoing, Packet>>,
     worker: Option<(ForwarderConfig, RoutesReader, JobEnds)>,
@@ -179,18 +189,18 @@ pub struct Launch<'a> {
 
 impl Launch<'_> {
     /// Adds each thread to `running` as it starts, so that the caller can halt them if a later one fails.
-    pub fn start(self, running: &mut Vec<Running>) -> Result<Vec<Memory>> {
+    pub fn start(self, running: &mut Vec<Running>) -> Result<(Vec<Memory>, Vec<Drain>)> {
         let Self { config, plan, shared, routes, volumes, engines } = self;
         let threads_with = |has_role: &dyn Fn(&ThreadPlan) -> bool| {
             (0..plan.len()).filter(|&at| has_role(&plan[at])).collect::<Vec<_>>()
         };
-        let lone_receivers = threads_with(&|thread| thread.receiver.is_some() && thread.worker.is_none());
+        let readers = threads_with(&|thread| thread.receiver.is_some() && !config.threads.is_inline());
         let workers = threads_with(&|thread| thread.worker.is_some());
         let drives: Vec<_> = (0..engines.len())
             .flat_map(|drive| threads_with(&|thread| thread.drives.contains(&drive)))
             .collect();
         let (dispatchers, worker_rings) =
-            join(shared, &lone_receivers, &workers, (PACKET_RING_SLOTS, OUTGOING_RING_SLOTS));
+            join(shared, &readers, &workers, (PACKET_RING_SLOTS, OUTGOING_RING_SLOTS));
         let jobs = FlashConfig::jobs_per_drive(config.ssd.queue_depth);
         let (worker_jobs, drive_jobs) = join(shared, &workers, &drives, (jobs, jobs));
         let io_role = |(engine, ends): (Engine, JobEnds)| {
@@ -201,7 +211,7 @@ impl Launch<'_> {
             (dispatchers.into_iter(), worker_rings.into_iter().zip(worker_jobs));
 
         let (secret, pending_prefixes) = (crate::mem::secret(), Arc::<PendingPrefixes>::default());
-        let (ready, results) = mpsc::channel();
+        let ((ready, results), mut drains) = (mpsc::channel(), Vec::new());
         for (index, thread) in plan.iter().enumerate() {
             let (worker_rings, jobs) = thread.worker.and_then(|_| worker_ends.next()).unzip();
             let worker = thread.worker.zip(jobs).map(|(worker, jobs)| {
@@ -211,13 +221,16 @@ impl Launch<'_> {
                     jobs,
                 )
             });
+            let (tap, drain) = has_receiver(thread, config).then(capture::ring).unzip();
+            drains.extend(drain);
             let kit = Kit {
+                tap,
                 index,
                 plan: thread.clone(),
                 has_own_core: thread.core.is_some()
                     && plan.iter().filter(|other| other.core == thread.core).count() == 1,
-                dispatcher: lone_receivers.contains(&index).then(|| dispatchers.next()).flatten(),
-                worker_rings: worker_rings.filter(|_| thread.receiver.is_none()),
+                dispatcher: readers.contains(&index).then(|| dispatchers.next()).flatten(),
+                worker_rings: worker_rings.filter(|_| !config.threads.is_inline()),
                 worker,
                 io: thread.drives.iter().filter_map(|&drive| io[drive].take()).collect(),
                 pending_prefixes: pending_prefixes.clone(),
@@ -234,7 +247,7 @@ impl Launch<'_> {
         drop(ready);
         let memories: Vec<Option<Memory>> = results.iter().collect::<Result<_>>()?;
         anyhow::ensure!(memories.len() == plan.len(), "a thread died as it started");
-        Ok(memories.into_iter().flatten().collect())
+        Ok((memories.into_iter().flatten().collect(), drains))
     }
 }
 
@@ -255,8 +268,7 @@ fn run(
     let pool = thread.worker.as_mut().map(|worker| worker.forwarder.store.pool());
     let _ = ready.send(Ok(pool.map(|pool| Memory { addresses: pool.addresses(), pages: pool.backing() })));
     drop(ready);
-    if catch_unwind(AssertUnwindSafe(|| thread.run())).is_err() {
-        shared.fail(format!("the thread of {roles} died"));
+    if !shared.guard(&format!("the thread of {roles}"), || thread.run()) {
         return Vec::new();
     }
     let Some(worker) = &thread.worker else { return Vec::new() };
@@ -272,10 +284,17 @@ fn build(kit: Kit, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {
     let (burst, packets) = (config.threads.burst, || Vec::with_capacity(MAX_BURST));
     let dispatcher = kit.dispatcher.map(|ends| {
         let pool = Pool::new(TRANSIT_POOL_BYTES, Commit::OnUse, config.cache.huge_pages)?;
-        anyhow::Ok(Dispatcher { to_workers: ends.senders, from_workers: ends.consumers, pool })
+        anyhow::Ok(Dispatcher {
+            to_workers: ends.senders,
+            from_workers: ends.consumers,
+            worker: kit.plan.worker,
+            pool,
+        })
     });
     let dispatcher = dispatcher.transpose()?;
-    let receive = kit.plan.receiver.map(|index| {
+    // Threads with a receive role come first in the plan, so the two are numbered alike.
+    let receive = kit.tap.map(|tap| {
+        let index = kit.index;
         let (counters, reassembly_bytes) =
             (shared.receivers[index].counters.clone(), config.limits.reassembly.0 as usize);
         let receiver = Receiver::new(
@@ -283,7 +302,8 @@ fn build(kit: Kit, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {
             epoll.clone(),
             shared.faces.clone(),
             counters,
-            reassembly_bytes / shared.receivers.len(),
+            reassembly_bytes / shared.readers,
+            tap,
         );
         ReceiveRole { index, receiver, packets: packets(), burst, dispatcher }
     });

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{Gid, Group, Uid};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::config::{Address, Listen, Text};
+use crate::config::{Address, Listen, Metrics, Text};
 use crate::face::address::{DEFAULT_PORT, Remote};
 use crate::face::memif;
 use crate::face::udp::UdpPort;
@@ -74,6 +74,15 @@ pub fn open(config: &Listen) -> Result<Sockets> {
         config.unix.is_none() && config.memif.is_none() && config.udp.is_none() && config.tcp.is_none();
     listeners.extend(open_each("tcp", config.tcp.as_deref(), uses_defaults, open_tcp)?);
     Ok(Sockets { listeners, udp: open_each("udp", config.udp.as_deref(), uses_defaults, UdpPort::bind)? })
+}
+
+pub fn open_metrics(config: &Metrics) -> Result<Option<std::net::TcpListener>> {
+    let open = |address: SocketAddr| {
+        let socket = listen_tcp(address)
+            .with_context(|| format!("metrics.listen (--metrics): cannot listen on {address}"));
+        socket.map(Into::into)
+    };
+    config.listen.as_ref().map(|address| open(address.0.0)).transpose()
 }
 
 /// A default address that is taken or does not exist is only worth a warning.
@@ -166,14 +175,18 @@ fn remove_stale(path: &Path, socket_type: Type) -> Result<()> {
     }
 }
 
-fn open_tcp(address: SocketAddr) -> std::io::Result<Listener> {
+fn listen_tcp(address: SocketAddr) -> std::io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
     socket.set_reuse_address(true)?;
     socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
+    socket.listen(BACKLOG).map(|()| socket)
+}
+
+fn open_tcp(address: SocketAddr) -> std::io::Result<Listener> {
+    let socket = listen_tcp(address)?;
     let uri = Remote::Tcp(socket.local_addr()?.as_socket().unwrap_or(address)).to_string();
     Ok(Listener { kind: Kind::Tcp, socket, uri, file: None })
 }

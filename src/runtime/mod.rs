@@ -1,8 +1,13 @@
 //! Starts and stops the router: its roles, their threads, and the control thread.
 
+pub mod budget;
+mod captures;
+mod configured;
 mod control;
 mod drives;
 mod faces;
+mod handle;
+mod http;
 mod launch;
 pub mod listen;
 mod mailbox;
@@ -11,11 +16,11 @@ mod rings;
 mod roles;
 pub mod shared;
 mod thread;
+pub mod watchdog;
 
 #[cfg(test)]
 mod tests;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 use std::thread::JoinHandle;
@@ -25,17 +30,17 @@ use anyhow::{Context, Result, anyhow};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use self::captures::Captures;
 use self::control::{Control, Plant};
 use self::drives::Drives;
-use self::faces::Faces;
+use self::faces::{Ethernet, Faces};
+pub use self::handle::Handle;
 pub use self::launch::forwarder_config;
 use self::launch::{Launch, Memory, Running};
 use self::listen::Sockets;
 pub use self::roles::Outgoing;
 use self::shared::{Phase, Shared};
 use crate::config::Config;
-use crate::face::Port;
-use crate::face::address::Remote;
 use crate::forward::routes::Routes;
 use crate::mem::pool::Pool;
 use crate::mem::region::Commit;
@@ -61,6 +66,9 @@ pub struct Router {
     pub channels: Vec<String>,
     /// As of its start.
     pub status: Status,
+    /// Where it serves its metrics.
+    pub metrics: Option<std::net::SocketAddr>,
+    pub handle: Handle,
     control: Option<JoinHandle<()>>,
 }
 
@@ -74,6 +82,7 @@ impl Router {
     /// Everything that can be refused is checked before any drive is written to.
     pub fn start(config: &Config) -> Result<Self> {
         config.check()?;
+        config.check_memory()?;
         if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
         }
@@ -86,6 +95,7 @@ impl Router {
         let (workers, allowed_cores) = (config.threads.workers, plan::allowed_cores());
         plan::plan(&config.threads, &[], &allowed_cores)?;
         let sockets = listen::open(&config.listen)?;
+        let scrapes = listen::open_metrics(&config.metrics)?;
         let ethernet = open_ethernet(config)?;
 
         let (mut volumes, mut engines, mut statuses) = (Vec::new(), Vec::new(), Vec::new());
@@ -125,7 +135,7 @@ impl Router {
         let mut threads = Threads { shared: shared.clone(), running: Vec::new() };
         let launch =
             Launch { config, plan: &plan, shared: &shared, routes: &routes, volumes: &volumes, engines };
-        let memories = launch.start(&mut threads.running)?;
+        let (memories, drains) = launch.start(&mut threads.running)?;
 
         let epoll = Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
         epoll.add(shared.reports.bell.fd(), EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))?;
@@ -152,27 +162,47 @@ impl Router {
                 config.ssd.stall_timeout.ms(),
                 shared.clone(),
             )?,
+            captures: Captures::new(drains),
             status: status.clone(),
             started: Time::now(),
             shared: shared.clone(),
         };
         let management =
             Management::new(Rib::new(routes, config.limits.routes + 1), config.limits.idle_timeout.ms());
-        let mut control =
-            Control { management, plant, epoll, pool: Pool::new(64 << 20, Commit::OnUse, false)? };
+        let (errands, inbox) = std::sync::mpsc::sync_channel(16);
+        let mut control = Control {
+            management,
+            plant,
+            epoll,
+            configured: Default::default(),
+            errands: inbox,
+            pool: Pool::new(64 << 20, Commit::OnUse, false)?,
+        };
         add_channels(&mut control.plant.faces, sockets, ethernet, &memories)?;
         control.configure(config)?;
+        control.publish();
+        let (handle, metrics) = (
+            Handle { errands, shared: shared.clone() },
+            scrapes.as_ref().map(|listener| listener.local_addr()).transpose()?,
+        );
+        if let Some(listener) = scrapes {
+            let handle = handle.clone();
+            let serve = move || handle.shared.guard("the metrics thread", || http::serve(&listener, &handle));
+            std::thread::Builder::new().name("h2c-metrics".into()).spawn(serve)?;
+        }
 
         let (channels, status) =
             (control.plant.faces.channels(), Status { drives: control.plant.drives.status(), ..status });
         let save_time = config.ssd.stop_timeout.0;
         let control = std::thread::Builder::new().name("h2c-control".into()).spawn(move || {
-            if catch_unwind(AssertUnwindSafe(|| control.run())).is_err() {
-                threads.shared.fail("the control thread died".into());
-            }
+            threads.shared.guard("the control thread", || control.run());
             threads.stop(&mut control.plant.drives, save_time);
         })?;
-        Ok(Self { shared, channels, status, control: Some(control) })
+        Ok(Self { shared, channels, status, metrics, handle, control: Some(control) })
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        self.control.as_ref().is_none_or(JoinHandle::is_finished)
     }
 
     /// Waits until the router has stopped. It is an error if that was because a thread died.
@@ -267,43 +297,59 @@ fn choose_drives(config: &Config, drives: &mut Vec<Chosen>) -> Result<()> {
     Ok(())
 }
 
-type Ethernet = Vec<(String, Box<dyn Port>)>;
-
 #[cfg(feature = "dpdk")]
-fn open_ethernet(config: &Config) -> Result<Ethernet> {
-    let dpdk = &config.dpdk;
-    let ports = if dpdk.ports.is_empty() {
-        Vec::new()
-    } else {
-        crate::face::dpdk::open(&dpdk.ports, &dpdk.eal_args)?
+fn open_ethernet(config: &Config) -> Result<Vec<Ethernet>> {
+    use crate::face::dpdk::{self, Wanted};
+    use crate::face::{Card, Port};
+    let (ports, is_direct) = (&config.dpdk.ports, config.threads.layout == crate::config::Layout::Direct);
+    let wanted = |port: &_| {
+        let (receivers, senders) = config.threads.users_of(port);
+        Wanted { receivers, senders, is_direct }
     };
-    let name_each = dpdk.ports.iter().zip(ports).map(|(config, port)| {
-        tracing::info!(
-            "DPDK port {:?} has the address {} and an MTU of {}",
-            config.name(),
-            port.mac(),
-            config.mtu
-        );
-        (format!("dev://{}", config.name()), Box::new(port) as Box<dyn Port>)
-    });
-    Ok(name_each.collect())
+    let opened =
+        if ports.is_empty() { Vec::new() } else { dpdk::open(ports, &config.dpdk.eal_args, wanted)? };
+    let describe = |(config, (device, queues)): (
+        &crate::config::DpdkPort,
+        (Arc<dpdk::Device>, Vec<dpdk::Queue>),
+    )| {
+        let (status, readers, wanted) = (device.status(), device.queues.receivers, wanted(config));
+        tracing::info!("DPDK port {:?}: {status}", status.name);
+        if readers < wanted.receivers {
+            tracing::warn!(
+                "DPDK port {:?} has receive queues for {readers} of its {} threads",
+                status.name,
+                wanted.receivers
+            );
+        } else if is_direct && readers > 1 && !status.offloads.iter().any(|offload| offload == "steering") {
+            tracing::warn!(
+                "DPDK port {:?} cannot steer by UDP port, so workers will pass its packets on to each other",
+                status.name
+            );
+        }
+        let queues = queues.into_iter().map(|queue| Box::new(queue) as Box<dyn Port>).collect();
+        Ethernet { config: config.clone(), card: device, queues, readers: readers.into() }
+    };
+    Ok(ports.iter().zip(opened).map(describe).collect())
 }
 
 /// The configuration has been checked to name no port.
 #[cfg(not(feature = "dpdk"))]
-fn open_ethernet(_: &Config) -> Result<Ethernet> {
+fn open_ethernet(_: &Config) -> Result<Vec<Ethernet>> {
     Ok(Vec::new())
 }
 
-fn add_channels(faces: &mut Faces, sockets: Sockets, ethernet: Ethernet, memories: &[Memory]) -> Result<()> {
+fn add_channels(
+    faces: &mut Faces,
+    sockets: Sockets,
+    ethernet: Vec<Ethernet>,
+    memories: &[Memory],
+) -> Result<()> {
     sockets.listeners.into_iter().try_for_each(|listener| faces.add_listener(listener))?;
-    for port in sockets.udp {
-        let address = port.address()?;
-        faces.add_port(Box::new(port), Remote::Udp(address).to_string(), Some(address), true);
-    }
-    for (uri, mut port) in ethernet {
-        memories.iter().for_each(|memory| port.share_memory(memory.addresses.clone()));
-        faces.add_port(port, uri, None, true);
+    sockets.udp.into_iter().try_for_each(|socket| faces.add_socket(socket, true).map(drop))?;
+    let pools: Vec<_> = memories.iter().map(|memory| memory.addresses.clone()).collect();
+    for device in ethernet {
+        device.card.share_memory(&pools);
+        faces.add_card(device);
     }
     Ok(())
 }

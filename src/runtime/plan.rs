@@ -4,7 +4,8 @@ use anyhow::{Result, ensure};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
-use crate::config::{Layout, Threads};
+use crate::config::{Config, Layout, Threads};
+use crate::ssd::engine::Backend;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ThreadPlan {
@@ -39,12 +40,27 @@ pub fn pin(cores: &[usize]) -> nix::Result<()> {
     sched_setaffinity(Pid::from_raw(0), &set)
 }
 
+/// The plan on this machine, if each drive accepts the backend asked for.
+pub fn expected(config: &Config) -> Result<Vec<ThreadPlan>> {
+    plan(
+        &config.threads,
+        &vec![config.ssd.backend == Backend::Blocking; config.ssd.drives.len()],
+        &allowed_cores(),
+    )
+}
+
 /// `blocking` tells, for each drive, whether its I/O blocks and so needs a thread of its own.
 pub fn plan(config: &Threads, blocking: &[bool], allowed: &[usize]) -> Result<Vec<ThreadPlan>> {
-    let is_inline = config.layout != Layout::Split && (config.workers, config.receivers) == (1, 1);
+    let is_inline = config.is_inline();
     let mut threads = Vec::new();
     if is_inline {
         threads.push(ThreadPlan { receiver: Some(0), worker: Some(0), ..ThreadPlan::default() });
+    } else if config.layout == Layout::Direct {
+        threads.extend((0..config.workers as usize).map(Some).map(|index| ThreadPlan {
+            receiver: index,
+            worker: index,
+            ..ThreadPlan::default()
+        }));
     } else {
         threads.extend(
             (0..config.receivers as usize)
@@ -95,6 +111,8 @@ mod tests {
         assert_eq!(describe(one(), &[false], 2), ["receive0+worker0+ssd0@Some(1)"]);
         assert_eq!(describe(one(), &[true], 2), ["receive0+worker0@Some(1)", "ssd0@Some(0)"]);
         assert_eq!(describe(one(), &[false], 8), ["receive0+worker0@Some(7)", "ssd0@Some(6)"]);
+        let direct = Threads { workers: 2, layout: Layout::Direct, ..one() };
+        assert_eq!(describe(direct, &[], 2), ["receive0+worker0@Some(1)", "receive1+worker1@Some(0)"]);
         let two = || Threads { workers: 2, ..one() };
         assert_eq!(describe(two(), &[], 2), ["receive0@None", "worker0@None", "worker1@None"]);
         assert_eq!(

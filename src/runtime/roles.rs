@@ -12,7 +12,7 @@ use crate::forward::routes::RoutesReader;
 use crate::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
 use crate::mem::pool::{Buf, PAGE_BYTES, Pool};
 use crate::ssd::engine::Engine;
-use crate::store::job::Job;
+use crate::store::job::{Job, Kind, Outcome};
 use crate::time::Time;
 use crate::wire::lp::LinkFields;
 
@@ -30,10 +30,12 @@ pub struct Outgoing {
     pub packet: Buf,
 }
 
-/// A receive role on a thread of its own.
+/// A receive role's rings.
 pub struct Dispatcher {
     pub to_workers: Vec<Sender<Packet>>,
     pub from_workers: Vec<Consumer<Outgoing>>,
+    /// In direct mode, the worker on this thread.
+    pub worker: Option<usize>,
     pub pool: Pool,
 }
 
@@ -42,7 +44,7 @@ pub struct ReceiveRole {
     pub receiver: Receiver,
     pub packets: Vec<Packet>,
     pub burst: usize,
-    /// Absent when the one worker shares this thread, and packets skip the rings.
+    /// Absent when packets skip the rings, or when it only sends.
     pub dispatcher: Option<Dispatcher>,
 }
 
@@ -67,7 +69,7 @@ impl ReceiveRole {
         }
     }
 
-    /// A step of a receive role that has its own thread.
+    /// A step of a receive role whose packets go through rings.
     pub fn poll(&mut self, shared: &Shared, now: Time) -> bool {
         let mut progressed = self.read_mail(shared);
         let Some(dispatcher) = &mut self.dispatcher else { return progressed };
@@ -88,7 +90,11 @@ impl ReceiveRole {
             progressed |= self.receiver.receive(&mut dispatcher.pool, &mut self.packets, self.burst, now);
         }
         for packet in self.packets.drain(..) {
-            let pushed = dispatcher.to_workers[packet.worker(&shared.sharding)].push(packet);
+            let worker = packet.worker(&shared.sharding);
+            if dispatcher.worker.is_some_and(|ours| ours != worker) {
+                shared.receivers[self.index].counters.bump(Counter::PassedOn);
+            }
+            let pushed = dispatcher.to_workers[worker].push(packet);
             debug_assert!(pushed, "there was room for a burst");
         }
         dispatcher.to_workers.iter_mut().for_each(Sender::wake);
@@ -130,6 +136,25 @@ impl Transmit for Vec<Sender<Outgoing>> {
     fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, _: Time) -> Result<(), Counter> {
         let outgoing = Outgoing { face, fields: *fields, packet: packet.clone() };
         self[usize::from(face.receiver)].push(outgoing).then_some(()).ok_or(Counter::RingFull)
+    }
+}
+
+/// A worker's own queues, and the rings for faces that are not on them.
+impl Transmit for (&mut Receiver, &mut Vec<Sender<Outgoing>>) {
+    #[inline(always)]
+    fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) -> Result<(), Counter> {
+        if self.0.has(face.id) {
+            self.0.transmit(face, fields, packet, now)
+        } else {
+            self.1.transmit(face, fields, packet, now)
+        }
+    }
+
+    #[inline(always)]
+    fn prepare(&self, face: FaceId, packet: &Buf) {
+        if self.0.has(face) {
+            self.0.prepare(face, packet);
+        }
     }
 }
 
@@ -261,7 +286,13 @@ pub struct WorkerRings {
 }
 
 impl WorkerRings {
-    pub fn poll(&mut self, worker: &mut WorkerRole, shared: &Shared, now: Time) -> bool {
+    pub fn poll(
+        &mut self,
+        worker: &mut WorkerRole,
+        own: Option<&mut Receiver>,
+        shared: &Shared,
+        now: Time,
+    ) -> bool {
         if !self.is_held_up() && shared.phase() == Phase::Running {
             for ring in &mut self.from_receivers {
                 let room = self.burst - self.packets.len();
@@ -269,7 +300,15 @@ impl WorkerRings {
             }
             self.from_receivers.rotate_left(1);
         }
-        let progressed = worker.poll(&mut self.packets, &mut self.to_receivers, shared, now);
+        let progressed = match own {
+            Some(own) => {
+                let progressed =
+                    worker.poll(&mut self.packets, &mut (&mut *own, &mut self.to_receivers), shared, now);
+                own.flush();
+                progressed
+            }
+            None => worker.poll(&mut self.packets, &mut self.to_receivers, shared, now),
+        };
         self.to_receivers.iter_mut().for_each(Sender::wake);
         progressed
     }
@@ -296,6 +335,14 @@ impl IoRole {
             }
         }
         let done = |job: Box<Job>| {
+            let (counters, direction) =
+                (&shared.drives[usize::from(job.drive)], usize::from(job.kind == Kind::Write));
+            if let Outcome::Failed(_) = job.outcome {
+                counters.errors.add(1);
+            } else {
+                counters.operations[direction].add(1);
+                counters.bytes[direction].add(job.len.into());
+            }
             assert!(self.to_workers[usize::from(job.worker)].push(job), "a ring holds all of a drive's jobs")
         };
         let progressed = self.engine.poll(done);

@@ -75,11 +75,23 @@ pub struct ThreadPost {
     pub allocations: AtomicU64,
 }
 
+/// Written by the drive's I/O role. Each pair is reads, then writes.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct DriveCounters {
+    pub operations: [Cell; 2],
+    pub bytes: [Cell; 2],
+    pub errors: Cell,
+}
+
 pub struct Shared {
     pub sharding: Sharding,
     pub faces: Arc<FaceTable>,
     pub workers: Vec<WorkerPost>,
+    /// The first `readers` receive. Any others belong to workers, and only send.
     pub receivers: Vec<ReceiverPost>,
+    pub readers: usize,
+    pub drives: Vec<DriveCounters>,
     pub threads: Vec<ThreadPost>,
     pub reports: Mailbox<Report>,
     /// Management Interests, each with the face that sent it.
@@ -88,6 +100,8 @@ pub struct Shared {
     pub counters: Counters,
     pub ssd_tap: Tap,
     pub roll_call: AtomicU64,
+    /// How many times the control thread has been round its loop.
+    pub control_turns: Cell,
     pub phase: AtomicU8,
     /// How many times a stop has been asked for. A second request cuts the saving short.
     pub stop_requests: AtomicU64,
@@ -112,15 +126,26 @@ impl Shared {
         self.reports.bell.wake();
     }
 
-    pub fn fail(&self, reason: String) {
-        let _ = self.failure.set(reason);
+    /// Runs the body of a thread. If it panics, stops the router with the reason, and returns false.
+    pub fn guard(&self, thread: &str, body: impl FnOnce()) -> bool {
+        let Err(panic) = std::panic::catch_unwind(std::panic::AssertUnwindSafe(body)) else { return true };
+        let reason =
+            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        let _ = self.failure.set(format!("{thread} died: {}", reason.unwrap_or("it gave no reason")));
         self.request_stop();
+        false
+    }
+
+    /// Asks every thread to read its mail and publish its gauges, and returns the call's number.
+    pub fn start_roll_call(&self) -> u64 {
+        let call = self.roll_call.fetch_add(1, AcqRel) + 1;
+        self.threads.iter().for_each(|thread| thread.bell.ring());
+        call
     }
 
     /// Waits until every thread has read its mail and published its gauges. False if one does not in time.
     pub fn call_roll(&self) -> bool {
-        let call = self.roll_call.fetch_add(1, AcqRel) + 1;
-        self.threads.iter().for_each(|thread| thread.bell.ring());
+        let call = self.start_roll_call();
         let deadline = Instant::now() + Duration::from_millis(500);
         self.wait_until(deadline, || self.threads.iter().all(|thread| thread.answered.load(Acquire) >= call))
     }
@@ -150,8 +175,13 @@ impl Shared {
     }
 
     pub fn total(&self, counter: Counter) -> u64 {
-        let workers = self.workers.iter().map(|worker| &*worker.counters);
-        let receivers = self.receivers.iter().map(|receiver| &*receiver.counters);
-        workers.chain(receivers).chain([&self.counters]).map(|counters| counters.get(counter)).sum()
+        self.workers.iter().map(|worker| worker.counters.get(counter)).sum::<u64>()
+            + self.beside_workers(counter)
+    }
+
+    /// What the receive roles and the control thread have counted.
+    pub fn beside_workers(&self, counter: Counter) -> u64 {
+        self.receivers.iter().map(|receiver| receiver.counters.get(counter)).sum::<u64>()
+            + self.counters.get(counter)
     }
 }

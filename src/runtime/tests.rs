@@ -62,6 +62,7 @@ fn hits_misses_and_ssd_traffic_allocate_nothing_on_any_transport_or_layout() {
         (1, Layout::Shared, Backend::Uring, Poll::Adaptive),
         (1, Layout::Split, Backend::Blocking, Poll::Sleep),
         (4, Layout::Auto, Backend::Uring, Poll::Busy),
+        (2, Layout::Direct, Backend::Uring, Poll::Adaptive),
     ];
     for (workers, layout, backend, poll) in arrangements {
         let directory = tempfile::tempdir().unwrap();
@@ -94,6 +95,35 @@ fn hits_misses_and_ssd_traffic_allocate_nothing_on_any_transport_or_layout() {
         assert_eq!((total(Counter::Buffers), total(Counter::Fragmented)), (total(Counter::DramChunks), 0));
         router.stop().unwrap();
     }
+}
+
+#[test]
+fn a_thread_that_dies_stops_the_router_with_its_reason() {
+    use crate::face::receiver::Command;
+    use crate::face::{Flow, Frame, Inbox, Link, Wakeup};
+    struct Faulty;
+    impl Link for Faulty {
+        fn wakeup(&self) -> Wakeup<'_> {
+            Wakeup::None
+        }
+        fn receive(&mut self, _: &mut Inbox<'_>) -> Flow {
+            panic!("the link is faulty")
+        }
+        fn send(&mut self, _: Frame<'_>) -> Result<(), Counter> {
+            Ok(())
+        }
+        fn flush(&mut self, _: &crate::counters::Counters) -> Flow {
+            Flow::Done
+        }
+        fn queued_bytes(&self) -> usize {
+            0
+        }
+    }
+    let directory = tempfile::tempdir().unwrap();
+    let router = Router::start(&config(directory.path(), 2, Layout::Auto)).unwrap();
+    let face = router.shared.faces.open(Default::default(), 0, 0).unwrap();
+    router.shared.post(&router.shared.receivers[0].commands, Command::AttachLink(face, Box::new(Faulty)));
+    assert_eq!(router.wait().unwrap_err().to_string(), "the thread of receive0 died: the link is faulty");
 }
 
 #[test]

@@ -48,6 +48,7 @@ impl Thread {
                 self.shared.threads[self.index].busy_us.add(us - worked_at);
             }
             if let Some(receive) = &self.receive
+                && receive.index < self.shared.readers
                 && (us - checked_at >= SOCKET_CHECK_US
                     || (was_idle && self.poll != Poll::Sleep && !receive.receiver.polls()))
             {
@@ -74,7 +75,7 @@ impl Thread {
         let shared = &*self.shared;
         let call = shared.roll_call.load(Acquire);
         let mut progressed = match (&mut self.receive, &mut self.worker, &mut self.rings) {
-            (Some(receive), Some(worker), _) => {
+            (Some(receive), Some(worker), None) => {
                 let mut progressed = receive.read_mail(shared);
                 if shared.phase() == Phase::Running {
                     let pool = worker.forwarder.store.pool();
@@ -86,7 +87,11 @@ impl Thread {
                 progressed
             }
             (Some(receive), None, _) => receive.poll(shared, now),
-            (None, Some(worker), Some(rings)) => rings.poll(worker, shared, now),
+            (receive, Some(worker), Some(rings)) => {
+                let progressed = receive.as_mut().is_some_and(|receive| receive.poll(shared, now));
+                progressed
+                    | rings.poll(worker, receive.as_mut().map(|receive| &mut receive.receiver), shared, now)
+            }
             _ => false,
         };
         self.receive.iter_mut().for_each(|receive| receive.receiver.tick(now));

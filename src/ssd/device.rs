@@ -21,7 +21,7 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 /// `h2c run` reads a device up to this size to see that it is blank. Larger ones need `h2c ssd format`.
 const QUICK_BLANK_CHECK_BYTES: u64 = 16 << 30;
 const FOREIGN: &str = "it holds data that is not an H2C store; `h2c ssd format --force` overwrites it";
-const DEFAULT_FILE_BYTES: u64 = 1 << 30;
+pub const DEFAULT_FILE_BYTES: u64 = 1 << 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {

@@ -125,12 +125,12 @@ impl Connection {
             ports.len()
         );
         #[cfg(feature = "dpdk")]
-        return crate::face::dpdk::open(ports, &[])?
+        return crate::face::dpdk::open(ports, &[], |_| crate::face::dpdk::Wanted::ONE)?
             .into_iter()
-            .map(|port| Self::over_port(Box::new(port), Peer::Ether(*peer)))
+            .map(|(_, mut queues)| Self::over_port(Box::new(queues.remove(0)), *peer))
             .collect();
         #[cfg(not(feature = "dpdk"))]
-        bail!("sending to {peer} needs a build with DPDK: cargo build --release --features dpdk")
+        bail!("sending to {} needs a build with DPDK: cargo build --release --features dpdk", peer.remote())
     }
 
     /// UDP sockets on consecutive ports, each answering whoever sent to it last, and the address of the first.
@@ -160,7 +160,7 @@ impl Connection {
             *steering = Some(sharding);
             return Ok(());
         }
-        bail!("--direct needs a udp:// address")
+        bail!("--direct needs a UDP peer")
     }
 
     fn over_port(port: Box<dyn Port>, peer: Peer) -> Result<Self> {
@@ -268,7 +268,7 @@ impl Connection {
             let events = if has_backlog { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
             match wakeup {
                 Wakeup::Socket(fd) | Wakeup::Interrupt(fd) => fds.push(PollFd::new(fd, events)),
-                Wakeup::None => patience = patience.min(Duration::from_micros(50)),
+                Wakeup::None | Wakeup::Never => patience = patience.min(Duration::from_micros(50)),
             }
         }
         let _ = ppoll(&mut fds, Some(patience.into()), None);

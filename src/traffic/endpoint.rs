@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::config::DpdkPort;
-use crate::face::address::{Mac, Remote};
+use crate::config::{DpdkPort, Text};
+use crate::face::address::{Mac, Peer, Remote};
 
 #[derive(Clone, Debug)]
 pub enum Endpoint {
@@ -18,7 +18,7 @@ pub enum Endpoint {
     Udp(SocketAddr),
     Memif(PathBuf),
     /// Ports of our own, one for each thread, and the address to send to.
-    Dpdk(Vec<DpdkPort>, Mac),
+    Dpdk(Vec<DpdkPort>, Peer),
 }
 
 impl FromStr for Endpoint {
@@ -57,26 +57,38 @@ impl fmt::Display for Endpoint {
 }
 
 impl Endpoint {
-    /// Reads `DEVICE[+DEVICE...][?mtu=N&peer=MAC]`.
+    /// Reads `DEVICE[+DEVICE...][?mtu=N&peer=MAC]`, and the options for UDP.
     fn dpdk(text: &str) -> Result<Self> {
-        let (device, options) = text.split_once('?').unwrap_or((text, ""));
-        let (mut port, mut peer) =
-            (DpdkPort { device: device.into(), mtu: DpdkPort::default_mtu() }, Mac::NDN_GROUP);
+        let (devices, options) = text.split_once('?').unwrap_or((text, ""));
+        let (mut model, mut peer) = (DpdkPort::new(String::new()), Peer::Ether(Mac::NDN_GROUP));
         for option in options.split('&').filter(|option| !option.is_empty()) {
+            let number =
+                |text: &str| text.parse::<u16>().with_context(|| format!("{option:?} needs a whole number"));
             match option.split_once('=') {
-                Some(("mtu", mtu)) => {
-                    port.mtu = mtu
-                        .parse()
-                        .ok()
-                        .filter(|mtu| (256..=9600).contains(mtu))
-                        .context("mtu must be from 256 to 9600")?
+                Some(("mtu", mtu)) => model.mtu = number(mtu)?,
+                Some(("vlan", vlan)) => model.vlan = Some(number(vlan)?),
+                Some(("address", address)) => model.addresses.push(Text(address.parse()?)),
+                Some(("gateway", gateway)) => model.gateways.push(gateway.parse().context("in gateway")?),
+                Some(("peer", text)) => {
+                    peer = match text.contains("://").then(|| Remote::resolve(text)).transpose()? {
+                        Some(Remote::Udp(address)) => Peer::udp(address),
+                        _ => Peer::Ether(text.parse()?),
+                    }
                 }
-                Some(("peer", mac)) => peer = mac.parse()?,
-                _ => bail!("{option:?} is not an option of dpdk://, which takes mtu=N and peer=MAC"),
+                _ => bail!(
+                    "{option:?} is not an option of dpdk://, which takes mtu, peer, vlan, address and gateway"
+                ),
             }
         }
+        model.check()?;
+        if let Peer::Udp { remote, .. } = peer {
+            ensure!(
+                model.address_like(remote.ip()).is_some(),
+                "a UDP peer needs address=IP/LENGTH of the same family"
+            );
+        }
         Ok(Self::Dpdk(
-            device.split('+').map(|device| DpdkPort { device: device.into(), ..port }).collect(),
+            devices.split('+').map(|device| DpdkPort { device: device.into(), ..model.clone() }).collect(),
             peer,
         ))
     }

@@ -1,13 +1,13 @@
 //! Starts DPDK's environment with exactly the devices that were asked for, and never any other.
 
 use std::ffi::{CStr, CString};
-use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::sys;
 use crate::config::DpdkPort;
+use crate::face::interface::Interface;
 
 /// `net_af_packet` has fixed frames, 2,048 bytes unless told. These hold an MTU of 9,000.
 const AF_PACKET_FRAME_BYTES: u16 = 10240;
@@ -17,10 +17,6 @@ pub fn describe(error: i32) -> String {
     unsafe { CStr::from_ptr(sys::h2c_dpdk_strerror(error)) }.to_string_lossy().into_owned()
 }
 
-fn argument<'a>(port: &'a DpdkPort, key: &str) -> Option<&'a str> {
-    port.device.split(',').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='))
-}
-
 fn is_af_packet(port: &DpdkPort) -> bool {
     port.name().starts_with("net_af_packet")
 }
@@ -28,32 +24,12 @@ fn is_af_packet(port: &DpdkPort) -> bool {
 /// The size of receive buffer that the driver needs, whatever the MTU.
 pub fn data_room(port: &DpdkPort) -> u16 {
     match is_af_packet(port) {
-        true => argument(port, "framesz").and_then(|size| size.parse().ok()).unwrap_or(AF_PACKET_FRAME_BYTES),
+        true => port.argument("framesz").and_then(|size| size.parse().ok()).unwrap_or(AF_PACKET_FRAME_BYTES),
         false => 2048,
     }
 }
 
-/// A memif in zero-copy mode can send only from DPDK's own memory.
-pub fn sends_from_any_memory(port: &DpdkPort) -> bool {
-    argument(port, "zero-copy") != Some("yes")
-}
-
-/// Drivers that go through the kernel drop larger frames without a word.
-fn interface_mtu(name: &str) -> Option<u32> {
-    let socket = std::os::unix::net::UnixDatagram::unbound().ok()?;
-    // SAFETY: zeroes are a valid `ifreq`, the name stays terminated, and the call fills in the field read here.
-    unsafe {
-        let mut request: libc::ifreq = std::mem::zeroed();
-        request.ifr_name[..libc::IFNAMSIZ - 1]
-            .iter_mut()
-            .zip(name.bytes())
-            .for_each(|(out, byte)| *out = byte as _);
-        (libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFMTU, &raw mut request) == 0)
-            .then_some(request.ifr_ifru.ifru_mtu as u32)
-    }
-}
-
-fn arguments(ports: &[DpdkPort], extra: &[String]) -> Result<Vec<String>> {
+fn arguments(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<Vec<String>> {
     let is_given =
         |flags: &[&str]| extra.iter().any(|given| flags.iter().any(|flag| given.starts_with(flag)));
     let mut arguments: Vec<String> =
@@ -71,13 +47,17 @@ fn arguments(ports: &[DpdkPort], extra: &[String]) -> Result<Vec<String>> {
         let memory = if has_cards {
             vec!["--in-memory".into()]
         } else {
-            vec!["--no-huge".into(), format!("-m{}", 32 + 64 * ports.len())]
+            vec![
+                "--no-huge".into(),
+                format!("-m{}", 32 + ports.iter().map(|port| port.memory_bytes(threads) >> 20).sum::<u64>()),
+            ]
         };
         arguments.extend(memory);
     }
     for port in ports {
-        if let Some((interface, mtu)) =
-            argument(port, "iface").and_then(|name| Some((name, interface_mtu(name)?)))
+        if let Some((interface, mtu)) = port
+            .argument("iface")
+            .and_then(|name| Some((name, Interface::named(name.as_bytes()).ok()?.mtu()?)))
         {
             ensure!(
                 u32::from(port.mtu) <= mtu,
@@ -86,7 +66,7 @@ fn arguments(ports: &[DpdkPort], extra: &[String]) -> Result<Vec<String>> {
             );
         }
         let mut device = port.device.clone();
-        if is_af_packet(port) && argument(port, "framesz").is_none() {
+        if is_af_packet(port) && port.argument("framesz").is_none() {
             device += &format!(
                 ",framesz={AF_PACKET_FRAME_BYTES},blocksz={},framecnt=1536",
                 12 * u32::from(AF_PACKET_FRAME_BYTES)
@@ -98,10 +78,11 @@ fn arguments(ports: &[DpdkPort], extra: &[String]) -> Result<Vec<String>> {
     Ok(arguments)
 }
 
-pub fn init(ports: &[DpdkPort], extra: &[String]) -> Result<()> {
+/// `threads` is the most that will have queues on one port.
+pub fn init(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<()> {
     static STARTED: AtomicBool = AtomicBool::new(false);
     ensure!(!STARTED.swap(true, Ordering::SeqCst), "DPDK can start only once in a process");
-    let arguments = arguments(ports, extra)?;
+    let arguments = arguments(ports, extra, threads)?;
     let strings =
         arguments.iter().map(|argument| CString::new(argument.as_str())).collect::<Result<Vec<_>, _>>();
     let strings = strings.context("a DPDK argument holds a zero byte")?;

@@ -1,6 +1,7 @@
 //! The receive role: it owns a set of links and ports, turns their frames into checked packets, and sends what
 //! the workers return. The control thread makes links and frees them, so nothing here allocates.
 
+mod decode;
 mod transmit;
 
 use std::collections::VecDeque;
@@ -9,20 +10,18 @@ use std::sync::Arc;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 
 use super::address::Peer;
+use super::capture::Tap;
 use super::congestion::Marker;
-use super::reassembly::{Fragment, Reassembler};
+use super::reassembly::Reassembler;
 use super::{Flow, Inbox, Link, Port, Wakeup};
-use crate::counters::{Counter, Counters};
+use crate::counters::Counters;
 use crate::forward::MAX_BURST;
-use crate::forward::faces::{Face, FaceId, FaceTable, Flags, Traffic};
+use crate::forward::faces::{FaceId, FaceTable, Traffic};
 use crate::forward::packet::{Kind, Packet};
 use crate::mem::pool::{BufMut, Pool};
 use crate::mem::slab::Slab;
 use crate::mem::table::Table;
 use crate::time::Time;
-use crate::wire::data::Data;
-use crate::wire::interest::Interest;
-use crate::wire::lp;
 
 /// The most ports of one receive role.
 pub const MAX_PORTS: usize = 64;
@@ -30,9 +29,18 @@ const PORT_TOKEN: u64 = 1 << 32;
 
 /// From the control thread.
 pub enum Command {
-    AddPort { port: Box<dyn Port>, accepts_strangers: bool },
+    /// Every queue of one device gets the same secret.
+    AddPort {
+        port: Box<dyn Port>,
+        accepts_strangers: bool,
+        secret: u64,
+    },
     AttachLink(FaceId, Box<dyn Link>),
-    AttachPeer { face: FaceId, port: usize, peer: Peer },
+    AttachPeer {
+        face: FaceId,
+        port: usize,
+        peer: Peer,
+    },
     Detach(FaceId),
 }
 
@@ -77,6 +85,7 @@ struct Attached {
 struct PortState {
     port: Box<dyn Port>,
     accepts_strangers: bool,
+    secret: u64,
     is_polled: bool,
     is_ready: bool,
     needs_flush: bool,
@@ -109,7 +118,7 @@ pub struct Receiver {
     epoll: Arc<Epoll>,
     faces: Arc<FaceTable>,
     counters: Arc<Counters>,
-    secret: u64,
+    tap: Tap,
     rng: fastrand::Rng,
 }
 
@@ -121,10 +130,6 @@ fn count_packet(traffic: &Traffic, kind: Kind) {
     }
 }
 
-fn peer_hash(port: usize, peer: &Peer, secret: u64) -> u32 {
-    peer.hash(secret.wrapping_add(port as u64))
-}
-
 impl Receiver {
     /// Its descriptors join `epoll`, with tokens below 2^33.
     pub fn new(
@@ -133,6 +138,7 @@ impl Receiver {
         faces: Arc<FaceTable>,
         counters: Arc<Counters>,
         reassembly_bytes: usize,
+        tap: Tap,
     ) -> Self {
         let places = faces.places();
         Self {
@@ -151,7 +157,7 @@ impl Receiver {
             epoll,
             faces,
             counters,
-            secret: crate::mem::secret(),
+            tap,
             rng: fastrand::Rng::with_seed(crate::mem::secret()),
         }
     }
@@ -162,21 +168,30 @@ impl Receiver {
         self.attached.places().get(id as usize).filter(|attached| attached.face == face).map(|_| id)
     }
 
+    #[inline(always)]
+    pub fn has(&self, face: FaceId) -> bool {
+        self.find(face).is_some()
+    }
+
     pub fn command(&mut self, command: Command) {
         match command {
-            Command::AddPort { port, accepts_strangers } => {
+            Command::AddPort { port, accepts_strangers, secret } => {
                 let source = Source::Port(self.ports.len());
+                let receives = !matches!(port.wakeup(), Wakeup::Never);
                 let is_polled = self.watch(port.wakeup(), source);
                 let queued = (0, Time(0));
                 self.ports.push(PortState {
                     port,
                     accepts_strangers,
+                    secret,
                     is_polled,
                     is_ready: false,
                     needs_flush: false,
                     queued,
                 });
-                self.mark_ready(source);
+                if receives {
+                    self.mark_ready(source);
+                }
             }
             Command::AttachLink(face, link) => {
                 let id = self.attach(face, Transport::Vacant);
@@ -187,7 +202,12 @@ impl Receiver {
             Command::AttachPeer { face, port, peer } => {
                 // The peer may have turned up by itself while the command was on its way.
                 if let Some(id) = self.find_peer(port, &peer) {
+                    let other = self.attached[id].face;
+                    if other == face {
+                        return;
+                    }
                     self.detach(id);
+                    self.events.push_back(Event::Detached(other, None));
                 }
                 self.attach_peer(face, port, peer);
             }
@@ -208,33 +228,41 @@ impl Receiver {
                 false
             }
             Wakeup::None => false,
+            Wakeup::Never => true,
         };
         self.polled += usize::from(!is_watched);
         !is_watched
     }
 
     fn attach(&mut self, face: FaceId, transport: Transport) -> u32 {
+        // A closed face can linger here if we joined it late. Its place is needed now.
+        let (place, old) = (self.faces.place(face), self.places[self.faces.place(face)]);
+        if self.attached.places().get(old as usize).is_some_and(|old| {
+            matches!(old.transport, Transport::Peer { .. }) && self.faces.place(old.face) == place
+        }) {
+            self.detach(old);
+        }
         // Sequence numbers start at random, so a peer cannot confuse them with those from before a restart.
         let next_sequence = self.rng.u64(..);
         let attached = Attached { face, transport, next_sequence, ..Attached::default() };
         let id = self.attached.insert(attached).expect("there is a place for every face");
-        self.places[self.faces.place(face)] = id;
+        self.places[place] = id;
         id
     }
 
     fn attach_peer(&mut self, face: FaceId, port: usize, peer: Peer) {
         let id = self.attach(face, Transport::Peer { port, peer, mtu_read_at: None });
-        self.attached[id].is_zero_copy = !self.ports[port].port.copies();
+        self.attached[id].is_zero_copy = !self.ports[port].port.copies(&peer);
         self.faces.details(face).link_mtu.set(self.ports[port].port.mtu(&peer) as u64);
         let hash_of = |id: u32| match &self.attached[id].transport {
-            Transport::Peer { port, peer, .. } => peer_hash(*port, peer, self.secret),
+            Transport::Peer { port, peer, .. } => peer.hash(self.ports[*port].secret) as u32,
             _ => unreachable!("only peers are in this table"),
         };
         self.peers.insert(hash_of(id), id, hash_of);
     }
 
     fn find_peer(&self, from_port: usize, sender: &Peer) -> Option<u32> {
-        self.peers.find(peer_hash(from_port, sender, self.secret), |id| {
+        self.peers.find(sender.hash(self.ports[from_port].secret) as u32, |id| {
             matches!(&self.attached[id].transport, Transport::Peer { port, peer, .. } if *port == from_port && peer.is_same(sender))
         })
     }
@@ -246,21 +274,19 @@ impl Receiver {
             self.ready.retain(|&source| source != Source::Link(id));
         }
         self.unflushed.retain(|&source| source != Source::Link(id));
-        let link = match attached.transport {
+        match attached.transport {
             Transport::Link(mut link) => {
                 link.flush(&self.counters);
                 if let Wakeup::Socket(fd) | Wakeup::Interrupt(fd) = link.wakeup() {
                     let _ = self.epoll.delete(fd);
                 }
-                Some(link)
+                self.events.push_back(Event::Detached(attached.face, Some(link)));
             }
             Transport::Peer { port, peer, .. } => {
-                self.peers.remove(peer_hash(port, &peer, self.secret), id);
-                None
+                self.peers.remove(peer.hash(self.ports[port].secret) as u32, id);
             }
-            Transport::Vacant => None,
-        };
-        self.events.push_back(Event::Detached(attached.face, link));
+            Transport::Vacant => {}
+        }
     }
 
     pub fn on_event(&mut self, event: &EpollEvent) {
@@ -353,103 +379,5 @@ impl Receiver {
             }
         }
         progressed
-    }
-
-    #[inline]
-    fn decode_frames(&mut self, source: Source, pool: &mut Pool, packets: &mut Vec<Packet>, now: Time) {
-        let mut frames = std::mem::take(&mut self.frames);
-        let mut face = match source {
-            Source::Link(id) => self.faces.get(self.attached[id].face).ok_or(Counter::FaceGone),
-            Source::Port(_) => Err(Counter::FaceGone),
-        };
-        for (at, frame) in frames.drain(..).enumerate() {
-            if let Source::Port(port) = source
-                && (at == 0 || face.is_err() || !self.senders[at].is_same(&self.senders[at - 1]))
-            {
-                face = self.face_of(port, self.senders[at], &frame);
-            }
-            let decoded = face.and_then(|face| {
-                let decoded = self.decode(frame, face, pool, packets, now);
-                decoded.inspect_err(|_| self.faces.details(face.id).drops.add(1))
-            });
-            if let Err(reason) = decoded {
-                self.counters.bump(reason);
-            }
-        }
-        self.frames = frames;
-        self.senders.clear();
-    }
-
-    /// The sender's face. A stranger gets one only for a frame that parses.
-    fn face_of(&mut self, port: usize, peer: Peer, frame: &[u8]) -> Result<Face, Counter> {
-        if let Some(id) = self.find_peer(port, &peer) {
-            return self.faces.get(self.attached[id].face).ok_or(Counter::FaceGone);
-        }
-        if !self.ports[port].accepts_strangers {
-            return Err(Counter::UnknownPeer);
-        }
-        match lp::Frame::parse(frame)? {
-            lp::Frame { payload, .. } if payload.is_empty() => return Err(Counter::UnknownPeer),
-            lp::Frame { piece: Some(_), .. } => {}
-            lp::Frame { payload, fields, .. } => match Kind::of(payload.of(frame), &fields) {
-                Kind::Data => _ = Data::parse(payload.of(frame))?,
-                Kind::Interest | Kind::Nack => _ = Interest::parse(payload.of(frame))?,
-            },
-        }
-        let flags = Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group());
-        let face =
-            self.faces.open(flags, self.index, self.faces.local_reserve()).ok_or(Counter::FaceLimit)?;
-        self.attach_peer(face, port, peer);
-        self.events.push_back(Event::NewPeer { face, receiver: self.index, port, peer });
-        Ok(Face { id: face, flags, receiver: self.index })
-    }
-
-    #[inline(always)]
-    fn decode(
-        &mut self,
-        buf: BufMut,
-        face: Face,
-        pool: &mut Pool,
-        packets: &mut Vec<Packet>,
-        now: Time,
-    ) -> Result<(), Counter> {
-        let details = self.faces.details(face.id);
-        details.received.bytes.add(buf.len() as u64);
-        details.last_received_ms.set(now.0);
-        let other = match Packet::decode_plain(buf, face, now, packets) {
-            Ok(kind) => {
-                count_packet(&details.received, kind);
-                return Ok(());
-            }
-            Err(other) => other,
-        };
-        self.decode_any(other, face, pool, packets, now)
-    }
-
-    #[inline(never)]
-    fn decode_any(
-        &mut self,
-        mut buf: BufMut,
-        face: Face,
-        pool: &mut Pool,
-        packets: &mut Vec<Packet>,
-        now: Time,
-    ) -> Result<(), Counter> {
-        let lp::Frame { mut fields, payload, piece } = lp::Frame::parse(&buf)?;
-        match piece {
-            _ if payload.is_empty() => return Ok(()),
-            None => buf.narrow(payload),
-            Some(piece) => {
-                let fragment = Fragment { face: face.id, piece, fields: &fields, payload: payload.of(&buf) };
-                let Some(whole) = self.reassembler.add(fragment, now, pool, &self.counters)? else {
-                    return Ok(());
-                };
-                (buf, fields) = whole;
-            }
-        }
-        let packet = Packet::decode(buf, &fields, face, now)?;
-        count_packet(&self.faces.details(face.id).received, packet.kind);
-        packets.push(packet);
-        Ok(())
     }
 }

@@ -43,17 +43,13 @@ impl Receiver {
         } else {
             fields
         };
-        let sent = self.send_frames(id, fields, packet, now);
-        let details = self.faces.details(face.id);
-        match sent {
+        match self.send_frames(id, face, fields, packet, now) {
             Ok(bytes) => {
-                count_packet(&details.sent, Kind::of(packet, fields));
-                details.sent.bytes.add(bytes as u64);
+                let sent = &self.faces.usage(self.index, face.id).sent;
+                count_packet(sent, Kind::of(packet, fields));
+                sent.bytes.add(bytes as u64);
             }
-            Err(reason) => {
-                self.counters.bump(reason);
-                details.drops.add(1);
-            }
+            Err(reason) => self.counters.bump(reason),
         }
     }
 
@@ -81,6 +77,7 @@ impl Receiver {
     fn send_frames(
         &mut self,
         id: u32,
+        face: Face,
         fields: &LinkFields,
         packet: &Buf,
         now: Time,
@@ -96,13 +93,16 @@ impl Receiver {
         let attached = &mut self.attached[id];
         match &mut attached.transport {
             Transport::Link(link) => {
+                if face.flags.has(Flags::CAPTURED) {
+                    self.tap.note(face.id, true, [frame.header, frame.payload()], &self.counters);
+                }
                 link.send(frame)?;
                 if !attached.awaits_writable {
                     self.mark_unflushed(Source::Link(id));
                 }
                 Ok(len)
             }
-            _ => self.send_to_peer(id, fields, frame, now),
+            _ => self.send_to_peer(id, face, fields, frame, now),
         }
     }
 
@@ -110,6 +110,7 @@ impl Receiver {
     fn send_to_peer(
         &mut self,
         id: u32,
+        face: Face,
         fields: &LinkFields,
         frame: Frame<'_>,
         now: Time,
@@ -127,19 +128,23 @@ impl Receiver {
         let limit = Some(details.mtu.get()).filter(|&mtu| mtu < MAX_PACKET_BYTES as u64);
         let mtu = details.link_mtu.get().min(limit.unwrap_or(u64::MAX)) as usize;
         let mut bytes = 0;
-        if frame.len() <= mtu {
-            bytes = frame.len();
+        let mut send = |frame: Frame<'_>| {
+            if face.flags.has(Flags::CAPTURED) {
+                self.tap.note(face.id, true, [frame.header, frame.payload()], &self.counters);
+            }
+            bytes += frame.len();
             port.send(peer, frame, &self.counters);
+        };
+        if frame.len() <= mtu {
+            send(frame);
         } else {
             let fragments = fields
                 .fragments(frame.packet.len(), mtu, attached.next_sequence)
                 .ok_or(Counter::MtuTooSmall)?;
             attached.next_sequence = attached.next_sequence.wrapping_add(fragments.len() as u64);
             self.counters.bump(Counter::Fragmented);
-            for (header, range) in fragments {
-                bytes += header.len() + range.len();
-                port.send(peer, Frame { header: &header, packet: frame.packet, range }, &self.counters);
-            }
+            fragments
+                .for_each(|(header, range)| send(Frame { header: &header, packet: frame.packet, range }));
         }
         self.mark_unflushed(source);
         Ok(bytes)

@@ -93,7 +93,7 @@ impl ReceiveBatch {
             let message = &self.headers.messages[at];
             let peer = Peer::Udp {
                 remote: read_address(&self.headers.addresses[at]),
-                local: read_local(&message.msg_hdr),
+                local: read_local(&message.msg_hdr).map(|local| (local, 0).into()),
             };
             each(peer, &slot[..message.msg_len as usize]);
         }
@@ -160,7 +160,7 @@ impl SendBatch {
             }
             write_address(&mut self.0.addresses[count], remote);
             let (control, mut len) = (&mut self.0.controls[count], 0);
-            match local {
+            match local.map(|local| local.ip()) {
                 Some(IpAddr::V4(local)) => {
                     let address = libc::in_addr { s_addr: u32::from_ne_bytes(local.octets()) };
                     let info = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: address, ipi_addr: address };

@@ -21,7 +21,7 @@ use crate::counters::{Counter, Counters};
 use crate::mem::pool::Buf;
 use crate::wire::lp::Header;
 
-const SOCKET_BUFFER_BYTES: usize = 8 << 20;
+pub const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// A segmented send must fit in one IP packet's length field.
 const MAX_RUN_BYTES: usize = 65_000;
 

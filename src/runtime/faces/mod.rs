@@ -2,9 +2,9 @@
 
 mod incoming;
 mod outgoing;
+mod ports;
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -13,14 +13,16 @@ use socket2::Socket;
 
 use self::incoming::MemifSession;
 use self::outgoing::Dial;
+pub use self::ports::Ethernet;
+use self::ports::{CardInfo, PortInfo};
 use super::listen::Listener;
 use super::shared::{Order, Shared};
 use crate::config::Config;
 use crate::counters::Counter;
-use crate::face::address::{Peer, Remote};
+use crate::face::Link;
+use crate::face::address::Remote;
 use crate::face::backlog::Budget;
 use crate::face::receiver::{Command, Event};
-use crate::face::{Link, Port};
 use crate::forward::faces::{FaceId, Flags};
 use crate::mgmt::Notice;
 use crate::mgmt::face_info::{FaceEvent, FaceInfo, Persistency};
@@ -28,16 +30,6 @@ use crate::time::Time;
 
 /// Idle faces expire this much sooner while there is no room for new peers.
 const CROWDED_IDLE_DIVISOR: u64 = 20;
-
-/// A port, by its receive role and its place there.
-struct PortInfo {
-    receiver: u16,
-    index: usize,
-    uri: String,
-    /// Absent for Ethernet.
-    udp: Option<SocketAddr>,
-    is_channel: bool,
-}
 
 /// What a token in the control thread's epoll set stands for.
 enum Watched {
@@ -51,6 +43,10 @@ pub struct Faces {
     by_remote: HashMap<Remote, Vec<FaceId>>,
     pub notices: Vec<Notice>,
     ports: Vec<PortInfo>,
+    /// How many ports each receive role has.
+    port_counts: Vec<usize>,
+    cards: Vec<CardInfo>,
+    pub next_link_check: Time,
     watched: HashMap<u64, Watched>,
     next_token: u64,
     /// Permanent faces that are down: when to try again, and the delay before that.
@@ -102,6 +98,9 @@ impl Faces {
             by_remote: HashMap::new(),
             notices: Vec::new(),
             ports: Vec::new(),
+            port_counts: vec![0; shared.receivers.len()],
+            cards: Vec::new(),
+            next_link_check: Time(0),
             watched: HashMap::new(),
             next_token: 1,
             redials: HashMap::new(),
@@ -120,21 +119,6 @@ impl Faces {
         Ok(())
     }
 
-    /// A channel gives a face to any peer that turns up. Returns the port's place in `ports`.
-    pub fn add_port(
-        &mut self,
-        port: Box<dyn Port>,
-        uri: String,
-        udp: Option<SocketAddr>,
-        is_channel: bool,
-    ) -> usize {
-        let receiver = self.pick_receiver();
-        let index = self.ports.iter().filter(|port| port.receiver == receiver).count();
-        self.command(receiver, Command::AddPort { port, accepts_strangers: is_channel });
-        self.ports.push(PortInfo { receiver, index, uri, udp, is_channel });
-        self.ports.len() - 1
-    }
-
     /// The Unix socket is first.
     pub fn channels(&self) -> Vec<String> {
         let listeners = self.watched.iter().filter_map(|(token, watched)| match watched {
@@ -147,7 +131,10 @@ impl Faces {
             .collect()
     }
 
+    /// `local_uri` may also name a DPDK port, for any of its channels.
     pub fn find(&self, remote: Remote, local_uri: Option<&str>) -> Option<FaceId> {
+        let local_uri =
+            local_uri.map(|uri| self.choose_port(remote, Some(uri)).map_or(uri, |at| &self.ports[at].uri));
         let mut faces = self.by_remote.get(&remote)?.iter().copied();
         faces.find(|face| local_uri.is_none_or(|uri| self.register[face].local_uri == uri))
     }
@@ -159,7 +146,7 @@ impl Faces {
 
     fn pick_receiver(&mut self) -> u16 {
         self.next_receiver += 1;
-        ((self.next_receiver - 1) % self.shared.receivers.len()) as u16
+        ((self.next_receiver - 1) % self.shared.readers) as u16
     }
 
     fn command(&self, receiver: u16, command: Command) {
@@ -175,7 +162,7 @@ impl Faces {
             self.shared.counters.bump(Counter::FaceLimit);
             return None;
         };
-        table.details(id).last_received_ms.set(now.0);
+        table.usage(receiver, id).last_received_ms.set(now.0);
         self.enrol(id, face);
         Some(id)
     }
@@ -198,25 +185,9 @@ impl Faces {
         Some(id)
     }
 
-    fn peer_face(port: &PortInfo, peer: &Peer, persistency: Persistency) -> NewFace {
-        let (flags, remote) =
-            (Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group()), peer.remote());
-        NewFace {
-            flags,
-            remote_uri: remote.to_string(),
-            local_uri: port.uri.clone(),
-            remote: Some(remote),
-            persistency,
-        }
-    }
-
     pub fn on_report(&mut self, event: Event, now: Time) {
         match event {
-            Event::NewPeer { face, receiver, port, peer } => {
-                let port = self.ports.iter().find(|known| (known.receiver, known.index) == (receiver, port));
-                self.enrol(face, Self::peer_face(port.expect("we added it"), &peer, Persistency::OnDemand));
-                self.shared.faces.details(face).last_received_ms.set(now.0);
-            }
+            Event::NewPeer { face, receiver, port, peer } => self.on_stranger(face, (receiver, port), peer),
             Event::Detached(face, link) => match self.register.get(&face) {
                 Some(info) if info.persistency == Persistency::Permanent && link.is_some() => {
                     self.go_down(face, now)
@@ -240,7 +211,10 @@ impl Faces {
         let Some(face) = self.shared.faces.get(id).filter(|_| id >= FaceId::FIRST) else { return };
         let Some(info) = self.register.remove(&id) else { return };
         // The receive role hears first, so that it has let go before the face's place can be reused.
-        self.command(face.receiver, Command::Detach(id));
+        let is_on_card = info.is_datagram() && !self.cards.is_empty();
+        let receivers = (0..self.shared.receivers.len() as u16)
+            .filter(|&receiver| is_on_card || receiver == face.receiver);
+        receivers.for_each(|receiver| self.command(receiver, Command::Detach(id)));
         self.shared.faces.close(id);
         self.shared.order_all(|_| Order::FaceClosed(id));
         if let Some(remote) = info.remote {
@@ -258,6 +232,12 @@ impl Faces {
         });
         tracing::debug!("face {} closed: {}", id.0, info.remote_uri);
         self.notices.push(Notice::Face(FaceEvent::Destroyed, info));
+    }
+
+    fn set_down(&mut self, id: FaceId, is_down: bool) {
+        self.shared.faces.set_flag(id, Flags::DOWN, is_down);
+        let event = if is_down { FaceEvent::Down } else { FaceEvent::Up };
+        self.notices.push(Notice::Face(event, self.register[&id].clone()));
     }
 
     pub fn set_persistency(&mut self, id: FaceId, persistency: Persistency) {

@@ -7,14 +7,13 @@ use nix::sys::epoll::EpollFlags;
 use socket2::{Domain, Socket, Type};
 
 use super::incoming::tcp_face;
-use super::{Faces, PortInfo, Watched};
+use super::{Faces, Watched};
 use crate::face::address::{Peer, Remote};
 use crate::face::receiver::Command;
 use crate::face::stream::StreamLink;
-use crate::face::udp::UdpPort;
 use crate::forward::faces::{FaceId, Flags};
 use crate::mgmt::codec::Response;
-use crate::mgmt::face_info::{FaceEvent, Persistency};
+use crate::mgmt::face_info::Persistency;
 use crate::mgmt::{Notice, Request};
 use crate::time::Time;
 
@@ -41,7 +40,7 @@ impl Dial {
     }
 }
 
-fn too_many() -> Response {
+pub(super) fn too_many() -> Response {
     Response::error(503, "The limit on faces is reached (limits.faces)")
 }
 
@@ -78,42 +77,7 @@ impl Faces {
                 return Ok(id);
             }
         };
-        let at = self.port_for(remote, local_uri)?;
-        let PortInfo { receiver, index, .. } = self.ports[at];
-        let face = self
-            .open(Self::peer_face(&self.ports[at], &peer, persistency), receiver, now)
-            .ok_or_else(too_many)?;
-        self.command(receiver, Command::AttachPeer { face, port: index, peer });
-        Ok(face)
-    }
-
-    /// A listener that can reach `remote`, so that the peer sees the port that it knows, or else a socket that
-    /// hears only from the peers we chose.
-    fn port_for(&mut self, remote: Remote, local_uri: Option<&str>) -> Result<usize, Response> {
-        let can_reach = |port: &PortInfo| match (remote, port.udp) {
-            (Remote::Udp(to), Some(from)) => {
-                to.is_ipv4() == from.is_ipv4()
-                    && (from.ip().is_unspecified() || from.ip().is_loopback() == to.ip().is_loopback())
-            }
-            (Remote::Ether(_), None) => true,
-            _ => false,
-        };
-        let found =
-            self.ports.iter().position(|port| can_reach(port) && local_uri.is_none_or(|uri| port.uri == uri));
-        match (found, remote, local_uri) {
-            (Some(at), ..) => Ok(at),
-            (None, Remote::Udp(to), None) => {
-                let address: SocketAddr = match (to.is_ipv4(), to.ip().is_loopback()) {
-                    (true, is_loopback) => (if is_loopback { [127, 0, 0, 1] } else { [0; 4] }, 0).into(),
-                    (false, is_loopback) => ([0, 0, 0, 0, 0, 0, 0, u16::from(is_loopback)], 0).into(),
-                };
-                let bound = UdpPort::bind(address).and_then(|port| Ok((port.address()?, port)));
-                let (address, port) = bound
-                    .map_err(|error| Response::error(504, format!("Cannot open a UDP socket: {error}")))?;
-                Ok(self.add_port(Box::new(port), Remote::Udp(address).to_string(), Some(address), false))
-            }
-            _ => Err(Response::error(406, "No channel can reach that address")),
-        }
+        self.open_peer(peer, local_uri, persistency, now)
     }
 
     fn dial(&mut self, address: SocketAddr, purpose: Purpose, now: Time) {
@@ -163,10 +127,9 @@ impl Faces {
                 };
                 info.local_uri = face.local_uri;
                 tracing::info!("face {} is up: {}", id.0, info.remote_uri);
-                self.notices.push(Notice::Face(FaceEvent::Up, info.clone()));
                 self.redials.remove(&id);
                 self.command(open.receiver, Command::AttachLink(id, link));
-                self.shared.faces.set_flag(id, Flags::DOWN, false);
+                self.set_down(id, false);
             }
         }
     }
@@ -193,8 +156,7 @@ impl Faces {
     pub(super) fn go_down(&mut self, id: FaceId, now: Time) {
         let info = &self.register[&id];
         tracing::warn!("face {} is down, and will reconnect: {}", id.0, info.remote_uri);
-        self.shared.faces.set_flag(id, Flags::DOWN, true);
-        self.notices.push(Notice::Face(FaceEvent::Down, info.clone()));
+        self.set_down(id, true);
         self.redials.insert(id, (Some(now.after_ms(5 * FIRST_REDIAL_MS)), FIRST_REDIAL_MS));
     }
 

@@ -1,0 +1,72 @@
+//! `h2c config`.
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::settings::Examined;
+use super::{print, print_json};
+use crate::config::file::EXAMPLE;
+use crate::config::size::Size;
+use crate::config::{Config, Drive};
+use crate::report::table::Table;
+use crate::runtime::{budget, plan};
+use crate::ssd::device::{Access, DEFAULT_FILE_BYTES, Device};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Check the settings, and print the threads and memory that they would take. Starts nothing.
+    Check(Box<Examined>),
+    /// Print every setting, commented out, with its default.
+    Example,
+}
+
+pub fn run(command: &Command) -> Result<()> {
+    let Command::Check(args) = command else { return print(EXAMPLE.trim_end()) };
+    let (config, file) = args.load()?;
+    let (threads, memory) =
+        (plan::expected(&config)?, budget::memory(&config, config.ssd.drives.iter().map(drive_bytes).sum()));
+    let total = |at_start: bool| {
+        memory.iter().filter(|item| item.is_taken_at_start || !at_start).map(|item| item.bytes).sum::<u64>()
+    };
+    if args.json {
+        let threads: Vec<_> =
+            threads.iter().map(|thread| json!({ "roles": thread.roles(), "core": thread.core })).collect();
+        let file = file.map(|file| file.display().to_string());
+        return print_json(
+            &json!({ "file": file, "threads": threads, "memory": memory, "bytes_at_start": total(true), "bytes_at_most": total(false) }),
+        );
+    }
+    let mut cores = Table::new(&["THREAD", "CORE"]);
+    for thread in &threads {
+        cores.row(&[
+            &thread.roles().join(", "),
+            &thread.core.map_or("unpinned".into(), |core| core.to_string()),
+        ]);
+    }
+    let mut bytes = Table::new(&["MEMORY", "SIZE", "TAKEN"]);
+    for item in &memory {
+        let when = if item.is_taken_at_start { "at the start" } else { "as it is used" };
+        bytes.row(&[&item.purpose, &format_args!("{:#}", Size(item.bytes)), &when]);
+    }
+    let subject = file.map_or("These settings are".into(), |file| format!("{file:?} is"));
+    print(format_args!(
+        "{subject} valid.\n\n{cores}\n\n{bytes}\n\n{:#} at the start, and {:#} with every table at its limit.{}",
+        Size(total(true)),
+        Size(total(false)),
+        shortage(&config)
+    ))
+}
+
+fn drive_bytes(drive: &Drive) -> u64 {
+    let present = || Device::open(&drive.path, Access::Read).map_or(DEFAULT_FILE_BYTES, |device| device.len);
+    drive.size.map_or_else(present, |size| size.0)
+}
+
+/// Not an error, since a router that is running holds the memory that it is checked against.
+fn shortage(config: &Config) -> String {
+    config
+        .check_memory()
+        .err()
+        .map(|error| format!("\nIt could not start beside what is running now: {error}."))
+        .unwrap_or_default()
+}

@@ -1,0 +1,34 @@
+//! `h2c doctor`.
+
+use anyhow::{Result, ensure};
+
+use super::settings::Examined;
+use super::{print, print_json};
+use crate::doctor::{self, Machine, Verdict};
+use crate::report::table::Table;
+use crate::runtime::plan;
+
+pub fn run(args: &Examined) -> Result<()> {
+    let (config, file) = args.load()?;
+    let findings = doctor::examine(&Machine::this(), &config, &plan::expected(&config)?);
+    if args.json {
+        print_json(&findings)?;
+    } else {
+        let mut table = Table::new(&[]);
+        for finding in &findings {
+            table.row(&[
+                &["ok", "advice", "PROBLEM"][finding.verdict as usize],
+                &finding.subject,
+                &finding.text,
+            ]);
+            finding.remedy.iter().for_each(|remedy| table.row(&[&"", &"", &format_args!("-> {remedy}")]));
+        }
+        print(format_args!(
+            "For {}:\n\n{table}",
+            file.map_or("the default settings and any flags".into(), |file| format!("{file:?}"))
+        ))?;
+    }
+    let problems = findings.iter().filter(|finding| finding.verdict == Verdict::Problem).count();
+    ensure!(problems == 0, "{problems} problem(s) would stop the router from starting");
+    Ok(())
+}

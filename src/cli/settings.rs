@@ -1,0 +1,120 @@
+//! The router's flags, which `h2c run`, `h2c config check` and `h2c doctor` share.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use crate::config::file::INSTALLED;
+use crate::config::size::Size;
+use crate::config::{Address, Config, Drive, LogFormat, LogLevel, MetricsAddress, Poll, Route, Text};
+
+/// The flags that override the config file.
+#[derive(Clone, clap::Args)]
+pub struct Settings {
+    /// A TOML file of settings. Flags override it.
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The Unix socket for applications [default: NFD's path if it is free, else one for this user]
+    #[arg(long, value_name = "PATH")]
+    unix: Option<PathBuf>,
+    /// A UDP address to listen on, such as 0.0.0.0:6363. May be repeated. [default: loopback, if no listener is given]
+    #[arg(long, value_name = "ADDR")]
+    udp: Vec<Address>,
+    /// A TCP address to listen on. May be repeated. [default: loopback, if no listener is given]
+    #[arg(long, value_name = "ADDR")]
+    tcp: Vec<Address>,
+    /// The socket for memif clients, or @NAME for an abstract one.
+    #[arg(long, value_name = "PATH")]
+    memif: Option<PathBuf>,
+    /// The number of workers, each with its own share of the cache [default: 1]
+    #[arg(long, value_name = "N")]
+    workers: Option<u32>,
+    /// The size of the DRAM cache, such as 16GiB [default: 128MiB]
+    #[arg(long, value_name = "SIZE")]
+    dram: Option<Size>,
+    /// A file or block device for the SSD cache. A missing file is created. May be repeated.
+    #[arg(long, value_name = "PATH")]
+    ssd: Vec<PathBuf>,
+    /// The size of every SSD, or of each in turn [default: all of it, or 1GiB for a new file]
+    #[arg(long, value_name = "SIZE")]
+    ssd_size: Vec<Size>,
+    /// The requests that a segment needs while in DRAM to be written to SSD [default: 2]
+    #[arg(long, value_name = "N")]
+    r_min: Option<u32>,
+    /// What a thread does when it has no work [default: adaptive]
+    #[arg(long, value_name = "MODE")]
+    poll: Option<Poll>,
+    /// A static route, added to those in the file. May be repeated.
+    #[arg(long, value_name = "PREFIX=udp://HOST:PORT", value_parser = parse_route)]
+    route: Vec<Route>,
+    /// Serve Prometheus metrics at http://ADDR/metrics, such as 127.0.0.1:9696.
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<MetricsAddress>,
+    /// The least severe messages to log [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    log_level: Option<LogLevel>,
+    /// How to write the log [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
+
+fn parse_route(text: &str) -> Result<Route, String> {
+    text.parse().map_err(|error| format!("{error:#}"))
+}
+
+impl Settings {
+    pub fn load(&self) -> Result<Config> {
+        let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        let addresses =
+            |given: &[Address]| (!given.is_empty()).then(|| given.iter().copied().map(Text).collect());
+        let listen = &mut config.listen;
+        listen.unix = self.unix.clone().or(listen.unix.take());
+        listen.memif = self.memif.clone().or(listen.memif.take());
+        listen.udp = addresses(&self.udp).or(listen.udp.take());
+        listen.tcp = addresses(&self.tcp).or(listen.tcp.take());
+        config.threads.workers = self.workers.unwrap_or(config.threads.workers);
+        config.threads.poll = self.poll.unwrap_or(config.threads.poll);
+        config.cache.dram = self.dram.unwrap_or(config.cache.dram);
+        config.cache.r_min = self.r_min.unwrap_or(config.cache.r_min);
+        config.metrics.listen = self.metrics.map(Text).or(config.metrics.listen);
+        config.log.level = self.log_level.unwrap_or(config.log.level);
+        config.log.format = self.log_format.unwrap_or(config.log.format);
+        config.routes.extend_from_slice(&self.route);
+        let drives = &mut config.ssd.drives;
+        if !self.ssd.is_empty() {
+            *drives = self.ssd.iter().map(|path| Drive { path: path.clone(), size: None }).collect();
+        }
+        ensure!(self.ssd_size.is_empty() || !drives.is_empty(), "--ssd-size needs --ssd PATH");
+        ensure!(
+            self.ssd_size.len() <= 1 || self.ssd_size.len() == drives.len(),
+            "give --ssd-size once, or once for each --ssd"
+        );
+        drives
+            .iter_mut()
+            .zip(self.ssd_size.iter().cycle())
+            .for_each(|(drive, &size)| drive.size = Some(size));
+        config.check().map(|()| config)
+    }
+}
+
+/// Settings to examine rather than run.
+#[derive(clap::Args)]
+pub struct Examined {
+    /// The config file [default: /etc/h2c/h2c.toml, if it exists]
+    #[arg(value_name = "FILE", conflicts_with = "config")]
+    file: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+    /// Print JSON.
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Examined {
+    /// The checked settings, and the file that they came from.
+    pub fn load(&self) -> Result<(Config, Option<PathBuf>)> {
+        let installed = Path::new(INSTALLED).exists().then(|| INSTALLED.into());
+        let file = self.file.clone().or(self.settings.config.clone()).or(installed);
+        Ok((Settings { config: file.clone(), ..self.settings.clone() }.load()?, file))
+    }
+}

@@ -1,0 +1,103 @@
+//! Settings that are written as strings: names, addresses and the like.
+
+use std::net::SocketAddr;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow};
+use serde::Deserialize;
+
+use crate::face::address::{DEFAULT_PORT, Remote};
+use crate::forward::strategy::Strategy;
+use crate::wire::uri;
+
+/// A setting that is a string in the file.
+#[derive(Clone, Debug)]
+pub struct Text<T>(pub T);
+
+impl<'de, T: FromStr<Err = anyhow::Error>> Deserialize<'de> for Text<T> {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?
+            .trim()
+            .parse()
+            .map(Self)
+            .map_err(|error| serde::de::Error::custom(format!("{error:#}")))
+    }
+}
+
+/// An encoded name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Prefix(pub Vec<u8>);
+
+impl FromStr for Prefix {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        uri::parse(text).map(Self)
+    }
+}
+
+/// A next hop, with its host name looked up.
+#[derive(Clone, Copy, Debug)]
+pub struct Via(pub Remote);
+
+impl FromStr for Via {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Remote::resolve(text).map(Self)
+    }
+}
+
+/// An address to listen on.
+#[derive(Clone, Copy, Debug)]
+pub struct Address<const PORT: u16 = DEFAULT_PORT>(pub SocketAddr);
+
+impl<const PORT: u16> FromStr for Address<PORT> {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let numeric =
+            text.strip_prefix("localhost").map_or(text.to_owned(), |port| format!("127.0.0.1{port}"));
+        let bare = || numeric.trim_matches(['[', ']']).parse().map(|ip| SocketAddr::new(ip, PORT));
+        let address = numeric.parse().or_else(|_| bare());
+        address
+            .map(Self)
+            .map_err(|_| anyhow!("{text:?} is not an address such as 127.0.0.1:{PORT} or [::]:{PORT}"))
+    }
+}
+
+/// Permission bits.
+#[derive(Clone, Copy, Debug)]
+pub struct Mode(pub u32);
+
+impl FromStr for Mode {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let bits = u32::from_str_radix(text, 8).ok().filter(|&bits| bits <= 0o777);
+        bits.map(Self).with_context(|| format!("{text:?} is not an octal mode such as \"0660\""))
+    }
+}
+
+impl FromStr for Strategy {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let found = Self::ALL.into_iter().find(|strategy| strategy.label().0 == text);
+        found.with_context(|| format!("{text:?} is not a strategy: choose best-route, multicast or random"))
+    }
+}
+
+/// An address with the length of its subnet's prefix.
+#[derive(Clone, Copy, Debug)]
+pub struct Network(pub ipnet::IpNet);
+
+impl FromStr for Network {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        text.parse().map(Self).map_err(|_| {
+            anyhow!("{text:?} is not an address with a prefix length, such as 192.0.2.1/24 or 2001:db8::1/64")
+        })
+    }
+}

@@ -1,0 +1,74 @@
+//! What a machine lacks for a configuration. Everything here only reads.
+
+mod cores;
+mod drives;
+mod machine;
+mod memory;
+mod network;
+#[cfg(test)]
+mod tests;
+
+use serde::Serialize;
+
+pub use self::machine::Machine;
+use crate::config::Config;
+use crate::runtime::plan::ThreadPlan;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Ok,
+    /// It will run, but slower or less reliably than it could.
+    Advice,
+    /// It will not start.
+    Problem,
+}
+
+/// Also `h2c doctor --json`, so fields are never renamed.
+#[derive(Clone, Debug, Serialize)]
+pub struct Finding {
+    pub subject: &'static str,
+    pub verdict: Verdict,
+    pub text: String,
+    pub remedy: Option<String>,
+}
+
+struct Exam<'a> {
+    machine: &'a Machine,
+    config: &'a Config,
+    plan: &'a [ThreadPlan],
+    findings: Vec<Finding>,
+}
+
+impl Exam<'_> {
+    fn ok(&mut self, subject: &'static str, text: impl Into<String>) {
+        self.findings.push(Finding { subject, verdict: Verdict::Ok, text: text.into(), remedy: None });
+    }
+
+    fn advise(&mut self, subject: &'static str, text: impl Into<String>, remedy: impl Into<String>) {
+        self.findings.push(Finding {
+            subject,
+            verdict: Verdict::Advice,
+            text: text.into(),
+            remedy: Some(remedy.into()),
+        });
+    }
+
+    fn problem(&mut self, subject: &'static str, text: impl Into<String>, remedy: impl Into<String>) {
+        self.findings.push(Finding {
+            subject,
+            verdict: Verdict::Problem,
+            text: text.into(),
+            remedy: Some(remedy.into()),
+        });
+    }
+}
+
+pub fn examine(machine: &Machine, config: &Config, plan: &[ThreadPlan]) -> Vec<Finding> {
+    let mut exam = Exam { machine, config, plan, findings: Vec::new() };
+    exam.memory();
+    exam.cores();
+    exam.network();
+    exam.drives();
+    exam.findings
+}

@@ -1,0 +1,217 @@
+//! Cards and their IOMMU groups, kernel interfaces, MTUs and socket buffers.
+
+use std::net::IpAddr;
+
+use nix::unistd::{AccessFlags, access};
+
+use super::Exam;
+use crate::config::DpdkPort;
+use crate::config::size::Size;
+use crate::face::address::Remote;
+use crate::face::udp::SOCKET_BUFFER_BYTES;
+use crate::report::shell_word;
+
+/// A signed Data with 4 KiB of content, and its headers.
+const USUAL_FRAME_BYTES: u64 = 4500;
+/// An AF_XDP frame and its mbuf must fit in one page.
+const MAX_XDP_MTU: u16 = 3000;
+const CAP_NET_RAW: u32 = 13;
+
+/// The kernel's addresses, each with its interface.
+fn kernel_addresses() -> Vec<(String, IpAddr)> {
+    let read = |entry: nix::ifaddrs::InterfaceAddress| {
+        let address = entry.address?;
+        let ip = address
+            .as_sockaddr_in()
+            .map(|v4| v4.ip().into())
+            .or(address.as_sockaddr_in6().map(|v6| v6.ip().into()));
+        Some((entry.interface_name, ip?))
+    };
+    nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(read).collect()
+}
+
+impl Exam<'_> {
+    pub(super) fn network(&mut self) {
+        let addresses = kernel_addresses();
+        for port in &self.config.dpdk.ports {
+            match port.argument("iface") {
+                _ if port.is_pci() => self.card(port),
+                Some(interface) if !port.name().starts_with("net_tap") => self.interface(port, interface),
+                _ => {}
+            }
+            self.mtu(
+                &port.name(),
+                port.mtu.into(),
+                "set dpdk.port.mtu = 9000".into(),
+                !port.name().starts_with("net_af_xdp"),
+            );
+            for (interface, ip) in addresses
+                .iter()
+                .filter(|(_, ip)| port.address_like(*ip).is_some_and(|ours| ours.addr() == *ip))
+            {
+                self.advise(
+                    "port",
+                    format!("the kernel also has {ip}, on {interface}, and would answer for it"),
+                    "give the DPDK port an address of its own",
+                );
+            }
+        }
+        let listeners: Vec<IpAddr> =
+            self.config.listen.udp.iter().flatten().map(|address| address.0.0.ip()).collect();
+        let is_used = |ip: &IpAddr| {
+            !ip.is_loopback() && listeners.iter().any(|ours| ours.is_unspecified() || ours == ip)
+        };
+        let interfaces: std::collections::BTreeSet<_> =
+            addresses.iter().filter(|(_, ip)| is_used(ip)).map(|(name, _)| name).collect();
+        for name in interfaces {
+            let mtu = self.machine.number(format!("sys/class/net/{name}/mtu")).unwrap_or(1500);
+            self.mtu(name, mtu, format!("sudo ip link set {} mtu 9000", shell_word(name)), true);
+        }
+        let has_udp_routes = self.config.routes.iter().any(|route| matches!(route.via.0.0, Remote::Udp(_)));
+        if !listeners.is_empty() || (has_udp_routes && self.config.dpdk.ports.is_empty()) {
+            self.socket_buffers();
+        }
+    }
+
+    fn mtu(&mut self, name: &str, mtu: u64, remedy: String, can_grow: bool) {
+        let text = format!("{name} has an MTU of {mtu}");
+        match mtu {
+            USUAL_FRAME_BYTES.. => self.ok("MTU", text),
+            _ if can_grow => self.advise(
+                "MTU",
+                text + ", so a 4 KiB chunk goes as fragments",
+                remedy + ", if the whole link carries jumbo frames",
+            ),
+            _ => self.ok("MTU", text + "; AF_XDP has no jumbo frames"),
+        }
+    }
+
+    /// The service has no privileges, so these limits hold for it even if they do not for whoever asks.
+    fn socket_buffers(&mut self) {
+        let limits =
+            ["rmem_max", "wmem_max"].map(|name| self.machine.number(format!("proc/sys/net/core/{name}")));
+        let wanted = SOCKET_BUFFER_BYTES as u64;
+        match limits.into_iter().flatten().min() {
+            Some(least) if least < wanted => self.advise(
+                "socket buffers",
+                format!("the kernel allows UDP {:#}, so bursts will be lost", Size(least)),
+                format!("sudo sysctl net.core.rmem_max={wanted} net.core.wmem_max={wanted}, and keep them in /etc/sysctl.d"),
+            ),
+            _ => self.ok("socket buffers", format!("UDP can have its {}", Size(wanted))),
+        }
+    }
+
+    fn interface(&mut self, port: &DpdkPort, name: &str) {
+        let (machine, word) = (self.machine, shell_word(name));
+        let Some(mtu) = machine.number(format!("sys/class/net/{name}/mtu")) else {
+            return self.problem("port", format!("there is no interface {name:?}"), "`ip link` lists them");
+        };
+        let is_xdp = port.name().starts_with("net_af_xdp");
+        if is_xdp && port.mtu > MAX_XDP_MTU {
+            self.problem(
+                "MTU",
+                format!("AF_XDP cannot carry an MTU of {}", port.mtu),
+                "set dpdk.port.mtu = 1500",
+            );
+        } else if mtu < port.mtu.into() {
+            self.problem(
+                "MTU",
+                format!("{name} carries {mtu} bytes, less than the port's {}", port.mtu),
+                format!("sudo ip link set {word} mtu {}", port.mtu),
+            );
+        }
+        let queues = machine
+            .list(format!("sys/class/net/{name}/queues"))
+            .iter()
+            .filter(|queue| queue.starts_with("rx-"))
+            .count();
+        let read = port.argument("queue_count").and_then(|count| count.parse().ok()).unwrap_or(1);
+        if is_xdp && queues != read {
+            let text = format!("{name} has {queues} receive queue(s), and the port reads {read}");
+            let remedy = format!(
+                "sudo ethtool -L {word} combined {read}, or put queue_count={queues} in dpdk.port.device"
+            );
+            if read > queues {
+                self.problem("port", text, remedy)
+            } else {
+                self.advise("port", text + ", so it will miss packets", remedy)
+            }
+        }
+        match machine.text(format!("sys/class/net/{name}/carrier")).as_deref() {
+            Some("1") => self.ok("port", format!("{name} has a link")),
+            _ => self.advise(
+                "port",
+                format!("{name} has no link"),
+                format!("sudo ip link set {word} up, and check its cable"),
+            ),
+        }
+        let drop_in = "etc/systemd/system/h2c.service.d/kernel-ports.conf";
+        if !machine.has_capability(CAP_NET_RAW)
+            || (machine.has("lib/systemd/system/h2c.service") && !machine.has(drop_in))
+        {
+            self.advise(
+                "port",
+                format!("{} needs privileges", port.name()),
+                format!("run as root, or copy kernel-ports.conf to /{drop_in}"),
+            );
+        }
+    }
+
+    fn card(&mut self, port: &DpdkPort) {
+        let (machine, name) = (self.machine, port.name());
+        let device = format!("sys/bus/pci/devices/{name}");
+        if !machine.has(&device) {
+            return self.problem(
+                "port",
+                format!("there is no PCI device {name:?}"),
+                format!("{} lists the cards", machine.script("scripts/bind-nic")),
+            );
+        }
+        let (driver, bind) = (
+            machine.link(format!("{device}/driver")),
+            format!("{} {}", machine.script("scripts/bind-nic"), shell_word(&name)),
+        );
+        if driver.as_deref() == Some("mlx5_core") {
+            return self.ok(
+                "VFIO",
+                format!(
+                    "{name} keeps its kernel driver, as mlx5 should; the service needs kernel-ports.conf"
+                ),
+            );
+        }
+        let Some(group) = machine.link(format!("{device}/iommu_group")) else {
+            let remedy = "turn on VT-d or AMD-Vi in the firmware, add intel_iommu=on iommu=pt to the kernel's command line, and reboot";
+            return self.problem("IOMMU", format!("{name} is in no IOMMU group"), remedy);
+        };
+        let is_in_the_way = |other: &String| {
+            let driver = machine.link(format!("sys/bus/pci/devices/{other}/driver"));
+            *other != name
+                && driver.is_some_and(|driver| !["vfio-pci", "pcieport", "pci-stub"].contains(&&driver[..]))
+        };
+        match machine.list(format!("{device}/iommu_group/devices")).into_iter().find(is_in_the_way) {
+            Some(other) => self.problem(
+                "IOMMU",
+                format!("{name} shares group {group} with {other}, which the kernel drives"),
+                format!("{bind} {other}, or move the card to another slot"),
+            ),
+            None => self.ok("IOMMU", format!("{name} is in group {group}")),
+        }
+        if driver.as_deref() != Some("vfio-pci") {
+            self.problem(
+                "VFIO",
+                format!("{name} is bound to {}, not vfio-pci", driver.as_deref().unwrap_or("no driver")),
+                bind,
+            );
+        } else if let Err(error) =
+            access(&machine.root.join(format!("dev/vfio/{group}")), AccessFlags::R_OK | AccessFlags::W_OK)
+        {
+            self.problem(
+                "VFIO",
+                format!("this user cannot open /dev/vfio/{group}: {}", error.desc()),
+                format!("{bind} gives it to the user h2c"),
+            );
+        } else {
+            self.ok("VFIO", format!("{name} is bound to vfio-pci"));
+        }
+    }
+}

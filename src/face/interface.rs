@@ -1,0 +1,56 @@
+//! What the kernel says of one of its network interfaces, in this process's namespace.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixDatagram;
+
+/// `ETHTOOL_GLINK`. The carrier changes at once, while the interface's flags can lag by a second.
+const GET_CARRIER: u32 = 10;
+
+pub struct Interface {
+    name: Vec<u8>,
+    socket: UnixDatagram,
+}
+
+impl Interface {
+    pub fn named(name: &[u8]) -> io::Result<Self> {
+        Ok(Self { name: name.into(), socket: UnixDatagram::unbound()? })
+    }
+
+    #[cfg(feature = "dpdk")]
+    pub fn with_index(index: u32) -> io::Result<Self> {
+        Self::named(nix::net::if_::if_indextoname(index)?.as_bytes())
+    }
+
+    /// `data` is for requests that point to more.
+    fn ask(&self, request: libc::c_ulong, data: &mut [u32; 2]) -> Option<libc::ifreq> {
+        // SAFETY: zeroes are a valid `ifreq` and the name stays terminated. Each request made here writes only
+        // within it, or to the two words of `data`.
+        unsafe {
+            let mut answer: libc::ifreq = std::mem::zeroed();
+            answer.ifr_name[..libc::IFNAMSIZ - 1]
+                .iter_mut()
+                .zip(&self.name)
+                .for_each(|(out, &byte)| *out = byte as _);
+            answer.ifr_ifru.ifru_data = data.as_mut_ptr().cast();
+            (libc::ioctl(self.socket.as_raw_fd(), request as _, &raw mut answer) == 0).then_some(answer)
+        }
+    }
+
+    /// `None` if there is no such interface.
+    pub fn mtu(&self) -> Option<u32> {
+        // SAFETY: this request fills in this field.
+        self.ask(libc::SIOCGIFMTU, &mut [0; 2]).map(|answer| unsafe { answer.ifr_ifru.ifru_mtu as u32 })
+    }
+
+    pub fn has_link(&self) -> bool {
+        let mut carrier = [GET_CARRIER, 0];
+        if self.ask(libc::SIOCETHTOOL, &mut carrier).is_some() {
+            return carrier[1] != 0;
+        }
+        // SAFETY: this request fills in this field.
+        let flags =
+            self.ask(libc::SIOCGIFFLAGS, &mut [0; 2]).map(|answer| unsafe { answer.ifr_ifru.ifru_flags });
+        flags.is_some_and(|flags| i32::from(flags) & libc::IFF_RUNNING != 0)
+    }
+}

@@ -1,0 +1,124 @@
+//! The receiving half of the receive role: from frames to checked packets, and faces for strangers.
+
+use super::{Event, Receiver, Source, count_packet};
+use crate::counters::Counter;
+use crate::face::address::Peer;
+use crate::face::reassembly::Fragment;
+use crate::forward::faces::{Face, Flags};
+use crate::forward::packet::{Kind, Packet};
+use crate::mem::pool::{BufMut, Pool};
+use crate::time::Time;
+use crate::wire::data::Data;
+use crate::wire::interest::Interest;
+use crate::wire::lp;
+
+impl Receiver {
+    #[inline]
+    pub(super) fn decode_frames(
+        &mut self,
+        source: Source,
+        pool: &mut Pool,
+        packets: &mut Vec<Packet>,
+        now: Time,
+    ) {
+        let mut frames = std::mem::take(&mut self.frames);
+        let mut face = match source {
+            Source::Link(id) => self.faces.get(self.attached[id].face).ok_or(Counter::FaceGone),
+            Source::Port(_) => Err(Counter::FaceGone),
+        };
+        for (at, frame) in frames.drain(..).enumerate() {
+            if let Source::Port(port) = source
+                && (at == 0 || face.is_err() || !self.senders[at].is_same(&self.senders[at - 1]))
+            {
+                face = self.face_of(port, self.senders[at], &frame);
+            }
+            if let Err(reason) = face.and_then(|face| self.decode(frame, face, pool, packets, now)) {
+                self.counters.bump(reason);
+            }
+        }
+        self.frames = frames;
+        self.senders.clear();
+    }
+
+    /// The sender's face. A stranger gets one only for a frame that parses.
+    fn face_of(&mut self, port: usize, peer: Peer, frame: &[u8]) -> Result<Face, Counter> {
+        if let Some(id) = self.find_peer(port, &peer) {
+            match self.faces.get(self.attached[id].face) {
+                Some(face) => return Ok(face),
+                // We joined another queue's face just as it was closed.
+                None => self.detach(id),
+            }
+        }
+        if !self.ports[port].accepts_strangers {
+            return Err(Counter::UnknownPeer);
+        }
+        match lp::Frame::parse(frame)? {
+            lp::Frame { payload, .. } if payload.is_empty() => return Err(Counter::UnknownPeer),
+            lp::Frame { piece: Some(_), .. } => {}
+            lp::Frame { payload, fields, .. } => match Kind::of(payload.of(frame), &fields) {
+                Kind::Data => _ = Data::parse(payload.of(frame))?,
+                Kind::Interest | Kind::Nack => _ = Interest::parse(payload.of(frame))?,
+            },
+        }
+        let flags = Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group());
+        let opened = self.faces.open_for_stranger(peer.hash(self.ports[port].secret), flags, self.index);
+        let (face, is_new) = opened.ok_or(Counter::FaceLimit)?;
+        self.attach_peer(face.id, port, peer);
+        if is_new {
+            self.events.push_back(Event::NewPeer { face: face.id, receiver: self.index, port, peer });
+        }
+        Ok(face)
+    }
+
+    #[inline(always)]
+    fn decode(
+        &mut self,
+        buf: BufMut,
+        face: Face,
+        pool: &mut Pool,
+        packets: &mut Vec<Packet>,
+        now: Time,
+    ) -> Result<(), Counter> {
+        let usage = self.faces.usage(self.index, face.id);
+        usage.received.bytes.add(buf.len() as u64);
+        usage.last_received_ms.set(now.0);
+        if face.flags.has(Flags::CAPTURED) {
+            self.tap.note(face.id, false, [&[], &buf], &self.counters);
+        }
+        let other = match Packet::decode_plain(buf, face, now, packets) {
+            Ok(kind) => {
+                count_packet(&usage.received, kind);
+                return Ok(());
+            }
+            Err(other) => other,
+        };
+        self.decode_any(other, face, pool, packets, now)
+    }
+
+    #[inline(never)]
+    fn decode_any(
+        &mut self,
+        mut buf: BufMut,
+        face: Face,
+        pool: &mut Pool,
+        packets: &mut Vec<Packet>,
+        now: Time,
+    ) -> Result<(), Counter> {
+        let lp::Frame { mut fields, payload, piece } = lp::Frame::parse(&buf)?;
+        match piece {
+            _ if payload.is_empty() => return Ok(()),
+            None => buf.narrow(payload),
+            Some(piece) => {
+                let fragment = Fragment { face: face.id, piece, fields: &fields, payload: payload.of(&buf) };
+                let Some(whole) = self.reassembler.add(fragment, now, pool, &self.counters)? else {
+                    return Ok(());
+                };
+                (buf, fields) = whole;
+            }
+        }
+        let packet = Packet::decode(buf, &fields, face, now)?;
+        count_packet(&self.faces.usage(self.index, face.id).received, packet.kind);
+        packets.push(packet);
+        Ok(())
+    }
+}

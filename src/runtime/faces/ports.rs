@@ -1,0 +1,234 @@
+//! Ports, which many faces share: UDP sockets, and DPDK devices with their queues and link state.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::outgoing::too_many;
+use super::{Faces, NewFace};
+use crate::config::DpdkPort;
+use crate::face::address::{Peer, Remote};
+use crate::face::receiver::Command;
+use crate::face::udp::UdpPort;
+use crate::face::{Card, Port, PortStatus};
+use crate::forward::faces::{FaceId, Flags};
+use crate::mgmt::codec::Response;
+use crate::mgmt::face_info::Persistency;
+use crate::time::Time;
+
+/// How often links are looked at: while all are up, and while one is down.
+const LINK_CHECK_MS: (u64, u64) = (100, 10);
+
+/// A receive role, and a port's place there.
+type Place = (u16, usize);
+
+/// A socket, or one of a device's addresses.
+pub(super) struct PortInfo {
+    pub uri: String,
+    /// It gives a face to any peer that turns up.
+    pub is_channel: bool,
+    /// The first one receives.
+    queues: Vec<Place>,
+    /// Absent for Ethernet.
+    udp: Option<SocketAddr>,
+    card: Option<usize>,
+}
+
+pub(super) struct CardInfo {
+    card: Arc<dyn Card>,
+    config: DpdkPort,
+    is_up: bool,
+}
+
+/// A device that has started.
+pub struct Ethernet {
+    pub config: DpdkPort,
+    pub card: Arc<dyn Card>,
+    pub queues: Vec<Box<dyn Port>>,
+    /// How many of the queues, from the first, receive.
+    pub readers: usize,
+}
+
+fn device_uri(config: &DpdkPort) -> String {
+    format!("dev://{}", config.name())
+}
+
+impl PortInfo {
+    fn carries(&self, remote: Remote) -> bool {
+        match (remote, self.udp) {
+            (Remote::Udp(to), Some(from)) => to.is_ipv4() == from.is_ipv4(),
+            (remote, udp) => matches!((remote, udp), (Remote::Ether(_), None)),
+        }
+    }
+
+    fn face(&self, peer: &Peer, persistency: Persistency) -> NewFace {
+        let (flags, remote) =
+            (Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group()), peer.remote());
+        NewFace {
+            flags,
+            remote_uri: remote.to_string(),
+            local_uri: self.uri.clone(),
+            remote: Some(remote),
+            persistency,
+        }
+    }
+}
+
+impl Faces {
+    fn hand_over(
+        &mut self,
+        receiver: u16,
+        port: Box<dyn Port>,
+        accepts_strangers: bool,
+        secret: u64,
+    ) -> Place {
+        self.command(receiver, Command::AddPort { port, accepts_strangers, secret });
+        let count = &mut self.port_counts[usize::from(receiver)];
+        (receiver, std::mem::replace(count, *count + 1))
+    }
+
+    /// Returns the socket's place in `ports`.
+    pub fn add_socket(&mut self, socket: UdpPort, is_channel: bool) -> std::io::Result<usize> {
+        let (address, receiver) = (socket.address()?, self.pick_receiver());
+        let queues = vec![self.hand_over(receiver, Box::new(socket), is_channel, crate::mem::secret())];
+        self.ports.push(PortInfo {
+            uri: Remote::Udp(address).to_string(),
+            is_channel,
+            queues,
+            udp: Some(address),
+            card: None,
+        });
+        Ok(self.ports.len() - 1)
+    }
+
+    pub fn add_card(&mut self, Ethernet { config, card, queues, readers }: Ethernet) {
+        let (secret, mut places) = (crate::mem::secret(), Vec::new());
+        // Where every reader is a worker, a queue's number must be its worker's.
+        let is_direct = self.shared.receivers.len() == self.shared.readers;
+        for (at, queue) in queues.into_iter().enumerate() {
+            let receiver = match at.checked_sub(readers) {
+                _ if is_direct => at as u16,
+                Some(worker) => (self.shared.readers + worker) as u16,
+                None => self.pick_receiver(),
+            };
+            places.push(self.hand_over(receiver, queue, true, secret));
+        }
+        let addresses =
+            config.addresses.iter().map(|address| Some(SocketAddr::new(address.0.0.addr(), config.udp_port)));
+        for udp in std::iter::once(None).chain(addresses) {
+            let uri = udp.map_or_else(|| device_uri(&config), |address| Remote::Udp(address).to_string());
+            self.ports.push(PortInfo {
+                uri,
+                is_channel: true,
+                queues: places.clone(),
+                udp,
+                card: Some(self.cards.len()),
+            });
+        }
+        self.cards.push(CardInfo { card, config, is_up: true });
+    }
+
+    pub fn card_status(&self) -> Vec<PortStatus> {
+        self.cards.iter().map(|info| info.card.status()).collect()
+    }
+
+    /// Strategies pass over the faces of a link that is down.
+    pub fn check_links(&mut self, now: Time) {
+        for at in 0..self.cards.len() {
+            let (is_up, info) = (self.cards[at].card.check_link(), &mut self.cards[at]);
+            if std::mem::replace(&mut info.is_up, is_up) == is_up {
+                continue;
+            }
+            match is_up {
+                true => tracing::info!("the link of DPDK port {:?} is up", info.config.name()),
+                false => tracing::warn!("the link of DPDK port {:?} is down", info.config.name()),
+            }
+            let is_on_it = |uri: &str| self.ports.iter().any(|port| port.card == Some(at) && port.uri == uri);
+            let faces = self.register.values().filter(|face| face.is_datagram() && is_on_it(&face.local_uri));
+            faces
+                .map(|face| face.id)
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|face| self.set_down(face, !is_up));
+        }
+        let wait_ms =
+            if self.cards.iter().all(|info| info.is_up) { LINK_CHECK_MS.0 } else { LINK_CHECK_MS.1 };
+        self.next_link_check = now.after_ms(if self.cards.is_empty() { u64::MAX } else { wait_ms });
+    }
+
+    /// Gives every queue of the port the face.
+    fn attach(&self, face: FaceId, port: &PortInfo, peer: Peer) {
+        if port.card.is_some_and(|card| !self.cards[card].is_up) {
+            self.shared.faces.set_flag(face, Flags::DOWN, true);
+        }
+        for &(receiver, port) in &port.queues {
+            self.command(receiver, Command::AttachPeer { face, port, peer });
+        }
+    }
+
+    pub(super) fn on_stranger(&mut self, face: FaceId, place: Place, peer: Peer) {
+        let at = self
+            .ports
+            .iter()
+            .position(|port| port.queues.contains(&place) && port.carries(peer.remote()))
+            .expect("we added it");
+        // A face that the operator made for it at the same moment stays, and this one is about to be closed.
+        let is_only = self.find(peer.remote(), Some(&self.ports[at].uri)).is_none();
+        self.enrol(face, self.ports[at].face(&peer, Persistency::OnDemand));
+        if is_only && self.ports[at].card.is_some() {
+            self.attach(face, &self.ports[at], peer);
+        }
+    }
+
+    pub(super) fn open_peer(
+        &mut self,
+        peer: Peer,
+        local_uri: Option<&str>,
+        persistency: Persistency,
+        now: Time,
+    ) -> Result<FaceId, Response> {
+        let at = match (self.choose_port(peer.remote(), local_uri), peer, local_uri) {
+            (Some(at), ..) => at,
+            (None, Peer::Udp { remote, .. }, None) => self.open_socket_for(remote)?,
+            _ => return Err(Response::error(406, "No channel can reach that address")),
+        };
+        let port = &self.ports[at];
+        let face = self.open(port.face(&peer, persistency), port.queues[0].0, now).ok_or_else(too_many)?;
+        self.attach(face, &self.ports[at], peer);
+        Ok(face)
+    }
+
+    /// The port named, or else the first of: a DPDK port on the subnet of `remote`, one with a gateway, and a socket.
+    /// A listener is used where there is one, so that the peer sees the port that it knows.
+    pub(super) fn choose_port(&self, remote: Remote, local_uri: Option<&str>) -> Option<usize> {
+        let rank = |port: &PortInfo| {
+            let card = port.card.map(|card| &self.cards[card].config);
+            let is_named =
+                local_uri.map(|uri| port.uri == uri || card.is_some_and(|card| device_uri(card) == uri));
+            let (Remote::Udp(to), Some(from)) = (remote, port.udp) else {
+                return (is_named != Some(false)).then_some(0);
+            };
+            let (to, from) = (to.ip(), from.ip());
+            match card {
+                _ if is_named == Some(false) => None,
+                None => (from.is_unspecified() || from.is_loopback() == to.is_loopback()).then_some(2),
+                Some(_) if to.is_loopback() => None,
+                Some(card) if is_named.is_some() || card.address_like(to)?.contains(&to) => Some(0),
+                Some(card) => {
+                    card.gateways.iter().any(|gateway| gateway.is_ipv4() == to.is_ipv4()).then_some(1)
+                }
+            }
+        };
+        let ports = self.ports.iter().enumerate().filter(|(_, port)| port.carries(remote));
+        ports.filter_map(|(at, port)| Some((rank(port)?, at))).min().map(|(_, at)| at)
+    }
+
+    /// A socket that hears only from the peers we chose.
+    fn open_socket_for(&mut self, to: SocketAddr) -> Result<usize, Response> {
+        let address: SocketAddr = match (to.is_ipv4(), to.ip().is_loopback()) {
+            (true, is_loopback) => (if is_loopback { [127, 0, 0, 1] } else { [0; 4] }, 0).into(),
+            (false, is_loopback) => ([0, 0, 0, 0, 0, 0, 0, u16::from(is_loopback)], 0).into(),
+        };
+        let added = UdpPort::bind(address).and_then(|socket| self.add_socket(socket, false));
+        added.map_err(|error| Response::error(504, format!("Cannot open a UDP socket: {error}")))
+    }
+}

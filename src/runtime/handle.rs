@@ -1,0 +1,45 @@
+//! How the process's other threads reach the control thread.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Sender, SyncSender, channel};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::shared::Shared;
+use crate::config::Config;
+use crate::mgmt::status::Status;
+
+const STATUS_PATIENCE: Duration = Duration::from_secs(5);
+
+pub enum Errand {
+    Status(Sender<Status>),
+    /// New settings, or why they could not be read.
+    Reload(Result<Box<Config>>, Sender<Result<()>>),
+}
+
+#[derive(Clone)]
+pub struct Handle {
+    pub(super) errands: SyncSender<Errand>,
+    pub(super) shared: Arc<Shared>,
+}
+
+impl Handle {
+    fn ask<T>(&self, errand: impl FnOnce(Sender<T>) -> Errand, patience: Duration) -> Option<T> {
+        let (reply, answer) = channel();
+        self.errands.try_send(errand(reply)).ok()?;
+        self.shared.reports.bell.wake();
+        answer.recv_timeout(patience).ok()
+    }
+
+    /// `None` if the router is stuck or stopping.
+    pub fn status(&self) -> Option<Status> {
+        self.ask(Errand::Status, STATUS_PATIENCE)
+    }
+
+    /// Applies the faces, routes and strategies of `config`: all of them, or none.
+    pub fn reload(&self, config: Result<Config>) -> Result<()> {
+        self.ask(|reply| Errand::Reload(config.map(Box::new), reply), Duration::MAX)
+            .context("the router is not answering")?
+    }
+}
