@@ -115,9 +115,7 @@ def test_memory_stays_flat_and_every_buffer_comes_back(lab):
         samples.append((kib, len(list((process / "fd").iterdir()))))
     eventually(lambda: router.count("pit_entries") <= 1 and router.holds_only_its_cache())
     quarters = [max(samples[len(samples) * n // 4 : len(samples) * (n + 1) // 4]) for n in range(4)]
-    print(
-        f"{len(samples)} rounds, {fetched} Data; the most (KiB, descriptors) by quarter: {quarters}"
-    )
+    print(f"{len(samples)} rounds, {fetched} Data; the most (KiB, descriptors) by quarter: {quarters}")
     print(run(H2C, "status", env=router.env).stdout)
     assert quarters[3][0] <= 1.02 * quarters[1][0] and samples[-1][1] <= samples[0][1] + 8
     router.stop()

@@ -1,6 +1,7 @@
 """That the benchmarks run and report. Their figures are not judged here."""
 
 import json
+import os
 
 import pytest
 from conftest import H2C, refused, run
@@ -28,12 +29,35 @@ def test_a_scenario_reports_both_sides_and_a_missed_target(lab, name):
 
 
 def test_a_running_forwarder_is_measured_through_its_socket(lab):
-    router = lab.router("--dram", "256MiB")
+    router = lab.router()
     done = bench(lab, "--forwarder", router.socket, "--pid", router.process.pid, "--json")
     assert done.returncode == 0 and "hits: CPU for each" in json.dumps(json.loads(done.stdout)), done
     assert router.count("dram_hits") > 0
+    done = bench(lab, "--forwarder", router.socket, "--pid", lab.router().process.pid)
+    assert done.returncode == 1 and "--pid" in done.stderr
 
 
-def test_a_bad_scenario_is_refused_with_its_cause(lab):
-    scenario = lab.write("toml", 'description = "x"\n' + SCENARIOS["misses"].replace("working_set", "set"))
-    assert "working_set" in refused("bench", scenario)
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("working_set", "set", "working_set"),
+        ('"8MiB"', "2", "8 chunks"),
+        ("1000", "nan", "at_least = NUMBER"),
+    ],
+)
+def test_a_bad_scenario_is_refused_with_its_cause(lab, old, new, words):
+    scenario = lab.write("toml", 'description = "x"\n' + SCENARIOS["misses"].replace(old, new))
+    assert words in refused("bench", scenario)
+
+
+def test_one_core_is_refused_and_earlier_results_are_kept(lab):
+    memory, hits = (
+        lab.write("toml", f'description = "x"\n{text}')
+        for text in (f"[measure.memory]\n{SMALL}", SCENARIOS["memif"])
+    )
+    done = run(
+        "taskset", "-c", min(os.sched_getaffinity(0)), H2C, "bench", memory, hits, "--json", check=False
+    )
+    assert done.returncode == 1 and "two cores" in done.stderr and hits.name in done.stderr
+    assert len(json.loads(done.stdout)["scenarios"]) == 1
+    assert "overwrite" in refused("bench", hits, "--html", hits)

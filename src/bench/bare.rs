@@ -129,6 +129,7 @@ impl Bare {
         blocks: bool,
         prepare: impl FnOnce() -> Result<S> + Send + 'static,
     ) -> Result<Self> {
+        rig.need_two_cores()?;
         let (switches, core) = (Arc::<Switches>::default(), rig.subject_core());
         let ours = switches.clone();
         let thread = std::thread::Builder::new().name(THREAD_NAME.into()).spawn(move || {

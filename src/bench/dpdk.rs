@@ -9,8 +9,6 @@ use super::rig::{OBJECT_CHUNKS, Rig};
 use crate::config::{Config, DpdkPort, Poll};
 use crate::counters::Counters;
 use crate::face::dpdk::{Wanted, open_port};
-use crate::face::{Card, Frame, Inbox, Port};
-use crate::forward::MAX_BURST;
 use crate::mem::pool::{Buf, Pool};
 use crate::mem::region::Commit;
 use crate::traffic::catalogue::Catalogue;
@@ -39,31 +37,19 @@ impl Ports {
         Connection::memif_with_ethernet(&self.0[usize::from(to_bare)].1)
     }
 
-    /// It uses the port as the router does, sending straight from its buffers, but finds them by index.
+    /// It sends straight from its buffers, which it finds by index.
     pub fn responder(&self, rig: &Rig<'_>, catalogue: &Catalogue, objects: u64) -> Result<Bare> {
-        let ((device, mut queues), indexer) =
-            (open_port(&self.0[1].0, Wanted::ONE)?, Indexer::new(catalogue));
+        let ((_, mut queues), indexer) = (open_port(&self.0[1].0, Wanted::ONE)?, Indexer::new(catalogue));
         let bytes =
             objects as usize * OBJECT_CHUNKS as usize * Pool::footprint_of(catalogue.chunk_bytes + 64);
         let mut pool = Pool::new(bytes + (4 << 20), Commit::Now, true)?;
         let packets: Vec<Buf> = working_set(catalogue, objects)
             .map(|data| pool.copy(&data).expect("the pool holds them all").freeze())
             .collect();
-        device.share_memory(&[pool.addresses()]);
-        let mut state = (queues.remove(0), packets, Vec::new(), Vec::new(), Counters::default(), pool);
+        let (mut state, counters) = ((queues.remove(0), packets, pool), Counters::default());
         let step = move || {
-            let (port, packets, frames, peers, counters, pool) = &mut state;
-            port.receive(&mut Inbox { pool, counters, frames, peers, limit: MAX_BURST });
-            let progressed = !frames.is_empty();
-            frames.iter().for_each(|interest| crate::mem::prefetch(&packets[indexer.index(interest)]));
-            frames.iter().for_each(|interest| packets[indexer.index(interest)].prefetch_name());
-            frames.iter().for_each(|interest| packets[indexer.index(interest)].prefetch_rest());
-            for (interest, peer) in frames.drain(..).zip(peers.drain(..)) {
-                port.send(&peer, Frame::new(&[], &packets[indexer.index(&interest)]), counters);
-                pool.release(interest.freeze());
-            }
-            port.flush(counters);
-            Ok(progressed)
+            let (queue, packets, _) = &mut state;
+            Ok(queue.answer_bare(|interest| &packets[indexer.index(interest)], &counters))
         };
         Bare::spawn(rig, false, || Ok(step))
     }

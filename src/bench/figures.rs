@@ -8,10 +8,28 @@ use crate::report::table::Table;
 use crate::report::{number, plot};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(rename_all = "snake_case", try_from = "toml::Value")]
 pub enum Target {
     AtLeast(f64),
     AtMost(f64),
+}
+
+impl TryFrom<toml::Value> for Target {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        let bound = |key: &str| {
+            let bound = value.as_table().filter(|table| table.len() == 1)?.get(key)?;
+            bound
+                .as_float()
+                .or(bound.as_integer().map(|whole| whole as f64))
+                .filter(|bound| bound.is_finite())
+        };
+        bound("at_least")
+            .map(Self::AtLeast)
+            .or(bound("at_most").map(Self::AtMost))
+            .ok_or("a target is { at_least = NUMBER } or { at_most = NUMBER }")
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]

@@ -2,20 +2,22 @@
 
 use std::net::SocketAddr;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::Setting;
 use super::child::memory_bytes;
 use super::figures::{Figure, Findings};
 use super::rig::{self, OVER_SOCKETS, Rig, Side, thread_cpu_ns};
 use crate::traffic::catalogue::Catalogue;
-use crate::traffic::consumer::Pace;
+use crate::traffic::consumer::{Options, Pace};
 use crate::traffic::endpoint::Endpoint;
 use crate::traffic::{Run, workload};
 use crate::wire::tlv::Writer;
 
-/// 128 MiB, which fits NFD's default cache of 65,536 packets.
-const OBJECTS: u64 = 4096;
+/// 96 MiB, which fits the default cache of both H2C and NFD.
+const OBJECTS: u64 = 3072;
+/// A forwarder whose window is always full works for much more of the time than this.
+const LEAST_LOAD: f64 = 0.01;
 
 pub struct Forwarder {
     pub endpoint: Endpoint,
@@ -30,16 +32,19 @@ pub fn run(forwarders: &[Forwarder], setting: &Setting<'_>) -> Result<Findings> 
     let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(&prefix, 4096)?);
     rig.become_generator()?;
     let (mut hits, mut misses, mut figures) = (Vec::new(), Vec::new(), Vec::new());
-    for Forwarder { endpoint, pid, udp } in forwarders {
-        let command = std::fs::read_to_string(format!("/proc/{pid}/comm"));
-        let name = anyhow::Context::with_context(command, || format!("there is no process {pid}"))?
-            .trim()
-            .to_owned();
+    let name_of = |Forwarder { pid, .. }: &Forwarder| {
+        std::fs::read_to_string(format!("/proc/{pid}/comm"))
+            .with_context(|| format!("there is no process {pid}"))
+    };
+    let names = forwarders.iter().map(name_of).collect::<Result<Vec<_>>>()?;
+    for (Forwarder { endpoint, pid, udp }, name) in forwarders.iter().zip(&names) {
+        let is_unique = names.iter().filter(|other| *other == name).count() == 1;
+        let name = if is_unique { name.trim().into() } else { format!("{} {pid}", name.trim()) };
         let side = |what: &str, endpoint: &Endpoint, objects: workload::Objects| {
             let consumer = rig::consumer(endpoint, &catalogue, rig::downloads(objects))?;
             let spent_ns = Box::new(move || thread_cpu_ns(&pid.to_string(), None));
             anyhow::Ok(Side {
-                options: OVER_SOCKETS,
+                options: Options { lifetime_ms: 4000, ..OVER_SOCKETS },
                 ..Side::new(format!("{name}, {what}"), consumer, spent_ns)
             })
         };
@@ -47,9 +52,7 @@ pub fn run(forwarders: &[Forwarder], setting: &Setting<'_>) -> Result<Findings> 
         let mut filler = side("filling", endpoint, Box::new(0..OBJECTS))?;
         // NFD answers a registration before its FIB has the route.
         std::thread::sleep(std::time::Duration::from_millis(200));
-        filler
-            .consumer
-            .restart(None, crate::traffic::consumer::Options { pace: Pace::Window(32), ..rig::VERIFYING });
+        filler.consumer.restart(None, Options { pace: Pace::Window(32), ..rig::VERIFYING });
         rig.run(&mut filler.consumer, Some(&mut producer), None, &filler.label)?;
         let mib = memory_bytes(*pid)? as f64 / f64::from(1 << 20);
         figures.push(Figure::single(format!("{name}, memory with the set cached"), "MiB", mib));
@@ -61,13 +64,22 @@ pub fn run(forwarders: &[Forwarder], setting: &Setting<'_>) -> Result<Findings> 
         misses.push(Side { producer: Some(producer), ..side("misses", endpoint, Box::new(OBJECTS..))? });
     }
     // Hits go first, since misses push their content out. No producer runs meanwhile, so a miss would fail.
-    for mut sides in [hits, misses] {
-        for (rounds, side) in rig.alternate(&mut sides)?.iter().zip(&sides) {
+    for (mut sides, phase) in [
+        (hits, "measuring hits, which needs a cache that keeps 96 MiB of content"),
+        (misses, "measuring misses"),
+    ] {
+        for (rounds, side) in rig.alternate(&mut sides).context(phase)?.iter().zip(&sides) {
             ensure!(
-                rounds.cost_ns().iter().sum::<f64>() > 0.0,
-                "{}: that process did no work; is it the forwarder?",
+                rounds.load() >= LEAST_LOAD,
+                "{}: that process hardly worked; is --pid the forwarder's?",
                 side.label
             );
+            if rounds.limited_share() > 0.5 {
+                tracing::warn!(
+                    "{}: the generator was the bottleneck, so judge by the CPU for each",
+                    side.label
+                );
+            }
             figures.push(Figure::new(&side.label, "Gbps", rounds.each(Run::gbps)));
             figures.push(Figure::new(
                 format!("{}: CPU for each", side.label),
@@ -77,6 +89,6 @@ pub fn run(forwarders: &[Forwarder], setting: &Setting<'_>) -> Result<Findings> 
         }
     }
     let description =
-        "Running forwarders: 4 KiB chunks of random objects in a 128 MiB set, and then misses.".into();
+        "Running forwarders: 4 KiB chunks of random objects in a 96 MiB set, and then misses.".into();
     Ok(Findings { scenario: "forwarders".into(), description, figures })
 }

@@ -26,7 +26,7 @@ fn compare(rig: &Rig<'_>, routers: &[&Router], sides: &mut [Side<'_>]) -> Result
 }
 
 /// Where the generator cannot keep up with the bare side, throughput flatters the router. Time spent working does
-/// not, so the target is held to both.
+/// not, so the target is held to both. Each ratio is of speed, so higher is better.
 fn against_bare(rounds: &[Rounds], target: Option<Target>) -> Vec<Figure> {
     let [(our_gbps, our_ns), (bare_gbps, bare_ns)] =
         [0, 1].map(|side| (rounds[side].each(Run::gbps), rounds[side].cost_ns()));
@@ -37,6 +37,8 @@ fn against_bare(rounds: &[Rounds], target: Option<Target>) -> Vec<Figure> {
         Figure::new("bare, working time for each Data", "ns", bare_ns.clone()),
         Figure::ratio("router / bare, by throughput", our_gbps, bare_gbps).against(target),
         Figure::ratio("router / bare, by working time", bare_ns, our_ns).against(target),
+        Figure::single("router, rounds that the generator held back", "share", rounds[0].limited_share()),
+        Figure::single("bare, rounds that the generator held back", "share", rounds[1].limited_share()),
     ]
 }
 
@@ -130,6 +132,10 @@ pub struct Misses {
 impl Misses {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
         let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        ensure!(
+            self.chunk_size.0 <= 4200,
+            "chunk_size must be at most 4200, since the bare relay takes frames of one buffer"
+        );
         let router = set.router(&rig, &rig.config(set.dram_bytes()))?;
         let (memif, (bare, relay)) = (rig::endpoint(&router, "memif")?, Bare::memif_relay(&rig)?);
         let consumer =

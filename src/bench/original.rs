@@ -10,7 +10,7 @@ use crate::counters::Counter;
 use crate::traffic::catalogue::Catalogue;
 use crate::traffic::workload::{self, Downloads};
 
-const ROUNDS: u32 = 5;
+const ROUNDS: u32 = 9;
 
 #[derive(Debug, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -39,6 +39,7 @@ impl Original {
                 8,
             )
         };
+        let mut sides = Vec::new();
         for &r_min in &self.r_min {
             let mut config = rig.config(self.dram.0);
             config.cache.r_min = r_min;
@@ -50,23 +51,22 @@ impl Original {
             );
             rig.run(&mut consumer, Some(&mut producer), None, &format!("{label}, warming up"))?;
             consumer.restart(Some(downloads(2, usize::MAX)), OPTIONS);
-            let bytes = || {
-                [Counter::DramHitBytes, Counter::SsdHitBytes, Counter::SsdWriteBytes]
-                    .map(|counter| router.shared.total(counter))
-            };
-            let mut rounds = Vec::new();
-            for _ in 0..ROUNDS {
+            sides.push((label, router, producer, consumer, Vec::new()));
+        }
+        for _ in 0..ROUNDS {
+            for (label, router, producer, consumer, rounds) in &mut sides {
+                let bytes = || {
+                    [Counter::DramHitBytes, Counter::SsdHitBytes, Counter::SsdWriteBytes]
+                        .map(|counter| router.shared.total(counter))
+                };
                 consumer.restart(None, OPTIONS);
-                let before = bytes();
-                let run = rig.run(
-                    &mut consumer,
-                    Some(&mut producer),
-                    Some(setting.duration / ROUNDS / self.r_min.len() as u32),
-                    &label,
-                )?;
+                let (before, time) = (bytes(), setting.duration / ROUNDS / self.r_min.len() as u32);
+                let run = rig.run(consumer, Some(producer), Some(time), label)?;
                 let gbps = |at: usize| (bytes()[at] - before[at]) as f64 * 8e-9 / run.seconds;
                 rounds.push([run.gbps(), gbps(0), gbps(1), gbps(2)]);
             }
+        }
+        for (label, .., rounds) in &sides {
             let parts = ["total", "from DRAM", "from SSD", "SSD writes"].iter().enumerate();
             figures.extend(parts.map(|(at, part)| {
                 Figure::new(format!("{label}: {part}"), "Gbps", rounds.iter().map(|round| round[at]))

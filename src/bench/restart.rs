@@ -39,7 +39,7 @@ struct Store {
 }
 
 fn in_order(objects: Range<u64>) -> Downloads {
-    Downloads::new(Box::new(objects), OBJECT_CHUNKS, 1)
+    rig::whole(Box::new(objects))
 }
 
 /// Fetches `objects` no faster than the drive takes them, and waits for the last write.
@@ -56,6 +56,10 @@ fn fill(rig: &Rig<'_>, child: &mut Child, catalogue: &Catalogue, objects: Range<
 
 impl Restart {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
+        ensure!(
+            self.stores.iter().all(|store| store.size.0 >= 32 << 20),
+            "each store must have at least 32MiB"
+        );
         let rig = Rig::new(setting)?;
         Ok(self.stores.iter().map(|store| self.measure(&rig, store)).collect::<Result<Vec<_>>>()?.concat())
     }
@@ -84,18 +88,24 @@ impl Restart {
             consumer.step(crate::time::now_ns())?;
             producer.step()?;
         }
+        let written_under_load = child.status()?.get(Counter::SsdWrites) - written;
         drop(child);
         let (mut child, _) = start()?;
         rig.report("reading it back")?;
-        let tally = traffic::drive(
-            &mut rig::consumer(&child.memif, &catalogue, in_order(0..written))?,
-            None,
-            None,
-            |_, _| true,
-        )?
-        .tally;
-        ensure!(tally.wrong == 0, "{} Data were wrong after the restart", tally.wrong);
-
+        let surviving_share = |objects: Range<u64>, written: u64| {
+            let tally = traffic::drive(
+                &mut rig::consumer(&child.memif, &catalogue, in_order(objects))?,
+                None,
+                None,
+                |_, _| true,
+            )?
+            .tally;
+            ensure!(tally.wrong == 0, "{} Data were wrong after the restart", tally.wrong);
+            // A few more writes may have completed between the count and the kill.
+            Ok((tally.data as f64 / (written.max(1) * u64::from(OBJECT_CHUNKS)) as f64).min(1.0))
+        };
+        let (earlier, latest) =
+            (surviving_share(0..written, written)?, surviving_share(written..fit, written_under_load)?);
         fill(rig, &mut child, &catalogue, fit..fit + fit * 2 / 3)?;
         drop(child);
         let mut restarts = Vec::new();
@@ -109,7 +119,8 @@ impl Restart {
         let (status, label) = (&restarts[0].0, |what: &str| format!("{size} of {chunk_size} chunks: {what}"));
         let index_bytes = status.get(Counter::SsdIndexBytes) as f64;
         Ok(vec![
-            Figure::single(label("hits after kill -9"), "share", tally.data as f64 / tally.interests as f64)
+            Figure::single(label("hits after kill -9"), "share", earlier).against(self.survivors),
+            Figure::single(label("the same, of those written just before it"), "share", latest)
                 .against(self.survivors),
             Figure::single(
                 label("packet bytes when full"),

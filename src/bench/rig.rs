@@ -78,6 +78,17 @@ impl Rounds {
         self.0.iter().map(|round| figure(&round.0)).collect()
     }
 
+    /// The share of the rounds that the generator held back.
+    pub fn limited_share(&self) -> f64 {
+        self.0.iter().filter(|round| round.0.was_bottleneck).count() as f64 / self.0.len() as f64
+    }
+
+    /// The share of the time that the subject was working.
+    pub fn load(&self) -> f64 {
+        self.0.iter().map(|(run, spent_ns)| *spent_ns as f64 / 1e9 / run.seconds).sum::<f64>()
+            / self.0.len() as f64
+    }
+
     /// Of the subject's time, for each Data.
     pub fn cost_ns(&self) -> Vec<f64> {
         self.0.iter().map(|(run, spent_ns)| *spent_ns as f64 / run.tally.data as f64).collect()
@@ -108,6 +119,11 @@ impl<'a> Rig<'a> {
         file.with_context(|| {
             format!("cannot make a file in {directory:?}; name another directory with --dir")
         })
+    }
+
+    pub fn need_two_cores(&self) -> Result<()> {
+        ensure!(self.cores.len() >= 2, "it needs two cores, so that the generator has one of its own");
+        Ok(())
     }
 
     /// The core of whatever is being measured.
@@ -218,6 +234,11 @@ pub fn producer(endpoint: &Endpoint, catalogue: &Catalogue) -> Result<Producer> 
     let mut connection = Connection::open(endpoint)?;
     connection.register(catalogue.prefix())?;
     Ok(Producer::new(connection, catalogue.clone()))
+}
+
+/// Each object's chunks together, as one download asks for them.
+pub fn whole(objects: Objects) -> Downloads {
+    Downloads::new(objects, OBJECT_CHUNKS, 1)
 }
 
 /// Objects of one segment, with so many downloads at once that no two Interests in a burst share one.

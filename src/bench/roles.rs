@@ -23,7 +23,7 @@ use crate::forward::routes::Routes;
 use crate::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
 use crate::mem::pool::{Buf, Pool};
 use crate::mem::region::Commit;
-use crate::runtime::plan::{allowed_cores, pin};
+use crate::runtime::plan::pin;
 use crate::runtime::{Outgoing, forwarder_config};
 use crate::time::Time;
 use crate::traffic::catalogue::{Catalogue, Head};
@@ -219,10 +219,11 @@ impl Bench {
 
 impl Roles {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
-        let (cores, rig, catalogue) = (allowed_cores(), Rig::new(setting)?, Catalogue::new(PREFIX, 4096)?);
-        ensure!(cores.len() >= 2, "this scenario needs two cores");
+        let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, 4096)?);
+        rig.need_two_cores()?;
+        ensure!(self.working_set.0 >= 1 << 20, "working_set must be at least 1MiB");
         let (objects, time, other_core) =
-            ((self.working_set.0 >> 15).max(1), setting.duration / ROUNDS / 4, rig.subject_core());
+            (self.working_set.0 >> 15, setting.duration / ROUNDS / 4, rig.subject_core());
         rig.become_generator()?;
         let (mut first, mut second, mut rounds) =
             (Bench::new(&rig, &catalogue, objects)?, Bench::new(&rig, &catalogue, objects)?, Vec::new());

@@ -1,6 +1,6 @@
 //! Scenario files. Those in `bench/` are built in, so an installed binary has them.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use super::figures::Findings;
@@ -80,7 +80,9 @@ impl Scenario {
             Measure::SsdHits(hits) => hits.run(setting),
             Measure::Restart(restart) => restart.run(setting),
         };
-        Ok(Findings { scenario: self.name.clone(), description: self.description.clone(), figures: figures? })
+        let figures = figures.with_context(|| format!("in the scenario {:?}", self.name))?;
+        ensure!(!figures.is_empty(), "the scenario {:?} lists nothing to measure", self.name);
+        Ok(Findings { scenario: self.name.clone(), description: self.description.clone(), figures })
     }
 }
 

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Setting;
 use super::figures::{Figure, Target};
-use super::rig::{self, OBJECT_CHUNKS, OPTIONS, PREFIX, Rig};
+use super::rig::{self, OBJECT_CHUNKS, OPTIONS, PREFIX, Rig, whole};
 use crate::config::size::Size;
 use crate::config::{Drive, Poll};
 use crate::counters::Counter;
@@ -17,7 +17,7 @@ use crate::time::now_ns;
 use crate::traffic::catalogue::Catalogue;
 use crate::traffic::connection::Connection;
 use crate::traffic::consumer::{Consumer, Options, Pace};
-use crate::traffic::workload::{self, Downloads, Objects};
+use crate::traffic::workload;
 
 const ROUNDS: u32 = 9;
 const HOT_OBJECTS: u64 = 16;
@@ -33,11 +33,6 @@ pub struct SsdHits {
     size: Size,
     bandwidth: Option<Target>,
     latency: Option<Target>,
-}
-
-/// Each object's chunks together, as one download asks for them.
-fn whole(objects: Objects) -> Downloads {
-    Downloads::new(objects, OBJECT_CHUNKS, 1)
 }
 
 /// Gbps of random reads.

@@ -1,6 +1,6 @@
 //! Content that a scenario puts wholly in the cache.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig};
 use crate::config::Config;
@@ -21,7 +21,9 @@ pub struct WorkingSet {
 impl WorkingSet {
     pub fn new(chunk_size: Size, size: Size) -> Result<Self> {
         let catalogue = Catalogue::new(PREFIX, chunk_size.0)?;
-        Ok(Self { catalogue, objects: (size.0 / chunk_size.0 / u64::from(OBJECT_CHUNKS)).max(1) })
+        let objects = size.0 / chunk_size.0 / u64::from(OBJECT_CHUNKS);
+        ensure!(objects > 0, "working_set is {size}, but must hold at least {OBJECT_CHUNKS} chunks");
+        Ok(Self { catalogue, objects })
     }
 
     pub fn dram_bytes(&self) -> u64 {

@@ -61,6 +61,12 @@ pub fn run(args: &Args) -> Result<()> {
     ensure!(args.duration.0 >= Duration::from_millis(100), "--duration must be at least 100ms");
     let scenarios = args.scenarios.iter().map(|name| Scenario::load(name)).collect::<Result<Vec<_>>>()?;
     args.html.iter().try_for_each(|path| super::check_output(path))?;
+    let page_file = args.html.as_ref().and_then(|path| path.canonicalize().ok());
+    ensure!(
+        page_file.is_none()
+            || args.scenarios.iter().all(|name| std::fs::canonicalize(name).ok() != page_file),
+        "--html would overwrite a scenario"
+    );
     super::log::Logger::warnings_only();
     if cfg!(debug_assertions) {
         tracing::warn!("this is a debug build, so the figures mean little; build with --release");
@@ -81,7 +87,7 @@ pub fn run(args: &Args) -> Result<()> {
         ensure!(args.html.is_none(), "--html needs a scenario; `h2c bench --list` shows them");
         return print_tour(&measure(args, &interrupt, Some(args.duration.0), tour::run)?, args.json);
     }
-    let (mut page, mut all) = (Page::new("H2C benchmark"), Vec::new());
+    let (mut page, mut all, mut outcome) = (Page::new("H2C benchmark"), Vec::new(), Ok(()));
     page.paragraph(&format!(
         "{}. A bar is the median of the rounds, and its whisker the middle half.",
         machine()
@@ -89,7 +95,16 @@ pub fn run(args: &Args) -> Result<()> {
     for scenario in scenarios.iter().map(Some).chain((!forwarders.is_empty()).then_some(None)) {
         let findings = measure(args, &interrupt, None, |setting| {
             scenario.map_or_else(|| forwarders::run(&forwarders, setting), |scenario| scenario.run(setting))
-        })?;
+        });
+        let findings = match findings {
+            Ok(findings) => findings,
+            Err(error) if all.is_empty() => return Err(error),
+            // What has been measured is still reported.
+            Err(error) => {
+                outcome = Err(error);
+                break;
+            }
+        };
         if !args.json {
             print(format_args!(
                 "{}: {}\n\n{}\n",
@@ -102,7 +117,12 @@ pub fn run(args: &Args) -> Result<()> {
         all.push(findings);
     }
     args.html.iter().try_for_each(|path| page.save(path))?;
-    if args.json { print_json(&json!({ "machine": machine(), "scenarios": all })) } else { print(machine()) }
+    if args.json {
+        print_json(&json!({ "machine": machine(), "scenarios": all }))?
+    } else {
+        print(machine())?
+    }
+    outcome
 }
 
 /// Runs a benchmark with live progress. `total` is how long it will take, if that is known.

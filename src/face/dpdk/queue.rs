@@ -9,6 +9,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arrayvec::ArrayVec;
+
 use super::mbuf::Mbuf;
 use super::{Device, sys};
 use crate::counters::{Counter, Counters};
@@ -16,6 +18,7 @@ use crate::face::address::Peer;
 use crate::face::net::{Envelope, Stack};
 use crate::face::{Flow, Frame, Inbox, MIN_ATTACHED_BYTES, Port, Wakeup};
 use crate::forward::MAX_BURST;
+use crate::mem::pool::Buf;
 use crate::time::Time;
 use crate::wire::tlv::Writer;
 
@@ -193,6 +196,29 @@ impl Queue {
             self.unsent.drain(..usize::from(taken)).for_each(std::mem::forget);
             self.stuck_since = None;
         }
+    }
+
+    /// The benchmark's bare responder: answers each Ethernet frame where it lies, with no check and no copy of our own.
+    #[inline]
+    pub fn answer_bare<'a>(&mut self, answer: impl Fn(&[u8]) -> &'a Buf, counters: &Counters) -> bool {
+        const HEADER_BYTES: usize = 14;
+        self.now();
+        self.poll(MAX_BURST);
+        let found = self.received.iter_mut().map(|mbuf| answer(&mbuf.head_mut()[HEADER_BYTES..]));
+        let answers: ArrayVec<&Buf, { RECEIVE_BURST + MAX_BURST }> =
+            found.inspect(|&packet| crate::mem::prefetch(packet)).collect();
+        answers.iter().for_each(|packet| packet.prefetch_name());
+        for (mut mbuf, packet) in self.received.drain(..).zip(&answers) {
+            packet.prefetch_rest();
+            let header = Mbuf::new(&self.device.raw, HEADER_BYTES).map(|mut header| {
+                header.head_mut().copy_from_slice(&mbuf.head_mut()[..HEADER_BYTES]);
+                header
+            });
+            self.unsent
+                .extend(header.and_then(|header| header.attach(&self.device.raw, packet, 0..packet.len())));
+        }
+        self.transmit(counters);
+        !answers.is_empty()
     }
 }
 
