@@ -69,7 +69,10 @@ fn explain(error: &toml::de::Error, text: &str) -> anyhow::Error {
 fn unknown_key(key: &str, known: Vec<&str>) -> String {
     let lower = key.to_lowercase();
     // Part of a key, such as `size` for `chunk_size`, is nearer than its spelling suggests.
-    let likeness = |other: &&&str| (1000.0 * strsim::jaro_winkler(&lower, other)) as u32 + 300 * u32::from(other.split('_').any(|word| word == lower));
+    let likeness = |other: &&&str| {
+        (1000.0 * strsim::jaro_winkler(&lower, other)) as u32
+            + 300 * u32::from(other.split('_').any(|word| word == lower))
+    };
     let (mut table, mut homes) = ("", Vec::new());
     for line in EXAMPLE.lines().map(|line| line.trim_start_matches('#')) {
         table = if line.starts_with('[') { line } else { table };
@@ -78,5 +81,8 @@ fn unknown_key(key: &str, known: Vec<&str>) -> String {
     let elsewhere =
         if homes.is_empty() { String::new() } else { format!(" It is a key of {}.", homes.join(" and ")) };
     let nearest = known.iter().max_by_key(likeness).copied().unwrap_or_default();
-    format!("unknown key {key:?}. The nearest known key here is {nearest:?}, of {}.{elsewhere}", known.join(", "))
+    format!(
+        "unknown key {key:?}. The nearest known key here is {nearest:?}, of {}.{elsewhere}",
+        known.join(", ")
+    )
 }

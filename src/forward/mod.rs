@@ -40,9 +40,6 @@ use crate::wire::segment::{Segment, Sharding};
 
 /// The most packets in one burst.
 pub const MAX_BURST: usize = 64;
-/// How many packets before its payload a cached name is prefetched.
-const NAME_LEAD: usize = 8;
-
 /// Where a worker's output goes.
 pub trait Egress {
     fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf);
@@ -162,8 +159,8 @@ impl Forwarder {
 
     /// Forwards up to [`MAX_BURST`] packets, and leaves the vector empty.
     ///
-    /// Each stage reads what the one before it began to load, and the later stages run a few packets ahead of
-    /// the one being forwarded, so that waiting for memory overlaps with work.
+    /// Each pass reads what the one before it began to load, so the cache misses of a burst overlap. Names are
+    /// loaded in a pass of their own because their page-table walks then overlap too, which saves a tenth of a hit.
     pub fn process<E: Egress>(&mut self, packets: &mut Vec<Packet>, cx: &mut Context<'_, E>) {
         let mut places = [Place::default(); MAX_BURST];
         let places = &mut places[..packets.len()];
@@ -173,19 +170,14 @@ impl Forwarder {
                 self.store.prefetch_bucket(place.key);
             }
         }
-        let lead = if self.prefetch > 0 { self.prefetch + NAME_LEAD } else { MAX_BURST };
         if self.prefetch > 0 {
             places.iter_mut().for_each(|place| place.map = self.store.prefetch_map(place.key));
             places
                 .iter_mut()
                 .zip(&*packets)
-                .take(lead)
                 .for_each(|(place, packet)| self.prefetch_name(packet, place, cx));
         }
         for (at, packet) in packets.iter().enumerate() {
-            if let (Some(packet), Some(place)) = (packets.get(at + lead), places.get_mut(at + lead)) {
-                self.prefetch_name(packet, place, cx);
-            }
             match places.get(at + self.prefetch) {
                 Some(&Place { map: Some(map), key, .. }) => {
                     if let Some(chunk) = self.store.peek(map, key) {
