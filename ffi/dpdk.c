@@ -191,7 +191,7 @@ int h2c_port_start(struct h2c_port *port, const struct h2c_abilities *can, const
 	TRY("read its address", rte_eth_macaddr_get(id, &mac));
 #undef TRY
 	memcpy(port->mac, mac.addr_bytes, sizeof port->mac);
-	/* For NDN's group address and neighbour discovery. Drivers without a filter refuse, and receive them anyway. */
+	/* For NDN's group address and neighbour discovery. Virtual drivers refuse: see interface.rs. */
 	rte_eth_allmulticast_enable(id);
 	return 0;
 }

@@ -1,4 +1,4 @@
-//! H2C is a user-space NDN content router whose cache spans DRAM and SSD.
+//! H2C is a user-space NDN and CCNx content router whose cache spans DRAM and SSD.
 //!
 //! The product is the `h2c` binary, and its interfaces are its flags, its config file and NFD's management
 //! protocol. `docs/architecture.md` describes the modules.

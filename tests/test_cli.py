@@ -77,7 +77,7 @@ def test_the_example_file_starts_with_every_setting_in_it_turned_on(lab):
     router = lab.router(
         "--memif", lab.path("memif"), "--ssd", lab.path("ssd"), "--ssd-size", "16MiB", config=text
     )
-    assert [route["prefix"] for route in router.cli("route")] == ["/video"]
+    assert [route["prefix"] for route in router.cli("route")] == ["/video", "ccnx:/video"]
 
 
 def test_a_socket_in_use_is_left_alone_and_a_stale_one_is_replaced(lab):

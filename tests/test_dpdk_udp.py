@@ -112,6 +112,14 @@ def test_a_plain_socket_is_understood_when_the_kernel_fragments(lab):
         assert fast.peer().ask(interest(name)) == reply
 
 
+def test_neighbour_discovery_works_on_an_interface_that_filters_multicast(lab):
+    here, there = lab.namespaces(1500)
+    address_kernel(there)
+    run(*here, "ip", "link", "add", "link", "wire", "name", "card", "up", "type", "macvlan")
+    lab.router(config=port("net_af_packet0,iface=card"), binary=H2C_DPDK, wrapper=here)
+    await_ping(there, 6)
+
+
 def test_a_gateway_is_used_and_a_silent_neighbour_is_counted(lab):
     here, there = lab.namespaces(1500)
     address_kernel(there)

@@ -38,18 +38,24 @@ def test_a_reload_changes_what_the_file_says_and_nothing_else(lab):
     strategy = '[[strategy]]\nprefix = "/localhost"\nname = "random"\n'
     router = lab.router("--route", "/flag=udp://127.0.0.1:10", config="[log]\n")
     stock = state(router)[2]
-    reload(router, route("/kept", 11) + route("/gone", 12) + route("/shared", 13) + strategy)
+    router.cli("route", "add", "/first", "udp://127.0.0.1:15")
+    router.cli("face", "add", "udp://127.0.0.1:16")
+    borrowing = route("/first", 15) + route("/second", 16)
+    reload(router, route("/kept", 11) + route("/gone", 12) + route("/shared", 13) + borrowing + strategy)
     router.cli("route", "add", "/by-hand", "udp://127.0.0.1:13")
     router.peer().fetch(producer := router.producer("/cached"), "/cached", data("/cached"))
     producer.close()
-    eventually(lambda: len(router.cli("route")) == 5)
+    eventually(lambda: len(router.cli("route")) == 7)
     before, _, strategies = state(router)
     assert strategies != stock and "DEBUG" not in router.log
 
     face = '[[face]]\nremote = "udp://127.0.0.1:14"\nmtu = 1200\n'
     reload(router, route("/kept", 11, cost=5) + face + '[log]\nlevel = "debug"\n[cache]\ndram = "1g"\n')
     faces, routes, strategies = state(router)
-    assert routes == {("/flag", "10", 0), ("/kept", "11", 5), ("/by-hand", "13", 0)} and strategies == stock
+    assert (
+        routes == {("/flag", "10", 0), ("/kept", "11", 5), ("/by-hand", "13", 0), ("/first", "15", 0)}
+        and strategies == stock
+    )
     assert [face for id, face in faces.items() if id not in before] == [("14", 1200)]
     assert [face[0] for id, face in before.items() if id not in faces] == ["12"]
     assert "only at a restart: cache" in router.log and "DEBUG" in router.log
@@ -147,9 +153,12 @@ def test_config_check_prints_the_plan_and_starts_nothing(lab, size, value):
         ('addresses = ["10.0.0.1/24"]\ngateways = ["10.0.1.1"]', "subnet"),
         ("queues = 2", "threads.receivers"),
         ("vlan = 4095", "from 1 to 4094"),
+        ('[[dpdk.port]]\ndevice = "eth1"', "iface=eth1"),
+        ('[[ssd.drive]]\npath = "/tmp"\n[[ssd.drive]]\npath = "/tmp/."', "given twice"),
+        ('[ssd.drive]\npath = "a"', "write [[ssd.drive]]"),
     ],
 )
-def test_config_check_refuses_a_port_that_cannot_work(lab, keys, words):
+def test_config_check_refuses_what_cannot_work(lab, keys, words):
     done = run(
         H2C_DPDK,
         "config",

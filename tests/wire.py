@@ -96,6 +96,8 @@ class Peer:
         self.socket.sendall(packet)
 
     def frame_size(self):
+        if self.buffer[:1] == b"\x01":
+            return integer(self.buffer[2:4]) if len(self.buffer) >= 4 else None
         if len(self.buffer) < 2 or (self.buffer[1] == 253 and len(self.buffer) < 4):
             return None
         length, used = enc.parse_tl_num(self.buffer, 1)

@@ -166,6 +166,8 @@ struct Variant {
     burst: Option<usize>,
     prefetch: Option<usize>,
     huge_pages: Option<bool>,
+    #[serde(default)]
+    ccnx: bool,
 }
 
 impl Variants {
@@ -173,7 +175,7 @@ impl Variants {
         ensure!(!self.variants.is_empty(), "there must be at least one variant");
         let (rig, mut routers) = (Rig::new(setting)?, Vec::new());
         for variant in &self.variants {
-            let set = WorkingSet::new(self.chunk_size, variant.working_set)?;
+            let set = WorkingSet::in_format(variant.ccnx, self.chunk_size, variant.working_set)?;
             let mut config = rig.config(set.dram_bytes());
             config.threads.burst = variant.burst.unwrap_or(config.threads.burst);
             config.threads.prefetch = variant.prefetch.unwrap_or(config.threads.prefetch);

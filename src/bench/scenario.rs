@@ -21,6 +21,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "working-set",
     "features",
     "features-small",
+    "ccnx",
     "instructions",
     "roles",
     "tables",

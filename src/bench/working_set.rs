@@ -20,14 +20,23 @@ pub struct WorkingSet {
 
 impl WorkingSet {
     pub fn new(chunk_size: Size, size: Size) -> Result<Self> {
-        let catalogue = Catalogue::new(PREFIX, chunk_size.0)?;
+        Self::in_format(false, chunk_size, size)
+    }
+
+    pub fn in_format(is_ccnx: bool, chunk_size: Size, size: Size) -> Result<Self> {
+        let root = if is_ccnx { crate::wire::ccnx::key::ROOT } else { &[] };
+        let catalogue = Catalogue::new(&[root, PREFIX].concat(), chunk_size.0)?;
         let objects = size.0 / chunk_size.0 / u64::from(OBJECT_CHUNKS);
         ensure!(objects > 0, "working_set is {size}, but must hold at least {OBJECT_CHUNKS} chunks");
         Ok(Self { catalogue, objects })
     }
 
     pub fn dram_bytes(&self) -> u64 {
-        self.objects * u64::from(OBJECT_CHUNKS) * Pool::footprint_of(self.catalogue.chunk_bytes + 48) as u64
+        self.objects
+            * u64::from(OBJECT_CHUNKS)
+            * Pool::footprint_of(
+                self.catalogue.chunk_bytes + if self.catalogue.ccnx_chunk_type.is_some() { 96 } else { 48 },
+            ) as u64
             + (1 << 20)
     }
 

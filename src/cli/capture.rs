@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Connect, Interrupt, face};
 use crate::config::size::Period;
-use crate::face::address::ETHER_TYPE;
+use crate::face::address::ether_type_of;
 use crate::face::capture::{Record, records};
 use crate::mgmt::client::Client;
 
@@ -62,7 +62,7 @@ fn write_record(out: &mut impl Write, record: Record<'_>) -> std::io::Result<()>
         (if record.is_sent { [peer, router] } else { [router, peer] }, 14 + record.frame.len() as u32);
     let header = [(record.unix_ns / 1_000_000_000) as u32, (record.unix_ns % 1_000_000_000) as u32, len, len]
         .map(u32::to_le_bytes);
-    [header.as_flattened(), addresses.as_flattened(), &ETHER_TYPE, record.frame]
+    [header.as_flattened(), addresses.as_flattened(), &ether_type_of(record.frame), record.frame]
         .iter()
         .try_for_each(|part| out.write_all(part))
 }

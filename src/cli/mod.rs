@@ -35,7 +35,7 @@ use crate::runtime::listen::default_unix_paths;
 use crate::ssd::device::{Access, Device};
 use crate::traffic::endpoint::Endpoint;
 
-/// An NDN content router whose cache spans DRAM and SSD.
+/// An NDN and CCNx content router whose cache spans DRAM and SSD.
 #[derive(Parser)]
 #[command(name = "h2c", version)]
 struct Cli {

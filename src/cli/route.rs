@@ -5,6 +5,7 @@ use anyhow::{Result, ensure};
 use super::{Manage, face};
 use crate::config::Prefix;
 use crate::config::size::Period;
+use crate::mgmt::client::Client;
 use crate::mgmt::codec::{self, Parameters};
 use crate::mgmt::records::{self, Route};
 use crate::report::table::Table;
@@ -24,6 +25,7 @@ enum Command {
     List,
     /// Add or change a route. It lasts until the router stops; put lasting ones in the config file.
     Add {
+        /// Such as /video or ccnx:/video.
         prefix: Prefix,
         /// A face id, or an address such as udp://HOST:PORT, whose face is created if need be.
         via: String,
@@ -52,11 +54,16 @@ enum Command {
     },
 }
 
+fn list(client: &mut Client) -> Result<Vec<Route>> {
+    let (ndn, ccnx) = (client.dataset("rib/list")?, client.dataset_if_known("h2c/ccnx-routes")?);
+    Ok(records::routes(&[ndn, ccnx.unwrap_or_default()].concat()))
+}
+
 pub fn run(Args { manage, command }: Args) -> Result<()> {
     let client = &mut manage.client()?;
     match command.unwrap_or(Command::List) {
         Command::List => {
-            let routes = records::routes(&client.dataset("rib/list")?);
+            let routes = list(client)?;
             manage.print(&routes, table(&routes))
         }
         Command::Add { prefix, via, cost, origin, no_inherit, capture, expires } => {
@@ -81,7 +88,7 @@ pub fn run(Args { manage, command }: Args) -> Result<()> {
         }
         Command::Remove { prefix, via, origin } => {
             let (face, uri) = (face::find(client, &via)?.id, Uri(&prefix.0).to_string());
-            let mut routes = records::routes(&client.dataset("rib/list")?);
+            let mut routes = list(client)?;
             routes.retain(|route| {
                 route.prefix == uri
                     && route.face == face

@@ -1,12 +1,13 @@
 //! Refuses settings that cannot work, naming the setting and what would.
 
+use std::collections::HashSet;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use anyhow::{Result, ensure};
 
 use super::size::Size;
-use super::{Config, Layout, Limits, MAX_DIRECT_WORKERS};
+use super::{Config, Layout, Limits, MAX_DIRECT_WORKERS, device_name};
 use crate::face::address::Remote;
 use crate::forward::MAX_BURST;
 use crate::forward::routes::MAX_DEPTH;
@@ -44,7 +45,10 @@ impl Config {
     pub fn check_memory(&self) -> Result<()> {
         let (dram, workers, limits) = (self.cache.dram, u64::from(self.threads.workers), &self.limits);
         let overhead = workers * StoreConfig::pool_bytes(0, !self.ssd.drives.is_empty()) as u64;
-        if let Some(available) = available_memory(self.cache.huge_pages) {
+        if let Some((ordinary, hugetlb)) = available_memory() {
+            // A worker's pool is wholly on hugetlb pages, or not at all.
+            let each = (dram.0.saturating_add(overhead) / workers).div_ceil(2 << 20).saturating_mul(2 << 20);
+            let available = ordinary + if self.cache.huge_pages { hugetlb / each * each } else { 0 };
             ensure!(
                 dram.0.saturating_add(overhead) <= available,
                 "cache.dram (--dram) is {dram}, but with {workers} worker(s) this machine has room for {:#}",
@@ -55,8 +59,8 @@ impl Config {
         for ((setting, entries, bytes_each), (_, default, _)) in
             limits.tables().into_iter().zip(Limits::default().tables())
         {
-            let most = available_memory(false)
-                .map_or(usize::MAX, |bytes| (bytes as usize / bytes_each).max(default));
+            let most = available_memory()
+                .map_or(usize::MAX, |(bytes, _)| (bytes as usize / bytes_each).max(default));
             ensure!(entries <= most, "{setting} is {entries}, but this machine has memory for {most}");
         }
         Ok(())
@@ -95,7 +99,15 @@ impl Config {
         );
         within("cache.segment_chunks", self.cache.segment_chunks, 1..=MAX_SEGMENT_CHUNKS)?;
         within("cache.r_min (--r-min)", self.cache.r_min, 1..=255)?;
+        within("ccnx.chunk_type", self.ccnx.chunk_type, 2..=u16::MAX)?;
         within("ssd.queue_depth", self.ssd.queue_depth, 1..=1024)?;
+        let mut paths = HashSet::new();
+        for path in self.ssd.drives.iter().map(|drive| &drive.path) {
+            ensure!(
+                paths.insert(path.canonicalize().unwrap_or(path.clone())),
+                "ssd.drive (--ssd) {path:?} is given twice"
+            );
+        }
         within("the number of drives", self.ssd.drives.len(), 0..=64)?;
         within("ssd.stall_timeout, in milliseconds,", self.ssd.stall_timeout.ms(), 1000..=3_600_000)
     }
@@ -135,7 +147,11 @@ impl Config {
         let udp_listeners = self.listen.udp.as_ref().map_or(0, Vec::len);
         within("the number of UDP listeners and DPDK ports", udp_listeners + self.dpdk.ports.len(), 0..=60)?;
         for (at, port) in self.dpdk.ports.iter().enumerate() {
-            ensure!(!port.name().is_empty(), "each [[dpdk.port]] needs a device");
+            ensure!(
+                port.name().contains([':', '_']),
+                "dpdk.port.device is {:?}, but must be a PCI address or a driver, such as net_af_xdp0,iface=eth1",
+                port.device
+            );
             ensure!(
                 self.dpdk.ports[..at].iter().all(|other| other.name() != port.name()),
                 "dpdk.port.device {:?} is given twice",
@@ -152,12 +168,26 @@ impl Config {
             .iter()
             .filter_map(|face| face.mtu)
             .try_for_each(|mtu| within("face.mtu", mtu, 64..=65535))?;
+        let remotes = self
+            .faces
+            .iter()
+            .map(|face| face.remote.0.0)
+            .chain(self.routes.iter().map(|route| route.via.0.0));
+        let count = remotes.collect::<HashSet<_>>().len();
+        ensure!(
+            count <= self.limits.faces,
+            "limits.faces is {}, but the faces and routes need {count}",
+            self.limits.faces
+        );
         let faces = self.faces.iter().map(|face| ("face to", face.remote.0.0, &face.port));
         for (what, remote, name) in
             faces.chain(self.routes.iter().map(|route| ("route via", route.via.0.0, &route.port)))
         {
-            let mut ports =
-                self.dpdk.ports.iter().filter(|port| name.as_ref().is_none_or(|name| *name == port.name()));
+            let mut ports = self
+                .dpdk
+                .ports
+                .iter()
+                .filter(|port| name.as_ref().is_none_or(|name| device_name(name) == port.name()));
             match remote {
                 Remote::Ether(_) => ensure!(
                     ports.next().is_some(),
@@ -177,8 +207,8 @@ impl Config {
     }
 }
 
-/// What the cache could take without swapping, within the control group's limit.
-fn available_memory(with_hugetlb: bool) -> Option<u64> {
+/// What the cache could take without swapping, within the control group's limit, and the free hugetlb pages.
+fn available_memory() -> Option<(u64, u64)> {
     let meminfo = std::fs::read_to_string("/proc/meminfo").ok()?;
     let field = |key: &str| {
         meminfo
@@ -193,8 +223,5 @@ fn available_memory(with_hugetlb: bool) -> Option<u64> {
         cgroup.lines().find_map(|line| line.strip_prefix("0::")).unwrap_or("/")
     );
     let limit = std::fs::read_to_string(limit_file).ok().and_then(|text| text.trim().parse().ok());
-    Some(
-        (field("MemAvailable:")? * 1024).min(limit.unwrap_or(u64::MAX))
-            + if with_hugetlb { hugetlb_kib * 1024 } else { 0 },
-    )
+    Some(((field("MemAvailable:")? * 1024).min(limit.unwrap_or(u64::MAX)), hugetlb_kib * 1024))
 }

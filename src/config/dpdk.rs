@@ -33,6 +33,16 @@ pub struct DpdkPort {
     pub offloads: bool,
 }
 
+/// DPDK's name for a device, however it is written.
+pub fn device_name(device: &str) -> String {
+    let name = device.split(',').next().unwrap_or_default();
+    match name.matches(':').count() {
+        0 => name.into(),
+        1 => format!("0000:{}", name.to_lowercase()),
+        _ => name.to_lowercase(),
+    }
+}
+
 impl Default for DpdkPort {
     fn default() -> Self {
         Self::new(String::new())
@@ -57,14 +67,8 @@ impl DpdkPort {
         self.name().contains(':')
     }
 
-    /// DPDK's name for it.
     pub fn name(&self) -> String {
-        let name = self.device.split(',').next().unwrap_or_default();
-        match name.matches(':').count() {
-            0 => name.into(),
-            1 => format!("0000:{}", name.to_lowercase()),
-            _ => name.to_lowercase(),
-        }
+        device_name(&self.device)
     }
 
     /// One of the driver's arguments.

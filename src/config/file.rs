@@ -53,6 +53,9 @@ fn explain(error: &toml::de::Error, text: &str) -> anyhow::Error {
     let advice =
         match message.strip_prefix("unknown field `").and_then(|rest| rest.rsplit_once("`, expected ")) {
             Some((key, known)) => unknown_key(key, known.split('`').skip(1).step_by(2).collect()),
+            None if line.starts_with('[') && message.ends_with("map, expected a sequence") => {
+                format!("there can be several, so write [{line}]")
+            }
             None if is_bare => format!(
                 "{}; text needs plain quotes, as in {:?}",
                 message.replace('\n', ", "),

@@ -12,7 +12,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
-pub use self::dpdk::{Dpdk, DpdkPort};
+pub use self::dpdk::{Dpdk, DpdkPort, device_name};
 pub use self::file::from_toml;
 use self::size::{Period, Size};
 pub use self::text::{Address, Mode, Network, Prefix, Text, Via};
@@ -31,6 +31,7 @@ pub struct Config {
     pub ssd: Ssd,
     pub limits: Limits,
     pub forwarding: Forwarding,
+    pub ccnx: Ccnx,
     pub log: Log,
     pub metrics: Metrics,
     #[serde(rename = "face")]
@@ -270,6 +271,18 @@ pub struct Log {
     pub format: LogFormat,
 }
 
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Ccnx {
+    pub chunk_type: u16,
+}
+
+impl Default for Ccnx {
+    fn default() -> Self {
+        Self { chunk_type: crate::wire::ccnx::DEFAULT_CHUNK_TYPE }
+    }
+}
+
 pub type MetricsAddress = Address<9696>;
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -329,6 +342,7 @@ impl Config {
                 ssd,
                 limits,
                 forwarding,
+                ccnx,
                 log,
                 metrics,
                 dpdk,
@@ -336,13 +350,14 @@ impl Config {
                 routes: _,
                 strategies: _,
             } = config;
-            let tables: [(_, &dyn std::fmt::Debug); 9] = [
+            let tables: [(_, &dyn std::fmt::Debug); 10] = [
                 ("listen", listen),
                 ("threads", threads),
                 ("cache", cache),
                 ("ssd", ssd),
                 ("limits", limits),
                 ("forwarding", forwarding),
+                ("ccnx", ccnx),
                 ("log.format", &log.format),
                 ("metrics", metrics),
                 ("dpdk", dpdk),

@@ -1,6 +1,7 @@
 //! Free memory, huge pages and the limit on locked memory.
 
 use super::Exam;
+use crate::config::DpdkPort;
 use crate::config::size::Size;
 use crate::runtime::budget::{dpdk_bytes, pool_bytes};
 
@@ -20,24 +21,29 @@ impl Exam<'_> {
                 "lower it, unless a router that is running holds the memory",
             ),
         }
-        self.huge_pages();
+        let mut nodes: Vec<_> =
+            self.config.dpdk.ports.iter().filter_map(|port| self.machine.node_of(port)).collect();
+        self.huge_pages(nodes.first().copied(), self.config.cache.huge_pages);
+        // The threads, and so the cache, belong beside the first card. Each other card needs pages of its own node.
+        let first = nodes.first().copied();
+        nodes.retain(|&node| Some(node) != first);
+        nodes.dedup();
+        nodes.into_iter().for_each(|node| self.huge_pages(Some(node), false));
         self.memlock();
     }
 
-    fn huge_pages(&mut self) {
+    fn huge_pages(&mut self, node: Option<u64>, with_cache: bool) {
         let (machine, config) = (self.machine, self.config);
-        let for_cards = dpdk_bytes(config, true);
+        let for_cards = dpdk_bytes(config, |port| {
+            port.is_pci() && machine.node_of(port).is_none_or(|ours| Some(ours) == node)
+        });
         // Each worker's pool is rounded up to a page.
-        let for_cache = if config.cache.huge_pages {
-            pool_bytes(config) + u64::from(config.threads.workers) * PAGE_BYTES
-        } else {
-            0
-        };
+        let for_cache =
+            if with_cache { pool_bytes(config) + u64::from(config.threads.workers) * PAGE_BYTES } else { 0 };
         let wanted = Size((for_cards + for_cache).next_multiple_of(64 << 20));
         let bytes = |place: &str, count: &str| {
             Size(machine.number(format!("{place}/{PAGES}/{count}")).unwrap_or(0) * PAGE_BYTES)
         };
-        let node = config.dpdk.ports.iter().find_map(|port| machine.node_of(port));
         let place = node.map_or("sys/kernel/mm".into(), |node| format!("sys/devices/system/node/node{node}"));
         let (reserved, free) = (bytes(&place, "nr_hugepages"), bytes(&place, "free_hugepages"));
         let (whose, flag) = node
@@ -77,12 +83,12 @@ impl Exam<'_> {
     fn memlock(&mut self) {
         let (config, ports) = (self.config, &self.config.dpdk.ports);
         let for_cards = if ports.iter().any(|port| port.is_pci()) {
-            pool_bytes(config) + dpdk_bytes(config, true)
+            pool_bytes(config) + dpdk_bytes(config, DpdkPort::is_pci)
         } else {
             0
         };
         let for_xdp = if ports.iter().any(|port| port.name().starts_with("net_af_xdp")) {
-            dpdk_bytes(config, false)
+            dpdk_bytes(config, |port| !port.is_pci())
         } else {
             0
         };

@@ -11,6 +11,13 @@ use crate::wire::uri::hex_byte;
 
 pub const DEFAULT_PORT: u16 = 6363;
 pub const ETHER_TYPE: [u8; 2] = 0x8624u16.to_be_bytes();
+pub const CCNX_ETHER_TYPE: [u8; 2] = 0x0801u16.to_be_bytes();
+
+/// For a frame that starts with these bytes.
+#[inline]
+pub fn ether_type_of(frame: &[u8]) -> [u8; 2] {
+    if crate::wire::ccnx::is_ccnx(frame) { CCNX_ETHER_TYPE } else { ETHER_TYPE }
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);

@@ -10,8 +10,6 @@ mod congestion;
 #[cfg(feature = "dpdk")]
 #[allow(unsafe_code)]
 pub mod dpdk;
-#[allow(unsafe_code)]
-pub mod interface;
 pub mod memif;
 #[cfg(feature = "dpdk")]
 mod net;
@@ -131,6 +129,10 @@ pub trait Port: Send {
     fn mtu(&self, peer: &Peer) -> usize;
     /// What is waiting to leave, for all peers. May make a system call.
     fn queued_bytes(&self) -> usize;
+    /// Whether a frame over the MTU still gets there.
+    fn makes_ip_fragments(&self) -> bool {
+        false
+    }
     /// Whether the processor, rather than a device, will read the payload of a large frame.
     fn copies(&self, _to: &Peer) -> bool {
         true

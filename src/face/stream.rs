@@ -15,7 +15,7 @@ use super::{Flow, Frame, Inbox, Link, Wakeup};
 use crate::counters::{Counter, Counters};
 use crate::mem::pool::Buf;
 use crate::wire::lp::Header;
-use crate::wire::{MAX_FRAME_BYTES, tlv};
+use crate::wire::{MAX_FRAME_BYTES, ccnx, tlv};
 
 const RECEIVE_BYTES: usize = 64 << 10;
 const BATCH: usize = 64;
@@ -56,13 +56,23 @@ impl StreamLink {
     fn cut_frames(&mut self, inbox: &mut Inbox<'_>) -> Flow {
         loop {
             let bytes = &self.received[self.unread.clone()];
-            let Some((_, len, value_at)) = tlv::header(bytes, 0) else { return Flow::Done };
-            if len > (MAX_FRAME_BYTES - value_at) as u64 {
+            let len = match ccnx::is_ccnx(bytes) {
+                true => ccnx::stated_len(bytes),
+                false => {
+                    tlv::header(bytes, 0).map(|(_, len, value_at)| value_at.saturating_add(len as usize))
+                }
+            };
+            let Some(len) = len else { return Flow::Done };
+            if len > MAX_FRAME_BYTES || (len < ccnx::FIXED_BYTES && ccnx::is_ccnx(bytes)) {
                 // There is no telling where the next packet starts.
-                inbox.counters.bump(Counter::TooLarge);
+                inbox.counters.bump(if len > MAX_FRAME_BYTES {
+                    Counter::TooLarge
+                } else {
+                    Counter::Truncated
+                });
                 return Flow::Closed;
             }
-            let Some(frame) = bytes.get(..value_at + len as usize) else { return Flow::Done };
+            let Some(frame) = bytes.get(..len) else { return Flow::Done };
             if inbox.room() == 0 {
                 return Flow::More;
             }

@@ -7,8 +7,9 @@ use super::{Context, Egress, Forwarder, Relay, dead_nonces, name_hash, send};
 use crate::counters::Counter;
 use crate::mem::pool::Buf;
 use crate::store::Key;
+use crate::wire::ccnx::key::{self, HASH_KEY_BYTES};
 use crate::wire::lp::LinkFields;
-use crate::wire::{data, name};
+use crate::wire::{ccnx, data, name};
 
 /// The most prefixes of one name to hash, which bounds the work that a name of thousands of components can cause.
 const MAX_PREFIX_PROBES: usize = 128;
@@ -32,6 +33,8 @@ pub struct Offer {
     arrival: Arrival,
     served: Served,
     prefix_len: u16,
+    /// A CCNx object has no prefixes to offer, only the key of its hash.
+    hash_key: Option<[u8; HASH_KEY_BYTES]>,
     /// It has answered an Interest already, so its own worker has cached it.
     is_admitted: bool,
 }
@@ -54,7 +57,7 @@ impl Forwarder {
         if !self.pending_prefixes.is_empty() {
             return self.offer_after(
                 0,
-                Offer { data: data.clone(), arrival, served, prefix_len: 0, is_admitted },
+                Offer { data: data.clone(), arrival, served, prefix_len: 0, hash_key: None, is_admitted },
                 cx,
             );
         }
@@ -65,6 +68,9 @@ impl Forwarder {
 
     /// Passes Data to the worker of its next prefix longer than `len` that may be pending.
     fn offer_after<E: Egress>(&mut self, len: usize, offer: Offer, cx: &mut Context<'_, E>) {
+        if ccnx::is_ccnx(&offer.data) {
+            return self.offer_by_hash(offer, cx);
+        }
         let name = offer.data.name();
         let filter = &self.pending_prefixes;
         let lens = name::prefix_lens(name).filter(|&next| next < name.len() && filter.may_have_length(next));
@@ -84,9 +90,21 @@ impl Forwarder {
         }
     }
 
+    /// Passes a named CCNx object, once, to the worker of any Interests that restrict its hash.
+    fn offer_by_hash<E: Egress>(&mut self, offer: Offer, cx: &mut Context<'_, E>) {
+        let may_be_wanted = offer.hash_key.is_none() && self.pending_prefixes.may_have_length(HASH_KEY_BYTES);
+        let hash_key = may_be_wanted.then(|| key::of_hash(&ccnx::object_hash(&offer.data)));
+        match hash_key.filter(|key| {
+            key != offer.data.name() && self.pending_prefixes.may_have(name_hash(self.store.key_of(key)))
+        }) {
+            Some(key) => _ = self.relay(self.worker_of(&key), Relay::Offer(Offer { hash_key, ..offer }), cx),
+            None => self.counters.add(Counter::Unsolicited, (!offer.is_admitted).into()),
+        }
+    }
+
     pub(super) fn on_offer<E: Egress>(&mut self, mut offer: Offer, cx: &mut Context<'_, E>) {
         let (data, arrival) = (&offer.data, offer.arrival);
-        let prefix = &data.name()[..offer.prefix_len.into()];
+        let prefix = offer.hash_key.as_ref().map_or(&data.name()[..offer.prefix_len.into()], |key| key);
         let hash = name_hash(self.store.key_of(prefix));
         while let Some(id) = self.find_answered(hash, prefix, data, arrival.from) {
             // The cache hears first, so that it is ready when the consumer asks again.
@@ -97,7 +115,7 @@ impl Forwarder {
                     return;
                 }
             }
-            if self.admits && !arrival.no_cache {
+            if self.admits && !arrival.no_cache && offer.hash_key.is_none() {
                 self.aliases.insert(hash, data.name());
             }
             self.satisfy(id, data, arrival, &mut offer.served, cx);
@@ -105,14 +123,14 @@ impl Forwarder {
         self.offer_after(offer.prefix_len.into(), offer, cx);
     }
 
-    /// An entry for `name`, which is the Data's name or a prefix of it, that the Data answers.
+    /// An entry for `name`, which is the Data's name, a prefix of it or its hash, that the Data answers.
     #[inline(always)]
     fn find_answered(&self, hash: u64, name: &[u8], data: &Buf, from: FaceId) -> Option<EntryId> {
         let is_answered = |id: EntryId, stored: &Stored| {
             // A remote peer that was not asked cannot answer, or it could fill the cache with whatever it liked.
             let may_answer = self.pit.upstream(id, from).is_some() || self.is_local(from);
             may_answer
-                && (name.len() == data.name().len() || stored.interest.matches_longer_names())
+                && (name.len() == data.name().len() || stored.interest.awaits_other_names(&stored.buf))
                 && stored.interest.digest(&stored.buf).is_none_or(|digest| data::has_digest(data, digest))
         };
         self.pit.find(hash, name, is_answered)

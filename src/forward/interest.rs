@@ -31,7 +31,7 @@ impl Forwarder {
         cx: &mut Context<'_, E>,
     ) {
         // Other looped Interests are harmless if the cache answers them, so only a miss checks those.
-        if packet.interest.must_be_fresh && self.is_dead(packet, key, cx.now) {
+        if packet.interest.must_be_fresh && self.is_dead(packet, name_hash(key), cx.now) {
             return self.refuse(packet, Counter::Loop, cx);
         }
         match self.answer_from_store(packet, packet.name(), key, map, may_wait, cx) {
@@ -47,8 +47,16 @@ impl Forwarder {
         {
             return;
         }
-        let may_follow = self.serves && packet.interest.matches_longer_names();
-        match may_follow.then(|| self.aliases.get(name_hash(key), packet.name())).flatten().cloned() {
+        let target = match packet.interest.name_beside_hash(&packet.buf) {
+            _ if !self.serves => None,
+            // No nameless object has that hash, but the object of that name may.
+            Some(name) => self.pit.pool.copy(name).map(BufMut::freeze),
+            None if packet.interest.matches_longer_names() => {
+                self.aliases.get(name_hash(key), packet.name()).cloned()
+            }
+            None => None,
+        };
+        match target {
             Some(target) => {
                 _ = self.relay(self.worker_of(&target), Relay::Follow { packet: packet.share(), target }, cx)
             }
@@ -103,15 +111,21 @@ impl Forwarder {
     }
 
     #[inline]
-    fn is_dead(&self, packet: &Packet, key: Key, now: Time) -> bool {
-        packet.interest.nonce.is_some_and(|nonce| self.dead_nonces.contains(name_hash(key), nonce, now))
+    fn is_dead(&self, packet: &Packet, hash: u64, now: Time) -> bool {
+        packet.interest.nonce.is_some_and(|nonce| self.dead_nonces.contains(hash, nonce, now))
     }
 
     pub(super) fn on_miss<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
-        match self.add_to_pit(packet, key, cx.now) {
+        let found = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf);
+        let waits = packet.interest.is_ccnx && found.is_some_and(|id| self.may_aggregate(id, packet, cx.now));
+        match self.add_to_pit(packet, name_hash(key), found, cx.now) {
             Ok((id, stored)) => {
                 self.counters.bump(Counter::Misses);
-                self.forward(id, &stored, packet, cx);
+                if waits {
+                    self.counters.bump(Counter::Aggregated)
+                } else {
+                    self.forward(id, &stored, packet, cx)
+                }
                 self.pit.pool.release(stored.buf);
             }
             Err(reason) => self.refuse(packet, reason, cx),
@@ -119,10 +133,14 @@ impl Forwarder {
     }
 
     #[inline(always)]
-    fn add_to_pit(&mut self, packet: &Packet, key: Key, now: Time) -> Result<(EntryId, Stored), Counter> {
-        let hash = name_hash(key);
-        let found = self.pit.find_same(hash, &packet.interest, &packet.buf);
-        if self.is_dead(packet, key, now) || found.is_some_and(|id| self.is_looping(id, packet)) {
+    fn add_to_pit(
+        &mut self,
+        packet: &Packet,
+        hash: u64,
+        found: Option<EntryId>,
+        now: Time,
+    ) -> Result<(EntryId, Stored), Counter> {
+        if self.is_dead(packet, hash, now) || found.is_some_and(|id| self.is_looping(id, packet)) {
             return Err(Counter::Loop);
         }
         if found.is_none() && packet.interest.digest(&packet.buf).is_some() {
@@ -137,10 +155,10 @@ impl Forwarder {
         self.pit.check_room(found, packet.face, stored.buf.len(), claim)?;
         let expiry = self.expiry_of(&stored, now);
         let id = found.unwrap_or_else(|| {
-            if stored.interest.matches_longer_names() {
-                self.pending_prefixes.insert(hash, stored.interest.name.span.len);
-            }
-            self.pit.insert(hash, &stored.interest, expiry, now)
+            let prefix_len =
+                stored.interest.awaits_other_names(&stored.buf).then_some(stored.interest.name.span.len);
+            prefix_len.into_iter().for_each(|len| self.pending_prefixes.insert(hash, len));
+            self.pit.insert(hash, &stored.interest, prefix_len, expiry, now)
         });
         let downstream =
             Downstream { face: packet.face, stored: stored.clone(), expiry, token: packet.fields.token };
@@ -172,10 +190,17 @@ impl Forwarder {
         self.faces.get(face).is_some_and(|face| face.flags.has(Flags::MULTI_ACCESS))
     }
 
-    /// Copies the Interest into the PIT's pool, as it will go upstream.
+    /// Copies the Interest into the PIT's pool, as it will go upstream. A CCNx one is kept as it came, in case it is
+    /// returned, and loses its hop as it is sent.
     #[inline(always)]
     fn prepare(&mut self, packet: &Packet) -> Result<Stored, Counter> {
         let interest = &packet.interest;
+        if interest.is_ccnx {
+            return Ok(Stored {
+                interest: *interest,
+                buf: self.pit.pool.copy(&packet.buf).ok_or(Counter::NoBuffer)?.freeze(),
+            });
+        }
         let has_arrived = |hint: &[u8]| self.regions.iter().any(|region| region.starts_with(hint));
         let drop_hint = interest.has_hint() && interest.hints(&packet.buf).any(has_arrived);
         let len = interest.forwarded_len(&packet.buf, drop_hint);
@@ -198,6 +223,7 @@ impl Forwarder {
     fn refuse<E: Egress>(&mut self, packet: &Packet, why: Counter, cx: &mut Context<'_, E>) {
         self.counters.bump(why);
         let reason = match why {
+            _ if packet.interest.is_ccnx => NackReason::NoResources,
             Counter::Loop if !cx.routes.strategy(packet.name()).sends_nacks() => return,
             Counter::Loop => NackReason::Duplicate,
             Counter::PitFull | Counter::PitFaceQuota | Counter::NoBuffer => NackReason::Congestion,

@@ -1,6 +1,7 @@
 //! One worker's forwarding: store, then PIT, then FIB, then strategy. It takes packets and the time as
 //! arguments and makes no system call.
 
+pub mod ccnx;
 mod data;
 mod dead_nonces;
 pub mod faces;
@@ -14,6 +15,8 @@ pub mod routes;
 pub mod strategy;
 mod upkeep;
 
+#[cfg(test)]
+mod ccnx_tests;
 #[cfg(any(test, fuzzing))]
 pub mod rig;
 #[cfg(test)]

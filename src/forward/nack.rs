@@ -21,12 +21,13 @@ impl Forwarder {
         self.counters.bump(Counter::NacksIn);
         let sent = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf).and_then(|id| {
             let upstream = *self.pit.upstream(id, packet.face)?;
-            (Some(upstream.nonce) == packet.interest.nonce && !self.is_multi_access(packet.face))
-                .then_some((id, upstream))
+            ((packet.interest.is_ccnx || Some(upstream.nonce) == packet.interest.nonce)
+                && !self.is_multi_access(packet.face))
+            .then_some((id, upstream))
         });
         let Some((id, upstream)) = sent else { return self.counters.bump(Counter::UnmatchedNack) };
         self.pit.set_upstream(id, Upstream { nack: packet.fields.nack, ..upstream });
-        if !cx.routes.strategy(packet.name()).sends_nacks() {
+        if !packet.interest.is_ccnx && !cx.routes.strategy(packet.name()).sends_nacks() {
             if !self.has_pending_upstream(id, cx.now) {
                 self.give_up(id, cx.now);
             }

@@ -9,7 +9,7 @@ use crate::wire::interest::Interest;
 use crate::wire::lp::LinkFields;
 use crate::wire::name::{LOCALHOST, Name};
 use crate::wire::segment::Sharding;
-use crate::wire::tlv;
+use crate::wire::{ccnx, tlv};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -22,17 +22,21 @@ impl Kind {
     /// The kind of a checked packet that goes with `fields`.
     #[inline]
     pub fn of(packet: &[u8], fields: &LinkFields) -> Self {
-        match fields.nack {
-            Some(_) => Self::Nack,
-            None if packet.first() == Some(&(tlv::INTEREST as u8)) => Self::Interest,
-            None => Self::Data,
+        const NDN_DATA: u8 = tlv::DATA as u8;
+        const NDN_INTEREST: u8 = tlv::INTEREST as u8;
+        match (fields.nack, packet) {
+            (Some(_), _) => Self::Nack,
+            (_, [NDN_DATA, ..]) => Self::Data,
+            (_, [NDN_INTEREST, ..] | [ccnx::VERSION, ccnx::INTEREST, ..]) => Self::Interest,
+            (_, [ccnx::VERSION, ccnx::RETURN, ..]) => Self::Nack,
+            _ => Self::Data,
         }
     }
 }
 
 #[derive(Debug)]
 pub struct Packet {
-    /// The packet without its link header. Data is labelled.
+    /// The packet without its link header, and with its key if it is CCNx. Data is labelled.
     pub buf: Buf,
     /// For Data, only the name is set.
     pub interest: Interest,
@@ -60,7 +64,7 @@ fn may_enter(packet: &[u8], interest: &Interest, kind: Kind, face: Face) -> Resu
 }
 
 impl Packet {
-    /// Checks a whole packet from `face`, and applies the rules that need no table.
+    /// Checks a whole NDN packet from `face`, and applies the rules that need no table.
     pub fn decode(mut buf: BufMut, fields: &LinkFields, face: Face, now: Time) -> Result<Self, Counter> {
         let kind = Kind::of(&buf, fields);
         let interest = match kind {

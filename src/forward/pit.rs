@@ -29,7 +29,7 @@ const TICK_MS: u64 = 8;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EntryId(pub u32);
 
-/// An Interest as it goes upstream.
+/// A copy of an Interest, to send upstream or to return.
 #[derive(Clone, Debug)]
 pub struct Stored {
     pub buf: Buf,
@@ -118,7 +118,7 @@ pub struct Entry {
     downstreams: u32,
     upstreams: u32,
     pub suppression_ms: u16,
-    /// The length of the name, if Data with a longer one can answer.
+    /// The length of the name, if Data that is known by another can answer.
     pub prefix_len: Option<u16>,
     pub must_be_fresh: bool,
     /// A new route should get this Interest too.
@@ -301,11 +301,17 @@ impl Pit {
 
     /// The caller has checked for room, and adds a downstream next.
     #[inline]
-    pub fn insert(&mut self, hash: u64, interest: &Interest, expiry: Time, now: Time) -> EntryId {
+    pub fn insert(
+        &mut self,
+        hash: u64,
+        interest: &Interest,
+        prefix_len: Option<u16>,
+        expiry: Time,
+        now: Time,
+    ) -> EntryId {
         if self.entries.len() == 0 {
             (self.tick, self.cursor) = (now.0 / TICK_MS, None);
         }
-        let prefix_len = interest.matches_longer_names().then_some(interest.name.span.len);
         let entry =
             Entry { hash, expiry, prefix_len, must_be_fresh: interest.must_be_fresh, ..Entry::default() };
         let id = self.entries.insert(entry).expect("every entry takes a unit");

@@ -14,6 +14,7 @@ use crate::mem::region::Commit;
 use crate::mgmt::rib::{Rib, Route};
 use crate::store::StoreConfig;
 use crate::time::Time;
+use crate::wire::ccnx;
 use crate::wire::lp::{Frame, LinkFields};
 use crate::wire::segment::Sharding;
 
@@ -32,7 +33,12 @@ struct Recorder {
 
 impl Egress for Recorder {
     fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf) {
-        self.sent.push(Sent { face: face.id, fields: *fields, packet: packet.to_vec() });
+        let mut packet = packet[..ccnx::wire_len(packet)].to_vec();
+        if !ccnx::is_ccnx(&packet) {
+            return self.sent.push(Sent { face: face.id, fields: *fields, packet });
+        }
+        packet.splice(..ccnx::FIXED_BYTES, ccnx::outgoing_header(&packet, fields.nack));
+        self.sent.push(Sent { face: face.id, fields: LinkFields::NONE, packet });
     }
 
     fn relay(&mut self, worker: usize, relay: Relay) -> bool {
@@ -104,8 +110,25 @@ impl Rig {
 
     /// Everything that one frame causes to be sent.
     pub fn receive(&mut self, face: FaceId, frame: &[u8]) -> Vec<Sent> {
+        if ccnx::is_ccnx(frame) {
+            return self.receive_ccnx(face, frame);
+        }
         let packet = self.decode(face, frame).inspect_err(|&reason| self.counters.bump(reason));
         self.run(packet.ok().flatten())
+    }
+
+    /// The wall clock reads the same as [`Self::now`].
+    fn receive_ccnx(&mut self, face: FaceId, frame: &[u8]) -> Vec<Sent> {
+        let (buf, face, now) = (self.pool.copy(frame).unwrap(), self.faces.get(face).unwrap(), self.now);
+        match super::ccnx::decode(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut self.pool, (now, || now.0)) {
+            Ok(packet) => self.run(Some(packet)),
+            Err(refusal) => {
+                let mut out = Recorder::default();
+                self.counters.bump(refusal.counter);
+                refusal.returned.iter().for_each(|(fields, interest)| out.send(face, fields, interest));
+                out.sent
+            }
+        }
     }
 
     fn decode(&mut self, face: FaceId, frame: &[u8]) -> Result<Option<Packet>, Counter> {

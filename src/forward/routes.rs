@@ -97,7 +97,7 @@ impl<V: Default + Clone> PrefixMap<V> {
     #[inline(always)]
     fn candidate(&self, name: &[u8], below: usize) -> Option<usize> {
         let below = below.min(self.longest + 1);
-        let mut found = (below > 0 && self.lengths[0] > 0).then_some(0);
+        let mut found = (below > 0 && self.lengths[0] > 0 && name::is_under(name, &[])).then_some(0);
         for len in name::prefix_lens(name).take(MAX_DEPTH) {
             if len >= below {
                 break;

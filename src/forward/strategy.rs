@@ -14,6 +14,7 @@ use crate::wire::name::{LOCALHOP, LOCALHOST};
 /// A retransmission within this time of the last is not forwarded. The time doubles with each that is.
 const FIRST_SUPPRESSION_MS: u16 = 10;
 const MAX_SUPPRESSION_MS: u16 = 250;
+const NO_ROUTE: (Counter, NackReason) = (Counter::NoRoute, NackReason::NoRoute);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Strategy {
@@ -53,8 +54,12 @@ fn doubled(suppression_ms: u16) -> u16 {
     (suppression_ms.max(FIRST_SUPPRESSION_MS) * 2).min(MAX_SUPPRESSION_MS)
 }
 
-fn is_suppressed(sent_at: Time, suppression_ms: u16, now: Time) -> bool {
-    now.ms_since(sent_at) < suppression_ms.max(FIRST_SUPPRESSION_MS).into()
+impl Outgoing<'_> {
+    /// A CCNx Interest that gets this far must be forwarded.
+    fn is_suppressed(&self, sent_at: Time, suppression_ms: u16, now: Time) -> bool {
+        !self.stored.interest.is_ccnx
+            && now.ms_since(sent_at) < suppression_ms.max(FIRST_SUPPRESSION_MS).into()
+    }
 }
 
 impl Forwarder {
@@ -77,11 +82,12 @@ impl Forwarder {
             return self.send_upstream(interest, face, 0, cx);
         }
         let mut hops = NextHops::new();
-        self.eligible_hops(interest, &mut hops, cx);
-        match cx.routes.strategy(stored.name()) {
+        let why = self.eligible_hops(interest, &mut hops, cx);
+        match cx.routes.strategy(stored.interest.routed_name(&stored.buf)) {
+            _ if hops.is_empty() && stored.interest.is_ccnx => self.reject(interest, why, cx),
             Strategy::BestRoute => self.best_route(interest, &hops, cx),
             Strategy::Multicast => self.multicast(interest, &hops, cx),
-            Strategy::Random if hops.is_empty() => self.reject(interest, cx),
+            Strategy::Random if hops.is_empty() => self.reject(interest, NO_ROUTE, cx),
             Strategy::Random => {
                 let face = hops[self.rng.usize(..hops.len())].face;
                 self.send_upstream(interest, face, 0, cx);
@@ -89,11 +95,17 @@ impl Forwarder {
         }
     }
 
-    /// The next hops that are up, in scope, and not where the Interest came from.
+    /// The next hops that are up, in scope, and not where the Interest came from. Returns what to tell its
+    /// sender if there are none.
     #[inline]
-    pub(super) fn eligible_hops<E>(&self, interest: Outgoing<'_>, hops: &mut NextHops, cx: &Context<'_, E>) {
+    pub(super) fn eligible_hops<E>(
+        &self,
+        interest: Outgoing<'_>,
+        hops: &mut NextHops,
+        cx: &Context<'_, E>,
+    ) -> (Counter, NackReason) {
         let Stored { buf, interest: fields } = interest.stored;
-        let name = interest.stored.name();
+        let name = fields.routed_name(buf);
         let mut hints = fields.has_hint().then(|| fields.hints(buf)).into_iter().flatten();
         cx.routes.next_hops(hints.next().unwrap_or(name), hops);
         while let Some(hint) = hops.is_empty().then(|| hints.next()).flatten() {
@@ -106,6 +118,7 @@ impl Forwarder {
                 |flags: Flags| !flags.has(Flags::DOWN) && (!stays_local || flags.has(Flags::LOCAL));
             hop.face != interest.from && self.faces.get(hop.face).is_some_and(|face| is_usable(face.flags))
         });
+        if fields.is_ccnx { self.keep_reachable(interest.stored, hops) } else { NO_ROUTE }
     }
 
     #[inline]
@@ -114,12 +127,12 @@ impl Forwarder {
         if !self.has_pending_upstream(id, cx.now) {
             return match hops.first() {
                 Some(hop) => self.send_upstream(interest, hop.face, 0, cx),
-                None => self.reject(interest, cx),
+                None => self.reject(interest, NO_ROUTE, cx),
             };
         }
         let last_sent = self.pit.upstreams(id).map(|upstream| upstream.sent_at).max().unwrap_or_default();
         let suppression_ms = &mut self.pit.entry(id).suppression_ms;
-        if is_suppressed(last_sent, *suppression_ms, cx.now) {
+        if interest.is_suppressed(last_sent, *suppression_ms, cx.now) {
             return self.counters.bump(Counter::Aggregated);
         }
         *suppression_ms = doubled(*suppression_ms);
@@ -138,7 +151,9 @@ impl Forwarder {
         let mut sent = false;
         for hop in hops {
             let suppression_ms = match self.pit.upstream(interest.entry, hop.face) {
-                Some(upstream) if is_suppressed(upstream.sent_at, upstream.suppression_ms, cx.now) => {
+                Some(upstream)
+                    if interest.is_suppressed(upstream.sent_at, upstream.suppression_ms, cx.now) =>
+                {
                     continue;
                 }
                 Some(upstream) => doubled(upstream.suppression_ms),
@@ -188,8 +203,13 @@ impl Forwarder {
     }
 
     #[cold]
-    fn reject<E: Egress>(&mut self, interest: Outgoing<'_>, cx: &mut Context<'_, E>) {
-        self.counters.bump(Counter::NoRoute);
-        self.nack_downstreams(interest.entry, Some(interest.from), NackReason::NoRoute, Cause::default(), cx);
+    fn reject<E: Egress>(
+        &mut self,
+        interest: Outgoing<'_>,
+        (counter, reason): (Counter, NackReason),
+        cx: &mut Context<'_, E>,
+    ) {
+        self.counters.bump(counter);
+        self.nack_downstreams(interest.entry, Some(interest.from), reason, Cause::default(), cx);
     }
 }

@@ -60,11 +60,11 @@ fn frames(sent: Vec<Sent>) -> Vec<(FaceId, Vec<u8>)> {
 }
 
 impl Rig {
-    fn gives(&mut self, face: FaceId, frame: &[u8]) -> Vec<(FaceId, Vec<u8>)> {
+    pub(super) fn gives(&mut self, face: FaceId, frame: &[u8]) -> Vec<(FaceId, Vec<u8>)> {
         frames(self.receive(face, frame))
     }
 
-    fn reaches(&mut self, face: FaceId, frame: &[u8]) -> Vec<FaceId> {
+    pub(super) fn reaches(&mut self, face: FaceId, frame: &[u8]) -> Vec<FaceId> {
         self.gives(face, frame).into_iter().map(|frame| frame.0).collect()
     }
 }

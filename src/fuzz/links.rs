@@ -18,6 +18,7 @@ use crate::face::stream::StreamLink;
 use crate::face::{Flow, Frame, Inbox, Link};
 use crate::mem::pool::Pool;
 use crate::mem::region::Commit;
+use crate::wire::{ccnx, tlv};
 
 pub fn links(input: &[u8]) {
     let (mut choices, mut pool) = (Choices(input), Pool::new(8 << 20, Commit::OnUse, false).unwrap());
@@ -61,11 +62,12 @@ fn stream(mut choices: Choices<'_>, pool: &mut Pool) {
         let Some(frames) = drain(&mut link, pool) else { return };
         received.extend(frames);
     }
-    assert!(
-        sent.starts_with(&received)
-            && crate::wire::tlv::header(&sent, received.len())
-                .is_none_or(|(_, len, at)| at as u64 + len > sent.len() as u64)
-    );
+    let rest = sent.strip_prefix(&received[..]).expect("the frames are what was sent");
+    let len = match ccnx::is_ccnx(rest) {
+        true => ccnx::stated_len(rest).map(|len| len as u64),
+        false => tlv::header(rest, 0).map(|(_, len, at)| at as u64 + len),
+    };
+    assert!(len.is_none_or(|len| len > rest.len() as u64), "a whole frame was held back");
 }
 
 /// A valid client, whose messages and memory the input then spoils.

@@ -1,11 +1,13 @@
 //! The bodies of the fuzz targets. Each takes any bytes and panics only on a fault. The tests here run the same
 //! code on seeded input.
 
+mod ccnx;
 mod links;
 mod management;
 mod parsers;
 mod pipeline;
 
+pub use self::ccnx::{ccnx_packets, ccnx_pipeline};
 pub use self::links::links;
 pub use self::management::management;
 pub use self::parsers::{files, packets};
@@ -50,6 +52,7 @@ impl<'a> Choices<'a> {
 
 #[cfg(test)]
 mod tests {
+    use crate::wire::ccnx::samples::Sample;
     use crate::wire::tests::recorded;
 
     /// Random bytes, and `samples` with a few bytes changed, added or removed.
@@ -78,11 +81,21 @@ mod tests {
     }
 
     #[test]
+    fn ccnx() {
+        let object =
+            Sample::object("ccnx:/a/0x1000=b/chunk=300", b"x").expiring(7).header(2, 9).key(1).build();
+        let interest = Sample::interest("ccnx:/a/chunk=0").header(1, 9).key(1).hash_of(&object).build();
+        run(super::ccnx_packets, 200_000, &[object, interest, Sample::object("ccnx:/", b"x").build()]);
+        run(super::ccnx_pipeline, 500, &[]);
+    }
+
+    #[test]
     fn files() {
         let example = include_str!("../../docs/h2c.toml")
             .replace("\n#", "\n")
             .replace("\n ", "\n# ")
-            .replace("via =", "# =");
+            .replace("via =", "# =")
+            .replace("remote =", "# =");
         run(super::files, 2000, &[example.into_bytes()]);
     }
 

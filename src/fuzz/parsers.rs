@@ -67,8 +67,9 @@ pub fn packets(input: &[u8]) {
 
 pub fn files(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    // A route's `via` would have its host name looked up.
-    if !input.contains(&0) && !text.contains("via") && !text.contains('\\') {
+    // A route or a face would have its host name looked up.
+    if !input.contains(&0) && !["via", "remote"].iter().any(|key| text.contains(key)) && !text.contains('\\')
+    {
         let _ = crate::config::from_toml::<Config>(input).map(|config| config.check());
     }
     if let Ok(name) = uri::parse(&text) {

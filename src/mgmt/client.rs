@@ -95,19 +95,27 @@ impl Client {
 
     /// The joined segments of a dataset.
     pub fn dataset(&mut self, topic: &str) -> Result<Vec<u8>> {
+        self.dataset_if_known(topic)?.with_context(|| format!("the router does not know {topic}; is it H2C?"))
+    }
+
+    /// `None` from a router that has no such dataset.
+    pub fn dataset_if_known(&mut self, topic: &str) -> Result<Option<Vec<u8>>> {
         let mut interest = request(&topic_name(topic), true).build();
         let mut content = Vec::new();
         loop {
             let (packet, data) = self.exchange(&interest)?;
             let name = data.name.span.of(&packet);
             let Chunk { number, stem_len, numbering: Numbering::Segment } = data.name.chunk else {
-                Response::decode(data.content.of(&packet)).map(accepted).transpose()?;
+                match Response::decode(data.content.of(&packet)) {
+                    Some(Response { code: 501, .. }) => return Ok(None),
+                    refusal => refusal.map(accepted).transpose()?,
+                };
                 bail!("the router's reply to {topic} is not a dataset");
             };
             content.put(data.content.of(&packet));
             let (stem, last) = name.split_at(stem_len.into());
             if data.final_block.of(&packet) == last {
-                return Ok(content);
+                return Ok(Some(content));
             }
             let mut next = stem.to_vec();
             next.put_number(name::SEGMENT, number + 1);

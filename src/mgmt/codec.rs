@@ -1,7 +1,7 @@
 //! The type numbers of NFD's management protocol, and its command parameters and responses.
 
-use crate::wire::name;
 use crate::wire::tlv::{self, Reader, Writer};
+use crate::wire::{ccnx, name};
 
 pub const CONTROL_RESPONSE: u32 = 101;
 pub const STATUS_CODE: u32 = 102;
@@ -89,7 +89,9 @@ impl Parameters {
             let field = fields.read().ok()?;
             let Some(place) = place(field.kind) else { continue };
             let is_valid = match field.kind {
-                tlv::NAME => name::is_well_formed(field.value()),
+                tlv::NAME => {
+                    name::is_well_formed(field.value()) || ccnx::key::segments(field.value()).is_some()
+                }
                 STRATEGY => {
                     field.children().get(tlv::NAME).is_some_and(|name| name::is_well_formed(name.value()))
                 }

@@ -1,4 +1,4 @@
-//! The status datasets, and H2C's own under `h2c`.
+//! The status datasets, and H2C's own under `h2c`. NFD's leave out CCNx prefixes, which its clients cannot read.
 
 use super::codec::*;
 use super::face_info::FaceInfo;
@@ -9,6 +9,7 @@ use crate::forward::faces::FaceId;
 use crate::forward::routes::NextHops;
 use crate::mem::pool::Pool;
 use crate::time::{Time, unix_ms};
+use crate::wire::ccnx::key::is_key;
 use crate::wire::tlv::{self, NAME, Reader, Writer, nested};
 
 /// NFD counts capacity in packets. Unless an operator has set that, it is given for packets of this size.
@@ -37,7 +38,8 @@ impl Management {
                 host.channels().iter().flat_map(channel).collect()
             }
             ("fib", "list") => self.fib(),
-            ("rib", "list") => self.routes(now),
+            ("rib", "list") => self.routes(now, false),
+            ("h2c", "ccnx-routes") => self.routes(now, true),
             ("cs", "info") => self.cache_info(&host.status()),
             ("strategy-choice", "list") => {
                 let choice = |(prefix, strategy)| {
@@ -45,7 +47,7 @@ impl Management {
                         out.put(&nested(STRATEGY, |out| out.put_element(NAME, &strategy_name(strategy))))
                     })
                 };
-                self.rib.strategies().flat_map(choice).collect()
+                self.rib.strategies().filter(|choice| !is_key(choice.0)).flat_map(choice).collect()
             }
             ("h2c", "ssd-operations") => host.ssd_operations().into_bytes(),
             ("h2c", "capture") => {
@@ -113,7 +115,7 @@ impl Management {
 
     fn fib(&self) -> Vec<u8> {
         let mut content = Vec::new();
-        for (prefix, _) in self.rib.iter() {
+        for (prefix, _) in self.rib.iter().filter(|(prefix, _)| !is_key(prefix)) {
             let mut hops = NextHops::new();
             self.rib
                 .read(|routes| routes.fib.get(prefix).is_some() && routes.hops_of_longest(prefix, &mut hops));
@@ -127,9 +129,11 @@ impl Management {
         content
     }
 
-    fn routes(&self, now: Time) -> Vec<u8> {
+    fn routes(&self, now: Time, of_ccnx: bool) -> Vec<u8> {
         let mut content = Vec::new();
-        for (prefix, routes) in self.rib.iter().filter(|(_, routes)| !routes.is_empty()) {
+        for (prefix, routes) in
+            self.rib.iter().filter(|(prefix, routes)| !routes.is_empty() && is_key(prefix) == of_ccnx)
+        {
             let records = routes.iter().flat_map(|route| {
                 let fields = [
                     (FACE_ID, route.face.0.into()),

@@ -1,7 +1,7 @@
 //! The memory that a configuration takes.
 
 use super::roles::TRANSIT_POOL_BYTES;
-use crate::config::Config;
+use crate::config::{Config, DpdkPort};
 use crate::store::StoreConfig;
 
 #[derive(Debug, serde::Serialize)]
@@ -18,9 +18,9 @@ pub fn pool_bytes(config: &Config) -> u64 {
         + u64::from(config.threads.workers) * StoreConfig::pool_bytes(0, !config.ssd.drives.is_empty()) as u64
 }
 
-/// What DPDK takes for cards, which must be hugetlb pages, or for virtual devices.
-pub fn dpdk_bytes(config: &Config, for_cards: bool) -> u64 {
-    let ports = config.dpdk.ports.iter().filter(|port| port.is_pci() == for_cards);
+/// What DPDK takes for some of the ports. For cards it must be hugetlb pages.
+pub fn dpdk_bytes(config: &Config, is_counted: impl Fn(&DpdkPort) -> bool) -> u64 {
+    let ports = config.dpdk.ports.iter().filter(|port| is_counted(port));
     ports
         .map(|port| {
             port.memory_bytes(<[u16; 2]>::from(config.threads.users_of(port)).iter().sum::<u16>().into())
@@ -36,7 +36,7 @@ pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
     let items = [
         ("DRAM cache", dram, true),
         ("packets passing through the workers", pool_bytes(config) - dram, true),
-        ("DPDK's buffers", dpdk_bytes(config, true) + dpdk_bytes(config, false), true),
+        ("DPDK's buffers", dpdk_bytes(config, |_| true), true),
         ("DRAM index, for 4 KiB chunks", dram / 4096 / chunks * (44 + 9 * chunks), false),
         ("SSD index, for 4 KiB chunks", ssd_bytes / 4096 / chunks * 29, false),
         (

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Result, anyhow};
 
 use super::faces::Faces;
-use crate::config::Config;
+use crate::config::{Config, device_name};
 use crate::face::address::Remote;
 use crate::forward::faces::{FaceId, FaceTable};
 use crate::forward::strategy::Strategy;
@@ -20,6 +20,9 @@ use crate::wire::MAX_PACKET_BYTES;
 pub struct Configured {
     /// Each with its MTU, if that is set.
     faces: BTreeMap<FaceId, Option<u64>>,
+    /// Those of them that management had made before the settings named them, and so stay.
+    borrowed_faces: BTreeSet<FaceId>,
+    /// Without any that management had made.
     routes: BTreeSet<(Vec<u8>, FaceId)>,
     strategies: BTreeSet<Vec<u8>>,
 }
@@ -46,7 +49,7 @@ impl Configured {
         table: &FaceTable,
     ) -> Result<()> {
         let mut steps = Vec::new();
-        let new = Self::add(config, faces, rib, &mut steps).inspect_err(|_| undo(steps, faces, rib))?;
+        let new = self.add(config, faces, rib, &mut steps).inspect_err(|_| undo(steps, faces, rib))?;
         let old = std::mem::replace(self, new);
         old.routes
             .difference(&self.routes)
@@ -55,7 +58,7 @@ impl Configured {
             .difference(&self.strategies)
             .for_each(|prefix| restore_strategy(rib, prefix, stock_strategy(prefix)));
         for (face, mtu) in old.faces {
-            if !self.faces.contains_key(&face) && !rib.uses(face) {
+            if !self.faces.contains_key(&face) && !rib.uses(face) && !old.borrowed_faces.contains(&face) {
                 faces.destroy(face);
             } else if mtu.is_some() && table.get(face).is_some() {
                 table.details(face).mtu.set(MAX_PACKET_BYTES as u64);
@@ -68,10 +71,10 @@ impl Configured {
         Ok(())
     }
 
-    fn add(config: &Config, faces: &mut Faces, rib: &mut Rib, steps: &mut Vec<Undo>) -> Result<Self> {
+    fn add(&self, config: &Config, faces: &mut Faces, rib: &mut Rib, steps: &mut Vec<Undo>) -> Result<Self> {
         let mut new = Self::default();
         let mut face_to = |remote: Remote, port: &Option<String>, steps: &mut Vec<Undo>| {
-            let local = port.as_ref().map(|port| format!("dev://{port}"));
+            let local = port.as_ref().map(|port| format!("dev://{}", device_name(port)));
             faces.find(remote, local.as_deref()).map_or_else(
                 || {
                     faces
@@ -92,7 +95,8 @@ impl Configured {
             let (prefix, setting) =
                 (&route.prefix.0.0, || refused(format!("the route (--route) via {}", route.via.0.0)));
             let face = face_to(route.via.0.0, &route.port, steps).map_err(|response| setting()(response))?;
-            steps.push(Undo::Route(prefix.clone(), face, rib.route(prefix, face, ORIGIN_STATIC)));
+            let (earlier, key) = (rib.route(prefix, face, ORIGIN_STATIC), (prefix.clone(), face));
+            steps.push(Undo::Route(prefix.clone(), face, earlier));
             let route = Route {
                 face,
                 origin: ORIGIN_STATIC,
@@ -102,7 +106,9 @@ impl Configured {
             };
             rib.register(prefix, route).map_err(|response| setting()(response))?;
             new.faces.entry(face).or_default();
-            new.routes.insert((prefix.clone(), face));
+            if earlier.is_none() || self.routes.contains(&key) {
+                new.routes.insert(key);
+            }
         }
         for choice in &config.strategies {
             let prefix = &choice.prefix.0.0;
@@ -110,6 +116,17 @@ impl Configured {
             rib.set_strategy(prefix, choice.name.0).map_err(refused("strategy".into()))?;
             new.strategies.insert(prefix.clone());
         }
+        let opened: BTreeSet<_> = steps
+            .iter()
+            .filter_map(|step| if let Undo::Open(face) = step { Some(face) } else { None })
+            .collect();
+        let is_ours = |face: &FaceId| {
+            let was_on_demand = faces.register[face].persistency == Persistency::OnDemand;
+            was_on_demand
+                || opened.contains(face)
+                || (self.faces.contains_key(face) && !self.borrowed_faces.contains(face))
+        };
+        new.borrowed_faces = new.faces.keys().copied().filter(|face| !is_ours(face)).collect();
         Ok(new)
     }
 }

@@ -297,7 +297,7 @@ fn build(kit: Kit, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {
         let index = kit.index;
         let (counters, reassembly_bytes) =
             (shared.receivers[index].counters.clone(), config.limits.reassembly.0 as usize);
-        let receiver = Receiver::new(
+        let mut receiver = Receiver::new(
             index as u16,
             epoll.clone(),
             shared.faces.clone(),
@@ -305,6 +305,7 @@ fn build(kit: Kit, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {
             reassembly_bytes / shared.readers,
             tap,
         );
+        receiver.chunk_type = config.ccnx.chunk_type;
         ReceiveRole { index, receiver, packets: packets(), burst, dispatcher }
     });
     let worker = kit.worker.map(|(forwarder, routes, jobs)| {

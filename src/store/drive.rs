@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU64, AtomicUsize};
 
 use super::layout::Layout;
+use crate::wire::name::is_under;
 
 /// The prefixes erased from a drive that a sweep has not yet removed from it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -19,12 +20,12 @@ impl Erasures {
     #[inline]
     pub fn covers(&self, name: &[u8], epoch: u64) -> bool {
         epoch < self.epoch
-            && self.prefixes.iter().any(|(prefix, since)| epoch < *since && name.starts_with(prefix))
+            && self.prefixes.iter().any(|(prefix, since)| epoch < *since && is_under(name, prefix))
     }
 
     pub fn add(&mut self, prefix: &[u8]) {
         self.epoch += 1;
-        self.prefixes.retain(|(older, _)| !older.starts_with(prefix));
+        self.prefixes.retain(|(older, _)| !is_under(older, prefix));
         self.prefixes.push((prefix.to_vec(), self.epoch));
     }
 }

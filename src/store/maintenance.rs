@@ -8,6 +8,7 @@ use super::{EVICTIONS_PER_STEP, MapId, Store, TicketId};
 use crate::counters::Counter;
 use crate::time::Time;
 use crate::wire::MAX_FRAME_BYTES;
+use crate::wire::name::is_under;
 
 const ERASE_STEP_SEGMENTS: u32 = 128;
 
@@ -47,7 +48,7 @@ impl Store {
         for id in (erase.next_map..end).map(MapId) {
             for index in 0..self.config.segment_chunks as u8 {
                 let matches =
-                    self.dram.chunk(id, index).is_some_and(|chunk| chunk.name().starts_with(&erase.prefix));
+                    self.dram.chunk(id, index).is_some_and(|chunk| is_under(chunk.name(), &erase.prefix));
                 if matches && erase.erased < erase.limit {
                     self.remove_chunk(id, index);
                     erase.erased += 1;

@@ -32,8 +32,8 @@ use crate::counters::{Counter, Counters};
 use crate::mem::pool::{Buf, CLASS_SLACK_BYTES, Label, Pool};
 use crate::mem::region::Commit;
 use crate::time::Time;
-use crate::wire::data;
 use crate::wire::segment::{MAX_SEGMENT_CHUNKS, Segment};
+use crate::wire::{ccnx, data};
 
 /// Pool memory kept free for arriving packets: a burst of the largest, or a page for each of a burst of sizes.
 const HEADROOM_BYTES: usize = 4 << 20;
@@ -209,7 +209,7 @@ impl Store {
         let answers = |chunk: &Buf| {
             chunk.name() == query.name
                 && (!query.must_be_fresh || now < chunk.label().fresh_until)
-                && query.digest.is_none_or(|digest| data::has_digest(chunk, digest))
+                && query.digest.is_none_or(|digest| data::may_serve(chunk, digest))
         };
         if !self.dram.chunk(id, index).is_some_and(answers) {
             return Lookup::Miss;
@@ -224,7 +224,7 @@ impl Store {
         };
         let chunk = self.dram.chunk(id, index).expect("checked above");
         self.counters.bump(hits);
-        self.counters.add(bytes, chunk.len());
+        self.counters.add(bytes, ccnx::wire_len(chunk));
         Lookup::Hit(chunk)
     }
 

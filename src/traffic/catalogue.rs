@@ -1,14 +1,15 @@
 //! The generator's names and content. A chunk is `PREFIX/<object, 8 bytes>/seg=<chunk>`, and its content follows
 //! from its name, so a consumer can check every byte without having seen it before.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use arrayvec::ArrayVec;
 
-use crate::wire::MAX_PACKET_BYTES;
+use super::ccnx::ChunkName;
 use crate::wire::data::{CONTENT, Data, FRESHNESS_PERIOD, META_INFO};
 use crate::wire::interest::{LIFETIME, NONCE};
 use crate::wire::name::{GENERIC, SEGMENT};
 use crate::wire::tlv::{self, Writer};
+use crate::wire::{MAX_PACKET_BYTES, ccnx};
 
 pub const MAX_PREFIX_BYTES: usize = 128;
 /// Everything in a Data before its content.
@@ -36,19 +37,31 @@ impl ChunkId {
 
 #[derive(Clone)]
 pub struct Catalogue {
-    /// The prefix and the header of the object component.
+    /// The prefix as it is on the wire, and the header of the object component.
     stem: Vec<u8>,
+    prefix: Vec<u8>,
+    /// Set if the prefix is a CCNx one.
+    pub ccnx_chunk_type: Option<u16>,
     pub chunk_bytes: usize,
     pattern: std::sync::Arc<[u8]>,
 }
 
 impl Catalogue {
     pub fn new(prefix: &[u8], chunk_bytes: u64) -> Result<Self> {
+        let is_ccnx = ccnx::key::is_key(prefix);
+        let (encoded, object_header) = match is_ccnx {
+            true => (
+                ccnx::key::to_wire(prefix).context("the prefix must be a name")?,
+                &ccnx::tlv_header(ccnx::NAME_SEGMENT, 8)[..],
+            ),
+            false => (prefix.to_vec(), &[GENERIC as u8, 8][..]),
+        };
         ensure!(
-            prefix.len() <= MAX_PREFIX_BYTES,
+            encoded.len() <= MAX_PREFIX_BYTES,
             "the prefix must encode to at most {MAX_PREFIX_BYTES} bytes"
         );
-        let most = (MAX_PACKET_BYTES - prefix.len() - 48) as u64;
+        // A router keeps a CCNx packet with its key, which counts towards the limit.
+        let most = (MAX_PACKET_BYTES - encoded.len() - if is_ccnx { 76 + prefix.len() } else { 48 }) as u64;
         ensure!(
             (1..=most).contains(&chunk_bytes),
             "the chunk size is {chunk_bytes} bytes, but must be from 1 to {most}"
@@ -56,11 +69,22 @@ impl Catalogue {
         let words = (0..(OFFSETS + MAX_PACKET_BYTES) as u64 / 8)
             .map(|word| xxhash_rust::xxh3::xxh3_64(&word.to_le_bytes()));
         let pattern = words.flat_map(u64::to_le_bytes).collect();
-        Ok(Self { stem: [prefix, &[GENERIC as u8, 8]].concat(), chunk_bytes: chunk_bytes as usize, pattern })
+        Ok(Self {
+            stem: [&encoded, object_header].concat(),
+            prefix: prefix.into(),
+            ccnx_chunk_type: is_ccnx.then_some(ccnx::DEFAULT_CHUNK_TYPE),
+            chunk_bytes: chunk_bytes as usize,
+            pattern,
+        })
     }
 
     pub fn prefix(&self) -> &[u8] {
-        &self.stem[..self.stem.len() - 2]
+        &self.prefix
+    }
+
+    #[inline]
+    fn ccnx_name(&self, id: ChunkId, chunk_type: u16) -> ChunkName<'_> {
+        ChunkName { stem: &self.stem, id, chunk_type }
     }
 
     #[inline]
@@ -82,6 +106,9 @@ impl Catalogue {
     /// Replaces what `out` holds.
     #[inline]
     pub fn write_interest(&self, out: &mut Head, id: ChunkId, nonce: u32, lifetime_ms: u16) {
+        if let Some(chunk_type) = self.ccnx_chunk_type {
+            return self.ccnx_name(id, chunk_type).write_interest(out, lifetime_ms);
+        }
         let ([a, b, c, d], [high, low]) = (nonce.to_be_bytes(), lifetime_ms.to_be_bytes());
         out.clear();
         out.put(&[tlv::INTEREST as u8, (self.name_len(id) + 12) as u8]);
@@ -92,6 +119,10 @@ impl Catalogue {
     /// A Data in three parts, the first of which is written to `head`.
     #[inline]
     pub fn data<'a>(&'a self, head: &'a mut Head, id: ChunkId) -> [&'a [u8]; 3] {
+        if let Some(chunk_type) = self.ccnx_chunk_type {
+            self.ccnx_name(id, chunk_type).write_object_head(head, self.chunk_bytes);
+            return [head, self.content(id), &[]];
+        }
         let meta_len = tlv::element_len(FRESHNESS_PERIOD, tlv::number_len(FRESHNESS_MS));
         head.clear();
         head.put_header(
@@ -113,6 +144,9 @@ impl Catalogue {
     /// The chunk that an Interest or a Data names. The start of the packet is enough.
     #[inline]
     pub fn identify(&self, packet: &[u8]) -> Option<ChunkId> {
+        if let Some(chunk_type) = self.ccnx_chunk_type {
+            return ChunkName::identify(packet, &self.stem, chunk_type);
+        }
         let (_, _, name_at) = tlv::header(packet, 0)?;
         let (_, len, at) = tlv::header(packet, name_at)?;
         let (object, last) =
@@ -130,11 +164,15 @@ impl Catalogue {
 
     /// How much of a packet [`Self::identify`] needs.
     pub fn name_bytes(&self) -> usize {
-        self.stem.len() + 20
+        self.stem.len() + if self.ccnx_chunk_type.is_some() { 44 } else { 20 }
     }
 
     pub fn is_right(&self, packet: &[u8], id: ChunkId) -> bool {
-        Data::parse(packet).is_ok_and(|data| data.content.of(packet) == self.content(id))
+        let content = match self.ccnx_chunk_type {
+            Some(_) => ccnx::Message::parse(packet).map(|object| object.payload),
+            None => Data::parse(packet).map(|data| data.content),
+        };
+        content.is_ok_and(|content| content.of(packet) == self.content(id))
     }
 }
 

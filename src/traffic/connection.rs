@@ -25,12 +25,12 @@ use crate::mem::region::Commit;
 use crate::mgmt::client::{accepted, command_interest};
 use crate::mgmt::codec::{Parameters, Response};
 use crate::time::Time;
-use crate::wire::MAX_FRAME_BYTES;
 use crate::wire::data::Data;
 use crate::wire::interest::Interest;
 use crate::wire::lp::{self, LinkFields};
-use crate::wire::segment::Sharding;
+use crate::wire::segment::{Chunk, Sharding};
 use crate::wire::tlv::{self, Writer};
+use crate::wire::{MAX_FRAME_BYTES, ccnx};
 
 /// A 4 KiB chunk fits one buffer, and an odd number of cache lines spreads the buffers over the cache's sets.
 pub const MEMIF_SHAPE: Shape = Shape { log2_slots: 9, buffer_bytes: 67 * 64 };
@@ -44,9 +44,30 @@ pub struct Received<'a> {
     pub fields: &'a LinkFields,
 }
 
+struct Steering {
+    sharding: Sharding,
+    chunk_type: u16,
+}
+
+impl Steering {
+    fn worker_of(&self, interest: &[u8]) -> Option<usize> {
+        if !ccnx::is_ccnx(interest) {
+            let name = Interest::parse(interest).ok()?.name;
+            return Some(self.sharding.worker_of(name.span.of(interest), name.chunk));
+        }
+        let (trailer, mut key) = (
+            ccnx::key::Trailer::new(interest, ccnx::Message::parse(interest).ok()?, None, self.chunk_type),
+            [0; 512],
+        );
+        let key = key.get_mut(..trailer.len(interest))?;
+        trailer.write(key, interest);
+        Some(self.sharding.worker_of(key, Chunk::of(key)))
+    }
+}
+
 enum Transport {
     Stream(StreamLink),
-    Port { port: Box<dyn Port>, peer: Peer, mtu: usize, next_sequence: u64, steering: Option<Sharding> },
+    Port { port: Box<dyn Port>, peer: Peer, mtu: usize, next_sequence: u64, steering: Option<Steering> },
 }
 
 /// A transport that works with buffers.
@@ -149,7 +170,7 @@ impl Connection {
     }
 
     /// Sends each packet to the peer's port plus the number of the worker that owns its segment.
-    pub fn steer(&mut self, sharding: Sharding) -> Result<()> {
+    pub fn steer(&mut self, sharding: Sharding, chunk_type: u16) -> Result<()> {
         if let Inner::Buffered(buffered) = &mut self.0
             && let Transport::Port { peer: Peer::Udp { remote, .. }, steering, .. } = &mut buffered.transport
         {
@@ -157,7 +178,7 @@ impl Connection {
                 u32::from(remote.port()) + sharding.workers <= 1 << 16,
                 "there are not that many ports after {remote}"
             );
-            *steering = Some(sharding);
+            *steering = Some(Steering { sharding, chunk_type });
             return Ok(());
         }
         bail!("--direct needs a UDP peer")
@@ -228,6 +249,11 @@ impl Connection {
             };
             let (len, start) = (frame.len(), &mut scratch[..frame.len().min(skip + wanted)]);
             frame.copy_to(start);
+            // A forwarder may have added hop-by-hop headers in front of the name.
+            if matches!(start[skip..], [ccnx::VERSION, _, _, _, _, _, _, 21..=255, ..]) {
+                frame.copy_to(&mut scratch[..len]);
+                return each(Received { bytes: &scratch[skip..len], len: len - skip, fields: &bare });
+            }
             if start[skip] != tlv::LP_PACKET as u8 {
                 return each(Received { bytes: &start[skip..], len: len - skip, fields: &bare });
             }
@@ -328,13 +354,15 @@ impl Buffered {
                 (port, *peer, *mtu, next_sequence, steering)
             }
         };
-        if let (Some(sharding), Peer::Udp { remote, .. }) = (steering, &mut peer)
-            && let Ok(Interest { name, .. }) = Interest::parse(packet)
-        {
-            remote.set_port(remote.port() + sharding.worker_of(name.span.of(packet), name.chunk) as u16);
+        if let (Some(steering), Peer::Udp { remote, .. }) = (steering, &mut peer) {
+            remote.set_port(remote.port() + steering.worker_of(packet).unwrap_or(0) as u16);
         }
-        if frame.len() <= mtu {
+        if frame.len() <= mtu || (ccnx::is_ccnx(packet) && port.makes_ip_fragments()) {
             port.send(&peer, frame, &self.counters);
+            return true;
+        }
+        if ccnx::is_ccnx(packet) {
+            // It is lost, as on any link that it does not fit.
             return true;
         }
         for (header, range) in fields.fragments(packet.len(), mtu, *next_sequence).into_iter().flatten() {
@@ -357,6 +385,10 @@ impl Buffered {
         }
         let count = frames.len();
         for buf in frames.drain(..) {
+            if let Some(packet) = ccnx::stated_len(&buf).and_then(|len| buf.get(..len)) {
+                each(Received { bytes: packet, len: packet.len(), fields: &LinkFields::NONE });
+                continue;
+            }
             let Ok(lp::Frame { fields, payload, piece }) = lp::Frame::parse(&buf) else { continue };
             let payload = payload.of(&buf);
             match piece {

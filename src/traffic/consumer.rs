@@ -12,11 +12,12 @@ use super::catalogue::{Catalogue, ChunkId, Head};
 use super::connection::{Connection, Received};
 use super::workload::Downloads;
 use crate::forward::MAX_BURST;
+use crate::forward::packet::Kind;
 use crate::mem::list::{Linked, Links, List, NIL};
 use crate::mem::slab::Slab;
 use crate::mem::table::Table;
+use crate::wire::MAX_FRAME_BYTES;
 use crate::wire::lp::LinkFields;
-use crate::wire::{MAX_FRAME_BYTES, tlv};
 
 /// The most requests outstanding. At a fixed rate, later ones wait, and that counts in their latency.
 pub const MAX_WINDOW: usize = 1 << 20;
@@ -219,10 +220,10 @@ impl Consumer {
         let Self { catalogue, pending, tally, options, .. } = self;
         let wanted = if options.verify { MAX_FRAME_BYTES } else { catalogue.name_bytes() };
         let on_packet = |packet: Received<'_>| {
-            let is_nack = packet.fields.nack.is_some();
-            if !is_nack && packet.bytes.first() != Some(&(tlv::DATA as u8)) {
-                return;
-            }
+            let is_nack = match Kind::of(packet.bytes, packet.fields) {
+                Kind::Interest => return,
+                kind => kind == Kind::Nack,
+            };
             let Some(id) = catalogue.identify(packet.bytes) else { return tally.wrong += 1 };
             let Some(at) = pending.find(id).filter(|&at| pending.requests[at].is_sent) else {
                 return tally.late += 1;

@@ -1,6 +1,7 @@
 //! The traffic generator: a consumer and a producer that work with any NDN forwarder.
 
 pub mod catalogue;
+mod ccnx;
 pub mod connection;
 pub mod consumer;
 pub mod endpoint;

@@ -7,8 +7,8 @@ use anyhow::Result;
 use super::catalogue::{Catalogue, ChunkId, Head};
 use super::connection::Connection;
 use crate::forward::MAX_BURST;
+use crate::forward::packet::Kind;
 use crate::wire::lp::{LinkFields, Token};
-use crate::wire::tlv;
 
 pub struct Producer {
     pub connection: Connection,
@@ -29,7 +29,7 @@ impl Producer {
         let (catalogue, waiting, before) = (&self.catalogue, &mut self.waiting, self.answered);
         let received =
             self.connection.receive(MAX_BURST - waiting.len(), catalogue.name_bytes(), |packet| {
-                if packet.bytes.first() == Some(&(tlv::INTEREST as u8)) && packet.fields.nack.is_none() {
+                if Kind::of(packet.bytes, packet.fields) == Kind::Interest {
                     waiting.extend(catalogue.identify(packet.bytes).map(|id| (id, packet.fields.token)));
                 }
             })?;

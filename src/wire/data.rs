@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use super::interest::open;
 use super::name::Name;
 use super::tlv::{self, Element, Writer};
-use super::{MAX_PACKET_BYTES, Malformed, Span};
+use super::{MAX_PACKET_BYTES, Malformed, Span, ccnx};
 
 pub const META_INFO: u32 = 20;
 pub const CONTENT: u32 = 21;
@@ -121,9 +121,18 @@ fn plain_value(packet: &[u8], kind: u32, at: usize) -> Option<std::ops::Range<us
     }
 }
 
-/// Whether `digest` is the implicit digest of the Data `packet`.
+/// Whether Data of either format meets what [`super::interest::Interest::digest`] gave.
 pub fn has_digest(packet: &[u8], digest: &[u8]) -> bool {
-    Sha256::digest(packet)[..] == *digest
+    if ccnx::is_ccnx(packet) {
+        ccnx::key::meets(packet, digest)
+    } else {
+        Sha256::digest(packet)[..] == *digest
+    }
+}
+
+/// The same for a cache, which may answer a KeyId restriction only if it verifies signatures. This one does not.
+pub fn may_serve(packet: &[u8], digest: &[u8]) -> bool {
+    !(ccnx::is_ccnx(packet) && ccnx::key::restricts_key_id(digest)) && has_digest(packet, digest)
 }
 
 /// A Data to encode, signed with a SHA-256 digest.

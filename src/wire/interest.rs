@@ -4,7 +4,7 @@ use sha2::{Digest, Sha256};
 
 use super::name::{self, DIGEST_BYTES, Name};
 use super::tlv::{self, Element, Reader, Writer};
-use super::{MAX_PACKET_BYTES, Malformed, Span};
+use super::{MAX_PACKET_BYTES, Malformed, Span, ccnx};
 
 pub const NONCE: u32 = 10;
 pub const LIFETIME: u32 = 12;
@@ -19,7 +19,7 @@ pub const PARAMETERS: u32 = 36;
 pub const DEFAULT_LIFETIME_MS: u32 = 4000;
 const NONCE_ELEMENT_BYTES: usize = 6;
 
-/// The fields of a checked Interest. Spans and offsets refer to its bytes.
+/// The fields of a checked Interest of either format. Spans and offsets refer to its buffer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Interest {
     pub name: Name,
@@ -33,7 +33,9 @@ pub struct Interest {
     hop_limit_at: u16,
     pub can_be_prefix: bool,
     pub must_be_fresh: bool,
+    /// It has an implicit digest, or CCNx restrictions.
     has_digest: bool,
+    pub is_ccnx: bool,
 }
 
 impl Interest {
@@ -41,6 +43,21 @@ impl Interest {
     #[inline]
     pub fn named(name: Name) -> Self {
         Self { name, ..Self::default() }
+    }
+
+    /// A CCNx Interest, known by its key. The cache never answers one with an object whose time has passed.
+    #[inline(always)]
+    pub fn ccnx(key: Name, lifetime_ms: Option<u64>, is_restricted: bool) -> Self {
+        let lifetime_ms = lifetime_ms.map_or(DEFAULT_LIFETIME_MS, |ms| ms.try_into().unwrap_or(u32::MAX));
+        let hop_limit_at = ccnx::HOP_LIMIT_AT as u16;
+        Self {
+            lifetime_ms,
+            hop_limit_at,
+            must_be_fresh: true,
+            has_digest: is_restricted,
+            is_ccnx: true,
+            ..Self::named(key)
+        }
     }
 
     /// `packet` must be exactly one Interest element.
@@ -140,10 +157,29 @@ impl Interest {
         }
     }
 
-    /// The implicit digest that the Data must have.
+    /// What the Data must meet besides the name: an implicit digest, or CCNx restrictions.
     #[inline]
     pub fn digest<'a>(&self, packet: &'a [u8]) -> Option<&'a [u8]> {
-        self.has_digest.then(|| &packet[self.name.span.end() + 2..][..DIGEST_BYTES])
+        let rest = || &packet[self.name.span.end()..];
+        self.has_digest.then(|| if self.is_ccnx { rest() } else { &rest()[2..][..DIGEST_BYTES] })
+    }
+
+    /// The key of its name, if it is a CCNx Interest that is known by a hash.
+    #[inline]
+    pub fn name_beside_hash<'a>(&self, packet: &'a [u8]) -> Option<&'a [u8]> {
+        self.digest(packet).filter(|_| self.is_ccnx).and_then(ccnx::key::name_in)
+    }
+
+    /// The name that picks its route and its strategy.
+    #[inline]
+    pub fn routed_name<'a>(&self, packet: &'a [u8]) -> &'a [u8] {
+        self.name_beside_hash(packet).unwrap_or_else(|| self.name.span.of(packet))
+    }
+
+    /// Whether Data that the tables know by another name, and so on another worker, can answer.
+    #[inline]
+    pub fn awaits_other_names(&self, packet: &[u8]) -> bool {
+        self.matches_longer_names() || self.name_beside_hash(packet).is_some()
     }
 
     /// Whether Data with a longer name can answer. Nothing follows an implicit digest.

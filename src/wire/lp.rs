@@ -53,6 +53,14 @@ pub enum NackReason {
     Congestion = 50,
     Duplicate = 100,
     NoRoute = 150,
+    // Only CCNx has these.
+    NoResources,
+    PathError,
+    HopLimit,
+    MtuTooLarge,
+    Prohibited,
+    UnsupportedHash,
+    Malformed,
     Unspecified = 255,
 }
 

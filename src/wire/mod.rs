@@ -1,5 +1,6 @@
 //! Packet formats: bytes in, checked views out. A packet is checked once, and no accessor can fail after that.
 
+pub mod ccnx;
 pub mod data;
 pub mod interest;
 pub mod lp;

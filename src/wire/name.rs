@@ -92,6 +92,12 @@ pub fn is_well_formed(name: &[u8]) -> bool {
     Reader::new(name).take_while(is_valid).last().map_or(0, |last| last.end()) == name.len()
 }
 
+/// Whether `name` is `prefix` or lies under it. No CCNx name lies under NDN's root.
+#[inline]
+pub fn is_under(name: &[u8], prefix: &[u8]) -> bool {
+    name.starts_with(prefix) && !(prefix.is_empty() && super::ccnx::key::is_key(name))
+}
+
 /// The byte length of each prefix of a checked name, from one component up to all of them.
 #[inline]
 pub fn prefix_lens(name: &[u8]) -> impl Iterator<Item = usize> {

@@ -5,6 +5,7 @@ use std::fmt::{self, Display, Write};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::MAX_PACKET_BYTES;
+use super::ccnx;
 use super::name::{self, GENERIC};
 use super::tlv::{self, Reader, Writer};
 
@@ -18,16 +19,25 @@ const NUMBERED: [(&str, u32); 5] = [
 const DIGESTS: [(&str, u32); 2] =
     [("sha256digest", name::IMPLICIT_DIGEST), ("params-sha256", name::PARAMETERS_DIGEST)];
 
-/// Encodes a name such as `/video/v=3/seg=0` or `ndn:/a%20b`.
+/// Encodes a name such as `/video/v=3/seg=0` or `ndn:/a%20b`. A CCNx name, such as `ccnx:/video`, gives its key.
 pub fn parse(text: &str) -> Result<Vec<u8>> {
-    let path = text.strip_prefix("ndn:").unwrap_or(text);
-    ensure!(path.starts_with('/'), "the name {text:?} must start with a slash, as in /example/video");
-    let mut name = Vec::new();
-    for component in path.split('/').filter(|component| !component.is_empty()) {
-        put_component(&mut name, component).with_context(|| format!("in the name {text:?}"))?;
-    }
-    ensure!(name::is_well_formed(&name), "in the name {text:?}: a digest component must have 32 bytes");
+    let ccnx_path = text.strip_prefix(ccnx::uri::SCHEME);
+    let path = ccnx_path.or(text.strip_prefix("ndn:")).unwrap_or(text);
+    ensure!(
+        path.starts_with('/'),
+        "the name {text:?} must start with a slash, as in /example/video or ccnx:/video"
+    );
+    let parts: Vec<&str> = path.split('/').filter(|part| !part.is_empty()).collect();
+    let name = if ccnx_path.is_some() { ccnx::uri::parse(&parts) } else { parse_components(&parts) };
+    let name = name.with_context(|| format!("in the name {text:?}"))?;
     ensure!(name.len() < MAX_PACKET_BYTES, "a name of {} bytes does not fit in a packet", name.len());
+    Ok(name)
+}
+
+fn parse_components(parts: &[&str]) -> Result<Vec<u8>> {
+    let mut name = Vec::new();
+    parts.iter().try_for_each(|part| put_component(&mut name, part))?;
+    ensure!(name::is_well_formed(&name), "a digest component must have 32 bytes");
     Ok(name)
 }
 
@@ -40,8 +50,7 @@ fn put_component(name: &mut Vec<u8>, text: &str) -> Result<()> {
     if let Some(kind) = labelled(&NUMBERED) {
         name.put_number(kind, value.parse().ok().with_context(|| format!("{label}= takes a whole number"))?);
     } else if let Some(kind) = labelled(&DIGESTS) {
-        let bytes: Option<Vec<u8>> = value.as_bytes().chunks(2).map(hex_byte).collect();
-        name.put_element(kind, &bytes.with_context(|| format!("{label}= takes 64 hex digits"))?);
+        name.put_element(kind, &hex_bytes(value).with_context(|| format!("{label}= takes 64 hex digits"))?);
     } else if let Ok(kind @ 1..) = label.parse::<u16>() {
         name.put_element(kind.into(), &unescape(value)?);
     } else {
@@ -50,7 +59,7 @@ fn put_component(name: &mut Vec<u8>, text: &str) -> Result<()> {
     Ok(())
 }
 
-fn unescape(text: &str) -> Result<Vec<u8>> {
+pub(super) fn unescape(text: &str) -> Result<Vec<u8>> {
     let mut rest = text.as_bytes();
     if rest.iter().all(|&byte| byte == b'.') {
         return rest.get(3..).map(<[u8]>::to_vec).context("a component of only periods needs three more");
@@ -68,6 +77,10 @@ fn unescape(text: &str) -> Result<Vec<u8>> {
     Ok(out)
 }
 
+pub fn hex_bytes(digits: &str) -> Option<Vec<u8>> {
+    digits.as_bytes().chunks(2).map(hex_byte).collect()
+}
+
 pub fn hex_byte(digits: &[u8]) -> Option<u8> {
     let digit = |at: usize| char::from(*digits.get(at)?).to_digit(16);
     Some((digit(0)? * 16 + digit(1)?) as u8)
@@ -78,6 +91,9 @@ pub struct Uri<'a>(pub &'a [u8]);
 
 impl Display for Uri<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(segments) = ccnx::key::segments(self.0) {
+            return ccnx::uri::write(f, &segments);
+        }
         if self.0.is_empty() {
             return f.write_char('/');
         }
@@ -102,7 +118,7 @@ impl Display for Uri<'_> {
     }
 }
 
-fn write_escaped(f: &mut fmt::Formatter<'_>, value: &[u8]) -> fmt::Result {
+pub(super) fn write_escaped(f: &mut fmt::Formatter<'_>, value: &[u8]) -> fmt::Result {
     if value.iter().all(|&byte| byte == b'.') {
         f.write_str("...")?;
     }

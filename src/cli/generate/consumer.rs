@@ -93,7 +93,10 @@ impl Args {
                     stripes.is_power_of_two() && (workers..=Sharding::FINEST).contains(&stripes),
                     "--stripes must be a power of two, no less than --direct"
                 );
-                connection.steer(Sharding { workers, stripes, segment_chunks: self.segment_chunks })?;
+                connection.steer(
+                    Sharding { workers, stripes, segment_chunks: self.segment_chunks },
+                    self.common.chunk_type,
+                )?;
             }
             Ok(Consumer::new(
                 connection,

@@ -14,6 +14,7 @@ use crate::config::size::Size;
 use crate::runtime::plan::{allowed_cores, pin};
 use crate::traffic::catalogue::Catalogue;
 use crate::traffic::endpoint::Endpoint;
+use crate::wire::ccnx::DEFAULT_CHUNK_TYPE;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -38,9 +39,12 @@ pub struct RequestsArgs {
 struct Common {
     #[command(flatten)]
     connect: Connect,
-    /// The name prefix of the content.
+    /// The name prefix of the content. One such as ccnx:/h2c/gen makes the traffic CCNx.
     #[arg(long, default_value = "/h2c/gen")]
     prefix: Prefix,
+    /// For CCNx, the type of the name segment that holds the chunk number.
+    #[arg(long, value_name = "TYPE", default_value_t = DEFAULT_CHUNK_TYPE, value_parser = clap::value_parser!(u16).range(2..))]
+    chunk_type: u16,
     /// The content in each Data packet.
     #[arg(long, value_name = "SIZE", default_value = "4KiB")]
     chunk_size: Size,
@@ -57,7 +61,9 @@ struct Common {
 
 impl Common {
     fn catalogue(&self) -> Result<Catalogue> {
-        Catalogue::new(&self.prefix.0, self.chunk_size.0)
+        let mut catalogue = Catalogue::new(&self.prefix.0, self.chunk_size.0)?;
+        catalogue.ccnx_chunk_type = catalogue.ccnx_chunk_type.and(Some(self.chunk_type));
+        Ok(catalogue)
     }
 
     fn endpoint(&self) -> Result<Endpoint> {

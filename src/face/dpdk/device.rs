@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, ensure};
 
+use super::interface::Interface;
 use super::{Wanted, eal, steering, sys};
 use crate::config::DpdkPort;
 use crate::face::address::Mac;
-use crate::face::interface::Interface;
 use crate::face::{Card, PortStatus};
 
 /// Drivers that are given their queues as arguments, and may deliver to any of them.
@@ -152,7 +152,7 @@ impl Device {
             ..PortStatus::default()
         };
         let interface =
-            (!config.is_pci() && can.interface != 0).then(|| Interface::with_index(can.interface));
+            (!config.is_pci() && can.interface != 0).then(|| Interface::with_all_multicast(can.interface));
         Ok(Self {
             raw,
             queues,
@@ -161,7 +161,7 @@ impl Device {
             is_up: true.into(),
             chains: can.chains,
             shared: OnceLock::new(),
-            interface: interface.transpose().context("cannot find its kernel interface")?,
+            interface: interface.transpose().context("cannot ask its kernel interface for multicast")?,
             status,
         })
     }

@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
+use super::interface::Interface;
 use super::sys;
 use crate::config::DpdkPort;
-use crate::face::interface::Interface;
 
 /// `net_af_packet` has fixed frames, 2,048 bytes unless told. These hold an MTU of 9,000.
 const AF_PACKET_FRAME_BYTES: u16 = 10240;

@@ -4,6 +4,7 @@
 
 mod device;
 mod eal;
+mod interface;
 mod mbuf;
 mod queue;
 mod steering;

@@ -18,7 +18,7 @@ use self::fragments::Fragments;
 use self::ip::Datagram;
 use self::neighbours::Neighbours;
 use super::Inbox;
-use super::address::{ETHER_TYPE, Mac, Peer};
+use super::address::{CCNX_ETHER_TYPE, ETHER_TYPE, Mac, Peer, ether_type_of};
 use crate::counters::Counter;
 use crate::time::Time;
 use crate::wire::tlv::Writer;
@@ -168,7 +168,7 @@ impl Stack {
             return Err(Counter::ForeignFrame);
         }
         match kind {
-            ETHER_TYPE if to == ours.mac || to == Mac::NDN_GROUP => {
+            ETHER_TYPE | CCNX_ETHER_TYPE if to == ours.mac || to == Mac::NDN_GROUP => {
                 if let Some(buf) = inbox.add(frame.len - at) {
                     (frame.copy)(at, buf);
                     // As in NFD, all multicast traffic shares the group's face.
@@ -229,7 +229,11 @@ impl Stack {
         let (remote, local) = match *to {
             Peer::Udp { remote, local } => (remote, local),
             Peer::Ether(mac) => {
-                self.identity.put_ethernet(&mut envelope.bytes, mac, ETHER_TYPE);
+                self.identity.put_ethernet(
+                    &mut envelope.bytes,
+                    mac,
+                    ether_type_of(parts[usize::from(parts[0].is_empty())]),
+                );
                 return Some(envelope);
             }
         };

@@ -4,13 +4,30 @@ use super::{Event, Receiver, Source, count_packet};
 use crate::counters::Counter;
 use crate::face::address::Peer;
 use crate::face::reassembly::Fragment;
+use crate::forward::ccnx;
 use crate::forward::faces::{Face, Flags};
 use crate::forward::packet::{Kind, Packet};
 use crate::mem::pool::{BufMut, Pool};
-use crate::time::Time;
+use crate::time::{Time, unix_ms};
+use crate::wire::ccnx::{Message, is_ccnx};
 use crate::wire::data::Data;
 use crate::wire::interest::Interest;
 use crate::wire::lp;
+
+fn check_stranger(frame: &[u8]) -> Result<(), Counter> {
+    if is_ccnx(frame) {
+        return Ok(Message::parse(frame).map(drop)?);
+    }
+    match lp::Frame::parse(frame)? {
+        lp::Frame { payload, .. } if payload.is_empty() => return Err(Counter::UnknownPeer),
+        lp::Frame { piece: Some(_), .. } => {}
+        lp::Frame { payload, fields, .. } => match Kind::of(payload.of(frame), &fields) {
+            Kind::Data => _ = Data::parse(payload.of(frame))?,
+            Kind::Interest | Kind::Nack => _ = Interest::parse(payload.of(frame))?,
+        },
+    }
+    Ok(())
+}
 
 impl Receiver {
     #[inline]
@@ -52,14 +69,7 @@ impl Receiver {
         if !self.ports[port].accepts_strangers {
             return Err(Counter::UnknownPeer);
         }
-        match lp::Frame::parse(frame)? {
-            lp::Frame { payload, .. } if payload.is_empty() => return Err(Counter::UnknownPeer),
-            lp::Frame { piece: Some(_), .. } => {}
-            lp::Frame { payload, fields, .. } => match Kind::of(payload.of(frame), &fields) {
-                Kind::Data => _ = Data::parse(payload.of(frame))?,
-                Kind::Interest | Kind::Nack => _ = Interest::parse(payload.of(frame))?,
-            },
-        }
+        check_stranger(frame)?;
         let flags = Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group());
         let opened = self.faces.open_for_stranger(peer.hash(self.ports[port].secret), flags, self.index);
         let (face, is_new) = opened.ok_or(Counter::FaceLimit)?;
@@ -92,7 +102,33 @@ impl Receiver {
             }
             Err(other) => other,
         };
-        self.decode_any(other, face, pool, packets, now)
+        if is_ccnx(&other) {
+            self.decode_ccnx(other, face, pool, packets, now)
+        } else {
+            self.decode_any(other, face, pool, packets, now)
+        }
+    }
+
+    #[inline(never)]
+    fn decode_ccnx(
+        &mut self,
+        buf: BufMut,
+        face: Face,
+        pool: &mut Pool,
+        packets: &mut Vec<Packet>,
+        now: Time,
+    ) -> Result<(), Counter> {
+        let packet = ccnx::decode(buf, face, self.chunk_type, pool, (now, unix_ms)).map_err(|refusal| {
+            if let Some((fields, interest)) = refusal.returned {
+                self.counters.bump(Counter::NacksOut);
+                self.send(face, &fields, &interest, now);
+            }
+            refusal.counter
+        })?;
+        self.counters.bump(Counter::CcnxIn);
+        count_packet(&self.faces.usage(self.index, face.id).received, packet.kind);
+        packets.push(packet);
+        Ok(())
     }
 
     #[inline(never)]

@@ -119,6 +119,8 @@ pub struct Receiver {
     faces: Arc<FaceTable>,
     counters: Arc<Counters>,
     tap: Tap,
+    /// The type of a CCNx name segment that holds a chunk number.
+    pub chunk_type: u16,
     rng: fastrand::Rng,
 }
 
@@ -158,6 +160,7 @@ impl Receiver {
             faces,
             counters,
             tap,
+            chunk_type: crate::wire::ccnx::DEFAULT_CHUNK_TYPE,
             rng: fastrand::Rng::with_seed(crate::mem::secret()),
         }
     }

@@ -9,8 +9,8 @@ use crate::forward::faces::{Face, FaceId, Flags};
 use crate::forward::packet::Kind;
 use crate::mem::pool::Buf;
 use crate::time::Time;
-use crate::wire::MAX_PACKET_BYTES;
 use crate::wire::lp::LinkFields;
+use crate::wire::{MAX_PACKET_BYTES, ccnx};
 
 const MTU_REFRESH_MS: u64 = 2000;
 const QUEUE_REFRESH_MS: u64 = 10;
@@ -36,6 +36,7 @@ impl Receiver {
         let fields = if face.flags.has(Flags::CONGESTION_MARKING)
             && self.should_mark(id, now)
             && packet.len() <= MAX_MARKED_BYTES
+            && !ccnx::is_ccnx(packet)
         {
             self.counters.bump(Counter::CongestionMarks);
             marked = LinkFields { congestion_mark: 1, ..*fields };
@@ -82,8 +83,16 @@ impl Receiver {
         packet: &Buf,
         now: Time,
     ) -> Result<usize, Counter> {
-        let header;
-        let frame = if fields.is_empty() {
+        let (header, fixed);
+        let frame = if let Some(len) = ccnx::stated_len(packet) {
+            self.counters.bump(Counter::CcnxOut);
+            if packet[1] == ccnx::OBJECT {
+                Frame { header: &[], packet, range: 0..len }
+            } else {
+                fixed = ccnx::outgoing_header(packet, fields.nack);
+                Frame { header: &fixed, packet, range: fixed.len()..len }
+            }
+        } else if fields.is_empty() {
             Frame::new(&[], packet)
         } else {
             header = fields.header(None, packet.len());
@@ -126,7 +135,10 @@ impl Receiver {
             details.link_mtu.set(port.mtu(peer) as u64);
         }
         let limit = Some(details.mtu.get()).filter(|&mtu| mtu < MAX_PACKET_BYTES as u64);
-        let mtu = details.link_mtu.get().min(limit.unwrap_or(u64::MAX)) as usize;
+        // CCNx has no fragments of its own, so it relies on IP's.
+        let is_ccnx = ccnx::is_ccnx(frame.packet);
+        let link_mtu = if is_ccnx && port.makes_ip_fragments() { u64::MAX } else { details.link_mtu.get() };
+        let mtu = link_mtu.min(limit.unwrap_or(u64::MAX)) as usize;
         let mut bytes = 0;
         let mut send = |frame: Frame<'_>| {
             if face.flags.has(Flags::CAPTURED) {
@@ -137,6 +149,8 @@ impl Receiver {
         };
         if frame.len() <= mtu {
             send(frame);
+        } else if is_ccnx {
+            return Err(Counter::MtuTooSmall);
         } else {
             let fragments = fields
                 .fragments(frame.packet.len(), mtu, attached.next_sequence)

@@ -158,6 +158,10 @@ impl Port for UdpPort {
         batch::path_mtu(*remote).unwrap_or(fallback).saturating_sub(headers)
     }
 
+    fn makes_ip_fragments(&self) -> bool {
+        true
+    }
+
     fn queued_bytes(&self) -> usize {
         batch::unsent_bytes(self.socket.as_fd())
     }

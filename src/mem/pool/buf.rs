@@ -210,6 +210,18 @@ impl BufMut {
         *view = Span { at: view.at + span.at, len: span.len };
     }
 
+    /// Makes it `len` bytes long, if there is room. Any new bytes are arbitrary.
+    #[inline(always)]
+    #[must_use]
+    pub fn resize(&mut self, len: usize) -> bool {
+        let header = self.header();
+        let fits = HEADER_BYTES + usize::from(header.view.at) + len <= usize::from(header.lines) * LINE;
+        if fits {
+            header.view.len = len as u16;
+        }
+        fits
+    }
+
     #[inline]
     pub fn set_label(&mut self, label: Label) {
         let header = self.header();

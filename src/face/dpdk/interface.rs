@@ -2,24 +2,43 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixDatagram;
+
+use socket2::{Domain, Socket, Type};
 
 /// `ETHTOOL_GLINK`. The carrier changes at once, while the interface's flags can lag by a second.
 const GET_CARRIER: u32 = 10;
 
 pub struct Interface {
     name: Vec<u8>,
-    socket: UnixDatagram,
+    socket: Socket,
 }
 
 impl Interface {
     pub fn named(name: &[u8]) -> io::Result<Self> {
-        Ok(Self { name: name.into(), socket: UnixDatagram::unbound()? })
+        Ok(Self { name: name.into(), socket: Socket::new(Domain::UNIX, Type::DGRAM, None)? })
     }
 
-    #[cfg(feature = "dpdk")]
-    pub fn with_index(index: u32) -> io::Result<Self> {
-        Self::named(nix::net::if_::if_indextoname(index)?.as_bytes())
+    /// The interface passes all multicast for as long as this lasts, which DPDK's drivers cannot ask of it.
+    pub fn with_all_multicast(index: u32) -> io::Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+        let wish = libc::packet_mreq {
+            mr_ifindex: index as i32,
+            mr_type: libc::PACKET_MR_ALLMULTI as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        // SAFETY: the option's value is this structure, and its size is given.
+        let result = unsafe {
+            libc::setsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_PACKET,
+                libc::PACKET_ADD_MEMBERSHIP,
+                (&raw const wish).cast(),
+                size_of_val(&wish) as u32,
+            )
+        };
+        nix::errno::Errno::result(result)?;
+        Ok(Self { name: nix::net::if_::if_indextoname(index)?.into_bytes(), socket })
     }
 
     /// `data` is for requests that point to more.

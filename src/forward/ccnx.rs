@@ -1,0 +1,111 @@
+//! Where CCNx departs from NDN in the one pipeline: how a packet enters, and which Interests go upstream (RFC 8569).
+
+use super::Forwarder;
+use super::faces::{Face, Flags};
+use super::packet::{Kind, Packet};
+use super::pit::{EntryId, Stored};
+use super::routes::NextHops;
+use crate::counters::Counter;
+use crate::mem::pool::{Buf, BufMut, Label, Pool};
+use crate::time::Time;
+use crate::wire::ccnx::key::Trailer;
+use crate::wire::ccnx::{self, FIXED_BYTES, HOP_LIMIT_AT, INTEREST, Message, OBJECT};
+use crate::wire::interest::Interest;
+use crate::wire::lp::{LinkFields, NackReason};
+use crate::wire::name::Name;
+use crate::wire::segment::Chunk;
+use crate::wire::{MAX_PACKET_BYTES, Span};
+
+/// Why a packet did not enter, and the Interest to return to its sender, if any.
+pub struct Refusal {
+    pub counter: Counter,
+    pub returned: Option<(LinkFields, Buf)>,
+}
+
+#[cold]
+fn refuse(frame: BufMut, face: Face, counter: Counter, reason: NackReason) -> Refusal {
+    let has_header = ccnx::stated_len(&frame).is_some_and(|len| (FIXED_BYTES..=frame.len()).contains(&len));
+    let can_return = has_header && frame[1] == INTEREST && !face.flags.has(Flags::MULTI_ACCESS);
+    Refusal {
+        counter,
+        returned: can_return.then(|| (LinkFields { nack: Some(reason), ..LinkFields::NONE }, frame.freeze())),
+    }
+}
+
+/// Checks a frame that starts as CCNx does, and puts its key after it. The wall clock is read only for an object
+/// that can expire.
+#[inline(always)]
+pub fn decode(
+    mut buf: BufMut,
+    face: Face,
+    chunk_type: u16,
+    pool: &mut Pool,
+    (now, unix_ms): (Time, impl FnOnce() -> u64),
+) -> Result<Packet, Refusal> {
+    let message = match Message::parse(&buf) {
+        Ok(message) => message,
+        Err(why) => return Err(refuse(buf, face, why.into(), NackReason::Malformed)),
+    };
+    if message.kind == INTEREST && buf[HOP_LIMIT_AT] == 0 && !face.flags.has(Flags::LOCAL) {
+        return Err(refuse(buf, face, Counter::HopLimit, NackReason::HopLimit));
+    }
+    let trailer = match message.wanted_hash(&buf) {
+        Ok(hash) => Trailer::new(&buf, message, hash, chunk_type),
+        Err(reason) => return Err(refuse(buf, face, Counter::UnsupportedHash, reason)),
+    };
+    let (len, whole_len) = (usize::from(message.len), usize::from(message.len) + trailer.len(&buf));
+    if whole_len > MAX_PACKET_BYTES {
+        return Err(refuse(buf, face, Counter::TooLarge, NackReason::MtuTooLarge));
+    }
+    if !buf.resize(whole_len) {
+        let Some(mut larger) = pool.alloc(whole_len) else {
+            return Err(refuse(buf, face, Counter::NoBuffer, NackReason::NoResources));
+        };
+        larger[..len].copy_from_slice(&buf[..len]);
+        pool.release(std::mem::replace(&mut buf, larger).freeze());
+    }
+    let (packet, after) = buf.split_at_mut(len);
+    trailer.write(after, packet);
+
+    let span = Span::new(len, len + trailer.key_len());
+    let key = Name { span, chunk: Chunk::of(span.of(&buf)) };
+    let mut fields = LinkFields { nack: message.reason, ..LinkFields::NONE };
+    let (interest, kind) = if message.kind == OBJECT {
+        let left_ms = message.keep_until_unix_ms.map_or(u64::MAX, |until| until.saturating_sub(unix_ms()));
+        buf.set_label(Label { name: span, fresh_until: now.after_ms(left_ms) });
+        fields.no_cache = left_ms == 0;
+        (Interest::named(key), Kind::Data)
+    } else {
+        let kind = if message.kind == INTEREST { Kind::Interest } else { Kind::Nack };
+        (Interest::ccnx(key, message.lifetime_ms, span.end() < whole_len), kind)
+    };
+    Ok(Packet { buf: buf.freeze(), interest, fields, face: face.id, kind })
+}
+
+impl Forwarder {
+    /// Whether a CCNx Interest may wait on a pending one: only from a new face, and with no more hops left.
+    pub(super) fn may_aggregate(&self, id: EntryId, packet: &Packet, now: Time) -> bool {
+        let valid = || self.pit.downstreams(id).filter(|downstream| downstream.expiry >= now);
+        self.has_pending_upstream(id, now)
+            && self.pit.upstream(id, packet.face).is_none()
+            && valid().all(|earlier| earlier.face != packet.face)
+            && valid().any(|earlier| earlier.stored.buf[HOP_LIMIT_AT] >= packet.buf[HOP_LIMIT_AT])
+    }
+
+    /// Removes the next hops that a CCNx Interest cannot reach, and says why it would be returned if none is left.
+    pub(super) fn keep_reachable(&self, stored: &Stored, hops: &mut NextHops) -> (Counter, NackReason) {
+        let mut why = (Counter::NoRoute, NackReason::NoRoute);
+        hops.retain(|hop| {
+            let details = self.faces.details(hop.face);
+            if stored.buf[HOP_LIMIT_AT] <= 1 && !self.is_local(hop.face) {
+                why = (Counter::HopLimit, NackReason::HopLimit);
+            } else if ccnx::wire_len(&stored.buf) as u64 > details.mtu.get().min(details.link_mtu.get()) {
+                why = (Counter::MtuTooSmall, NackReason::MtuTooLarge);
+            } else {
+                return true;
+            }
+            false
+        });
+        why
+    }
+}
