@@ -180,6 +180,22 @@ class Lab:
             run("ip", "-n", name, "link", "set", "lo", "up")
         return [["ip", "netns", "exec", name] for name in names]
 
+    def network(self, hosts):
+        """Namespaces on one bridge, as command prefixes. Host N has the address 10.0.0.N."""
+        names = [f"{self.dir.name}-{self.path('ns').name}" for _ in range(hosts + 1)]
+        for name in names:
+            run("ip", "netns", "add", name)
+            self.undo.append(["ip", "netns", "delete", name])
+        switch = ["ip", "-n", names[0], "link"]
+        run(*switch, "add", "switch", "up", "type", "bridge")
+        for host, name in enumerate(names[1:], 1):
+            end = ["peer", "name", "wire", "netns", name]
+            run(*switch, "add", f"port{host}", "up", "master", "switch", "type", "veth", *end)
+            run("ip", "-n", name, "address", "add", f"10.0.0.{host}/24", "dev", "wire")
+            for link in ("wire", "lo"):
+                run("ip", "-n", name, "link", "set", link, "up")
+        return [["ip", "netns", "exec", name] for name in names[1:]]
+
     def loop_device(self, size, sector=512, backing=None):
         backing = backing or self.path("img")
         backing.touch()

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
-from conftest import H2C, H2C_DPDK, eventually, run
+from conftest import H2C, H2C_DPDK, eventually, refused, run
 from test_dpdk_udp import THEIRS, joined
 
 from wire import data, interest
@@ -191,3 +191,11 @@ def test_the_benchmark_compares_the_formats(lab):
     text = (Path(__file__).parent.parent / "bench" / "ccnx.toml").read_text().replace("2GiB", "8MiB")
     done = run(H2C, "bench", lab.write("toml", text), "--duration", "1s", "--json")
     assert json.loads(done.stdout)["scenarios"][0]["figures"][-1]["label"] == "CCNx / NDN"
+
+
+def test_a_name_that_no_packet_can_have_is_refused_with_its_cause(lab):
+    router = lab.router()
+    for name in ["ccnx:/v/0x0005=%07", "ccnx:/v/chunk:16=7"]:
+        assert "chunk:5=N" in refused("cs", "erase", name, "--connect", router.socket)
+        assert "chunk:5=N" in refused("config", "check", "--route", f"{name}=udp://127.0.0.1:9")
+    assert "%3D" in refused("cs", "erase", "ccnx:/v/a=b")

@@ -5,6 +5,7 @@
 
 mod bare;
 mod child;
+mod cluster;
 #[cfg(feature = "dpdk")]
 mod dpdk;
 pub mod figures;

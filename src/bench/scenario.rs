@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use super::figures::Findings;
-use super::{Setting, hits, original, process, restart, roles, ssd_hits, tables};
+use super::{Setting, cluster, hits, original, process, restart, roles, ssd_hits, tables};
 
 macro_rules! built_in {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("../../bench/", $name, ".toml")))),*] };
@@ -28,6 +28,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "original",
     "ssd-hits",
     "ssd-restart",
+    "cluster",
 ];
 
 #[derive(Debug, Deserialize)]
@@ -52,6 +53,7 @@ enum Measure {
     Tables(tables::Tables),
     SsdHits(ssd_hits::SsdHits),
     Restart(restart::Restart),
+    Cluster(cluster::Cluster),
 }
 
 impl Scenario {
@@ -80,6 +82,7 @@ impl Scenario {
             Measure::Tables(tables) => tables.run(setting),
             Measure::SsdHits(hits) => hits.run(setting),
             Measure::Restart(restart) => restart.run(setting),
+            Measure::Cluster(cluster) => cluster.run(setting),
         };
         let figures = figures.with_context(|| format!("in the scenario {:?}", self.name))?;
         ensure!(!figures.is_empty(), "the scenario {:?} lists nothing to measure", self.name);

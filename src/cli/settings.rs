@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
+use crate::config::cluster::{Host, Member};
 use crate::config::file::INSTALLED;
 use crate::config::size::Size;
 use crate::config::{Address, Config, Drive, LogFormat, LogLevel, MetricsAddress, Poll, Route, Text};
@@ -47,6 +48,12 @@ pub struct Settings {
     /// A static route, added to those in the file. May be repeated.
     #[arg(long, value_name = "PREFIX=udp://HOST:PORT", value_parser = parse_route)]
     route: Vec<Route>,
+    /// A router to pool the cache with, or a DNS name of several. Repeat it, with the same list on all of them.
+    #[arg(long, value_name = "udp://HOST:PORT")]
+    member: Vec<Host>,
+    /// The share of DRAM for hot content that other members own, such as 0.1 [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    front_cache: Option<f64>,
     /// Serve Prometheus metrics at http://ADDR/metrics, such as 127.0.0.1:9696.
     #[arg(long, value_name = "ADDR")]
     metrics: Option<MetricsAddress>,
@@ -80,6 +87,11 @@ impl Settings {
         config.log.level = self.log_level.unwrap_or(config.log.level);
         config.log.format = self.log_format.unwrap_or(config.log.format);
         config.routes.extend_from_slice(&self.route);
+        config.cluster.front_cache = self.front_cache.unwrap_or(config.cluster.front_cache);
+        if !self.member.is_empty() {
+            let member = |host: &Host| Member { address: Text(host.clone()), weight: None, group: None };
+            config.cluster.members = self.member.iter().map(member).collect();
+        }
         let drives = &mut config.ssd.drives;
         if !self.ssd.is_empty() {
             *drives = self.ssd.iter().map(|path| Drive { path: path.clone(), size: None }).collect();

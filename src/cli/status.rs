@@ -51,6 +51,20 @@ pub fn run(args: &Args) -> Result<()> {
             &format_args!("{}, link {}: {port}", port.name, if port.is_up { "up" } else { "DOWN" }),
         ]);
     }
+    for member in &status.members {
+        let health = match (member.is_self, member.is_up, member.disagrees) {
+            (true, ..) => "this router",
+            (_, false, _) => "SILENT",
+            (_, _, true) => "up, but its member list or segment_chunks DIFFERS",
+            _ => "up",
+        };
+        let group = member.group.as_ref().map(|group| format!(" in {group:?}")).unwrap_or_default();
+        let (address, weight, percent) = (&member.address, member.weight, member.share * 100.0);
+        summary.row(&[
+            &"member",
+            &format_args!("{address}{group}, weight {weight}, owns {percent:.1}%, {health}"),
+        ]);
+    }
     if status.is_config_refused {
         summary.row(&[&"config", &"the latest reload was refused; the log says why"]);
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::size::Size;
 use super::{Config, Layout, Limits, MAX_DIRECT_WORKERS, device_name};
@@ -12,9 +12,9 @@ use crate::face::address::Remote;
 use crate::forward::MAX_BURST;
 use crate::forward::routes::MAX_DEPTH;
 use crate::store::StoreConfig;
-use crate::wire::name;
 use crate::wire::segment::MAX_SEGMENT_CHUNKS;
 use crate::wire::uri::Uri;
+use crate::wire::{ccnx, name};
 
 const MIN_DRAM_PER_WORKER: u64 = 64 << 10;
 
@@ -38,6 +38,7 @@ impl Config {
         self.check_threads()?;
         self.check_cache()?;
         self.check_limits()?;
+        self.cluster.check()?;
         self.check_faces()
     }
 
@@ -134,6 +135,8 @@ impl Config {
             .map(|route| &route.prefix)
             .chain(self.strategies.iter().map(|choice| &choice.prefix));
         for prefix in prefixes.map(|prefix| &prefix.0.0) {
+            ccnx::uri::check_chunks(prefix, self.ccnx.chunk_type)
+                .with_context(|| format!("in the prefix {}", Uri(prefix)))?;
             ensure!(
                 name::depth(prefix) <= MAX_DEPTH,
                 "the prefix {} has more than {MAX_DEPTH} components",

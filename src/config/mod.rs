@@ -1,6 +1,7 @@
 //! The router's settings: the TOML file, with flags laid over it, checked before anything starts.
 
 mod check;
+pub mod cluster;
 mod dpdk;
 pub mod file;
 pub mod size;
@@ -32,6 +33,7 @@ pub struct Config {
     pub limits: Limits,
     pub forwarding: Forwarding,
     pub ccnx: Ccnx,
+    pub cluster: cluster::Cluster,
     pub log: Log,
     pub metrics: Metrics,
     #[serde(rename = "face")]
@@ -343,6 +345,7 @@ impl Config {
                 limits,
                 forwarding,
                 ccnx,
+                cluster,
                 log,
                 metrics,
                 dpdk,
@@ -350,7 +353,7 @@ impl Config {
                 routes: _,
                 strategies: _,
             } = config;
-            let tables: [(_, &dyn std::fmt::Debug); 10] = [
+            let tables: [(_, &dyn std::fmt::Debug); 11] = [
                 ("listen", listen),
                 ("threads", threads),
                 ("cache", cache),
@@ -358,6 +361,7 @@ impl Config {
                 ("limits", limits),
                 ("forwarding", forwarding),
                 ("ccnx", ccnx),
+                ("cluster.front_cache", &cluster.front_cache),
                 ("log.format", &log.format),
                 ("metrics", metrics),
                 ("dpdk", dpdk),

@@ -84,7 +84,9 @@ impl FromStr for Strategy {
 
     fn from_str(text: &str) -> Result<Self> {
         let found = Self::ALL.into_iter().find(|strategy| strategy.label().0 == text);
-        found.with_context(|| format!("{text:?} is not a strategy: choose best-route, multicast or random"))
+        found.with_context(|| {
+            format!("{text:?} is not a strategy: choose best-route, multicast, random or hash-routing")
+        })
     }
 }
 

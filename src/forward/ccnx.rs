@@ -1,10 +1,12 @@
 //! Where CCNx departs from NDN in the one pipeline: how a packet enters, and which Interests go upstream (RFC 8569).
 
-use super::Forwarder;
 use super::faces::{Face, Flags};
+use super::nack::Cause;
 use super::packet::{Kind, Packet};
-use super::pit::{EntryId, Stored};
+use super::pit::{EntryId, Pit, Stored, Upstream};
 use super::routes::NextHops;
+use super::strategy::Outgoing;
+use super::{Context, Egress, Forwarder};
 use crate::counters::Counter;
 use crate::mem::pool::{Buf, BufMut, Label, Pool};
 use crate::time::Time;
@@ -85,11 +87,49 @@ pub fn decode(
 impl Forwarder {
     /// Whether a CCNx Interest may wait on a pending one: only from a new face, and with no more hops left.
     pub(super) fn may_aggregate(&self, id: EntryId, packet: &Packet, now: Time) -> bool {
-        let valid = || self.pit.downstreams(id).filter(|downstream| downstream.expiry >= now);
-        self.has_pending_upstream(id, now)
+        let reaches_as_far = |sent: &Upstream| {
+            self.may_answer(sent, now) && sent.expiry > now && sent.hop_limit >= packet.buf[HOP_LIMIT_AT]
+        };
+        self.pit.upstreams(id).any(reaches_as_far)
             && self.pit.upstream(id, packet.face).is_none()
-            && valid().all(|earlier| earlier.face != packet.face)
-            && valid().any(|earlier| earlier.stored.buf[HOP_LIMIT_AT] >= packet.buf[HOP_LIMIT_AT])
+            && self.pit.downstreams(id).all(|earlier| earlier.expiry < now || earlier.face != packet.face)
+    }
+
+    /// Where a return is the fault of some consumers' own Interests, passes it to those alone, and forwards another's.
+    /// False if it concerns them all.
+    #[cold]
+    pub(super) fn return_to_senders<E: Egress>(
+        &mut self,
+        id: EntryId,
+        returned: &Packet,
+        cx: &mut Context<'_, E>,
+    ) -> bool {
+        let Some(reason) = returned.fields.nack else { return false };
+        let is_at_fault = |sent: &[u8]| match reason {
+            NackReason::HopLimit => sent[HOP_LIMIT_AT].saturating_sub(1) <= returned.buf[HOP_LIMIT_AT],
+            NackReason::MtuTooLarge | NackReason::Malformed => {
+                sent[FIXED_BYTES..] == returned.buf[FIXED_BYTES..]
+            }
+            _ => true,
+        };
+        let first = |pit: &Pit, at_fault: bool| {
+            let mut downstreams = pit.downstreams(id);
+            downstreams
+                .find(|one| is_at_fault(&one.stored.buf) == at_fault)
+                .map(|one| (one.face, one.stored.clone()))
+        };
+        let (Some(_), Some((from, stored))) = (first(&self.pit, true), first(&self.pit, false)) else {
+            return false;
+        };
+        while let Some((face, _)) = first(&self.pit, true) {
+            self.nack_downstreams(id, Some(face), reason, Cause::default(), cx);
+        }
+        self.apply_strategy(
+            Outgoing { entry: id, stored: &stored, from, congestion_mark: 0 },
+            &LinkFields::NONE,
+            cx,
+        );
+        true
     }
 
     /// Removes the next hops that a CCNx Interest cannot reach, and says why it would be returned if none is left.

@@ -242,3 +242,30 @@ fn the_two_name_spaces_never_meet() {
     assert_eq!((rig.gives(b, &interest(&name("ccnx:/a"))), rig.counters.get(Counter::BadName)), (vec![], 1));
     rig.assert_drains();
 }
+
+#[test]
+fn an_interest_waits_only_on_one_that_was_sent_as_far_and_is_still_alive() {
+    let (mut rig, [a, b, c], [up, _]) = scene();
+    let ask = |hops, ms| Sample::interest(A).hops(hops).header(LIFETIME, ms).build();
+    assert_eq!((rig.reaches(a, &ask(200, 100)), rig.reaches(b, &ask(200, 3000))), (vec![up], vec![]));
+    rig.advance_ms(250);
+    assert_eq!((rig.reaches(c, &ask(2, 3000)), rig.reaches(a, &ask(100, 3000)).len()), (vec![up], 1));
+    rig.assert_drains();
+    assert_eq!((rig.reaches(a, &ask(9, 0)), rig.reaches(b, &ask(9, 3000)).len()), (vec![up], 1));
+}
+
+#[test]
+fn a_return_that_one_consumer_caused_goes_to_that_one_alone() {
+    let (near, large) = (Sample::interest(A).hops(2), Sample::interest(A).with(0x1003, &[0; 3000]));
+    for (faulty, hops, code) in [(near, 2, 2), (large, 64, 7)] {
+        let (mut rig, [a, b, _], [up, other]) = scene();
+        rig.close(other);
+        let sent = rig.gives(a, &faulty.clone().hops(hops).build()).remove(0).1;
+        rig.receive(b, &ask(A));
+        let expected =
+            [(a, returned(&faulty.hops(hops).build(), code)), (up, Sample::interest(A).hops(63).build())];
+        assert_eq!(rig.gives(up, &returned(&sent, code)), expected);
+        assert_eq!(rig.reaches(up, &Sample::object(A, b"x").build()), [b]);
+        rig.assert_drains();
+    }
+}

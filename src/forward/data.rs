@@ -1,6 +1,7 @@
 //! The Data pipeline. Data is matched by name alone, and is cached only if it answered an Interest.
 
 use super::faces::FaceId;
+use super::hash_routing::Keep;
 use super::packet::Packet;
 use super::pit::{EntryId, Stored};
 use super::{Context, Egress, Forwarder, Relay, dead_nonces, name_hash, send};
@@ -46,13 +47,14 @@ impl Forwarder {
         let (data, from, fields) = (&packet.buf, packet.face, &packet.fields);
         let arrival = Arrival { from, congestion_mark: fields.congestion_mark, no_cache: fields.no_cache };
         let mut served = Served::new();
-        let mut is_admitted = false;
+        let mut keep = None;
         while let Some(id) = self.find_answered(name_hash(key), packet.name(), data, from) {
+            keep = keep.max(Some(self.pit.entry(id).keep));
             self.satisfy(id, data, arrival, &mut served, cx);
-            is_admitted = true;
         }
-        if is_admitted {
-            self.admit(key, data, arrival.no_cache);
+        let is_admitted = keep.is_some();
+        if let Some(keep) = keep {
+            self.admit(key, data, if arrival.no_cache { Keep::No } else { keep });
         }
         if !self.pending_prefixes.is_empty() {
             return self.offer_after(
@@ -107,15 +109,16 @@ impl Forwarder {
         let prefix = offer.hash_key.as_ref().map_or(&data.name()[..offer.prefix_len.into()], |key| key);
         let hash = name_hash(self.store.key_of(prefix));
         while let Some(id) = self.find_answered(hash, prefix, data, arrival.from) {
+            let keep = if arrival.no_cache { Keep::No } else { self.pit.entry(id).keep };
             // The cache hears first, so that it is ready when the consumer asks again.
             if !std::mem::replace(&mut offer.is_admitted, true) {
-                let admit = Relay::Admit { data: data.clone(), no_cache: arrival.no_cache };
+                let admit = Relay::Admit { data: data.clone(), keep };
                 if !self.relay(self.worker_of(data.name()), admit, cx) {
                     // Delivering it now would leave any older Data of its name in the cache.
                     return;
                 }
             }
-            if self.admits && !arrival.no_cache && offer.hash_key.is_none() {
+            if self.admits && keep != Keep::No && offer.hash_key.is_none() {
                 self.aliases.insert(hash, data.name());
             }
             self.satisfy(id, data, arrival, &mut offer.served, cx);
@@ -165,13 +168,18 @@ impl Forwarder {
         let soon_stale = data.label().fresh_until.ms_since(cx.now) < dead_nonces::LIFETIME_MS;
         let can_loop = (self.pit.entry(id).must_be_fresh && soon_stale)
             || arrival.no_cache
+            || self.pit.entry(id).keep == Keep::No
             || !self.admits
             || !self.serves;
         self.retire(id, can_loop, cx.now);
     }
 
     #[inline]
-    pub(super) fn admit(&mut self, key: Key, data: &Buf, no_cache: bool) {
-        if self.admits && !no_cache { self.store.insert(key, data) } else { self.store.supersede(key, data) }
+    pub(super) fn admit(&mut self, key: Key, data: &Buf, keep: Keep) {
+        if self.admits && keep != Keep::No {
+            self.store.insert_in(key, data, keep == Keep::InFrontCache)
+        } else {
+            self.store.supersede(key, data)
+        }
     }
 }

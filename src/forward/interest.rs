@@ -1,9 +1,12 @@
 //! The Interest pipeline.
 
 use super::faces::{FaceId, Flags};
+use super::hash_routing::Leg;
 use super::packet::Packet;
 use super::pit::{Claim, Downstream, EntryId, Stored};
+use super::strategy::Outgoing;
 use super::{Context, Egress, Forwarder, Relay, name_hash, send};
+use crate::cluster::probe;
 use crate::counters::Counter;
 use crate::mem::pool::{Buf, BufMut};
 use crate::store::{Key, Lookup, MapId, Query, TicketId};
@@ -116,15 +119,29 @@ impl Forwarder {
     }
 
     pub(super) fn on_miss<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
+        if self.owners.is_in_use() && packet.name().starts_with(probe::PREFIX) {
+            return self.pass_probe(&packet.buf, packet.face, FaceId::MANAGEMENT, cx);
+        }
         let found = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf);
+        let is_back = found.is_some_and(|id| self.has_come_back(id, packet));
         let waits = packet.interest.is_ccnx && found.is_some_and(|id| self.may_aggregate(id, packet, cx.now));
+        let is_loop = !is_back
+            && (self.is_dead(packet, name_hash(key), cx.now)
+                || found.is_some_and(|id| self.is_looping(id, packet)));
+        if is_loop {
+            return self.refuse(packet, Counter::Loop, cx);
+        }
         match self.add_to_pit(packet, name_hash(key), found, cx.now) {
-            Ok((id, stored)) => {
+            Ok((entry, stored)) => {
                 self.counters.bump(Counter::Misses);
-                if waits {
-                    self.counters.bump(Counter::Aggregated)
-                } else {
-                    self.forward(id, &stored, packet, cx)
+                match is_back.then(|| self.pit.entry(entry).leg) {
+                    Some(Leg::Redirected(owner)) => self.release(
+                        Outgoing { entry, stored: &stored, from: packet.face, congestion_mark: 0 },
+                        owner,
+                        cx,
+                    ),
+                    _ if waits => self.counters.bump(Counter::Aggregated),
+                    _ => self.forward(entry, &stored, packet, cx),
                 }
                 self.pit.pool.release(stored.buf);
             }
@@ -140,9 +157,6 @@ impl Forwarder {
         found: Option<EntryId>,
         now: Time,
     ) -> Result<(EntryId, Stored), Counter> {
-        if self.is_dead(packet, hash, now) || found.is_some_and(|id| self.is_looping(id, packet)) {
-            return Err(Counter::Loop);
-        }
         if found.is_none() && packet.interest.digest(&packet.buf).is_some() {
             self.pit.check_digests(hash, packet.name(), packet.face)?;
         }
@@ -172,7 +186,7 @@ impl Forwarder {
     }
 
     /// A nonce that the entry knows is a loop, unless the same point-to-point face is repeating itself.
-    fn is_looping(&self, id: EntryId, packet: &Packet) -> bool {
+    pub(super) fn is_looping(&self, id: EntryId, packet: &Packet) -> bool {
         let Some(nonce) = packet.interest.nonce else { return false };
         let senders = || self.pit.downstreams(id).filter(|downstream| downstream.stored.nonce() == nonce);
         let is_repeat =
@@ -183,11 +197,16 @@ impl Forwarder {
 
     #[inline]
     pub(super) fn is_local(&self, face: FaceId) -> bool {
-        self.faces.get(face).is_some_and(|face| face.flags.has(Flags::LOCAL))
+        self.has_flag(face, Flags::LOCAL)
+    }
+
+    #[inline]
+    pub(super) fn has_flag(&self, face: FaceId, flag: Flags) -> bool {
+        self.faces.get(face).is_some_and(|face| face.flags.has(flag))
     }
 
     pub(super) fn is_multi_access(&self, face: FaceId) -> bool {
-        self.faces.get(face).is_some_and(|face| face.flags.has(Flags::MULTI_ACCESS))
+        self.has_flag(face, Flags::MULTI_ACCESS)
     }
 
     /// Copies the Interest into the PIT's pool, as it will go upstream. A CCNx one is kept as it came, in case it is

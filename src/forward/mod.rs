@@ -5,6 +5,7 @@ pub mod ccnx;
 mod data;
 mod dead_nonces;
 pub mod faces;
+mod hash_routing;
 mod interest;
 mod nack;
 pub mod packet;
@@ -17,6 +18,8 @@ mod upkeep;
 
 #[cfg(test)]
 mod ccnx_tests;
+#[cfg(test)]
+mod cluster_tests;
 #[cfg(any(test, fuzzing))]
 pub mod rig;
 #[cfg(test)]
@@ -28,12 +31,14 @@ use std::sync::Arc;
 use self::data::Offer;
 use self::dead_nonces::DeadNonces;
 use self::faces::{Face, FaceId, FaceTable, Flags};
+use self::hash_routing::Keep;
 use self::packet::{Kind, Packet};
 use self::parking::Parking;
 use self::pit::Pit;
 pub use self::pit::PitLimits;
 use self::prefixes::{Aliases, PendingPrefixes};
 use self::routes::Routes;
+use crate::cluster::owners::Owners;
 use crate::counters::{Counter, Counters};
 use crate::mem::pool::Buf;
 use crate::store::{Key, MapId, Store, StoreConfig};
@@ -58,7 +63,7 @@ pub enum Relay {
     /// Data that may answer an Interest for one of its prefixes.
     Offer(Offer),
     /// Offered Data did answer one, so its own worker may cache it.
-    Admit { data: Buf, no_cache: bool },
+    Admit { data: Buf, keep: Keep },
     /// A prefix Interest, and the name of the Data that answered it before.
     Follow { packet: Packet, target: Buf },
     /// That Data is gone or stale, so the Interest is a miss.
@@ -85,6 +90,7 @@ pub struct ForwarderConfig {
     pub regions: Vec<Vec<u8>>,
     /// How many packets ahead to prefetch payloads. Zero turns all prefetching off.
     pub prefetch: usize,
+    pub owners: Arc<Owners>,
 }
 
 pub struct Forwarder {
@@ -98,6 +104,7 @@ pub struct Forwarder {
     dead_nonces: DeadNonces,
     pending_prefixes: Arc<PendingPrefixes>,
     faces: Arc<FaceTable>,
+    owners: Arc<Owners>,
     counters: Arc<Counters>,
     rng: fastrand::Rng,
     multicast_entries: usize,
@@ -146,6 +153,7 @@ impl Forwarder {
             max_lifetime_ms: config.max_lifetime_ms,
             regions: config.regions,
             prefetch: config.prefetch,
+            owners: config.owners,
             dead_nonces: DeadNonces::new(config.dead_nonces),
             pending_prefixes,
             faces,
@@ -236,7 +244,7 @@ impl Forwarder {
     pub fn on_relay<E: Egress>(&mut self, relay: Relay, cx: &mut Context<'_, E>) {
         match relay {
             Relay::Offer(offer) => self.on_offer(offer, cx),
-            Relay::Admit { data, no_cache } => self.admit(self.store.key_of(data.name()), &data, no_cache),
+            Relay::Admit { data, keep } => self.admit(self.store.key_of(data.name()), &data, keep),
             Relay::Follow { packet, target } => self.follow_alias(packet, target, true, cx),
             Relay::Missed(packet) => self.on_miss(&packet, self.key(&packet), cx),
         }

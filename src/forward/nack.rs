@@ -1,6 +1,7 @@
 //! The Nack pipeline.
 
 use super::faces::FaceId;
+use super::hash_routing::Leg;
 use super::packet::Packet;
 use super::pit::{EntryId, Upstream};
 use super::{Context, Egress, Forwarder, name_hash, send};
@@ -26,6 +27,12 @@ impl Forwarder {
             .then_some((id, upstream))
         });
         let Some((id, upstream)) = sent else { return self.counters.bump(Counter::UnmatchedNack) };
+        // Congestion is for the consumer to hear of. Our own routes may do better than the owner's.
+        if self.pit.entry(id).leg == Leg::Redirected(packet.face)
+            && packet.fields.nack != Some(NackReason::Congestion)
+        {
+            return self.fall_back(id, packet.face, packet.fields.nack, cx);
+        }
         self.pit.set_upstream(id, Upstream { nack: packet.fields.nack, ..upstream });
         if !packet.interest.is_ccnx && !cx.routes.strategy(packet.name()).sends_nacks() {
             if !self.has_pending_upstream(id, cx.now) {
@@ -42,6 +49,9 @@ impl Forwarder {
             _ => return,
         };
         drop(waiting);
+        if only.is_none() && packet.interest.is_ccnx && self.return_to_senders(id, packet, cx) {
+            return;
+        }
         let cause = Cause { from: packet.face, congestion_mark: packet.fields.congestion_mark };
         self.nack_downstreams(id, only, least_severe.unwrap_or(NackReason::Unspecified), cause, cx);
     }

@@ -6,6 +6,7 @@
 use std::io;
 
 use super::faces::FaceId;
+use super::hash_routing::{Keep, Leg};
 use crate::counters::Counter;
 use crate::mem::list::{Linked, Links, List, NIL};
 use crate::mem::pool::{Buf, CLASS_SLACK_BYTES, Pool};
@@ -64,6 +65,8 @@ pub struct Upstream {
     pub expiry: Time,
     pub nack: Option<NackReason>,
     pub suppression_ms: u16,
+    /// That of the stored Interest, or zero.
+    pub hop_limit: u8,
 }
 
 struct Record<T> {
@@ -123,6 +126,8 @@ pub struct Entry {
     pub must_be_fresh: bool,
     /// A new route should get this Interest too.
     pub is_multicast: bool,
+    pub leg: Leg,
+    pub keep: Keep,
 }
 
 impl Default for Entry {
@@ -137,6 +142,8 @@ impl Default for Entry {
             prefix_len: None,
             must_be_fresh: false,
             is_multicast: false,
+            leg: Leg::Direct,
+            keep: Keep::Yes,
         }
     }
 }

@@ -74,6 +74,7 @@ impl Rig {
                 aliases: 256,
                 regions: Vec::new(),
                 prefetch: 1,
+                owners: Arc::default(),
             };
             adjust(&mut config);
             Forwarder::new(config, faces.clone(), Arc::clone(&prefixes), counters.clone()).unwrap()

@@ -8,7 +8,7 @@ use super::routes::NextHops;
 use super::{Context, Egress, Forwarder, send};
 use crate::counters::Counter;
 use crate::time::Time;
-use crate::wire::lp::{LinkFields, NackReason};
+use crate::wire::lp::{LinkFields, NackReason, Token};
 use crate::wire::name::{LOCALHOP, LOCALHOST};
 
 /// A retransmission within this time of the last is not forwarded. The time doubles with each that is.
@@ -22,10 +22,12 @@ pub enum Strategy {
     BestRoute,
     Multicast,
     Random,
+    /// Best-route, by way of the cluster member that owns the segment.
+    HashRouting,
 }
 
 impl Strategy {
-    pub const ALL: [Self; 3] = [Self::BestRoute, Self::Multicast, Self::Random];
+    pub const ALL: [Self; 4] = [Self::BestRoute, Self::Multicast, Self::Random, Self::HashRouting];
 
     /// Its name and version under `/localhost/nfd/strategy`.
     pub fn label(self) -> (&'static str, u64) {
@@ -33,6 +35,7 @@ impl Strategy {
             Self::BestRoute => ("best-route", 5),
             Self::Multicast => ("multicast", 5),
             Self::Random => ("random", 1),
+            Self::HashRouting => ("hash-routing", 1),
         }
     }
 
@@ -81,11 +84,26 @@ impl Forwarder {
             }
             return self.send_upstream(interest, face, 0, cx);
         }
+        self.apply_strategy(interest, &packet.fields, cx);
+    }
+
+    #[inline(always)]
+    pub(super) fn apply_strategy<E: Egress>(
+        &mut self,
+        interest: Outgoing<'_>,
+        fields: &LinkFields,
+        cx: &mut Context<'_, E>,
+    ) {
+        let stored = interest.stored;
+        let strategy = cx.routes.strategy(stored.interest.routed_name(&stored.buf));
+        if strategy == Strategy::HashRouting {
+            return self.hash_route(interest, fields, cx);
+        }
         let mut hops = NextHops::new();
         let why = self.eligible_hops(interest, &mut hops, cx);
-        match cx.routes.strategy(stored.interest.routed_name(&stored.buf)) {
+        match strategy {
             _ if hops.is_empty() && stored.interest.is_ccnx => self.reject(interest, why, cx),
-            Strategy::BestRoute => self.best_route(interest, &hops, cx),
+            Strategy::BestRoute | Strategy::HashRouting => self.best_route(interest, &hops, cx),
             Strategy::Multicast => self.multicast(interest, &hops, cx),
             Strategy::Random if hops.is_empty() => self.reject(interest, NO_ROUTE, cx),
             Strategy::Random => {
@@ -122,7 +140,12 @@ impl Forwarder {
     }
 
     #[inline]
-    fn best_route<E: Egress>(&mut self, interest: Outgoing<'_>, hops: &NextHops, cx: &mut Context<'_, E>) {
+    pub(super) fn best_route<E: Egress>(
+        &mut self,
+        interest: Outgoing<'_>,
+        hops: &NextHops,
+        cx: &mut Context<'_, E>,
+    ) {
         let id = interest.entry;
         if !self.has_pending_upstream(id, cx.now) {
             return match hops.first() {
@@ -130,12 +153,9 @@ impl Forwarder {
                 None => self.reject(interest, NO_ROUTE, cx),
             };
         }
-        let last_sent = self.pit.upstreams(id).map(|upstream| upstream.sent_at).max().unwrap_or_default();
-        let suppression_ms = &mut self.pit.entry(id).suppression_ms;
-        if interest.is_suppressed(last_sent, *suppression_ms, cx.now) {
-            return self.counters.bump(Counter::Aggregated);
+        if !self.may_retransmit(interest, cx.now) {
+            return;
         }
-        *suppression_ms = doubled(*suppression_ms);
         // The cheapest hop not yet tried, or else the one tried longest ago.
         let tried_at =
             |face| self.pit.upstream(id, face).filter(|up| up.expiry > cx.now).map(|up| up.sent_at);
@@ -143,6 +163,19 @@ impl Forwarder {
             Some(face) => self.send_upstream(interest, face, 0, cx),
             None => self.counters.bump(Counter::Aggregated),
         }
+    }
+
+    /// Counts an Interest that comes too soon after the last as aggregated.
+    pub(super) fn may_retransmit(&mut self, interest: Outgoing<'_>, now: Time) -> bool {
+        let last_sent =
+            self.pit.upstreams(interest.entry).map(|upstream| upstream.sent_at).max().unwrap_or_default();
+        let suppression_ms = &mut self.pit.entry(interest.entry).suppression_ms;
+        if interest.is_suppressed(last_sent, *suppression_ms, now) {
+            self.counters.bump(Counter::Aggregated);
+            return false;
+        }
+        *suppression_ms = doubled(*suppression_ms);
+        true
     }
 
     fn multicast<E: Egress>(&mut self, interest: Outgoing<'_>, hops: &NextHops, cx: &mut Context<'_, E>) {
@@ -186,24 +219,45 @@ impl Forwarder {
         suppression_ms: u16,
         cx: &mut Context<'_, E>,
     ) {
+        self.send_with_token(interest, face, suppression_ms, Token::default(), cx);
+    }
+
+    #[inline(always)]
+    pub(super) fn send_with_token<E: Egress>(
+        &mut self,
+        interest: Outgoing<'_>,
+        face: FaceId,
+        suppression_ms: u16,
+        token: Token,
+        cx: &mut Context<'_, E>,
+    ) {
         let Outgoing { entry, stored, from, congestion_mark } = interest;
 
-        if stored.interest.hop_limit(&stored.buf) == Some(0) && !self.is_local(face) {
+        let hop_limit = stored.interest.hop_limit(&stored.buf);
+        if hop_limit == Some(0) && !self.is_local(face) {
             return self.counters.bump(Counter::HopLimit);
         }
         let (nonce, expiry) = (stored.nonce(), self.expiry_of(stored, cx.now));
-        let upstream = Upstream { face, nonce, sent_at: cx.now, expiry, nack: None, suppression_ms };
+        let upstream = Upstream {
+            face,
+            nonce,
+            sent_at: cx.now,
+            expiry,
+            nack: None,
+            suppression_ms,
+            hop_limit: hop_limit.unwrap_or(0),
+        };
         if self.pit.set_upstream(entry, upstream).is_none() {
             return self.counters.bump(Counter::PitFull);
         }
         // Management must know who is asking.
         let incoming_face = if face == FaceId::MANAGEMENT { from.0 } else { 0 };
-        let fields = LinkFields { congestion_mark, incoming_face, ..LinkFields::default() };
+        let fields = LinkFields { token, congestion_mark, incoming_face, ..LinkFields::default() };
         send(&self.faces, &self.counters, face, from, &fields, &stored.buf, cx.out);
     }
 
     #[cold]
-    fn reject<E: Egress>(
+    pub(super) fn reject<E: Egress>(
         &mut self,
         interest: Outgoing<'_>,
         (counter, reason): (Counter, NackReason),

@@ -1,7 +1,8 @@
-//! What the forwarder does between packets, a bounded step at a time: expiry, and reviewing the PIT after faces
-//! or routes change.
+//! What the forwarder does between packets, a bounded step at a time: expiry, and reviewing the PIT after faces,
+//! routes or members change.
 
-use super::faces::FaceId;
+use super::faces::{FaceId, Flags};
+use super::hash_routing::Leg;
 use super::pit::EntryId;
 use super::routes::NextHops;
 use super::strategy::Outgoing;
@@ -58,6 +59,10 @@ impl Forwarder {
         }
     }
 
+    pub fn members_changed(&mut self) {
+        self.review.1 = self.pit.id_limit();
+    }
+
     fn expire(&mut self, now: Time) {
         for _ in 0..ENTRIES_PER_STEP {
             if !self.pit.is_expiry_due(now) {
@@ -90,7 +95,11 @@ impl Forwarder {
         else {
             return self.give_up(id, cx.now);
         };
-        if self.pit.entry(id).is_multicast {
+        if let Leg::Redirected(owner) = self.pit.entry(id).leg
+            && !self.has_flag(owner, Flags::ANSWERS)
+        {
+            self.fall_back(id, owner, None, cx);
+        } else if self.pit.entry(id).is_multicast {
             let interest = Outgoing { entry: id, stored: &stored, from, congestion_mark: 0 };
             let mut hops = NextHops::new();
             self.eligible_hops(interest, &mut hops, cx);

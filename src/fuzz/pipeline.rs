@@ -80,7 +80,7 @@ pub fn pipeline(input: &[u8]) {
             2 | 3 => rig.route(&choices.name(), faces[at], choices.below(3) as u64, choices.below(4) as u64),
             4 => {
                 rig.rib
-                    .set_strategy(&choices.name()[..3 * choices.below(2)], Strategy::ALL[choices.below(3)])
+                    .set_strategy(&choices.name()[..3 * choices.below(2)], Strategy::ALL[choices.below(4)])
                     .unwrap();
                 continue;
             }

@@ -1,10 +1,10 @@
 //! The router's state in Prometheus's text format. Names and labels are never changed.
 //!
-//! Every label's values are fixed at the start, so peers cannot add series. None is a face or a name.
+//! Every label's values come from the settings, so peers cannot add series. None is a face or a name.
 
 use std::fmt::{Display, Write};
 
-use super::status::{DriveStatus, Status, Totals};
+use super::status::{DriveStatus, MemberStatus, Status, Totals};
 use crate::counters::{Counter, Group};
 use crate::face::PortStatus;
 
@@ -50,6 +50,15 @@ const PORTS: [Column<PortStatus>; 9] = [
     ("port_transmit_packets_total", "Frames that the port sent", |port| port.tx_packets),
     ("port_transmit_bytes_total", "Bytes that the port sent", |port| port.tx_bytes),
     ("port_transmit_errors_total", "Frames that the port failed to send", |port| port.tx_errors),
+];
+
+const MEMBERS: [Column<MemberStatus>; 2] = [
+    ("member_up", "Whether the cluster member answers", |member| member.is_up.into()),
+    (
+        "member_disagrees",
+        "Whether the member has another list of members, or another segment size",
+        |member| member.disagrees.into(),
+    ),
 ];
 
 #[derive(Default)]
@@ -138,5 +147,10 @@ pub fn render(status: &Status) -> String {
     }
     page.columns(&DRIVES, &status.drives, "drive", |drive| &drive.path);
     page.columns(&PORTS, &status.ports, "port", |port| &port.name);
+    page.columns(&MEMBERS, &status.members, "member", |member| &member.address);
+    if !status.members.is_empty() {
+        page.metric("member_share_ratio", "The share of all segments that the member owns now");
+        status.members.iter().for_each(|member| _ = page.add(&[("member", &member.address)], member.share));
+    }
     page.text
 }

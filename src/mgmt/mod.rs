@@ -23,6 +23,7 @@ use crate::face::address::Remote;
 use crate::forward::faces::{FaceId, FaceTable};
 use crate::forward::strategy::Strategy;
 use crate::time::Time;
+use crate::wire::ccnx;
 use crate::wire::interest::Interest;
 use crate::wire::name::{self, LOCALHOST, MANAGEMENT};
 use crate::wire::tlv::{Reader, Writer};
@@ -80,6 +81,7 @@ impl Request {
 
 pub struct Management {
     pub rib: Rib,
+    pub chunk_type: u16,
     cache: CacheSettings,
     publisher: Publisher,
     started_unix_ms: u64,
@@ -117,6 +119,7 @@ impl Management {
         let cache = CacheSettings { max_chunks: None, admits: true, serves: true };
         Self {
             rib,
+            chunk_type: ccnx::DEFAULT_CHUNK_TYPE,
             cache,
             publisher: Publisher::default(),
             started_unix_ms: crate::time::unix_ms(),
@@ -153,9 +156,10 @@ impl Management {
             let parameters =
                 argument.and_then(Parameters::decode).filter(|parameters| command.accepts(parameters));
             let response = match parameters {
-                Some(parameters) => {
-                    self.run(command, Request { name: name.to_vec(), from, parameters }, host, now)
-                }
+                Some(parameters) => match ccnx::uri::check_chunks(parameters.name(), self.chunk_type) {
+                    Ok(()) => self.run(command, Request { name: name.to_vec(), from, parameters }, host, now),
+                    Err(error) => Some(Response::error(400, error.to_string())),
+                },
                 None => Some(Response::error(400, "Malformed command")),
             };
             return response.into_iter().for_each(|response| self.respond(name, &response));

@@ -21,6 +21,8 @@ pub struct Status {
     pub dram_pages: String,
     pub drives: Vec<DriveStatus>,
     pub ports: Vec<PortStatus>,
+    /// The members of this router's group in its cluster.
+    pub members: Vec<MemberStatus>,
     /// The latest reload was refused, so the file and the router differ.
     pub is_config_refused: bool,
     #[serde(flatten)]
@@ -59,6 +61,20 @@ pub struct DriveStatus {
     pub writes: u64,
     pub write_bytes: u64,
     pub errors: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct MemberStatus {
+    pub address: String,
+    pub weight: f64,
+    pub group: Option<String>,
+    pub is_self: bool,
+    pub is_up: bool,
+    /// It has another list of members, or another segment size, so it chooses other owners.
+    pub disagrees: bool,
+    /// Of all segments, as this router deals them now.
+    pub share: f64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

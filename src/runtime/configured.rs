@@ -15,6 +15,7 @@ use crate::mgmt::rib::{Rib, Route};
 use crate::mgmt::stock_strategy;
 use crate::time::Time;
 use crate::wire::MAX_PACKET_BYTES;
+use crate::wire::ccnx::key;
 
 #[derive(Default)]
 pub struct Configured {
@@ -110,11 +111,14 @@ impl Configured {
                 new.routes.insert(key);
             }
         }
-        for choice in &config.strategies {
-            let prefix = &choice.prefix.0.0;
-            steps.push(Undo::Strategy(prefix.clone(), rib.strategy(prefix)));
-            rib.set_strategy(prefix, choice.name.0).map_err(refused("strategy".into()))?;
-            new.strategies.insert(prefix.clone());
+        let pooled = [&[], key::ROOT].map(|root| (root, Strategy::HashRouting));
+        let chosen = config.strategies.iter().map(|choice| (&choice.prefix.0.0[..], choice.name.0));
+        for (prefix, strategy) in
+            pooled.into_iter().filter(|_| !config.cluster.members.is_empty()).chain(chosen)
+        {
+            steps.push(Undo::Strategy(prefix.into(), rib.strategy(prefix)));
+            rib.set_strategy(prefix, strategy).map_err(refused("strategy".into()))?;
+            new.strategies.insert(prefix.into());
         }
         let opened: BTreeSet<_> = steps
             .iter()

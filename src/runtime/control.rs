@@ -13,7 +13,9 @@ use super::configured::Configured;
 use super::drives::Drives;
 use super::faces::Faces;
 use super::handle::Errand;
+use super::members::Members;
 use super::shared::{Order, Report, Shared};
+use crate::cluster::probe::Probe;
 use crate::config::Config;
 use crate::counters::Counter;
 use crate::face::address::Remote;
@@ -25,6 +27,7 @@ use crate::mgmt::face_info::{FaceInfo, Persistency};
 use crate::mgmt::status::{Status, ThreadStatus, Totals};
 use crate::mgmt::{CacheSettings, Host, Management, Request};
 use crate::time::Time;
+use crate::wire::interest::Interest;
 use crate::wire::lp::LinkFields;
 
 const TICK_MS: u64 = 100;
@@ -48,6 +51,7 @@ pub struct Control {
     pub management: Management,
     pub plant: Plant,
     pub configured: Configured,
+    pub members: Members,
     pub errands: std::sync::mpsc::Receiver<Errand>,
     pub epoll: Arc<Epoll>,
     /// For management's replies.
@@ -57,7 +61,10 @@ pub struct Control {
 impl Control {
     pub fn configure(&mut self, config: &Config) -> Result<()> {
         let (plant, rib) = (&mut self.plant, &mut self.management.rib);
-        self.configured.change_to(config, &mut plant.faces, rib, &plant.shared.faces)
+        self.configured.change_to(config, &mut plant.faces, rib, &plant.shared.faces)?;
+        self.members.configure(&config.cluster, plant);
+        plant.status.members = self.members.status();
+        Ok(())
     }
 
     /// An errand is answered only once its changes have reached the workers.
@@ -98,6 +105,9 @@ impl Control {
             if now >= next_tick {
                 next_tick = now.after_ms(TICK_MS);
                 self.plant.faces.tick(now);
+                self.read_reports(now);
+                self.members.tick(&mut self.plant, &mut self.pool, now);
+                self.plant.status.members = self.members.status();
             }
             if now >= self.plant.faces.next_link_check {
                 self.plant.faces.check_links(now);
@@ -108,6 +118,13 @@ impl Control {
             self.management.tick(now);
             self.read_reports(now);
             for (interest, from) in std::iter::from_fn(|| shared.requests.pop()).take(REQUESTS_PER_TURN) {
+                let fields = Interest::parse(&interest);
+                if let Some(probe) =
+                    fields.ok().and_then(|fields| Probe::decode(fields.name.span.of(&interest)))
+                {
+                    self.members.on_probe(probe, from, &self.plant, &mut self.pool, now);
+                    continue;
+                }
                 let sent = &shared.faces.usage(0, FaceId::MANAGEMENT).sent;
                 sent.interests.add(1);
                 sent.bytes.add(interest.len() as u64);

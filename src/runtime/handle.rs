@@ -37,7 +37,7 @@ impl Handle {
         self.ask(Errand::Status, STATUS_PATIENCE)
     }
 
-    /// Applies the faces, routes and strategies of `config`: all of them, or none.
+    /// Applies the faces, routes, strategies and members of `config`: all of them, or none.
     pub fn reload(&self, config: Result<Config>) -> Result<()> {
         self.ask(|reply| Errand::Reload(config.map(Box::new), reply), Duration::MAX)
             .context("the router is not answering")?

@@ -51,6 +51,7 @@ pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result
     let control_bell = Doorbell::new()?;
     let mut shared = Shared {
         sharding,
+        owners: Arc::default(),
         workers: Vec::new(),
         receivers: Vec::new(),
         readers: plan.iter().filter(|thread| thread.receiver.is_some()).count(),
@@ -159,6 +160,7 @@ pub fn forwarder_config(
         r_min: config.cache.r_min as u8,
         huge_pages: config.cache.huge_pages,
         commit: Commit::Now,
+        front_bytes: share((config.cache.dram.0 as f64 * config.cluster.front_cache) as usize),
         flash,
         ..StoreConfig::new(share(config.cache.dram.0 as usize), sharding.segment_chunks, secret)
     };
@@ -175,6 +177,7 @@ pub fn forwarder_config(
         aliases: share(limits.aliases),
         regions: config.forwarding.regions.iter().map(|region| region.0.0.clone()).collect(),
         prefetch: config.threads.prefetch,
+        owners: Arc::default(),
     }
 }
 
@@ -216,7 +219,10 @@ impl Launch<'_> {
             let (worker_rings, jobs) = thread.worker.and_then(|_| worker_ends.next()).unzip();
             let worker = thread.worker.zip(jobs).map(|(worker, jobs)| {
                 (
-                    forwarder_config(config, worker, shared.sharding, volumes, secret),
+                    ForwarderConfig {
+                        owners: shared.owners.clone(),
+                        ..forwarder_config(config, worker, shared.sharding, volumes, secret)
+                    },
                     RoutesReader::clone(routes),
                     jobs,
                 )

@@ -11,6 +11,7 @@ mod http;
 mod launch;
 pub mod listen;
 mod mailbox;
+mod members;
 pub mod plan;
 mod rings;
 mod roles;
@@ -167,14 +168,16 @@ impl Router {
             started: Time::now(),
             shared: shared.clone(),
         };
-        let management =
+        let mut management =
             Management::new(Rib::new(routes, config.limits.routes + 1), config.limits.idle_timeout.ms());
+        management.chunk_type = config.ccnx.chunk_type;
         let (errands, inbox) = std::sync::mpsc::sync_channel(16);
         let mut control = Control {
             management,
             plant,
             epoll,
             configured: Default::default(),
+            members: Default::default(),
             errands: inbox,
             pool: Pool::new(64 << 20, Commit::OnUse, false)?,
         };

@@ -268,6 +268,8 @@ fn obey<E: Egress>(order: Order, forwarder: &mut Forwarder, cx: &mut Context<'_,
         Order::Packet(packet) => forwarder.process_one(packet, cx),
         Order::FaceClosed(face) => forwarder.face_closed(face),
         Order::RouteAdded => forwarder.route_added(),
+        Order::MembersChanged => forwarder.members_changed(),
+        Order::Probe(probe, face) => forwarder.pass_probe(&probe, FaceId::MANAGEMENT, face, cx),
         Order::Cache { max_chunks, admits, serves } => {
             (forwarder.admits, forwarder.serves) = (admits, serves);
             forwarder.store.set_max_chunks(max_chunks);

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::mailbox::{Doorbell, Mailbox};
+use crate::cluster::owners::Owners;
 use crate::counters::{Cell, Counter, Counters};
 use crate::face::receiver::{Command, Event};
 use crate::forward::Relay;
@@ -22,6 +23,9 @@ pub enum Order {
     Packet(Packet),
     FaceClosed(FaceId),
     RouteAdded,
+    MembersChanged,
+    /// To send to a member.
+    Probe(Buf, FaceId),
     Cache {
         max_chunks: usize,
         admits: bool,
@@ -87,6 +91,7 @@ pub struct DriveCounters {
 pub struct Shared {
     pub sharding: Sharding,
     pub faces: Arc<FaceTable>,
+    pub owners: Arc<Owners>,
     pub workers: Vec<WorkerPost>,
     /// The first `readers` receive. Any others belong to workers, and only send.
     pub receivers: Vec<ReceiverPost>,

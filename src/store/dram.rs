@@ -26,6 +26,8 @@ pub struct Map {
     pub merged: bool,
     /// Some chunk here is not on SSD.
     pub dirty: bool,
+    /// Another member of the cluster owns it.
+    pub is_front: bool,
 }
 
 impl Linked for Map {
@@ -41,7 +43,9 @@ pub struct Dram {
     /// N places for each map, as is `requests`.
     chunks: Vec<Option<Buf>>,
     requests: Vec<u8>,
-    lru: List,
+    /// Our own segments, and then the front cache.
+    lru: [List; 2],
+    front_bytes: usize,
     segment_chunks: usize,
     chunk_count: usize,
     bytes: usize,
@@ -55,7 +59,8 @@ impl Dram {
             maps: Slab::new(max_segments, huge),
             chunks: reserved(max_segments * segment_chunks, huge),
             requests: reserved(max_segments * segment_chunks, huge),
-            lru: List::default(),
+            lru: Default::default(),
+            front_bytes: 0,
             segment_chunks,
             chunk_count: 0,
             bytes: 0,
@@ -147,7 +152,21 @@ impl Dram {
 
     #[inline(always)]
     pub fn touch(&mut self, id: MapId) {
-        self.lru.move_to_head(self.maps.places_mut(), id.0);
+        self.lru[usize::from(self.maps[id.0].is_front)].move_to_head(self.maps.places_mut(), id.0);
+    }
+
+    /// Moves a segment into the front cache, or out of it.
+    #[cold]
+    pub fn set_front(&mut self, id: MapId, is_front: bool) {
+        let bytes: usize = self.chunks(id).map(Buf::footprint).sum();
+        let was_front = std::mem::replace(&mut self.maps[id.0].is_front, is_front);
+        self.lru[usize::from(was_front)].remove(self.maps.places_mut(), id.0);
+        self.lru[usize::from(is_front)].push_head(self.maps.places_mut(), id.0);
+        self.front_bytes = self.front_bytes + bytes * usize::from(is_front) - bytes * usize::from(was_front);
+    }
+
+    pub fn front_bytes(&self) -> usize {
+        self.front_bytes
     }
 
     /// An empty map at the head. The caller has made room, and puts a chunk in it.
@@ -160,20 +179,23 @@ impl Dram {
         }
         self.requests[places].fill(0);
         self.table.insert(hash as u32, id.0, |other| self.maps[other].hash as u32);
-        self.lru.push_head(self.maps.places_mut(), id.0);
+        self.lru[0].push_head(self.maps.places_mut(), id.0);
         id
     }
 
     /// Replaces one chunk. If that empties the map, the caller removes it.
     #[inline]
     pub fn set_chunk(&mut self, id: MapId, index: u8, chunk: Option<Buf>, pool: &mut Pool) {
+        let in_front = usize::from(self.maps[id.0].is_front);
         if let Some(new) = &chunk {
+            self.front_bytes += in_front * new.footprint();
             self.bytes += new.footprint();
             self.chunk_count += 1;
         }
         let place = self.place(id, index);
         if let Some(old) = std::mem::replace(&mut self.chunks[place], chunk) {
             self.bytes -= old.footprint();
+            self.front_bytes -= in_front * old.footprint();
             self.chunk_count -= 1;
             pool.release(old);
         }
@@ -187,21 +209,23 @@ impl Dram {
         for index in 0..self.segment_chunks {
             self.set_chunk(id, index as u8, None, pool);
         }
-        self.lru.remove(self.maps.places_mut(), id.0);
+        self.lru[usize::from(self.maps[id.0].is_front)].remove(self.maps.places_mut(), id.0);
         let map = self.maps.remove(id.0);
         self.table.remove(map.hash as u32, id.0);
-        if let Some(next) = self.oldest() {
+        if let Some(next) = self.oldest(usize::MAX) {
             prefetch(self.chunks.as_ptr().wrapping_add(self.place(next, 0)));
             self.table.prefetch(self.maps[next.0].hash as u32);
         }
     }
 
+    /// The next to evict. The front cache gives way while it is over its limit.
     #[inline]
-    pub fn oldest(&self) -> Option<MapId> {
-        self.lru.tail().map(MapId)
+    pub fn oldest(&self, front_limit_bytes: usize) -> Option<MapId> {
+        let own = self.lru[0].tail().filter(|_| self.front_bytes <= front_limit_bytes);
+        own.or(self.lru[1].tail()).map(MapId)
     }
 
     pub fn newest(&self) -> Option<MapId> {
-        self.lru.head().map(MapId)
+        self.lru[0].head().or(self.lru[1].head()).map(MapId)
     }
 }

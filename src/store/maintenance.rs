@@ -98,6 +98,7 @@ impl Store {
         self.counters.set(Counter::DramChunks, self.dram.chunk_count());
         self.counters.set(Counter::DramSegments, self.dram.segments());
         self.counters.set(Counter::DramBytes, self.dram.bytes());
+        self.counters.set(Counter::FrontBytes, self.dram.front_bytes());
         self.flash.iter().for_each(|flash| flash.publish_gauges());
     }
 

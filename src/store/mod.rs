@@ -45,6 +45,8 @@ const EVICTIONS_PER_STEP: usize = 64;
 #[derive(Clone)]
 pub struct StoreConfig {
     pub capacity_bytes: usize,
+    /// The part of the capacity that other members' segments may keep when DRAM is full.
+    pub front_bytes: usize,
     pub max_segments: usize,
     pub segment_chunks: u32,
     pub r_min: u8,
@@ -61,6 +63,7 @@ impl StoreConfig {
     pub fn new(capacity_bytes: usize, segment_chunks: u32, secret: u64) -> Self {
         Self {
             capacity_bytes,
+            front_bytes: 0,
             max_segments: (capacity_bytes / BYTES_PER_SEGMENT).clamp(1, 1 << 31),
             segment_chunks,
             r_min: 2,
@@ -256,9 +259,17 @@ impl Store {
         source
     }
 
-    /// Caches a labelled Data packet, in place of any other of that name.
-    #[inline]
+    pub fn has_front_cache(&self) -> bool {
+        self.config.front_bytes > 0
+    }
+
     pub fn insert(&mut self, key: Key, data: &Buf) {
+        self.insert_in(key, data, false);
+    }
+
+    /// Caches a labelled Data packet, in place of any other of that name. What `is_front` never goes to SSD.
+    #[inline]
+    pub fn insert_in(&mut self, key: Key, data: &Buf, is_front: bool) {
         if self.config.capacity_bytes == 0 || self.max_chunks == 0 {
             return self.supersede(key, data);
         }
@@ -273,6 +284,9 @@ impl Store {
         };
         let found = self.dram.find(key.hash);
         let id = found.unwrap_or_else(|| self.create_map(key.hash));
+        if self.dram.map(id).is_front != is_front {
+            self.dram.set_front(id, is_front);
+        }
         let old = self.dram.chunk(id, key.index);
         let is_same = old.map(|old| old[..] == chunk[..]);
         let is_fresher = old.is_some_and(|old| old.label().fresh_until < chunk.label().fresh_until);
@@ -381,7 +395,10 @@ impl Store {
     }
 
     fn create_map(&mut self, hash: u64) -> MapId {
-        if let Some(oldest) = self.dram.oldest().filter(|_| self.dram.segments() >= self.config.max_segments)
+        if let Some(oldest) = self
+            .dram
+            .oldest(self.config.front_bytes)
+            .filter(|_| self.dram.segments() >= self.config.max_segments)
         {
             self.evict(oldest);
         }
@@ -396,7 +413,7 @@ impl Store {
             let crowded = self.dram.bytes() > self.config.capacity_bytes
                 || self.dram.chunk_count() > self.max_chunks
                 || (self.pool.unused_bytes() < HEADROOM_BYTES / 2 && !self.compact());
-            match self.dram.oldest() {
+            match self.dram.oldest(self.config.front_bytes) {
                 Some(oldest) if crowded && (self.dram.segments() > 1 || self.max_chunks == 0) => {
                     self.evict(oldest)
                 }
@@ -418,7 +435,8 @@ impl Store {
     fn demote(&mut self, id: MapId) -> Result<(), Counter> {
         let Some(flash) = &mut self.flash else { return Ok(()) };
         let map = self.dram.map(id);
-        let (admitted, dirty, merged) = (map.requests >= self.config.r_min, map.dirty, map.merged);
+        let (admitted, dirty, merged) =
+            (map.requests >= self.config.r_min && !map.is_front, map.dirty, map.merged);
         if !admitted && (merged || !dirty) {
             return Err(Counter::Rejected);
         }

@@ -239,6 +239,13 @@ impl Interest {
         }
     }
 
+    /// Changes the nonce in `packet`, if it has one, and returns its fields as they then are.
+    pub fn replace_nonce(&self, packet: &mut [u8], nonce: u32) -> Self {
+        let value_at = self.nonce.and(tlv::header(packet, self.nonce_at.into())).map(|(_, _, at)| at);
+        value_at.iter().for_each(|&at| packet[at..at + 4].copy_from_slice(&nonce.to_be_bytes()));
+        Self { nonce: value_at.map(|_| nonce), ..*self }
+    }
+
     /// Where the Interest's value starts, and its length once edited.
     fn forwarded_value(&self, packet: &[u8], drop_hint: bool) -> (usize, usize) {
         let value_at = tlv::header(packet, 0).map_or(0, |(_, _, at)| at);

@@ -29,7 +29,7 @@ pub fn parse(text: &str) -> Result<Vec<u8>> {
     );
     let parts: Vec<&str> = path.split('/').filter(|part| !part.is_empty()).collect();
     let name = if ccnx_path.is_some() { ccnx::uri::parse(&parts) } else { parse_components(&parts) };
-    let name = name.with_context(|| format!("in the name {text:?}"))?;
+    let name = name.map_err(|error| anyhow::anyhow!("in the name {text:?}: {error:#}"))?;
     ensure!(name.len() < MAX_PACKET_BYTES, "a name of {} bytes does not fit in a packet", name.len());
     Ok(name)
 }

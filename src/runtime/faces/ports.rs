@@ -1,6 +1,6 @@
 //! Ports, which many faces share: UDP sockets, and DPDK devices with their queues and link state.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 use super::outgoing::too_many;
@@ -125,6 +125,26 @@ impl Faces {
             });
         }
         self.cards.push(CardInfo { card, config, is_up: true });
+    }
+
+    /// The listening port that datagrams for `address` reach, if they reach this router.
+    pub fn port_at(&self, address: SocketAddr) -> Option<String> {
+        // Connecting sends nothing. The kernel then gives a local address itself as the source.
+        let is_local = |any: SocketAddr| {
+            let socket = UdpSocket::bind((any.ip(), 0))
+                .and_then(|socket| socket.connect(address).and(socket.local_addr()));
+            address.ip().is_loopback() || socket.is_ok_and(|source| source.ip() == address.ip())
+        };
+        let is_reached = |own: SocketAddr| {
+            own == address
+                || (own.ip().is_unspecified()
+                    && (own.port(), own.is_ipv4()) == (address.port(), address.is_ipv4())
+                    && is_local(own))
+        };
+        self.ports
+            .iter()
+            .find(|port| port.is_channel && port.udp.is_some_and(is_reached))
+            .map(|port| port.uri.clone())
     }
 
     pub fn card_status(&self) -> Vec<PortStatus> {

@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::key::{self, Segment};
-use super::{DEFAULT_CHUNK_TYPE, NAME_SEGMENT, PAD, number_len};
+use super::{DEFAULT_CHUNK_TYPE, NAME_SEGMENT, PAD, number, number_len};
 use crate::wire::uri::{hex_bytes, unescape, write_escaped};
 
 pub const SCHEME: &str = "ccnx:";
@@ -40,6 +40,26 @@ pub fn parse(parts: &[&str]) -> Result<Vec<u8>> {
         }
     }
     Ok(key)
+}
+
+/// Refuses a key that no packet can have, because its chunk numbers are not those of `chunk_type`.
+pub fn check_chunks(name: &[u8], chunk_type: u16) -> Result<()> {
+    for segment in key::segments(name).into_iter().flatten() {
+        let (kind, is_possible) = match segment {
+            Segment::Chunk(kind, _) => (kind, kind == chunk_type),
+            Segment::Bytes(kind, value) => (
+                kind,
+                kind != chunk_type || number(value).is_none_or(|chunk| number_len(chunk) != value.len()),
+            ),
+            Segment::Hash(_) => continue,
+        };
+        ensure!(
+            is_possible,
+            "no packet has this segment of type {kind}: with ccnx.chunk_type {chunk_type}, write a chunk number as \
+             chunk:{chunk_type}=N, and any other segment as TYPE=BYTES"
+        );
+    }
+    Ok(())
 }
 
 pub fn write(f: &mut fmt::Formatter<'_>, segments: &[Segment<'_>]) -> fmt::Result {

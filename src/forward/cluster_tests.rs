@@ -1,0 +1,229 @@
+//! Hash-routing between three whole forwarders, in which member 1 owns everything.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::faces::{FaceId, Flags};
+use super::rig::Rig;
+use super::strategy::Strategy;
+use crate::cluster::owners::Owners;
+use crate::counters::Counter;
+use crate::testing::{data, name};
+use crate::wire::ccnx::samples::Sample;
+use crate::wire::interest::{Interest, InterestBuilder};
+use crate::wire::lp::{LinkFields, NackReason};
+
+/// Every router has the same faces: one to each member, and then these.
+const TO: [FaceId; 3] = [FaceId(256), FaceId(257), FaceId(258)];
+const CONSUMER: FaceId = FaceId(259);
+const APP: FaceId = FaceId(260);
+const ORIGIN: FaceId = FaceId(261);
+
+/// What left the cluster: from which member, on which face, and with what Nack.
+type Left = (usize, FaceId, Option<NackReason>);
+
+struct Net {
+    rigs: Vec<Rig>,
+    owners: Vec<Arc<Owners>>,
+    last: Vec<u8>,
+}
+
+impl Net {
+    fn new(front_bytes: usize) -> Self {
+        let owners: Vec<Arc<Owners>> = (0..3).map(|_| Arc::default()).collect();
+        let rig = |(at, owners): (usize, &Arc<Owners>)| {
+            let mut rig = Rig::new(2, |config| {
+                (config.owners, config.store.front_bytes) = (owners.clone(), front_bytes)
+            });
+            let member = Flags::MEMBER | Flags::LISTED | Flags::ANSWERS;
+            [member, member, member, Flags::LOCAL, Flags::LOCAL, Flags::default()]
+                .iter()
+                .for_each(|&flags| _ = rig.face(flags));
+            ["/", "ccnx:/"]
+                .iter()
+                .for_each(|root| rig.rib.set_strategy(&name(root), Strategy::HashRouting).unwrap());
+            owners.set(true, |_| (at != 1).then_some(TO[1]));
+            rig
+        };
+        Self { rigs: owners.iter().enumerate().map(rig).collect(), owners, last: Vec::new() }
+    }
+
+    fn routed(mut self, routes: &[(usize, FaceId)]) -> Self {
+        for (&(at, face), root) in routes.iter().flat_map(|route| [(route, "/"), (route, "ccnx:/")]) {
+            self.rigs[at].route(&name(root), face, 0, 1);
+        }
+        self
+    }
+
+    fn send(&mut self, at: usize, face: FaceId, frame: &[u8]) -> Vec<Left> {
+        let (mut frames, mut left) = (VecDeque::from([(at, face, frame.to_vec())]), Vec::new());
+        for _ in 0..20 {
+            let Some((at, face, frame)) = frames.pop_front() else { return left };
+            for sent in self.rigs[at].receive(face, &frame) {
+                match TO.iter().position(|&to| to == sent.face) {
+                    Some(to) => frames.push_back((to, TO[at], framed(&sent.packet, sent.fields))),
+                    None => {
+                        left.push((at, sent.face, sent.fields.nack));
+                        self.last = sent.packet;
+                    }
+                }
+            }
+        }
+        panic!("packets went round and round");
+    }
+
+    fn hits(&self) -> Vec<u64> {
+        self.rigs.iter().map(|rig| rig.counters.get(Counter::DramHits)).collect()
+    }
+}
+
+impl Drop for Net {
+    fn drop(&mut self) {
+        self.rigs.iter_mut().filter(|_| !std::thread::panicking()).for_each(Rig::assert_drains);
+    }
+}
+
+fn framed(packet: &[u8], fields: LinkFields) -> Vec<u8> {
+    if fields == LinkFields::NONE {
+        packet.into()
+    } else {
+        [&fields.header(None, packet.len())[..], packet].concat()
+    }
+}
+
+fn ask_with(uri: &str, nonce: u32, can_be_prefix: bool, must_be_fresh: bool) -> Vec<u8> {
+    InterestBuilder {
+        name: &name(uri),
+        nonce: Some(nonce),
+        can_be_prefix,
+        must_be_fresh,
+        ..Default::default()
+    }
+    .build()
+}
+
+fn ask(nonce: u32) -> Vec<u8> {
+    ask_with("/a/b", nonce, false, false)
+}
+
+fn answer() -> Vec<u8> {
+    data("/a/b", b"x", Some(1000))
+}
+
+const DIRECT: [(usize, FaceId); 3] = [(0, ORIGIN), (1, ORIGIN), (2, ORIGIN)];
+const BEHIND_FIRST: [(usize, FaceId); 3] = [(0, ORIGIN), (1, TO[0]), (2, TO[0])];
+
+#[test]
+fn only_the_owner_keeps_a_copy_wherever_the_origin_is() {
+    let ccnx = || Sample::interest("ccnx:/a").build();
+    let formats = [
+        ([1, 2, 3].map(ask), answer()),
+        ([1, 2, 3].map(|nonce| ask_with("/a", nonce, true, true)), answer()),
+        ([ccnx(), ccnx(), ccnx()], Sample::object("ccnx:/a", b"x").build()),
+    ];
+    let behind_third = [(0, TO[2]), (1, TO[2]), (2, ORIGIN)];
+    for (routes, exit) in [(&DIRECT[..], 1), (&BEHIND_FIRST, 0), (&BEHIND_FIRST[..1], 0), (&behind_third, 2)]
+    {
+        for ([first, second, third], data) in &formats {
+            let mut net = Net::new(0).routed(routes);
+            assert_eq!(net.send(0, CONSUMER, first), [(exit, ORIGIN, None)]);
+            assert_eq!(net.send(exit, ORIGIN, data), [(0, CONSUMER, None)]);
+            assert_eq!(net.send(0, CONSUMER, second), [(0, CONSUMER, None)]);
+            assert_eq!(net.send(2, CONSUMER, third), [(2, CONSUMER, None)]);
+            assert_eq!((net.hits(), &net.last), (vec![0, 2, 0], data));
+        }
+    }
+}
+
+#[test]
+fn interests_from_every_member_at_once_do_not_wait_for_each_other() {
+    for order in [[0, 1, 2], [1, 0, 2], [2, 1, 0]] {
+        let mut net = Net::new(0).routed(&BEHIND_FIRST);
+        let asked: Vec<_> = order.iter().flat_map(|&at| net.send(at, CONSUMER, &ask(at as u32))).collect();
+        assert_eq!(asked, [(0, ORIGIN, None)]);
+        assert_eq!(net.send(0, ORIGIN, &answer()), [0, 1, 2].map(|at| (at, CONSUMER, None)));
+    }
+}
+
+#[test]
+fn an_application_is_reached_although_the_owners_default_route_leads_elsewhere() {
+    let mut net = Net::new(0).routed(&[(0, APP), (1, ORIGIN)]);
+    assert_eq!(net.send(0, CONSUMER, &ask(1)), [(0, APP, None)]);
+    assert_eq!(net.send(0, APP, &answer()), [(0, CONSUMER, None)]);
+    assert_eq!((net.send(2, CONSUMER, &ask(2)), net.hits()), (vec![(2, CONSUMER, None)], vec![0, 1, 0]));
+}
+
+#[test]
+fn the_owners_path_to_the_origin_may_come_back_through_a_stranger() {
+    let mut net = Net::new(0).routed(&DIRECT);
+    let stranger = net.rigs[0].face(Flags::default());
+    for (entry, nonce) in [(0, 1), (2, 2)] {
+        let interest = ask_with(&format!("/{nonce}"), nonce, false, false);
+        assert_eq!(net.send(entry, CONSUMER, &interest), [(1, ORIGIN, None)]);
+        assert_eq!(net.send(0, stranger, &interest), [(0, ORIGIN, None)]);
+    }
+}
+
+#[test]
+fn lists_that_disagree_make_no_loop() {
+    let mut net = Net::new(0).routed(&DIRECT);
+    (0..3).for_each(|at| net.owners[at].set(true, |_| Some(TO[(at + 1) % 3])));
+    assert_eq!(net.send(0, CONSUMER, &ask(1)), [(1, ORIGIN, None)]);
+    assert_eq!(net.send(1, ORIGIN, &answer()), [(0, CONSUMER, None)]);
+}
+
+#[test]
+fn nacks_and_freshness_keep_their_meaning() {
+    assert_eq!(Net::new(0).send(0, CONSUMER, &ask(1)), [(0, CONSUMER, Some(NackReason::NoRoute))]);
+    let mut net = Net::new(0).routed(&DIRECT);
+    let refuse = |net: &mut Net, at, reason| {
+        net.send(
+            at,
+            ORIGIN,
+            &framed(&net.last.clone(), LinkFields { nack: Some(reason), ..LinkFields::NONE }),
+        )
+    };
+    net.send(0, CONSUMER, &ask(1));
+    assert_eq!(refuse(&mut net, 1, NackReason::Congestion), [(0, CONSUMER, Some(NackReason::Congestion))]);
+    net.send(0, CONSUMER, &ask(2));
+    assert_eq!(refuse(&mut net, 1, NackReason::NoRoute), [(0, ORIGIN, None)]);
+    assert_ne!(Interest::parse(&net.last).unwrap().nonce, Some(2));
+    assert_eq!(
+        (refuse(&mut net, 0, NackReason::NoRoute), net.last.clone()),
+        (vec![(0, CONSUMER, Some(NackReason::NoRoute))], ask(2))
+    );
+    net.send(0, CONSUMER, &ask(3));
+    net.send(1, ORIGIN, &answer());
+    net.rigs.iter_mut().for_each(|rig| _ = rig.advance_ms(1000));
+    assert_eq!(net.send(2, CONSUMER, &ask_with("/a/b", 4, false, true)), [(1, ORIGIN, None)]);
+}
+
+#[test]
+fn interests_that_wait_for_a_silent_owner_take_our_own_routes() {
+    let mut net = Net::new(0).routed(&DIRECT);
+    let rig = &mut net.rigs[0];
+    assert_eq!(rig.reaches(CONSUMER, &ask(1)), [TO[1]]);
+    for (answers, expected) in [(true, vec![]), (false, vec![ORIGIN])] {
+        rig.faces.set_flag(TO[1], Flags::ANSWERS, answers);
+        rig.workers.iter_mut().for_each(|worker| worker.members_changed());
+        assert_eq!(rig.advance_ms(1).iter().map(|sent| sent.face).collect::<Vec<_>>(), expected);
+    }
+    assert_eq!(rig.reaches(ORIGIN, &answer()), [CONSUMER]);
+}
+
+#[test]
+fn a_front_cache_keeps_what_others_own_but_only_up_to_its_share() {
+    let mut net = Net::new(256 << 10).routed(&DIRECT);
+    let fetch = |net: &mut Net, object: u32| {
+        let uri = format!("/{object}");
+        let (exit, face, _) = net.send(0, CONSUMER, &ask_with(&uri, fastrand::u32(..), false, false))[0];
+        (face == ORIGIN).then(|| net.send(exit, ORIGIN, &data(&uri, &[0; 4000], None)));
+    };
+    net.owners[0].set(true, |_| None);
+    (0..250).for_each(|object| fetch(&mut net, object));
+    net.owners[0].set(true, |_| Some(TO[1]));
+    (1000..3000).chain(2950..3000).for_each(|object| fetch(&mut net, object));
+    assert_eq!(net.hits(), [50, 0, 0]);
+    (0..250).for_each(|object| fetch(&mut net, object));
+    assert_eq!(net.hits()[0], 300, "the front cache pushed out our own segments");
+}

@@ -1,0 +1,222 @@
+//! The control thread's view of the cluster: who is listed, who answers, and so who owns what.
+
+mod lookup;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use self::lookup::Lookup;
+use super::control::Plant;
+use super::shared::Order;
+use crate::cluster::owners::{SLOTS, winner};
+use crate::cluster::probe::Probe;
+use crate::config::cluster::{Cluster, Host, MAX_MEMBERS};
+use crate::counters::Counter;
+use crate::face::address::Remote;
+use crate::forward::faces::{FaceId, Flags};
+use crate::mem::pool::Pool;
+use crate::mgmt::face_info::Persistency;
+use crate::mgmt::status::MemberStatus;
+use crate::time::Time;
+
+const PROBE_MS: u64 = 200;
+const SILENCE_MS: u64 = 2000;
+
+#[derive(Default)]
+struct Member {
+    status: MemberStatus,
+    face: Option<FaceId>,
+    heard_at: Option<Time>,
+    digest: Option<u64>,
+}
+
+pub struct Members {
+    settings: Cluster,
+    lookups: HashMap<Host, Lookup>,
+    /// Those of our own group.
+    members: BTreeMap<SocketAddr, Member>,
+    /// The port that the others know us by.
+    own_port: Option<String>,
+    token: u64,
+    digest: u64,
+    next_probe: Time,
+    is_changed: bool,
+}
+
+fn mark(face: FaceId, flag: Flags, on: bool, plant: &Plant) {
+    plant.shared.faces.set_flag(face, flag, on);
+}
+
+impl Default for Members {
+    fn default() -> Self {
+        Self {
+            settings: Cluster::default(),
+            lookups: HashMap::new(),
+            members: BTreeMap::new(),
+            own_port: None,
+            token: crate::mem::secret(),
+            digest: 0,
+            next_probe: Time(0),
+            is_changed: false,
+        }
+    }
+}
+
+impl Members {
+    pub fn configure(&mut self, settings: &Cluster, plant: &mut Plant) {
+        let mut old = std::mem::take(&mut self.lookups);
+        for host in settings.members.iter().map(|member| &member.address.0) {
+            if let Host::Named { name, port, wants_ipv6 } = host {
+                let known = old.remove(host).map(|lookup| lookup.addresses).unwrap_or_default();
+                self.lookups
+                    .insert(host.clone(), Lookup::start(name, *port, *wants_ipv6, settings.refresh.0, known));
+            }
+        }
+        self.settings = settings.clone();
+        self.relist(plant);
+        self.share_out(plant);
+    }
+
+    /// Every listed address. Where two entries give one, the first counts.
+    fn listed(&self, plant: &Plant) -> BTreeMap<SocketAddr, MemberStatus> {
+        let mut listed = BTreeMap::new();
+        for member in &self.settings.members {
+            let addresses = match &member.address.0 {
+                Host::Numeric(address) => [*address].into(),
+                named => self.lookups[named].addresses.clone(),
+            };
+            for address in addresses {
+                listed.entry(address).or_insert(MemberStatus {
+                    address: Remote::Udp(address).to_string(),
+                    weight: member.weight.unwrap_or(1.0),
+                    group: member.group.clone(),
+                    is_self: plant.faces.port_at(address).is_some(),
+                    ..MemberStatus::default()
+                });
+            }
+        }
+        listed
+    }
+
+    fn relist(&mut self, plant: &Plant) {
+        let mut listed = self.listed(plant);
+        let own = listed.iter().find(|(_, status)| status.is_self);
+        self.own_port = own.and_then(|(&address, _)| plant.faces.port_at(address));
+        let group = self.settings.group.clone().or(own.and_then(|(_, status)| status.group.clone()));
+        if own.is_none() && !listed.is_empty() {
+            tracing::warn!(
+                "no member's address is one that this router listens on, so it owns no share of the cache"
+            );
+        }
+        listed.retain(|_, status| status.group == group);
+        if listed.len() > MAX_MEMBERS {
+            tracing::warn!("{} members are listed, and only the first {MAX_MEMBERS} are used", listed.len());
+        }
+        let mut old = std::mem::take(&mut self.members);
+        for (address, status) in listed.into_iter().take(MAX_MEMBERS) {
+            let earlier = old.remove(&address).unwrap_or_default();
+            let status = MemberStatus { is_up: status.is_self || earlier.status.is_up, ..status };
+            self.members.insert(address, Member { status, ..earlier });
+        }
+        for face in old.values().filter_map(|member| member.face) {
+            mark(face, Flags::MEMBER | Flags::LISTED | Flags::ANSWERS, false, plant);
+        }
+        let line =
+            |member: &Member| format!("{} {:016x}\n", member.status.address, member.status.weight.to_bits());
+        let text: String = self.members.values().map(line).collect();
+        self.digest = xxh3_64_with_seed(text.as_bytes(), plant.shared.sharding.segment_chunks.into());
+        self.is_changed = true;
+    }
+
+    /// Call about ten times a second.
+    pub fn tick(&mut self, plant: &mut Plant, pool: &mut Pool, now: Time) {
+        if self.settings.members.is_empty() {
+            return;
+        }
+        if self.lookups.values_mut().fold(false, |changed, lookup| lookup.poll() | changed) {
+            self.relist(plant);
+        }
+        let is_due = now >= self.next_probe;
+        if is_due {
+            self.next_probe = now.after_ms(PROBE_MS);
+        }
+        for (&address, member) in self.members.iter_mut().filter(|(_, member)| !member.status.is_self) {
+            if member.face.is_none_or(|face| plant.shared.faces.get(face).is_none()) {
+                let own_port = self.own_port.as_deref();
+                (member.face, member.heard_at) = (face_to(address, own_port, plant, now), None);
+                member.face.iter().for_each(|&face| mark(face, Flags::MEMBER | Flags::LISTED, true, plant));
+                self.is_changed |= member.status.is_up;
+            }
+            let is_up = member.heard_at.is_some_and(|heard_at| now.ms_since(heard_at) < SILENCE_MS);
+            if std::mem::replace(&mut member.status.is_up, is_up) != is_up {
+                match is_up {
+                    true => tracing::info!("the member {} answers", member.status.address),
+                    false => tracing::warn!(
+                        "the member {} is silent, so its share goes to the others",
+                        member.status.address
+                    ),
+                }
+                self.is_changed = true;
+            }
+            if let Some(face) = member.face.filter(|_| is_due) {
+                send(Probe { is_reply: false, token: self.token, digest: self.digest }, face, plant, pool);
+            }
+        }
+        self.share_out(plant);
+    }
+
+    pub fn on_probe(&mut self, probe: Probe, from: FaceId, plant: &Plant, pool: &mut Pool, now: Time) {
+        if !probe.is_reply {
+            mark(from, Flags::MEMBER, true, plant);
+            return send(Probe { is_reply: true, digest: self.digest, ..probe }, from, plant, pool);
+        }
+        let asked =
+            self.members.values_mut().find(|member| member.face == Some(from) && probe.token == self.token);
+        if let Some(member) = asked {
+            (member.heard_at, member.digest) = (Some(now), Some(probe.digest));
+        }
+    }
+
+    fn share_out(&mut self, plant: &Plant) {
+        if !std::mem::take(&mut self.is_changed) {
+            return;
+        }
+        for member in self.members.values_mut() {
+            member.face.iter().for_each(|&face| mark(face, Flags::ANSWERS, member.status.is_up, plant));
+            member.status.share = 0.0;
+        }
+        let mut up: Vec<_> = self.members.values_mut().filter(|member| member.status.is_up).collect();
+        let weights: Vec<_> =
+            up.iter().map(|member| (member.status.address.clone(), member.status.weight)).collect();
+        plant.shared.owners.set(!self.settings.members.is_empty(), |slot| {
+            let owner = &mut up[winner(&weights, slot)?];
+            owner.status.share += 1.0 / SLOTS as f64;
+            owner.face
+        });
+        plant.shared.order_all(|_| Order::MembersChanged);
+    }
+
+    pub fn status(&self) -> Vec<MemberStatus> {
+        let status = |member: &Member| MemberStatus {
+            disagrees: member.status.is_up && member.digest.is_some_and(|digest| digest != self.digest),
+            ..member.status.clone()
+        };
+        self.members.values().map(status).collect()
+    }
+}
+
+/// The face is on demand, so it lasts while the member probes or answers, and goes by itself afterwards.
+fn face_to(address: SocketAddr, own_port: Option<&str>, plant: &mut Plant, now: Time) -> Option<FaceId> {
+    let remote = Remote::Udp(address);
+    [own_port, None].into_iter().find_map(|port| {
+        let known = plant.faces.find(remote, port);
+        known.or_else(|| plant.faces.open_outgoing(remote, port, Persistency::OnDemand, now).ok())
+    })
+}
+
+fn send(probe: Probe, face: FaceId, plant: &Plant, pool: &mut Pool) {
+    let Some(buf) = pool.copy(&probe.encode()) else { return plant.shared.counters.bump(Counter::NoBuffer) };
+    plant.shared.post(&plant.shared.workers[0].orders, Order::Probe(buf.freeze(), face));
+}
