@@ -63,6 +63,7 @@ counters! {
         Unsatisfied "interests_unsatisfied" "PIT entries that expired or were refused",
         Evictions "dram_evictions" "Segments evicted from DRAM",
         Rejected "probation_rejections" "Evicted segments with too few requests for SSD",
+        KeptOut "k_lru_rejections" "Data that k-LRU kept out of DRAM",
         SsdReads "ssd_reads" "Segments read from SSD for requests",
         SsdReadBytes "ssd_read_bytes" "Bytes read from SSD for requests",
         SsdWrites "ssd_writes" "Segments whose write to SSD has completed",
@@ -130,6 +131,7 @@ counters! {
         FrontBytes "front_cache_bytes" "The part of that DRAM that holds other members' segments",
         SsdSegments "ssd_segments" "Segments on SSD",
         SsdIndexBytes "ssd_index_bytes" "DRAM that the SSD index takes",
+        AdmissionBytes "admission_bytes" "DRAM that the admission policy's names take",
         SsdJobs "ssd_jobs" "Reads and writes queued or in flight",
         Buffers "buffers" "Packet buffers in use",
     }

@@ -14,6 +14,7 @@ mod forward;
 mod input;
 mod mem;
 mod mgmt;
+mod plan;
 mod report;
 mod runtime;
 mod ssd;

@@ -202,6 +202,28 @@ def test_groups_weights_and_the_front_cache_come_from_the_file_and_members_reloa
     assert members(first) == []
 
 
+@root
+def test_a_router_finds_an_address_that_it_gets_late_and_forgets_a_member_that_has_left(site):
+    pair = ["--member", "udp://10.0.0.1", "--member", "udp://10.0.0.22"]
+    first, second = site.router(0, *pair), site.router(1, *pair)
+    for change, host in [("delete", 2), ("add", 22)]:
+        run(*site.hosts[1], "ip", "address", change, f"10.0.0.{host}/24", "dev", "wire")
+    eventually(lambda: members(second)[1]["is_self"])
+    await_up([first, second], 2)
+
+    proxy = site.router(2, *pair)
+    await_up([proxy], 2)
+    proxy.stop()
+    edge, seeds = site.router(2, via="10.0.0.1"), iter(range(1000))
+
+    def is_redirected():
+        flags = ["--workload", "one-timers", "--count", 20, "--seed", next(seeds)]
+        finish([site.load(edge, *flags)], interrupt=False)
+        return first.count("interests_redirected") > 0
+
+    eventually(is_redirected, pause=0.5)
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

@@ -13,6 +13,7 @@ pub mod forwarders;
 mod hits;
 mod original;
 mod process;
+mod replay;
 mod restart;
 mod rig;
 mod roles;

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use super::figures::Findings;
-use super::{Setting, cluster, hits, original, process, restart, roles, ssd_hits, tables};
+use super::{Setting, cluster, hits, original, process, replay, restart, roles, ssd_hits, tables};
 
 macro_rules! built_in {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("../../bench/", $name, ".toml")))),*] };
@@ -29,6 +29,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "ssd-hits",
     "ssd-restart",
     "cluster",
+    "replay",
 ];
 
 #[derive(Debug, Deserialize)]
@@ -54,6 +55,7 @@ enum Measure {
     SsdHits(ssd_hits::SsdHits),
     Restart(restart::Restart),
     Cluster(cluster::Cluster),
+    Replay(replay::Replay),
 }
 
 impl Scenario {
@@ -83,6 +85,7 @@ impl Scenario {
             Measure::SsdHits(hits) => hits.run(setting),
             Measure::Restart(restart) => restart.run(setting),
             Measure::Cluster(cluster) => cluster.run(setting),
+            Measure::Replay(replay) => replay.run(setting),
         };
         let figures = figures.with_context(|| format!("in the scenario {:?}", self.name))?;
         ensure!(!figures.is_empty(), "the scenario {:?} lists nothing to measure", self.name);

@@ -9,6 +9,7 @@ mod face;
 mod generate;
 mod log;
 mod manual;
+mod plan;
 mod progress;
 mod route;
 mod run;
@@ -17,6 +18,7 @@ mod ssd;
 mod status;
 mod top;
 mod tune;
+mod workload;
 
 use std::fmt::Display;
 use std::fs::File;
@@ -70,6 +72,9 @@ enum Command {
     /// Generate traffic.
     #[command(subcommand)]
     Gen(generate::Command),
+    /// Work out what a cache of some size would do, from a trace or a model.
+    #[command(subcommand)]
+    Plan(plan::Command),
     /// Measure the router on this machine.
     Bench(bench::Args),
     /// Print a shell's completion script.
@@ -93,6 +98,7 @@ pub fn main() -> ExitCode {
         Command::Cs(args) => cs::run(args),
         Command::Ssd(command) => ssd::run(command),
         Command::Gen(command) => generate::run(command),
+        Command::Plan(command) => plan::run(command),
         Command::Bench(args) => bench::run(&args),
     };
     match result {

@@ -8,6 +8,7 @@ use crate::config::cluster::{Host, Member};
 use crate::config::file::INSTALLED;
 use crate::config::size::Size;
 use crate::config::{Address, Config, Drive, LogFormat, LogLevel, MetricsAddress, Poll, Route, Text};
+use crate::store::admission::Policy;
 
 /// The flags that override the config file.
 #[derive(Clone, clap::Args)]
@@ -42,6 +43,13 @@ pub struct Settings {
     /// The requests that a segment needs while in DRAM to be written to SSD [default: 2]
     #[arg(long, value_name = "N")]
     r_min: Option<u32>,
+    /// Which segments are cached, and which go on to SSD [default: probation]
+    #[arg(long, value_name = "POLICY")]
+    admission: Option<Policy>,
+    /// How many segments' names the policy remembers; for k-lru, in each stage [default: what the SSD holds; for
+    /// k-lru, one stage of what DRAM holds]
+    #[arg(long, value_name = "N", value_delimiter = ',')]
+    admission_names: Vec<usize>,
     /// What a thread does when it has no work [default: adaptive]
     #[arg(long, value_name = "MODE")]
     poll: Option<Poll>,
@@ -83,6 +91,10 @@ impl Settings {
         config.threads.poll = self.poll.unwrap_or(config.threads.poll);
         config.cache.dram = self.dram.unwrap_or(config.cache.dram);
         config.cache.r_min = self.r_min.unwrap_or(config.cache.r_min);
+        config.cache.admission = self.admission.unwrap_or(config.cache.admission);
+        if !self.admission_names.is_empty() {
+            config.cache.admission_names = self.admission_names.clone();
+        }
         config.metrics.listen = self.metrics.map(Text).or(config.metrics.listen);
         config.log.level = self.log_level.unwrap_or(config.log.level);
         config.log.format = self.log_format.unwrap_or(config.log.format);

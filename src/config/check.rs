@@ -12,6 +12,7 @@ use crate::face::address::Remote;
 use crate::forward::MAX_BURST;
 use crate::forward::routes::MAX_DEPTH;
 use crate::store::StoreConfig;
+use crate::store::admission::{MAX_NAMES, MAX_STAGES, Policy};
 use crate::wire::segment::MAX_SEGMENT_CHUNKS;
 use crate::wire::uri::Uri;
 use crate::wire::{ccnx, name};
@@ -30,6 +31,18 @@ pub(super) fn within<T: PartialOrd + Display>(
         range.end()
     );
     Ok(())
+}
+
+pub fn check_admission_names(policy: Policy, names: &[usize]) -> Result<()> {
+    const SETTING: &str = "cache.admission_names (--admission-names)";
+    let most = [0, 1, 1, MAX_STAGES][policy as usize];
+    ensure!(
+        names.len() <= most,
+        "{SETTING} has {} number(s), but the policy {} takes {most} at most",
+        names.len(),
+        policy.name()
+    );
+    names.iter().try_for_each(|&count| within(SETTING, count, 1..=MAX_NAMES))
 }
 
 impl Config {
@@ -56,6 +69,13 @@ impl Config {
                 Size(available.saturating_sub(overhead))
             );
         }
+        let names_bytes =
+            (self.cache.admission_names.iter().sum::<usize>() * self.cache.admission.bytes_per_name()) as u64;
+        ensure!(
+            available_memory().is_none_or(|(bytes, _)| names_bytes <= bytes),
+            "cache.admission_names (--admission-names) would take {:#}, which this machine does not have",
+            Size(names_bytes)
+        );
         // Address space for these is reserved at start, and the kernel refuses more than it could ever back.
         for ((setting, entries, bytes_each), (_, default, _)) in
             limits.tables().into_iter().zip(Limits::default().tables())
@@ -100,6 +120,7 @@ impl Config {
         );
         within("cache.segment_chunks", self.cache.segment_chunks, 1..=MAX_SEGMENT_CHUNKS)?;
         within("cache.r_min (--r-min)", self.cache.r_min, 1..=255)?;
+        check_admission_names(self.cache.admission, &self.cache.admission_names)?;
         within("ccnx.chunk_type", self.ccnx.chunk_type, 2..=u16::MAX)?;
         within("ssd.queue_depth", self.ssd.queue_depth, 1..=1024)?;
         let mut paths = HashSet::new();

@@ -13,12 +13,14 @@ use std::str::FromStr;
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
+pub use self::check::check_admission_names;
 pub use self::dpdk::{Dpdk, DpdkPort, device_name};
 pub use self::file::from_toml;
 use self::size::{Period, Size};
 pub use self::text::{Address, Mode, Network, Prefix, Text, Via};
 use crate::forward::strategy::Strategy;
 use crate::ssd::engine::Backend;
+use crate::store::admission::Policy;
 
 /// RSS tables have at least this many entries.
 pub const MAX_DIRECT_WORKERS: u32 = 64;
@@ -154,12 +156,29 @@ pub struct Cache {
     pub dram: Size,
     pub segment_chunks: u32,
     pub r_min: u32,
+    pub admission: Policy,
+    pub admission_names: Vec<usize>,
     pub huge_pages: bool,
+}
+
+impl Cache {
+    /// The length of each of the admission policy's lists, over all workers. Defaults are for chunks of 4 KiB.
+    pub fn names(&self, ssd_bytes: u64) -> Vec<usize> {
+        let segments = |bytes: u64| (bytes / 4096 / u64::from(self.segment_chunks)) as usize;
+        self.admission.names(&self.admission_names, segments(self.dram.0), segments(ssd_bytes))
+    }
 }
 
 impl Default for Cache {
     fn default() -> Self {
-        Self { dram: Size(128 << 20), segment_chunks: 8, r_min: 2, huge_pages: true }
+        Self {
+            dram: Size(128 << 20),
+            segment_chunks: 8,
+            r_min: 2,
+            admission: Policy::Probation,
+            admission_names: Vec::new(),
+            huge_pages: true,
+        }
     }
 }
 

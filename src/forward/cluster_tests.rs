@@ -227,3 +227,63 @@ fn a_front_cache_keeps_what_others_own_but_only_up_to_its_share() {
     (0..250).for_each(|object| fetch(&mut net, object));
     assert_eq!(net.hits()[0], 300, "the front cache pushed out our own segments");
 }
+
+#[test]
+fn no_member_keeps_what_its_producer_forbids_to_cache() {
+    let mut net = Net::new(1 << 18).routed(&[(0, APP), (2, TO[0])]);
+    for (at, nonce) in [(0, 1), (0, 2)] {
+        assert_eq!(net.send(at, CONSUMER, &ask(nonce)), [(0, APP, None)]);
+        let forbidden = framed(&answer(), LinkFields { no_cache: true, ..LinkFields::NONE });
+        assert_eq!(net.send(0, APP, &forbidden), [(at, CONSUMER, None)]);
+    }
+}
+
+#[test]
+fn a_refusal_counts_although_a_later_interest_has_been_sent() {
+    let mut net = Net::new(0).routed(&DIRECT);
+    let rig = &mut net.rigs[0];
+    [1, 2]
+        .into_iter()
+        .for_each(|nonce| assert_eq!(rig.reaches(rig.face(Flags::default()), &ask(nonce)), [TO[1]]));
+    let refusal = framed(&ask(1), LinkFields { nack: Some(NackReason::Duplicate), ..LinkFields::NONE });
+    assert_eq!(rig.reaches(TO[1], &refusal), [ORIGIN]);
+}
+
+#[test]
+fn an_application_is_not_sent_its_own_interest_and_needs_no_agreement_to_be_reached() {
+    for (is_listed, owns) in [(true, true), (false, true), (true, false)] {
+        let mut net = Net::new(0).routed(&[(0, CONSUMER), (1, ORIGIN)]);
+        net.rigs[0].route(&[], APP, 10, 1);
+        net.rigs[1].faces.set_flag(TO[0], Flags::LISTED, is_listed);
+        net.owners[1].set(true, |_| (!owns).then_some(TO[2]));
+        assert_eq!(net.send(0, CONSUMER, &ask(1)), [(0, APP, None)]);
+    }
+}
+
+#[test]
+fn a_ccnx_interest_may_come_back_through_a_stranger_too() {
+    for entry in [0, 1, 2] {
+        let mut net = Net::new(0).routed(&DIRECT);
+        let stranger = net.rigs[0].face(Flags::default());
+        assert_eq!(net.send(entry, CONSUMER, &Sample::interest("ccnx:/a").build()), [(1, ORIGIN, None)]);
+        assert_eq!(net.send(0, stranger, &net.last.clone()), [(0, ORIGIN, None)]);
+    }
+}
+
+#[test]
+fn a_prefix_that_another_owns_leaves_our_own_segment_out_of_the_front_cache() {
+    let mut net = Net::new(1 << 18).routed(&DIRECT);
+    for (interest, owner, uri) in [
+        (ask_with("/a/seg=1", 1, false, false), None, "/a/seg=1"),
+        (ask_with("/a", 2, true, false), Some(TO[1]), "/a/seg=0"),
+    ] {
+        net.owners[0].set(true, |_| owner);
+        let exit = net.send(0, CONSUMER, &interest)[0].0;
+        assert_eq!(net.send(exit, ORIGIN, &data(uri, b"x", None)), [(0, CONSUMER, None)]);
+    }
+    let rig = &mut net.rigs[0];
+    for worker in &mut rig.workers {
+        worker.publish_gauges();
+        assert_eq!(rig.counters.get(Counter::FrontBytes), 0);
+    }
+}

@@ -1,6 +1,6 @@
 //! The Data pipeline. Data is matched by name alone, and is cached only if it answered an Interest.
 
-use super::faces::FaceId;
+use super::faces::{FaceId, Flags};
 use super::hash_routing::Keep;
 use super::packet::Packet;
 use super::pit::{EntryId, Stored};
@@ -159,8 +159,14 @@ impl Forwarder {
                 }
                 let _ = served.try_push(to);
             }
-            let fields =
-                LinkFields { token, congestion_mark: arrival.congestion_mark, ..LinkFields::default() };
+            // A cluster is one cache, so all of it must hear what its producer forbids.
+            let no_cache = arrival.no_cache && self.has_flag(to, Flags::MEMBER);
+            let fields = LinkFields {
+                token,
+                congestion_mark: arrival.congestion_mark,
+                no_cache,
+                ..LinkFields::default()
+            };
             send(&self.faces, &self.counters, to, arrival.from, &fields, data, cx.out);
         }
         self.counters.bump(Counter::Satisfied);

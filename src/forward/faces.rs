@@ -37,7 +37,7 @@ impl Flags {
     pub const DOWN: Self = Self(16);
     /// Several peers share the link, so Nacks mean nothing on it.
     pub const MULTI_ACCESS: Self = Self(32);
-    /// The peer is in a cluster with us, by our list or by its own. What it asks for is never redirected.
+    /// The peer probes us as a member of its cluster, whether or not we list it. What it asks for is never redirected.
     pub const MEMBER: Self = Self(64);
     /// It is in our list, so it is trusted to supply what it asks for.
     pub const LISTED: Self = Self(128);

@@ -52,8 +52,17 @@ impl Forwarder {
         let is_new = self.pit.upstreams(id).next().is_none();
         let mut hops = NextHops::new();
         let why = self.eligible_hops(interest, &mut hops, cx);
+        let asks_back = fields.token.as_bytes() == ASK_US_BACK && self.has_flag(from, Flags::MEMBER);
+        let may_supply = owner.is_none() && self.has_flag(from, Flags::LISTED);
         match (self.pit.entry(id).leg, owner) {
             _ if is_scoped => {}
+            // We will not ask it back, and a Nack sends it to its producer.
+            _ if asks_back && !(may_supply && (is_new || self.pit.upstream(id, from).is_some())) => {
+                return self.reject(interest, (Counter::NoRoute, NackReason::NoRoute), cx);
+            }
+            (Leg::Released, _) if self.has_flag(from, Flags::MEMBER) => {
+                self.spare_consumer(interest, &mut hops)
+            }
             (Leg::Redirected(owner), _) => {
                 // One from another router may be on its way from the owner to the origin. Only the owner can tell.
                 let is_ours = self.is_local(from) && !stored.interest.is_ccnx;
@@ -74,9 +83,9 @@ impl Forwarder {
                     return self.send_to_owner(interest, owner, &hops, cx);
                 }
             }
-            (Leg::Direct, None) if self.has_flag(from, Flags::LISTED) => {
+            (Leg::Direct, None) if may_supply => {
                 hops.clear();
-                if fields.token.as_bytes() != ASK_US_BACK {
+                if !asks_back {
                     self.eligible_hops(Outgoing { from: FaceId::default(), ..interest }, &mut hops, cx);
                 }
                 if hops.is_empty() {
@@ -124,11 +133,32 @@ impl Forwarder {
     ) {
         let mut hops = NextHops::new();
         let why = self.eligible_hops(interest, &mut hops, cx);
+        self.spare_consumer(interest, &mut hops);
         if hops.is_empty() && interest.from != owner {
             return self.reject(interest, why, cx);
         }
         self.pit.remove_upstream(interest.entry, |upstream| upstream.face == owner);
         self.follow_fib(interest, &hops, why, cx);
+    }
+
+    /// An Interest that has come back must not go to the consumer that it first came from.
+    fn spare_consumer(&self, interest: Outgoing<'_>, hops: &mut NextHops) {
+        let faces = self.pit.downstreams(interest.entry).map(|downstream| downstream.face);
+        let first = faces.filter(|&face| !self.has_flag(face, Flags::MEMBER)).last();
+        hops.retain(|hop| Some(hop.face) != first);
+    }
+
+    /// CCNx has no nonce, so an Interest with two hops fewer than we sent is taken for ours, where a mistake costs only
+    /// a fetch: at the router that redirected it, and at its owner.
+    #[cold]
+    pub(super) fn may_be_our_ccnx(&mut self, id: EntryId, packet: &Packet) -> bool {
+        let (entry, hops) = (self.pit.entry(id), packet.interest.hop_limit(&packet.buf).unwrap_or(0));
+        let (is_redirected, is_owned) = (matches!(entry.leg, Leg::Redirected(_)), entry.keep == Keep::Yes);
+        (is_redirected || (is_owned && self.has_flag(packet.face, Flags::MEMBER)))
+            && self
+                .pit
+                .upstreams(id)
+                .any(|sent| sent.face != packet.face && sent.hop_limit.saturating_sub(hops) >= 2)
     }
 
     /// Goes on without the owner, which has fallen silent or has `refused`. The origin may have seen the nonce

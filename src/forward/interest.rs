@@ -186,8 +186,10 @@ impl Forwarder {
     }
 
     /// A nonce that the entry knows is a loop, unless the same point-to-point face is repeating itself.
-    pub(super) fn is_looping(&self, id: EntryId, packet: &Packet) -> bool {
-        let Some(nonce) = packet.interest.nonce else { return false };
+    pub(super) fn is_looping(&mut self, id: EntryId, packet: &Packet) -> bool {
+        let Some(nonce) = packet.interest.nonce else {
+            return packet.interest.is_ccnx && self.may_be_our_ccnx(id, packet);
+        };
         let senders = || self.pit.downstreams(id).filter(|downstream| downstream.stored.nonce() == nonce);
         let is_repeat =
             senders().any(|downstream| downstream.face == packet.face) && !self.is_multi_access(packet.face);

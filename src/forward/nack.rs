@@ -20,19 +20,21 @@ impl Forwarder {
     #[inline(never)]
     pub(super) fn on_nack<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
         self.counters.bump(Counter::NacksIn);
-        let sent = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf).and_then(|id| {
+        let found = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf);
+        // Our own routes may do better than the owner's, whichever nonce it refused. Congestion is for the consumer to
+        // hear of.
+        if let Some(id) = found.filter(|&id| self.pit.entry(id).leg == Leg::Redirected(packet.face))
+            && packet.fields.nack != Some(NackReason::Congestion)
+        {
+            return self.fall_back(id, packet.face, packet.fields.nack, cx);
+        }
+        let sent = found.and_then(|id| {
             let upstream = *self.pit.upstream(id, packet.face)?;
             ((packet.interest.is_ccnx || Some(upstream.nonce) == packet.interest.nonce)
                 && !self.is_multi_access(packet.face))
             .then_some((id, upstream))
         });
         let Some((id, upstream)) = sent else { return self.counters.bump(Counter::UnmatchedNack) };
-        // Congestion is for the consumer to hear of. Our own routes may do better than the owner's.
-        if self.pit.entry(id).leg == Leg::Redirected(packet.face)
-            && packet.fields.nack != Some(NackReason::Congestion)
-        {
-            return self.fall_back(id, packet.face, packet.fields.nack, cx);
-        }
         self.pit.set_upstream(id, Upstream { nack: packet.fields.nack, ..upstream });
         if !packet.interest.is_ccnx && !cx.routes.strategy(packet.name()).sends_nacks() {
             if !self.has_pending_upstream(id, cx.now) {

@@ -40,6 +40,12 @@ pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
         ("DRAM index, for 4 KiB chunks", dram / 4096 / chunks * (44 + 9 * chunks), false),
         ("SSD index, for 4 KiB chunks", ssd_bytes / 4096 / chunks * 29, false),
         (
+            "the admission policy's names",
+            (config.cache.names(ssd_bytes).iter().sum::<usize>() * config.cache.admission.bytes_per_name())
+                as u64,
+            false,
+        ),
+        (
             "packets passing through the receive roles",
             u64::from(receivers) * TRANSIT_POOL_BYTES as u64,
             false,

@@ -158,6 +158,13 @@ pub fn forwarder_config(
     });
     let store = StoreConfig {
         r_min: config.cache.r_min as u8,
+        policy: config.cache.admission,
+        policy_names: config
+            .cache
+            .names(volumes.iter().map(|volume| volume.label.total_bytes).sum())
+            .into_iter()
+            .map(share)
+            .collect(),
         huge_pages: config.cache.huge_pages,
         commit: Commit::Now,
         front_bytes: share((config.cache.dram.0 as f64 * config.cluster.front_cache) as usize),

@@ -37,11 +37,42 @@ impl Linked for Map {
     }
 }
 
-pub struct Dram {
+/// What a map holds: a packet in the router, and only its size in the planner.
+pub trait Held {
+    type Pool;
+    fn footprint(&self) -> usize;
+    fn release(self, pool: &mut Self::Pool);
+    /// It is about to be evicted.
+    fn prefetch(&self) {}
+}
+
+impl Held for Buf {
+    type Pool = Pool;
+
+    #[inline(always)]
+    fn footprint(&self) -> usize {
+        Buf::footprint(self)
+    }
+
+    #[inline(always)]
+    fn release(self, pool: &mut Pool) {
+        pool.release(self);
+    }
+
+    /// An old chunk is not in the processor's cache. Its header is about to be read, and new Data will soon be copied
+    /// over the rest.
+    #[inline(always)]
+    fn prefetch(&self) {
+        self.prefetch_name();
+        self.prefetch_rest();
+    }
+}
+
+pub struct Dram<C = Buf> {
     table: Table,
     maps: Slab<Map>,
     /// N places for each map, as is `requests`.
-    chunks: Vec<Option<Buf>>,
+    chunks: Vec<Option<C>>,
     requests: Vec<u8>,
     /// Our own segments, and then the front cache.
     lru: [List; 2],
@@ -52,6 +83,18 @@ pub struct Dram {
 }
 
 impl Dram {
+    /// Reads the map, and starts loading its neighbours in the queue and the chunk. False if it lacks the chunk.
+    #[inline(always)]
+    pub fn prefetch_name(&self, id: MapId, index: u8) -> bool {
+        let maps = self.maps.places();
+        let links = maps[id.0 as usize].links;
+        prefetch(maps.as_ptr().wrapping_add(links.prev as usize));
+        prefetch(maps.as_ptr().wrapping_add(links.next as usize));
+        self.chunk(id, index).inspect(|chunk| chunk.prefetch_name()).is_some()
+    }
+}
+
+impl<C: Held> Dram<C> {
     pub fn new(max_segments: usize, segment_chunks: u32, huge: bool) -> Self {
         let segment_chunks = segment_chunks as usize;
         Self {
@@ -103,16 +146,6 @@ impl Dram {
         Some(id)
     }
 
-    /// Reads the map, and starts loading its neighbours in the queue and the chunk. False if it lacks the chunk.
-    #[inline(always)]
-    pub fn prefetch_name(&self, id: MapId, index: u8) -> bool {
-        let maps = self.maps.places();
-        let links = maps[id.0 as usize].links;
-        prefetch(maps.as_ptr().wrapping_add(links.prev as usize));
-        prefetch(maps.as_ptr().wrapping_add(links.next as usize));
-        self.chunk(id, index).inspect(|chunk| chunk.prefetch_name()).is_some()
-    }
-
     #[inline(always)]
     pub fn find(&self, hash: u64) -> Option<MapId> {
         self.table.find(hash as u32, |id| self.maps[id].hash == hash).map(MapId)
@@ -129,12 +162,12 @@ impl Dram {
     }
 
     #[inline(always)]
-    pub fn chunk(&self, id: MapId, index: u8) -> Option<&Buf> {
+    pub fn chunk(&self, id: MapId, index: u8) -> Option<&C> {
         self.chunks[self.place(id, index)].as_ref()
     }
 
     /// Nothing, for an id that is not in use.
-    pub fn chunks(&self, id: MapId) -> impl Iterator<Item = &Buf> + Clone {
+    pub fn chunks(&self, id: MapId) -> impl Iterator<Item = &C> + Clone {
         self.chunks[self.place(id, 0)..][..self.segment_chunks].iter().flatten()
     }
 
@@ -158,7 +191,7 @@ impl Dram {
     /// Moves a segment into the front cache, or out of it.
     #[cold]
     pub fn set_front(&mut self, id: MapId, is_front: bool) {
-        let bytes: usize = self.chunks(id).map(Buf::footprint).sum();
+        let bytes: usize = self.chunks(id).map(C::footprint).sum();
         let was_front = std::mem::replace(&mut self.maps[id.0].is_front, is_front);
         self.lru[usize::from(was_front)].remove(self.maps.places_mut(), id.0);
         self.lru[usize::from(is_front)].push_head(self.maps.places_mut(), id.0);
@@ -169,15 +202,16 @@ impl Dram {
         self.front_bytes
     }
 
-    /// An empty map at the head. The caller has made room, and puts a chunk in it.
-    pub fn create(&mut self, hash: u64) -> MapId {
-        let id = MapId(self.maps.insert(Map { hash, ..Map::default() }).expect("the caller made room"));
+    /// An empty map at the head, with `requests` counted already. The caller has made room, and puts a chunk in it.
+    pub fn create(&mut self, hash: u64, requests: u8) -> MapId {
+        let id =
+            MapId(self.maps.insert(Map { hash, requests, ..Map::default() }).expect("the caller made room"));
         let places = self.place(id, 0)..self.place(id, 0) + self.segment_chunks;
         if self.chunks.len() < places.end {
             self.chunks.resize_with(places.end, || None);
             self.requests.resize(places.end, 0);
         }
-        self.requests[places].fill(0);
+        self.requests[places].fill(requests);
         self.table.insert(hash as u32, id.0, |other| self.maps[other].hash as u32);
         self.lru[0].push_head(self.maps.places_mut(), id.0);
         id
@@ -185,7 +219,7 @@ impl Dram {
 
     /// Replaces one chunk. If that empties the map, the caller removes it.
     #[inline]
-    pub fn set_chunk(&mut self, id: MapId, index: u8, chunk: Option<Buf>, pool: &mut Pool) {
+    pub fn set_chunk(&mut self, id: MapId, index: u8, chunk: Option<C>, pool: &mut C::Pool) {
         let in_front = usize::from(self.maps[id.0].is_front);
         if let Some(new) = &chunk {
             self.front_bytes += in_front * new.footprint();
@@ -197,15 +231,12 @@ impl Dram {
             self.bytes -= old.footprint();
             self.front_bytes -= in_front * old.footprint();
             self.chunk_count -= 1;
-            pool.release(old);
+            old.release(pool);
         }
     }
 
-    pub fn remove(&mut self, id: MapId, pool: &mut Pool) {
-        // An old segment is not in the processor's cache. Its headers are about to be read, and new Data will
-        // soon be copied over the rest.
-        self.chunks(id).for_each(Buf::prefetch_name);
-        self.chunks(id).for_each(Buf::prefetch_rest);
+    pub fn remove(&mut self, id: MapId, pool: &mut C::Pool) {
+        self.chunks(id).for_each(C::prefetch);
         for index in 0..self.segment_chunks {
             self.set_chunk(id, index as u8, None, pool);
         }

@@ -98,6 +98,7 @@ impl Store {
         self.counters.set(Counter::DramChunks, self.dram.chunk_count());
         self.counters.set(Counter::DramSegments, self.dram.segments());
         self.counters.set(Counter::DramBytes, self.dram.bytes());
+        self.counters.set(Counter::AdmissionBytes, self.admission.memory_bytes());
         self.counters.set(Counter::FrontBytes, self.dram.front_bytes());
         self.flash.iter().for_each(|flash| flash.publish_gauges());
     }
@@ -124,7 +125,7 @@ impl Store {
             if self.demote(id) == Err(Counter::SsdWriteBusy) && done > 0 {
                 break;
             }
-            if self.dram.map(id).requests >= self.config.r_min {
+            if self.dram.map(id).requests >= self.admission.r_min() {
                 self.saved_bytes +=
                     self.flash.as_ref().map_or(0, |flash| flash.slot_bytes(self.dram.chunks(id)));
             }

@@ -6,8 +6,10 @@
 //! DRAM is never older than SSD. So before a segment's newer chunks can be forgotten, they have either been
 //! compared with its SSD copy or that copy has been discarded.
 
+pub mod admission;
 mod dram;
 pub mod drive;
+pub mod dry;
 mod flash;
 pub mod job;
 pub mod layout;
@@ -22,8 +24,9 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
-use self::dram::Dram;
+use self::admission::{Admission, Policy};
 pub use self::dram::MapId;
+use self::dram::{Dram, Map};
 use self::flash::{Flash, Source, WRITE_BACKLOG_BYTES};
 pub use self::flash::{FlashConfig, TicketId};
 use self::job::Job;
@@ -50,6 +53,9 @@ pub struct StoreConfig {
     pub max_segments: usize,
     pub segment_chunks: u32,
     pub r_min: u8,
+    pub policy: Policy,
+    /// The length of each of the policy's lists.
+    pub policy_names: Vec<usize>,
     pub huge_pages: bool,
     pub commit: Commit,
     pub secret: u64,
@@ -67,6 +73,8 @@ impl StoreConfig {
             max_segments: (capacity_bytes / BYTES_PER_SEGMENT).clamp(1, 1 << 31),
             segment_chunks,
             r_min: 2,
+            policy: Policy::Probation,
+            policy_names: Vec::new(),
             huge_pages: false,
             commit: Commit::OnUse,
             secret,
@@ -110,6 +118,7 @@ pub enum Lookup<'a> {
 pub struct Store {
     dram: Dram,
     flash: Option<Flash>,
+    admission: Admission,
     config: StoreConfig,
     max_chunks: usize,
     erase: Option<Erase>,
@@ -131,6 +140,7 @@ impl Store {
                 .take()
                 .map(|flash| Flash::new(flash, config.secret, counters.clone()))
                 .transpose()?,
+            admission: Admission::new(config.policy, config.r_min, &config.policy_names),
             pool: Pool::new(pool_bytes, config.commit, config.huge_pages)?,
             config,
             max_chunks: usize::MAX,
@@ -217,7 +227,8 @@ impl Store {
         if !self.dram.chunk(id, index).is_some_and(answers) {
             return Lookup::Miss;
         }
-        self.dram.request(id, index, self.config.r_min);
+        self.dram.request(id, index, self.admission.r_min());
+        self.admission.request(query.key);
         let map = self.dram.map(id);
         let (hits, bytes) = if map.from_ssd & 1 << index == 0 {
             (Counter::DramHits, Counter::DramHitBytes)
@@ -270,7 +281,10 @@ impl Store {
     /// Caches a labelled Data packet, in place of any other of that name. What `is_front` never goes to SSD.
     #[inline]
     pub fn insert_in(&mut self, key: Key, data: &Buf, is_front: bool) {
-        if self.config.capacity_bytes == 0 || self.max_chunks == 0 {
+        let found = self.dram.find(key.hash);
+        let is_kept_out = !self.admission.request(key) && found.is_none();
+        if is_kept_out || self.config.capacity_bytes == 0 || self.max_chunks == 0 {
+            self.counters.add(Counter::KeptOut, is_kept_out.into());
             return self.supersede(key, data);
         }
         let owned = if self.pool.owns(data) {
@@ -282,16 +296,15 @@ impl Store {
             self.counters.bump(Counter::NoBuffer);
             return self.supersede(key, data);
         };
-        let found = self.dram.find(key.hash);
         let id = found.unwrap_or_else(|| self.create_map(key.hash));
-        if self.dram.map(id).is_front != is_front {
+        if self.dram.map(id).is_front != is_front && (found.is_none() || !is_front) {
             self.dram.set_front(id, is_front);
         }
         let old = self.dram.chunk(id, key.index);
         let is_same = old.map(|old| old[..] == chunk[..]);
         let is_fresher = old.is_some_and(|old| old.label().fresh_until < chunk.label().fresh_until);
         self.dram.set_chunk(id, key.index, Some(chunk), &mut self.pool);
-        self.dram.request(id, key.index, self.config.r_min);
+        self.dram.request(id, key.index, self.admission.r_min());
         let map = self.dram.map(id);
         map.from_ssd &= !(1 << key.index);
         map.dirty |= is_same != Some(true) || is_fresher;
@@ -395,6 +408,7 @@ impl Store {
     }
 
     fn create_map(&mut self, hash: u64) -> MapId {
+        let earlier = self.admission.earlier_requests(hash);
         if let Some(oldest) = self
             .dram
             .oldest(self.config.front_bytes)
@@ -402,7 +416,7 @@ impl Store {
         {
             self.evict(oldest);
         }
-        self.dram.create(hash)
+        self.dram.create(hash, earlier)
     }
 
     /// Evicts until the store is within its limits. The newest segment stays, since Interests may be waiting
@@ -434,14 +448,17 @@ impl Store {
     /// Applies probation to a segment that is leaving DRAM.
     fn demote(&mut self, id: MapId) -> Result<(), Counter> {
         let Some(flash) = &mut self.flash else { return Ok(()) };
-        let map = self.dram.map(id);
-        let (admitted, dirty, merged) =
-            (map.requests >= self.config.r_min && !map.is_front, map.dirty, map.merged);
+        let &mut Map { requests, dirty, merged, is_front, .. } = self.dram.map(id);
+        let public_hash = || {
+            let first = self.dram.chunks(id).next().expect("a map holds a chunk");
+            Segment::of(first.name(), self.config.segment_chunks).public_hash()
+        };
+        let admitted = !is_front
+            && self.admission.passes(self.dram.hash(id), requests, || flash.contains(public_hash()));
         if !admitted && (merged || !dirty) {
             return Err(Counter::Rejected);
         }
-        let first = self.dram.chunks(id).next().expect("a map holds a chunk");
-        let public_hash = Segment::of(first.name(), self.config.segment_chunks).public_hash();
+        let public_hash = public_hash();
         if dirty && !merged {
             flash.discard(public_hash);
         }

@@ -13,6 +13,7 @@ use crate::input::{self, Lines, Stream};
 /// Columns that hold the key, most likely first.
 const KEY_TITLES: [&str; 10] =
     ["name", "key", "url", "uri", "path", "object", "object_id", "obj_id", "item", "id"];
+const SIZE_TITLES: [&str; 6] = ["size", "bytes", "object_size", "obj_size", "length", "content_length"];
 const SEPARATORS: [u8; 3] = *b"\t;,";
 const OTHER_ARCHIVES: [(&str, &[u8]); 4] =
     [("bzip2", b"BZh9"), ("zstd", b"\x28\xb5\x2f\xfd"), ("zip", b"PK\x03\x04"), ("lz4", b"\x04\x22\x4d\x18")];
@@ -44,6 +45,7 @@ enum Shape {
         index: usize,
         count: usize,
         titles: u64,
+        size_index: Option<usize>,
     },
     Squid,
     Web,
@@ -69,6 +71,12 @@ fn cells(line: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+fn column_of(titles: &[u8], separator: u8, title: &str) -> Option<usize> {
+    let plain = |byte: &u8| if *byte == b' ' { b'_' } else { byte.to_ascii_lowercase() };
+    cells(titles, separator)
+        .position(|cell| cell.strip_prefix(b"#").unwrap_or(cell).iter().map(plain).eq(title.bytes()))
+}
+
 fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
@@ -91,7 +99,7 @@ impl Shape {
         let key = match self {
             _ if is_filler(line) => return Ok(None),
             Self::Whole => cells(line, b'\n').next(),
-            Self::Column { separator, index, count, titles } => {
+            Self::Column { separator, index, count, titles, .. } => {
                 let mut row = cells(line, separator);
                 let key =
                     row.nth(index).filter(|key| !key.is_empty()).context("the key's column is empty")?;
@@ -122,24 +130,34 @@ impl Shape {
         Ok(key)
     }
 
+    /// The size that a request's line gives. Logs write `-` or zero where no body was sent.
+    fn size(self, line: &[u8]) -> Result<u64> {
+        let text = match self {
+            Self::Column { separator, size_index: Some(index), .. } => cells(line, separator).nth(index),
+            Self::Squid => words(line).nth(4),
+            Self::Web => {
+                let after =
+                    line.windows(3).position(|three| three == b"] \"").map_or(line, |at| &line[at + 3..]);
+                let end = (1..after.len()).find(|&at| after[at] == b'"' && after[at - 1] != b'\\');
+                end.and_then(|end| words(&after[end + 1..]).nth(1))
+            }
+            _ => bail!("it gives no size; that needs a log, or a column titled {}", SIZE_TITLES.join(" or ")),
+        };
+        let size = text.and_then(|text| if text == b"-" { Some(0) } else { parse(text) });
+        size.filter(|&size| size <= 1 << 40).context("its size is not a whole number of bytes, up to 1 TiB")
+    }
+
     /// The shape, if `line` has a column with this title.
     fn titled(line: &[u8], title: &str) -> Option<Self> {
         let with = |separator: u8| {
-            let is_title = |cell: &[u8]| {
-                cell.strip_prefix(b"#")
-                    .unwrap_or(cell)
-                    .to_ascii_lowercase()
-                    .iter()
-                    .map(|&byte| if byte == b' ' { b'_' } else { byte })
-                    .eq(title.bytes())
-            };
-            Some((cells(line, separator).count(), separator, cells(line, separator).position(is_title)?))
+            Some((cells(line, separator).count(), separator, column_of(line, separator, title)?))
         };
         SEPARATORS.into_iter().filter_map(with).max().map(|(count, separator, index)| Self::Column {
             separator,
             index,
             count,
             titles: xxh3_64(line),
+            size_index: SIZE_TITLES.iter().find_map(|title| column_of(line, separator, title)),
         })
     }
 
@@ -232,10 +250,13 @@ impl Trace {
         Ok(Self(Source::Text { lines, sampled, shape }))
     }
 
-    pub fn read(&mut self) -> Result<Option<u64>> {
+    /// The next object, and its size if that `is_wanted`.
+    #[inline]
+    pub fn read_with_size(&mut self, is_wanted: bool) -> Result<Option<(u64, u64)>> {
         let number = |key: &[u8]| parse(key).filter(|_| key[0] != b'+').unwrap_or_else(|| xxh3_64(key));
         match &mut self.0 {
             Source::Keys { stream, count } => {
+                ensure!(!is_wanted, "32-bit keys have no sizes");
                 if stream.fill_buf().context("cannot read it")?.is_empty() {
                     return Ok(None);
                 }
@@ -244,15 +265,18 @@ impl Trace {
                     format!("it ends in the middle of a 32-bit key, after {count} of them")
                 })?;
                 *count += 1;
-                Ok(Some(u32::from_be_bytes(key).into()))
+                Ok(Some((u32::from_be_bytes(key).into(), 0)))
             }
             Source::Text { lines, sampled, shape } => loop {
+                let request = |line: &[u8]| {
+                    let sized =
+                        |key| anyhow::Ok((number(key), if is_wanted { shape.size(line)? } else { 0 }));
+                    shape.key(line)?.map(sized).transpose()
+                };
                 let (line_number, object) = match sampled.pop_front() {
-                    Some((line_number, line)) => (line_number, shape.key(&line).map(|key| key.map(number))),
+                    Some((line_number, line)) => (line_number, request(&line)),
                     None => {
-                        let Some(object) =
-                            lines.next()?.map(|line| shape.key(line).map(|key| key.map(number)))
-                        else {
+                        let Some(object) = lines.next()?.map(request) else {
                             return Ok(None);
                         };
                         (lines.number, object)
@@ -275,8 +299,10 @@ mod tests {
     fn read(bytes: &[u8], column: Option<&str>) -> Result<Vec<u64>, String> {
         let mut file = tempfile::NamedTempFile::new().unwrap();
         file.write_all(bytes).unwrap();
-        let all = Trace::open(file.path(), None, column)
-            .and_then(|mut trace| std::iter::from_fn(|| trace.read().transpose()).collect());
+        let all = Trace::open(file.path(), None, column).and_then(|mut trace| {
+            std::iter::from_fn(|| trace.read_with_size(false).map(|next| next.map(|next| next.0)).transpose())
+                .collect()
+        });
         all.map_err(|error| format!("{error:#}"))
     }
 

@@ -2,13 +2,12 @@
 
 mod consumer;
 mod producer;
-mod workload;
 
 use std::io::{BufWriter, Write};
 
 use anyhow::{Result, anyhow, ensure};
 
-use super::Connect;
+use super::{Connect, workload};
 use crate::config::Prefix;
 use crate::config::size::Size;
 use crate::runtime::plan::{allowed_cores, pin};

@@ -2,7 +2,7 @@
 
 mod lookup;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::SocketAddr;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -14,7 +14,7 @@ use crate::cluster::owners::{SLOTS, winner};
 use crate::cluster::probe::Probe;
 use crate::config::cluster::{Cluster, Host, MAX_MEMBERS};
 use crate::counters::Counter;
-use crate::face::address::Remote;
+use crate::face::address::{Peer, Remote};
 use crate::forward::faces::{FaceId, Flags};
 use crate::mem::pool::Pool;
 use crate::mgmt::face_info::Persistency;
@@ -23,6 +23,8 @@ use crate::time::Time;
 
 const PROBE_MS: u64 = 200;
 const SILENCE_MS: u64 = 2000;
+/// A peer that has not probed us for so long is an ordinary one again.
+const LEAVING_MS: u64 = 5000;
 
 #[derive(Default)]
 struct Member {
@@ -39,10 +41,19 @@ pub struct Members {
     members: BTreeMap<SocketAddr, Member>,
     /// The port that the others know us by.
     own_port: Option<String>,
-    token: u64,
+    /// Listed addresses at which our own probes have reached us.
+    echoes: HashSet<SocketAddr>,
+    /// When each face last sent a probe, whether or not we list it.
+    probed_at: HashMap<FaceId, Time>,
+    secret: u64,
     digest: u64,
     next_probe: Time,
     is_changed: bool,
+}
+
+/// Each address has its own, so a probe that comes back tells which is ours.
+fn token(address: SocketAddr, secret: u64) -> u64 {
+    Peer::udp(address).hash(secret)
 }
 
 fn mark(face: FaceId, flag: Flags, on: bool, plant: &Plant) {
@@ -56,7 +67,9 @@ impl Default for Members {
             lookups: HashMap::new(),
             members: BTreeMap::new(),
             own_port: None,
-            token: crate::mem::secret(),
+            echoes: HashSet::new(),
+            probed_at: HashMap::new(),
+            secret: crate::mem::secret(),
             digest: 0,
             next_probe: Time(0),
             is_changed: false,
@@ -92,7 +105,7 @@ impl Members {
                     address: Remote::Udp(address).to_string(),
                     weight: member.weight.unwrap_or(1.0),
                     group: member.group.clone(),
-                    is_self: plant.faces.port_at(address).is_some(),
+                    is_self: plant.faces.port_at(address).is_some() || self.echoes.contains(&address),
                     ..MemberStatus::default()
                 });
             }
@@ -110,18 +123,24 @@ impl Members {
                 "no member's address is one that this router listens on, so it owns no share of the cache"
             );
         }
+        let has_any = !listed.is_empty();
         listed.retain(|_, status| status.group == group);
+        if has_any && listed.is_empty() {
+            tracing::warn!(
+                "every member is in a group, and this router in none, so it works alone; set cluster.group"
+            );
+        }
         if listed.len() > MAX_MEMBERS {
             tracing::warn!("{} members are listed, and only the first {MAX_MEMBERS} are used", listed.len());
         }
         let mut old = std::mem::take(&mut self.members);
         for (address, status) in listed.into_iter().take(MAX_MEMBERS) {
-            let earlier = old.remove(&address).unwrap_or_default();
+            let earlier = (!status.is_self).then(|| old.remove(&address)).flatten().unwrap_or_default();
             let status = MemberStatus { is_up: status.is_self || earlier.status.is_up, ..status };
             self.members.insert(address, Member { status, ..earlier });
         }
         for face in old.values().filter_map(|member| member.face) {
-            mark(face, Flags::MEMBER | Flags::LISTED | Flags::ANSWERS, false, plant);
+            mark(face, Flags::LISTED | Flags::ANSWERS, false, plant);
         }
         let line =
             |member: &Member| format!("{} {:016x}\n", member.status.address, member.status.weight.to_bits());
@@ -132,8 +151,13 @@ impl Members {
 
     /// Call about ten times a second.
     pub fn tick(&mut self, plant: &mut Plant, pool: &mut Pool, now: Time) {
-        if self.settings.members.is_empty() {
-            return;
+        // While this router was stopped, nobody could be heard.
+        let paused_ms =
+            Some(now.ms_since(self.next_probe)).filter(|&late_ms| late_ms > SILENCE_MS / 4).unwrap_or(0);
+        let heard = self.members.values_mut().filter_map(|member| member.heard_at.as_mut());
+        heard.chain(self.probed_at.values_mut()).for_each(|at| *at = at.after_ms(paused_ms).min(now));
+        for (face, _) in self.probed_at.extract_if(|_, at| now.ms_since(*at) > LEAVING_MS) {
+            mark(face, Flags::MEMBER, false, plant);
         }
         if self.lookups.values_mut().fold(false, |changed, lookup| lookup.poll() | changed) {
             self.relist(plant);
@@ -146,7 +170,7 @@ impl Members {
             if member.face.is_none_or(|face| plant.shared.faces.get(face).is_none()) {
                 let own_port = self.own_port.as_deref();
                 (member.face, member.heard_at) = (face_to(address, own_port, plant, now), None);
-                member.face.iter().for_each(|&face| mark(face, Flags::MEMBER | Flags::LISTED, true, plant));
+                member.face.iter().for_each(|&face| mark(face, Flags::LISTED, true, plant));
                 self.is_changed |= member.status.is_up;
             }
             let is_up = member.heard_at.is_some_and(|heard_at| now.ms_since(heard_at) < SILENCE_MS);
@@ -161,22 +185,36 @@ impl Members {
                 self.is_changed = true;
             }
             if let Some(face) = member.face.filter(|_| is_due) {
-                send(Probe { is_reply: false, token: self.token, digest: self.digest }, face, plant, pool);
+                send(
+                    Probe { is_reply: false, token: token(address, self.secret), digest: self.digest },
+                    face,
+                    plant,
+                    pool,
+                );
             }
         }
         self.share_out(plant);
     }
 
     pub fn on_probe(&mut self, probe: Probe, from: FaceId, plant: &Plant, pool: &mut Pool, now: Time) {
-        if !probe.is_reply {
-            mark(from, Flags::MEMBER, true, plant);
-            return send(Probe { is_reply: true, digest: self.digest, ..probe }, from, plant, pool);
+        let asked = self.members.iter_mut().find(|(address, _)| probe.token == token(**address, self.secret));
+        match (asked, probe.is_reply) {
+            (Some((_, member)), true) if member.face == Some(from) => {
+                (member.heard_at, member.digest) = (Some(now), Some(probe.digest))
+            }
+            (_, true) => return,
+            (Some((&address, _)), false) => {
+                {
+                    if self.echoes.insert(address) {
+                        self.relist(plant);
+                    }
+                    return;
+                };
+            }
+            (None, false) => send(Probe { is_reply: true, digest: self.digest, ..probe }, from, plant, pool),
         }
-        let asked =
-            self.members.values_mut().find(|member| member.face == Some(from) && probe.token == self.token);
-        if let Some(member) = asked {
-            (member.heard_at, member.digest) = (Some(now), Some(probe.digest));
-        }
+        mark(from, Flags::MEMBER, true, plant);
+        self.probed_at.insert(from, now);
     }
 
     fn share_out(&mut self, plant: &Plant) {

@@ -1,10 +1,11 @@
 //! The flags that choose which objects are asked for.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
+use crate::plan::popularity::Law;
 use crate::traffic::on_off::OnOff;
 use crate::traffic::trace::{Format, Trace};
 use crate::traffic::workload::{self, Objects};
@@ -30,7 +31,7 @@ pub struct Args {
     #[arg(long, default_value = "zipf")]
     workload: Workload,
     /// The number of objects in the catalogue.
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..=1 << 50))]
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = count::<1, { 1 << 50 }>)]
     objects: u64,
     /// The exponent of Zipf's law.
     #[arg(long, default_value_t = 0.99)]
@@ -46,12 +47,12 @@ pub struct Args {
     off: u64,
     /// Replay a trace, which may be compressed with gzip or xz.
     #[arg(long, value_name = "FILE", conflicts_with_all = ["workload", "objects", "alpha"])]
-    trace: Option<PathBuf>,
+    pub trace: Option<PathBuf>,
     /// [default: told from the content]
-    #[arg(long, value_name = "FORMAT", requires = "trace")]
+    #[arg(long, value_name = "FORMAT")]
     trace_format: Option<Format>,
     /// The title of the trace's key column [default: name, key, url or the like]
-    #[arg(long, value_name = "TITLE", requires = "trace")]
+    #[arg(long, value_name = "TITLE")]
     column: Option<String>,
     /// The same seed gives the same requests.
     #[arg(long, default_value_t = 1)]
@@ -68,7 +69,47 @@ impl Fault {
     }
 }
 
+/// A whole number, which may be written as 1e9 or 1_000_000.
+pub fn count<const LEAST: u64, const MOST: u64>(text: &str) -> Result<u64, String> {
+    let number = text.trim().replace('_', "").parse::<f64>().ok();
+    let whole =
+        number.filter(|number| number.fract() == 0.0 && (LEAST as f64..=MOST as f64).contains(number));
+    whole.map(|whole| whole as u64).ok_or(format!("it must be a whole number from {LEAST} to {MOST}"))
+}
+
 impl Args {
+    /// The catalogue, the exponent and the share of one-timers, if requests are independent and follow Zipf's law.
+    pub fn law(&self) -> Option<Law> {
+        let alpha = [(Workload::Zipf, self.alpha), (Workload::Uniform, 0.0)]
+            .into_iter()
+            .find(|law| law.0 == self.workload)?
+            .1;
+        self.trace.is_none().then_some(Law { objects: self.objects, alpha, one_timers: self.one_timers })
+    }
+
+    /// Each object of the trace with its size.
+    pub fn sized_objects(&self, fault: &Fault) -> Result<impl Iterator<Item = (u64, u64)> + use<>> {
+        let path = self.trace.as_ref().context("--object-size trace needs a trace")?;
+        ensure!(self.one_timers == 0.0, "--one-timers have no size in the trace");
+        self.read_trace(path, true, fault)
+    }
+
+    fn read_trace(
+        &self,
+        path: &Path,
+        with_sizes: bool,
+        fault: &Fault,
+    ) -> Result<impl Iterator<Item = (u64, u64)> + use<>> {
+        let (about, fault) = (format!("in the trace {path:?}"), fault.clone());
+        let mut trace =
+            Trace::open(path, self.trace_format, self.column.as_deref()).context(about.clone())?;
+        Ok(std::iter::from_fn(move || {
+            trace
+                .read_with_size(with_sizes)
+                .unwrap_or_else(|error| fault.0.set(format!("{about}: {error:#}")).ok().and(None))
+        }))
+    }
+
     pub fn has_end(&self) -> bool {
         self.trace.is_some() || self.workload == Workload::Scan
     }
@@ -78,22 +119,24 @@ impl Args {
         ensure!((0.0..=10.0).contains(&self.alpha), "--alpha must be from 0 to 10");
         ensure!((0.0..=1.0).contains(&self.one_timers), "--one-timers must be from 0 to 1");
         ensure!(self.off / self.on <= 10_000, "--off can be at most 10,000 times --on");
+        let describes_trace = self.trace_format.is_some() || self.column.is_some();
+        ensure!(
+            self.trace.is_some() || !describes_trace,
+            "--trace-format and --column need a trace (--trace)"
+        );
         let seed = self.seed ^ (thread as u64) << 48;
         let objects: Objects = match (&self.trace, self.workload) {
             (Some(path), _) => {
-                let (about, fault) = (format!("in the trace {path:?}"), fault.clone());
                 ensure!(
                     threads == 1 || !path.exists() || path.is_file(),
                     "several threads need the trace to be a file, since each reads it"
                 );
-                let mut trace =
-                    Trace::open(path, self.trace_format, self.column.as_deref()).context(about.clone())?;
-                let read = move || {
-                    trace
-                        .read()
-                        .unwrap_or_else(|error| fault.0.set(format!("{about}: {error:#}")).ok().and(None))
-                };
-                Box::new(std::iter::from_fn(read).skip(thread).step_by(threads))
+                Box::new(
+                    self.read_trace(path, false, fault)?
+                        .map(|(object, _)| object)
+                        .skip(thread)
+                        .step_by(threads),
+                )
             }
             (None, Workload::Zipf | Workload::OneTimers) => workload::zipf(self.objects, self.alpha, seed),
             (None, Workload::Uniform) => workload::uniform(self.objects, seed),

@@ -1,0 +1,165 @@
+"""The planner's commands, and the live router against them."""
+
+import gzip
+import json
+import struct
+
+import pytest
+from conftest import H2C, refused, run
+
+KEYS = [1, 2, 1, 3, 4, 1, 2, 2, 5, 6, 2, 1]
+SIZES = ["--dram-items", 2, "--ssd-items", 2]
+GOAL = ["--line-rate", "20Gbps", "--dram-price", 4, "--ssd-price", 0.1]
+TITLES = "segment_chunks,queue_depth,read_percent,read_gbps,write_gbps\n"
+
+
+def plan(*arguments, **options):
+    return json.loads(run(H2C, "plan", *arguments, "--json", **options).stdout)
+
+
+def counts(result):
+    return [result[key] for key in ("requests", "dram_hits", "ssd_hits", "ssd_writes")]
+
+
+@pytest.fixture
+def trace(lab):
+    return lab.write("trace", gzip.compress(struct.pack(">12I", *KEYS)))
+
+
+@pytest.mark.parametrize(
+    ("policy", "r_min", "workers"),
+    [("probation", 2, 1), ("history", 3, 2), ("second-hit", 2, 1), ("k-lru", 1, 1)],
+)
+def test_the_live_router_is_within_a_point_of_replay(lab, policy, r_min, workers):
+    cache = ["--dram", "4MiB", "--ssd-size", "24MiB", "--admission", policy, "--r-min", r_min]
+    cache += ["--workers", workers]
+    router = lab.router(*cache, "--ssd", lab.path("ssd"), "--poll", "sleep")
+    router.generator()
+    router.await_ssd()
+    workload = ["--objects", 3000, "--alpha", 0.8]
+    flags = [
+        "--object-size",
+        "32KiB",
+        "--interleave",
+        1,
+        "--window",
+        4,
+        "--lifetime",
+        "30s",
+        "--count",
+        32_000,
+    ]
+    live = json.loads(
+        run(H2C, "gen", "consumer", *workload, *flags, "--verify", "--json", env=router.env).stdout
+    )
+    router.await_ssd()
+    # The planner allows 100 bytes around each chunk's content, and the generator uses 50.
+    replay = plan("replay", *workload, *cache, "--count", 4000, "--chunk-size", 4046)
+    tiers = [router.count(tier) / live["data"] for tier in ("dram_hits", "ssd_hits")]
+    assert tiers == pytest.approx([replay["dram_hits"] / 4000, replay["ssd_hits"] / 4000], abs=0.01)
+    assert sum(tiers) == pytest.approx(replay["hit_ratio"], abs=0.01) and tiers[1] > 0.015
+    assert router.count("ssd_writes") == pytest.approx(replay["ssd_writes"], abs=40)
+    assert (router.count("admission_bytes") > 0) == (policy != "probation")
+
+
+def test_a_sweep_gives_what_each_run_gives_alone_and_a_pipe_does_too(trace):
+    assert counts(plan("replay", trace, *SIZES)) == [12, 2, 3, 2]
+    sweep = ["--r-min", "1,2", "--admission", "probation,lru,belady"]
+    runs = plan("replay", trace, *SIZES, *sweep)["runs"]
+    assert [row["admission"] for row in runs] == ["probation", "probation", "lru", "belady"]
+    for row in runs:
+        alone = plan("replay", trace, *SIZES, "--admission", row["admission"], "--r-min", row["r_min"] or 9)
+        assert counts(alone) == counts(row)
+    assert plan("replay", "/dev/stdin", *SIZES, *sweep, input="\n".join(map(str, KEYS)))["runs"] == runs
+    assert counts(plan("replay", trace, *SIZES, "--warm-up", "50%")) == [6, 1, 2, 1]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "{name};{size}",
+        "1.5 9 192.0.2.1 TCP_MISS/200 {size} GET {name} - DIRECT/- -",
+        '192.0.2.1 - - [1/Jan/2026:00:00:00 +0000] "GET {name} HTTP/1.1" 200 {size} "-" "a b"',
+    ],
+)
+def test_objects_take_their_sizes_from_the_trace(lab, line):
+    rows = [("/small", 100), ("/large", 100_000), ("/small", 100), ("/large", 100_000)]
+    text = "URL;Size\n" * (";" in line) + "".join(line.format(name=n, size=s) + "\n" for n, s in rows)
+    small, large = plan("replay", lab.write("log", text), "--object-size", "trace", "--dram", "64KiB,1MiB")[
+        "runs"
+    ]
+    assert (counts(small), counts(large)) == ([10, 0, 0, 0], [10, 5, 0, 0])
+    assert large["dram_hit_bytes"] == 100_100 + 26 * 100
+
+
+def test_fit_and_model_answer_and_every_command_writes_a_page(lab, trace):
+    fit = plan("fit", "--objects", 1000, "--alpha", 0.8, "--count", 300_000)
+    assert (fit["objects"], fit["one_timer_share"]) == (1000, 0) and fit["alpha"] == pytest.approx(
+        0.8, abs=0.01
+    )
+    assert plan("fit", trace)["one_timer_share"] == pytest.approx(4 / 6)
+    model = ["--objects", "1e12", "--alpha", 1, "--shards", 16, "--front-items", "1e6", "--ssd-items", "1e11"]
+    result = plan("model", *model)
+    assert result["best_front"]["share"] == pytest.approx(0.2032, abs=1e-4)
+    assert result["hit_ratio"]["fifo"] < result["hit_ratio"]["lru"] < result["hit_ratio"]["k_lru"] < 1
+    odd = trace.rename(lab.dir / "<script>")
+    for command in [
+        ["replay", odd, "--dram-items", "1,2,4", "--ssd-items", 4, "--r-min", "1,2"],
+        ["replay", odd, *SIZES, "--admission", "probation,fifo"],
+        ["fit", odd],
+        ["model", *model],
+        ["size", odd, *GOAL, "--hit-ratio", 0.3],
+    ]:
+        page = lab.path("html")
+        run(H2C, "plan", *command, "--html", page)
+        assert page.read_text().count("<svg") >= 2 and "<script>" not in page.read_text()
+
+
+def test_sizes_reach_their_target_in_replay_and_keep_within_the_drives(lab):
+    workload = ["--objects", 4000, "--alpha", 0.8]
+    # The line carries 750,000 of these objects in that time.
+    goal = [*GOAL, "--hit-ratio", 0.6, "--fill-time", "10s"]
+    free = plan("size", *workload, *goal)
+    tune = lab.write("csv", TITLES + "8,32,100,8,0\n8,32,0,0,2\n4,32,100,99,0\n")
+    bound = plan("size", *workload, *goal, "--tune", tune)
+    assert bound["is_reached"] and bound["cost"] > free["cost"]
+    assert bound["drive_load"] <= 1 < free["ssd_read_gbps"] / 8 + free["ssd_write_gbps"] / 2
+    assert bound["drive_load"] == pytest.approx(bound["ssd_read_gbps"] / 8 + bound["ssd_write_gbps"] / 2)
+    writes_per_day = bound["ssd_write_gbps"] / 8 * 1e9 * 86_400 / bound["ssd_bytes"]
+    assert bound["drive_writes_per_day"] == pytest.approx(writes_per_day)
+    cache = ["--dram", bound["dram_bytes"], "--ssd-size", bound["ssd_bytes"], "--r-min", bound["r_min"]]
+    replay = plan("replay", *workload, *cache, "--count", 800_000, "--warm-up", 0.875)
+    assert replay["byte_hit_ratio"] == pytest.approx(0.6, abs=0.02)
+    run(H2C, "config", "check", lab.write("toml", bound["config"]), cwd=lab.dir)
+
+    hopeless = ["size", *workload, *GOAL, "--one-timers", 0.5, "--hit-ratio", 0.6]
+    assert not plan(*hopeless)["is_reached"] and plan(*hopeless)["hit_ratio"] == pytest.approx(0.5, abs=0.01)
+    assert "cannot be reached" in run(H2C, "plan", *hopeless).stdout
+
+
+def test_size_reads_what_the_tuner_writes(lab):
+    for output in (lab.path("csv"), lab.path("json")):
+        sweep = ["--size", "16MiB", "--segment-chunks", 8, "--queue-depth", 4, "--time", "20ms"]
+        run(H2C, "ssd", "tune", lab.path("ssd"), *sweep, "--output", output, cwd=lab.dir)
+        result = plan("size", *GOAL[2:], "--line-rate", "10Mbps", "--hit-ratio", 0.8, "--tune", output)
+        assert result["drive_load"] > 0 and "queue_depth = 4" in result["config"]
+
+
+def test_bad_input_is_refused_with_its_cause(lab, trace):
+    for arguments, words in [
+        (["replay", trace], "--dram-items"),
+        (["replay", trace, "--dram", 100], "in bytes"),
+        (["replay", trace, *SIZES, "--workers", 3], "--workers"),
+        (["replay", trace, *SIZES, "--admission", "arc"], "second-hit"),
+        (["replay", trace, *SIZES, "--admission-names", 5], "probation"),
+        (["replay", trace, *SIZES, "--object-size", "trace"], "no sizes"),
+        (["replay", trace, *SIZES, "--html", trace], "overwrite"),
+        (["replay", trace, "--dram-items", "1e12"], "plan model"),
+        (["replay", lab.write("csv", "name,size\n/a,1\n/b,x\n"), *SIZES, "--object-size", "trace"], "line 3"),
+        (["fit", lab.write("txt", "")], "no requests"),
+        (["model", "--objects", 100, "--alpha", "nan"], "--alpha"),
+        (["size", *GOAL, "--hit-ratio", 70], "70%"),
+        (["size", *GOAL, "--hit-ratio", 0.5, "--tune", lab.write("csv", TITLES + "4,1,100,1,0")], "8 chunks"),
+    ]:
+        assert words in refused("plan", *arguments)
+    assert "at most" in refused("config", "check", "--admission", "history", "--admission-names", "1,2")
