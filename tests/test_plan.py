@@ -134,7 +134,32 @@ def test_sizes_reach_their_target_in_replay_and_keep_within_the_drives(lab):
 
     hopeless = ["size", *workload, *GOAL, "--one-timers", 0.5, "--hit-ratio", 0.6]
     assert not plan(*hopeless)["is_reached"] and plan(*hopeless)["hit_ratio"] == pytest.approx(0.5, abs=0.01)
+    near = plan(*hopeless[:-1], plan(*hopeless)["hit_ratio"] - 0.0001)
+    assert near["is_reached"] and plan(*hopeless)["cost"] < 1.1 * near["cost"]
     assert "cannot be reached" in run(H2C, "plan", *hopeless).stdout
+
+
+def test_sizes_heed_endurance_the_time_to_fill_and_the_limit_on_small_segments():
+    large = ["size", "--objects", "1e8", "--alpha", 0.9, *GOAL, "--hit-ratio", 0.7]
+    assert "WEARS OUT" in run(H2C, "plan", *large).stdout
+    lasting = plan(*large, "--max-dwpd", 1)
+    assert lasting["is_reached"] and lasting["drive_life_years"] >= 5
+    assert not plan(*large, "--fill-time", "1s")["is_reached"]
+    tiny = ["--objects", 100_000, "--alpha", 0.8, "--object-size", 50]
+    dram = plan("size", *tiny, *GOAL, "--hit-ratio", 0.6, "--max-ssd", 0)["dram_bytes"]
+    ratios = [
+        plan("replay", *tiny, *size, "--warm-up", 0.5)["hit_ratio"]
+        for size in (["--dram", dram], ["--dram-items", dram // 512])
+    ]
+    assert ratios[0] == ratios[1] > 0.595
+
+
+def test_a_short_reply_does_not_stand_in_for_the_content(lab):
+    sizes = ["-", 300, 30_000, 30_000]
+    log = lab.write(
+        "csv", "name,size\n" + "".join(f"/{name},{size}\n" for size in sizes for name in range(100))
+    )
+    assert counts(plan("replay", log, "--object-size", "trace", "--dram", "1MiB")) == [300, 0, 0, 0]
 
 
 def test_size_reads_what_the_tuner_writes(lab):
@@ -160,6 +185,10 @@ def test_bad_input_is_refused_with_its_cause(lab, trace):
         (["model", "--objects", 100, "--alpha", "nan"], "--alpha"),
         (["size", *GOAL, "--hit-ratio", 70], "70%"),
         (["size", *GOAL, "--hit-ratio", 0.5, "--tune", lab.write("csv", TITLES + "4,1,100,1,0")], "8 chunks"),
+        (
+            ["size", *GOAL, "--hit-ratio", 0.5, "--tune", lab.write("csv", TITLES + "8,1,100,1,0")],
+            "with writes",
+        ),
     ]:
         assert words in refused("plan", *arguments)
     assert "at most" in refused("config", "check", "--admission", "history", "--admission-names", "1,2")

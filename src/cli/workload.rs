@@ -87,11 +87,11 @@ impl Args {
         self.trace.is_none().then_some(Law { objects: self.objects, alpha, one_timers: self.one_timers })
     }
 
-    /// Each object of the trace with its size.
+    /// Each object of the trace with its size. A line with no body is no request.
     pub fn sized_objects(&self, fault: &Fault) -> Result<impl Iterator<Item = (u64, u64)> + use<>> {
         let path = self.trace.as_ref().context("--object-size trace needs a trace")?;
         ensure!(self.one_timers == 0.0, "--one-timers have no size in the trace");
-        self.read_trace(path, true, fault)
+        Ok(self.read_trace(path, true, fault)?.filter(|&(_, bytes)| bytes > 0))
     }
 
     fn read_trace(

@@ -11,6 +11,7 @@ use crate::counters::Counter;
 use crate::mem::pool::{Buf, BufMut, Label, Pool};
 use crate::time::Time;
 use crate::wire::ccnx::key::Trailer;
+use crate::wire::ccnx::plain::Plain;
 use crate::wire::ccnx::{self, FIXED_BYTES, HOP_LIMIT_AT, INTEREST, Message, OBJECT};
 use crate::wire::interest::Interest;
 use crate::wire::lp::{LinkFields, NackReason};
@@ -32,6 +33,32 @@ fn refuse(frame: BufMut, face: Face, counter: Counter, reason: NackReason) -> Re
         counter,
         returned: can_return.then(|| (LinkFields { nack: Some(reason), ..LinkFields::NONE }, frame.freeze())),
     }
+}
+
+/// [`decode`] for the usual Interest, which it builds in its place at the end of `packets`. Any other frame is given back.
+#[inline(always)]
+pub fn decode_plain(
+    mut buf: BufMut,
+    face: Face,
+    chunk_type: u16,
+    packets: &mut Vec<Packet>,
+) -> Result<(), BufMut> {
+    let fits = |plain: &Plain| plain.room() <= MAX_PACKET_BYTES && packets.len() < packets.capacity();
+    let Some(plain) = Plain::parse(&buf).filter(fits).filter(|plain| buf.resize(plain.room())) else {
+        return Err(buf);
+    };
+    let Some((key_len, chunk)) = plain.write_key(&mut buf, chunk_type) else { return Err(buf) };
+    let _ = buf.resize(plain.len + key_len);
+    let interest =
+        Interest::ccnx(Name { span: Span::new(plain.len, buf.len()), chunk }, plain.lifetime_ms, false);
+    packets.push(Packet {
+        buf: buf.freeze(),
+        interest,
+        fields: LinkFields::NONE,
+        face: face.id,
+        kind: Kind::Interest,
+    });
+    Ok(())
 }
 
 /// Checks a frame that starts as CCNx does, and puts its key after it. The wall clock is read only for an object

@@ -174,9 +174,10 @@ impl Forwarder {
     /// loaded in a pass of their own because their page-table walks then overlap too, which saves a tenth of a hit.
     pub fn process<E: Egress>(&mut self, packets: &mut Vec<Packet>, cx: &mut Context<'_, E>) {
         let mut places = [Place::default(); MAX_BURST];
-        let places = &mut places[..packets.len()];
+        let (places, mut has_ccnx) = (&mut places[..packets.len()], false);
         for (place, packet) in places.iter_mut().zip(&*packets) {
             place.key = self.key(packet);
+            has_ccnx |= packet.interest.is_ccnx;
             if self.prefetch > 0 {
                 self.store.prefetch_bucket(place.key);
             }
@@ -187,6 +188,11 @@ impl Forwarder {
                 .iter_mut()
                 .zip(&*packets)
                 .for_each(|(place, packet)| self.prefetch_name(packet, place, cx));
+            let keyed = if has_ccnx { &places[..] } else { &[] };
+            keyed
+                .iter()
+                .filter_map(|place| self.store.peek(place.map?, place.key))
+                .for_each(Buf::prefetch_label);
         }
         for (at, packet) in packets.iter().enumerate() {
             match places.get(at + self.prefetch) {

@@ -121,6 +121,10 @@ impl Rig {
     /// The wall clock reads the same as [`Self::now`].
     fn receive_ccnx(&mut self, face: FaceId, frame: &[u8]) -> Vec<Sent> {
         let (buf, face, now) = (self.pool.copy(frame).unwrap(), self.faces.get(face).unwrap(), self.now);
+        let mut plain = Vec::with_capacity(1);
+        let Err(buf) = super::ccnx::decode_plain(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut plain) else {
+            return self.run(plain.pop());
+        };
         match super::ccnx::decode(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut self.pool, (now, || now.0)) {
             Ok(packet) => self.run(Some(packet)),
             Err(refusal) => {

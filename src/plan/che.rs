@@ -110,9 +110,9 @@ impl Popularity {
         self.probation_after(f64::MAX, dram, ssd, r_min)
     }
 
-    /// The same, so many `requests` after a start with an empty SSD. A high R_min can take very long to fill it.
+    /// The same, so many `requests` after a start with empty caches. A high R_min can take very long to fill the SSD.
     pub fn probation_after(&self, requests: f64, dram: f64, ssd: f64, r_min: u8) -> [f64; 3] {
-        let dram_time = self.lru_time(dram);
+        let dram_time = self.lru_time(dram).min(requests);
         // The item's presence on SSD, and its hits and writes for each request.
         let item = |rate: f64, ssd_time: f64| {
             let (load, spare) = ((rate * dram_time).min(200.0), (ssd_time - dram_time).max(0.0));

@@ -11,6 +11,7 @@ const COLUMNS: [&str; 5] = ["segment_chunks", "queue_depth", "read_percent", "re
 const MAX_FILE_BYTES: usize = 16 << 20;
 
 /// By the percentage of reads: the best Gbps, and the queue depth that gave it.
+#[derive(Clone)]
 pub struct Bandwidth(BTreeMap<u8, (f64, usize)>);
 
 fn row(cell: impl Fn(&str) -> Option<f64>) -> Result<Vec<f64>> {
@@ -61,7 +62,7 @@ fn csv_rows(lines: &[(u64, String)]) -> Result<Vec<Vec<f64>>> {
 impl Bandwidth {
     pub fn load(path: &Path, segment_chunks: u32) -> Result<Self> {
         let (mut reader, mut lines, mut bytes) = (Lines::new(input::open(path)?), Vec::new(), 0);
-        while let Some(line) = reader.next()?.map(|line| String::from_utf8_lossy(line).into_owned()) {
+        while let Some(line) = reader.next()?.map(|line| String::from_utf8_lossy(line).to_lowercase()) {
             bytes += line.len();
             ensure!(bytes <= MAX_FILE_BYTES, "it is too long to be from `h2c ssd tune`");
             lines.push((reader.number, line));
@@ -79,11 +80,17 @@ impl Bandwidth {
             !mixes.is_empty(),
             "it has no results for segments of {segment_chunks} chunks; choose others with --segment-chunks"
         );
+        let has_both = mixes.keys().any(|&percent| percent > 0) && mixes.keys().any(|&percent| percent < 100);
+        ensure!(
+            has_both,
+            "it must have results with reads and results with writes; run `h2c ssd tune` with the default --read-percent"
+        );
         Ok(Self(mixes))
     }
 
     /// The share of one drive's time that this traffic takes, and a queue depth for it. The time for each bit is
-    /// interpolated between the nearest mixes that were measured.
+    /// interpolated between the nearest mixes that were measured. Beyond them, no more reads or writes are counted on
+    /// than the nearest had.
     pub fn load_of(&self, read_gbps: f64, write_gbps: f64) -> (f64, usize) {
         let percent = 100.0 * read_gbps / (read_gbps + write_gbps).max(f64::MIN_POSITIVE);
         let (below, above) =
@@ -91,6 +98,11 @@ impl Bandwidth {
         let [(&from, low), (&to, high)] =
             [below.or(above), above.or(below)].map(|mix| mix.expect("there is one"));
         let along = if to > from { (percent - f64::from(from)) / f64::from(to - from) } else { 0.0 };
-        ((read_gbps + write_gbps) * ((1.0 - along) / low.0 + along / high.0), low.1.max(high.1))
+        let total = match f64::from(from) / 100.0 {
+            reads if below.is_none() => write_gbps / (1.0 - reads),
+            reads if above.is_none() => read_gbps / reads,
+            _ => read_gbps + write_gbps,
+        };
+        (total * ((1.0 - along) / low.0 + along / high.0), low.1.max(high.1))
     }
 }

@@ -10,6 +10,7 @@ use super::baselines::{Fate, Fifo, belady};
 use super::segments::{Request, Segments, Shape, Sized};
 use crate::config::size::Size;
 use crate::ssd::volume::VolumeLabel;
+use crate::store::BYTES_PER_SEGMENT;
 use crate::store::admission::{Admission, Policy};
 use crate::store::dry::{DrySsd, DryStore, Experiments, Served};
 use crate::wire::segment::Sharding;
@@ -159,9 +160,9 @@ impl Cache {
         let smallest = if shape.object_bytes.is_some() {
             shape.mean(|segment| segment.weight.dram_bytes) / 2.0
         } else {
-            512.0
+            0.0
         };
-        let max_segments = self.dram.segments(smallest) as u64;
+        let max_segments = self.dram.segments(smallest.max(BYTES_PER_SEGMENT as f64)) as u64;
         let slots =
             layout.map_or(self.ssd.amount(), |layout| layout.data_bytes() / u64::from(layout.min_slot_bytes));
         check_room(max_segments / u64::from(self.workers), 32, "a DRAM")?;

@@ -103,10 +103,11 @@ impl Segments {
                 (self.at, self.objects_read) = ((object, 0), self.objects_read + 1);
             }
             let (count, full, last) = self.parts;
-            batch.push(Request {
-                hash: hash_of(self.at.0, self.at.1),
-                ..if self.at.1 + 1 < count { full } else { last }
-            });
+            let segment = if self.at.1 + 1 < count { full } else { last };
+            // A short reply under the same name, such as a 304, must not stand in for the content.
+            let size_class =
+                if self.shape.object_bytes.is_some() { 0 } else { mix(segment.bytes.ilog2().into()) };
+            batch.push(Request { hash: hash_of(self.at.0, self.at.1) ^ size_class, ..segment });
             self.at.1 += 1;
         }
     }

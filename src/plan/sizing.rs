@@ -22,6 +22,7 @@ pub struct Sizes {
 /// Gives, for each, the bytes of DRAM hits, SSD hits and SSD writes for each byte requested.
 pub type Evaluate<'a> = &'a mut dyn FnMut(&[Sizes]) -> Result<Vec<[f64; 3]>>;
 
+#[derive(Clone)]
 pub struct Goal {
     pub hit_ratio: f64,
     pub line_gbps: f64,
@@ -31,6 +32,7 @@ pub struct Goal {
     pub max_dram_bytes: u64,
     pub max_ssd_bytes: u64,
     pub drives: u32,
+    pub max_writes_per_day: f64,
     pub bandwidth: Option<Bandwidth>,
 }
 
@@ -87,7 +89,7 @@ impl Goal {
         Choice {
             sizes,
             cost: self.cost(sizes),
-            hit_ratio: dram_hits + ssd_hits,
+            hit_ratio: (dram_hits + ssd_hits).min(1.0),
             dram_hit_ratio: dram_hits,
             ssd_read_gbps,
             ssd_write_gbps,
@@ -100,16 +102,28 @@ impl Goal {
     }
 
     pub fn is_met_by(&self, choice: &Choice) -> bool {
-        choice.hit_ratio >= self.hit_ratio && choice.is_within_bandwidth()
+        choice.hit_ratio >= self.hit_ratio && self.allows(choice)
+    }
+
+    fn allows(&self, choice: &Choice) -> bool {
+        choice.is_within_bandwidth() && choice.drive_writes_per_day <= self.max_writes_per_day
+    }
+
+    /// The goal's hit ratio, or if nothing reached that, a tenth of a point under the best.
+    fn within_reach(&self, tried: &[Choice]) -> f64 {
+        let most = tried
+            .iter()
+            .filter(|choice| self.allows(choice))
+            .map(|choice| choice.hit_ratio)
+            .fold(0.0, f64::max);
+        if most >= self.hit_ratio { self.hit_ratio } else { most - 0.001 }
     }
 
     /// The cheapest that meets the goal, or else the one with most hits. `tried` has one without SSD.
     pub fn best(&self, tried: &[Choice]) -> Choice {
-        let usable = || tried.iter().copied().filter(Choice::is_within_bandwidth);
-        // Within a tenth of a point of the best is as good.
-        let most = usable().map(|choice| choice.hit_ratio).fold(0.0, f64::max);
-        let enough = if most >= self.hit_ratio { self.hit_ratio } else { most - 0.001 };
-        let good = || usable().filter(|choice| choice.hit_ratio >= enough);
+        let enough = self.within_reach(tried);
+        let good =
+            || tried.iter().copied().filter(|choice| self.allows(choice) && choice.hit_ratio >= enough);
         let least_cost = good().map(|choice| choice.cost).fold(f64::MAX, f64::min);
         let cheap = good().filter(|choice| choice.cost <= least_cost * SAME_COST);
         cheap
@@ -117,8 +131,18 @@ impl Goal {
             .expect("one needs no drive")
     }
 
-    /// Everything that it tried. DRAM goes by doublings, and then more finely around the best.
+    /// Everything that it tried.
     pub fn search(&self, evaluate: Evaluate<'_>) -> Result<Vec<Choice>> {
+        let mut tried = self.try_sizes(evaluate)?;
+        let hit_ratio = self.within_reach(&tried);
+        if hit_ratio < self.hit_ratio {
+            tried.extend(Self { hit_ratio, ..self.clone() }.try_sizes(evaluate)?);
+        }
+        Ok(tried)
+    }
+
+    /// DRAM goes by doublings, and then more finely around the best.
+    fn try_sizes(&self, evaluate: Evaluate<'_>) -> Result<Vec<Choice>> {
         let (most, mut tried) = (self.max_dram_bytes / MIB * MIB, Vec::new());
         let alone =
             Search { sizes: Sizes { dram_bytes: most, ssd_bytes: 0, r_min: 2 }, low: MIB, high: most };

@@ -211,6 +211,7 @@ fn the_search_is_as_cheap_as_trying_everything() {
         max_dram_bytes,
         max_ssd_bytes,
         drives: 1,
+        max_writes_per_day: f64::MAX,
         bandwidth: None,
     };
     let best =

@@ -41,7 +41,7 @@ use crate::wire::{ccnx, data};
 /// Pool memory kept free for arriving packets: a burst of the largest, or a page for each of a burst of sizes.
 const HEADROOM_BYTES: usize = 4 << 20;
 /// The store holds at most one segment for each so many bytes of capacity, which bounds the size of its maps.
-const BYTES_PER_SEGMENT: usize = 512;
+pub const BYTES_PER_SEGMENT: usize = 512;
 /// The most segments evicted in one step, so that no packet waits long behind a shrinking cache.
 const EVICTIONS_PER_STEP: usize = 64;
 

@@ -143,8 +143,15 @@ impl Shape {
             }
             _ => bail!("it gives no size; that needs a log, or a column titled {}", SIZE_TITLES.join(" or ")),
         };
-        let size = text.and_then(|text| if text == b"-" { Some(0) } else { parse(text) });
-        size.filter(|&size| size <= 1 << 40).context("its size is not a whole number of bytes, up to 1 TiB")
+        let size = text.and_then(|text| if text == b"-" { Some(0.0) } else { parse::<f64>(text) });
+        let whole =
+            size.filter(|size| size.fract() == 0.0 && (0.0..1.1e12).contains(size)).map(|size| size as u64);
+        whole.with_context(|| {
+            format!(
+                "its size, {:?}, is not a whole number of bytes up to 1 TiB",
+                String::from_utf8_lossy(text.unwrap_or_default())
+            )
+        })
     }
 
     /// The shape, if `line` has a column with this title.

@@ -33,8 +33,11 @@ pub fn run(mut args: Args) -> Result<()> {
     table.row(&[&"requests", &fit.requests]);
     table.row(&[&"catalogue", &format_args!("{} objects seen", fit.objects)]);
     table.row(&[&"Zipf exponent", &format_args!("{:.3}", fit.alpha)]);
-    let verdict =
-        if fit.largest_error < 0.05 { "a close fit" } else { "a poor fit, so trust replay over the models" };
+    let verdict = if fit.largest_error < 0.05 {
+        "a close fit; but the law has no bursts, so take hits and writes from replay"
+    } else {
+        "a poor fit, so trust replay over the models"
+    };
     table.row(&[&"largest error", &format_args!("{} of requests: {verdict}", percent(fit.largest_error))]);
     table.row(&[
         &"chi-squared",

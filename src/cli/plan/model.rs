@@ -126,17 +126,22 @@ pub fn run(args: &Args) -> Result<()> {
             imbalance("lru_front", "behind an LRU front cache", &model.missed(|rate| within(rate, time)));
             imbalance("ideal_front", "behind an ideal one", &model.after(front));
         }
-        imbalance("best_front", "behind an ideal one of the best size", &model.after(best));
+        if args.one_timers == 0.0 {
+            imbalance("best_front", "behind an ideal one of the best size", &model.after(best));
+        }
     }
-    add(
-        ["best_front", "share"],
-        "front cache with the least imbalance: share of the catalogue",
-        best_share,
-        percent,
-    );
-    add(["best_front", "items"], "front cache with the least imbalance: objects", best, |items| {
-        items.to_string()
-    });
+    // One-timers are perfectly even, so with them a larger front cache always evens the load more.
+    if args.one_timers == 0.0 {
+        add(
+            ["best_front", "share"],
+            "front cache with the least imbalance: share of the catalogue",
+            best_share,
+            percent,
+        );
+        add(["best_front", "items"], "front cache with the least imbalance: objects", best, |items| {
+            items.to_string()
+        });
+    }
     args.output.give(&value, &table, || {
         let mut page = Page::new("Cache model");
         page.paragraph(&format!(

@@ -61,8 +61,8 @@ pub struct Args {
     admission: Vec<Rule>,
     /// How many names the policy remembers; for k-lru, in each stage [default: what the SSD holds; for
     /// k-lru, one stage of what DRAM holds]
-    #[arg(long, value_name = "N", value_delimiter = ',')]
-    admission_names: Vec<usize>,
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count::<1, { 1 << 40 }>)]
+    admission_names: Vec<u64>,
     /// The number of workers that share the cache out.
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "1", value_parser = clap::value_parser!(u32).range(1..=256))]
     workers: Vec<u32>,
@@ -174,13 +174,16 @@ impl Args {
                 .collect()
         };
         ensure!(
-            self.dram.iter().all(|size| size.0 >= 64 << 10),
-            "--dram is in bytes, and must be at least 64KiB; or use --dram-items"
+            self.dram
+                .iter()
+                .all(|size| self.workers.iter().all(|&workers| size.0 >= u64::from(workers) << 16)),
+            "--dram is in bytes, and must be at least 64KiB for each worker; or use --dram-items"
         );
         ensure!(
             self.dram.iter().chain(&self.ssd_size).all(|size| size.0 <= 1 << 50),
             "a size can be at most 1024TiB"
         );
+        let names: Vec<_> = self.admission_names.iter().map(|&names| names as usize).collect();
         let remembers = |rule: &Rule| {
             if let Rule::Router(policy) = *rule {
                 Some(policy).filter(|&policy| policy != Policy::Probation)
@@ -190,8 +193,8 @@ impl Args {
         };
         let policies: Vec<_> = self.admission.iter().filter_map(remembers).collect();
         let checked = if policies.is_empty() { &[Policy::Probation][..] } else { &policies };
-        checked.iter().try_for_each(|&policy| check_admission_names(policy, &self.admission_names))?;
-        let (none, names) = (Capacity::Items(0), self.admission_names.clone());
+        checked.iter().try_for_each(|&policy| check_admission_names(policy, &names))?;
+        let none = Capacity::Items(0);
         let mut caches = vec![Cache {
             dram: none,
             ssd: none,
@@ -259,7 +262,7 @@ pub fn run(mut args: Args) -> Result<()> {
         "--warm-up needs the trace to be a file, since it is read twice"
     );
     let total = match source.count.filter(|_| !source.workload.has_end()) {
-        None if args.warm_up > 0.0 => Some(source.read(false, |_, _| {})?),
+        None if args.warm_up > 0.0 => Some(source.read(shape.object_bytes.is_none(), |_, _| {})?),
         known => known,
     };
     let (open, progress) = (|| source.open(shape.object_bytes.is_none()), Progress::new());

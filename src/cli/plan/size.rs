@@ -16,6 +16,7 @@ use crate::report::html::Page;
 use crate::report::number;
 use crate::report::plot::{Axis, Series, lines};
 use crate::report::table::Table;
+use crate::store::BYTES_PER_SEGMENT;
 use crate::store::admission::Policy;
 
 /// Endurance is rated over this many years.
@@ -46,6 +47,12 @@ pub struct Args {
     /// The drive writes per day that the drives are rated for, over five years.
     #[arg(long, value_name = "N", default_value = "1", value_parser = positive)]
     rated_dwpd: f64,
+    /// The most drive writes per day to allow [default: any]
+    #[arg(long, value_name = "N", value_parser = positive)]
+    max_dwpd: Option<f64>,
+    /// The admission policy to size for. Any but probation is replayed rather than modelled.
+    #[arg(long, value_name = "POLICY", default_value = "probation")]
+    admission: Policy,
     /// The most DRAM to consider.
     #[arg(long, value_name = "SIZE", default_value = "1TiB")]
     max_dram: Size,
@@ -101,11 +108,14 @@ fn cap(goal: &mut Goal, catalogue_bytes: f64) {
 
 fn search(args: &Args, shape: Shape, goal: &mut Goal) -> Result<(&'static str, Vec<Choice>)> {
     let (source, mut done) = (&args.source, 0);
-    if let Some((law, object_bytes)) = source.workload.law().zip(shape.object_bytes) {
+    if let Some((law, object_bytes)) =
+        source.workload.law().filter(|_| args.admission == Policy::Probation).zip(shape.object_bytes)
+    {
         source.open(false).map(drop)?;
         let (model, segments, progress) =
             (Popularity::new(law), shape.parts(object_bytes).0 as f64, Progress::new());
-        let in_dram = segments * shape.mean(|segment| segment.weight.dram_bytes);
+        let in_dram =
+            segments * shape.mean(|segment| segment.weight.dram_bytes).max(BYTES_PER_SEGMENT as f64);
         let on_ssd =
             segments * shape.mean(|segment| segment.weight.record_bytes.next_multiple_of(512)) * SLOT_SLACK;
         cap(goal, in_dram.max(on_ssd) * law.objects as f64 * if law.one_timers > 0.0 { 8.0 } else { 1.0 });
@@ -144,7 +154,7 @@ fn search(args: &Args, shape: Shape, goal: &mut Goal) -> Result<(&'static str, V
     let cache = |sizes: &Sizes| Cache {
         dram: Capacity::Bytes(sizes.dram_bytes),
         ssd: Capacity::Bytes(sizes.ssd_bytes),
-        rule: Rule::Router(Policy::Probation),
+        rule: Rule::Router(args.admission),
         r_min: sizes.r_min,
         names: Vec::new(),
         workers: 1,
@@ -168,9 +178,10 @@ fn search(args: &Args, shape: Shape, goal: &mut Goal) -> Result<(&'static str, V
 fn config(args: &Args, goal: &Goal, choice: &Choice) -> String {
     let Sizes { dram_bytes, ssd_bytes, r_min } = choice.sizes;
     let mut text = format!(
-        "[cache]\ndram = \"{}\"\nsegment_chunks = {}\nr_min = {r_min}\n",
+        "[cache]\ndram = \"{}\"\nsegment_chunks = {}\nr_min = {r_min}\nadmission = \"{}\"\n",
         Size(dram_bytes),
-        args.content.segment_chunks
+        args.content.segment_chunks,
+        args.admission.name()
     );
     if ssd_bytes > 0 {
         if let Some(drive) = &goal.bandwidth {
@@ -204,6 +215,7 @@ pub fn run(mut args: Args) -> Result<()> {
         max_dram_bytes: args.max_dram.0,
         max_ssd_bytes: args.max_ssd.0,
         drives: args.drives,
+        max_writes_per_day: args.max_dwpd.unwrap_or(f64::MAX),
         bandwidth: args.tune.as_ref().map(load).transpose()?,
     };
     let (method, tried) = search(&args, args.content.shape()?, &mut goal)?;
@@ -268,6 +280,15 @@ fn summary(args: &Args, Report { choice, drive_life_years, .. }: &Report) -> Tab
             )
         });
         table.row(&[&"drive life", &life]);
+        if choice.drive_writes_per_day > args.rated_dwpd {
+            let needed =
+                Size((choice.sizes.ssd_bytes as f64 * choice.drive_writes_per_day / args.rated_dwpd) as u64);
+            let advice = format!(
+                "to last five years the drives need {needed:#}; or search again with --max-dwpd {}",
+                args.rated_dwpd
+            );
+            table.row(&[&"WEARS OUT", &advice]);
+        }
     }
     table
 }

@@ -102,11 +102,15 @@ impl Receiver {
             }
             Err(other) => other,
         };
-        if is_ccnx(&other) {
-            self.decode_ccnx(other, face, pool, packets, now)
-        } else {
-            self.decode_any(other, face, pool, packets, now)
+        if !is_ccnx(&other) {
+            return self.decode_any(other, face, pool, packets, now);
         }
+        if let Err(other) = ccnx::decode_plain(other, face, self.chunk_type, packets) {
+            return self.decode_ccnx(other, face, pool, packets, now);
+        }
+        self.counters.bump(Counter::CcnxIn);
+        count_packet(&usage.received, Kind::Interest);
+        Ok(())
     }
 
     #[inline(never)]

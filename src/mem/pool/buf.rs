@@ -98,6 +98,13 @@ impl Buf {
         }
     }
 
+    /// Starts loading a labelled name that lies anywhere in the buffer, as a CCNx key does. Reads the header.
+    #[inline(always)]
+    pub fn prefetch_label(&self) {
+        let name = self.name().as_ptr_range();
+        [name.start, name.end.wrapping_sub(1)].into_iter().for_each(prefetch);
+    }
+
     /// Starts loading what follows the name, for a buffer that is about to be copied or overwritten.
     /// Reads the header.
     #[inline(always)]

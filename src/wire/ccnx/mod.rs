@@ -8,6 +8,7 @@
 //! Inside the router a packet's buffer also holds its [`key`], after the packet's own bytes.
 
 pub mod key;
+pub mod plain;
 #[cfg(any(test, fuzzing))]
 pub mod samples;
 #[cfg(test)]
