@@ -1,7 +1,10 @@
 //! The whole pipeline over several workers. Whatever arrives, a face gets only Data that really arrived and that
 //! answers an Interest of its own, nothing unrequested is cached, and in the end nothing is left behind.
 
+use std::sync::Arc;
+
 use super::Choices;
+use crate::cluster::owners::Owners;
 use crate::forward::PitLimits;
 use crate::forward::faces::{FaceId, Flags};
 use crate::forward::rig::{Rig, Sent};
@@ -63,9 +66,11 @@ fn packet(choices: &mut Choices<'_>, faces: &[FaceId], upstream: &[Sent]) -> (Ve
 
 pub fn pipeline(input: &[u8]) {
     let mut choices = Choices(input);
+    let owners = Arc::<Owners>::default();
     let mut rig = Rig::new(1 + choices.below(3) as u32, |config| {
         config.pit = PitLimits { units: 24, units_per_face: 12 };
         (config.store.capacity_bytes, config.dead_nonces, config.aliases) = (16 << 10, 16, 4);
+        (config.owners, config.store.front_bytes) = (owners.clone(), 4 << 10);
         config.regions = vec![b"\x08\x01b".to_vec()];
     });
     let mut faces = KINDS.map(|flags| rig.face(flags));
@@ -83,6 +88,14 @@ pub fn pipeline(input: &[u8]) {
                     .set_strategy(&choices.name()[..3 * choices.below(2)], Strategy::ALL[choices.below(4)])
                     .unwrap();
                 continue;
+            }
+            8 if choices.below(8) == 0 => {
+                let flags = [Flags::MEMBER, Flags::LISTED, Flags::ANSWERS];
+                flags.into_iter().for_each(|flag| rig.faces.set_flag(faces[at], flag, choices.below(4) > 0));
+                owners.set(true, |slot| (slot % 4 > 0).then_some(faces[at]));
+                rig.rib.set_strategy(&[], Strategy::HashRouting).unwrap();
+                rig.workers.iter_mut().for_each(|worker| worker.members_changed());
+                rig.advance_ms(0)
             }
             5 => {
                 let reopened = rig.face(KINDS[at]);

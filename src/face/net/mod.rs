@@ -168,6 +168,10 @@ impl Stack {
             return Err(Counter::ForeignFrame);
         }
         match kind {
+            // One flipped bit makes IPv4's type CCNx's.
+            CCNX_ETHER_TYPE if bytes_at(frame.head, at)? != [crate::wire::ccnx::VERSION] => {
+                Err(Counter::ForeignFrame)
+            }
             ETHER_TYPE | CCNX_ETHER_TYPE if to == ours.mac || to == Mac::NDN_GROUP => {
                 if let Some(buf) = inbox.add(frame.len - at) {
                     (frame.copy)(at, buf);

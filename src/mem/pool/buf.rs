@@ -102,7 +102,8 @@ impl Buf {
     #[inline(always)]
     pub fn prefetch_label(&self) {
         let name = self.name().as_ptr_range();
-        [name.start, name.end.wrapping_sub(1)].into_iter().for_each(prefetch);
+        // A comparison loads whole vectors, so it waits for the line after a short name too.
+        [name.start, name.end.wrapping_sub(1), name.end.wrapping_add(31)].into_iter().for_each(prefetch);
     }
 
     /// Starts loading what follows the name, for a buffer that is about to be copied or overwritten.
