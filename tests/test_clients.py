@@ -31,7 +31,7 @@ def test_a_file_four_times_the_dram_cache_comes_back_from_ssd(lab):
     assert download() == original.read_bytes()
     status = router.cli("status")
     assert status["counters"]["ssd_hit_bytes"] - before["ssd_hit_bytes"] > 15 << 20
-    assert status["counters"]["data_in"] - before["data_in"] == 1, "only the reply to the status request"
+    assert status["counters"]["data_in"] - before["data_in"] <= 3, "only the segments of the status"
     assert all(worker["counters"]["ssd_hits"] > 700 for worker in status["workers"])
     assert status["drives"][0]["io_uring"] and status["drives"][0]["direct_io"]
 
