@@ -188,13 +188,14 @@ impl Forwarder {
                 .iter_mut()
                 .zip(&*packets)
                 .for_each(|(place, packet)| self.prefetch_name(packet, place, cx));
-            let keyed = if has_ccnx { &places[..] } else { &[] };
-            keyed
-                .iter()
-                .filter_map(|place| self.store.peek(place.map?, place.key))
-                .for_each(Buf::prefetch_label);
         }
         for (at, packet) in packets.iter().enumerate() {
+            // Asked for before the next payload, so that it does not wait behind those loads.
+            if let Some(&Place { map: Some(map), key, .. }) =
+                places.get(at + self.prefetch + 1).filter(|_| has_ccnx)
+            {
+                self.store.peek(map, key).into_iter().for_each(Buf::prefetch_label);
+            }
             match places.get(at + self.prefetch) {
                 Some(&Place { map: Some(map), key, .. }) => {
                     if let Some(chunk) = self.store.peek(map, key) {
