@@ -174,10 +174,9 @@ impl Forwarder {
     /// loaded in a pass of their own because their page-table walks then overlap too, which saves a tenth of a hit.
     pub fn process<E: Egress>(&mut self, packets: &mut Vec<Packet>, cx: &mut Context<'_, E>) {
         let mut places = [Place::default(); MAX_BURST];
-        let (places, mut has_ccnx) = (&mut places[..packets.len()], false);
+        let places = &mut places[..packets.len()];
         for (place, packet) in places.iter_mut().zip(&*packets) {
             place.key = self.key(packet);
-            has_ccnx |= packet.interest.is_ccnx;
             if self.prefetch > 0 {
                 self.store.prefetch_bucket(place.key);
             }
@@ -190,11 +189,8 @@ impl Forwarder {
                 .for_each(|(place, packet)| self.prefetch_name(packet, place, cx));
         }
         for (at, packet) in packets.iter().enumerate() {
-            // Asked for before the next payload, so that it does not wait behind those loads.
-            if let Some(&Place { map: Some(map), key, .. }) =
-                places.get(at + self.prefetch + 1).filter(|_| has_ccnx)
-            {
-                self.store.peek(map, key).into_iter().for_each(Buf::prefetch_label);
+            if packet.interest.is_ccnx {
+                self.prefetch_key(places.get(at + self.prefetch + 1));
             }
             match places.get(at + self.prefetch) {
                 Some(&Place { map: Some(map), key, .. }) => {
@@ -208,6 +204,15 @@ impl Forwarder {
             self.handle(packet, places[at].key, places[at].map, cx);
         }
         packets.drain(..).for_each(|packet| self.store.pool().release(packet.buf));
+    }
+
+    /// A cached CCNx object's key is at its end. It is asked for before the payloads, so as not to wait behind them.
+    #[inline(never)]
+    fn prefetch_key(&self, place: Option<&Place>) {
+        place
+            .and_then(|place| self.store.peek(place.map?, place.key))
+            .into_iter()
+            .for_each(Buf::prefetch_label);
     }
 
     /// Starts loading the cached name that an Interest will be compared with, or else what a miss needs.
