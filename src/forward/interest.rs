@@ -144,6 +144,10 @@ impl Forwarder {
                     _ => self.forward(entry, &stored, packet, cx),
                 }
                 self.pit.pool.release(stored.buf);
+                // News that a face has closed can overtake its last Interests.
+                if self.faces.get(packet.face).is_none() {
+                    self.face_closed(packet.face);
+                }
             }
             Err(reason) => self.refuse(packet, reason, cx),
         }

@@ -136,6 +136,14 @@ impl Rig {
         }
     }
 
+    /// A frame that was still on its way to its worker when its face closed.
+    #[cfg(test)]
+    pub fn receive_late(&mut self, face: FaceId, frame: &[u8]) -> Vec<Sent> {
+        let packet = self.decode(face, frame).unwrap();
+        self.close(face);
+        self.run(packet)
+    }
+
     fn decode(&mut self, face: FaceId, frame: &[u8]) -> Result<Option<Packet>, Counter> {
         let Frame { fields, payload, piece } = Frame::parse(frame)?;
         let payload = payload.of(frame);

@@ -520,3 +520,10 @@ fn fragments_rejoin_in_any_order_across_a_wrap_and_within_fixed_memory() {
         1000
     );
 }
+
+#[test]
+fn an_interest_whose_face_has_just_closed_is_forwarded_and_leaves_no_entry() {
+    let (mut rig, [a, ..], [up, _]) = scene();
+    assert_eq!(frames(rig.receive_late(a, &interest("/a", 1))), [(up, interest("/a", 1))]);
+    assert_eq!(rig.pit_entries(), 0);
+}

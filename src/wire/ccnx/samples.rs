@@ -33,6 +33,7 @@ impl Sample {
         self
     }
 
+    #[cfg(test)]
     pub fn header(mut self, kind: u16, number: u64) -> Self {
         self.headers.extend(field(kind, &number.to_be_bytes()));
         self
