@@ -4,22 +4,22 @@ mod check;
 pub mod cluster;
 mod dpdk;
 pub mod file;
+mod routing;
 pub mod size;
+mod ssd;
 mod text;
 
 use std::path::PathBuf;
-use std::str::FromStr;
 
-use anyhow::{Context, Result};
 use serde::Deserialize;
 
 pub use self::check::check_admission_names;
 pub use self::dpdk::{Dpdk, DpdkPort, device_name};
 pub use self::file::from_toml;
+pub use self::routing::{Face, Route, StrategyChoice};
 use self::size::{Period, Size};
+pub use self::ssd::{Drive, Ssd};
 pub use self::text::{Address, Mode, Network, Prefix, Text, Via};
-use crate::forward::strategy::Strategy;
-use crate::ssd::engine::Backend;
 use crate::store::admission::Policy;
 
 /// RSS tables have at least this many entries.
@@ -184,38 +184,6 @@ impl Default for Cache {
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Ssd {
-    #[serde(rename = "drive")]
-    pub drives: Vec<Drive>,
-    pub queue_depth: usize,
-    pub backend: Backend,
-    pub write_budget_per_day: Option<Size>,
-    pub stall_timeout: Period,
-    pub stop_timeout: Period,
-}
-
-impl Default for Ssd {
-    fn default() -> Self {
-        Self {
-            drives: Vec::new(),
-            queue_depth: 32,
-            backend: Backend::Uring,
-            write_budget_per_day: None,
-            stall_timeout: Period::seconds(15),
-            stop_timeout: Period::seconds(10),
-        }
-    }
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Drive {
-    pub path: PathBuf,
-    pub size: Option<Size>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
 pub struct Limits {
     pub pit: usize,
     /// A quarter of `pit` unless given.
@@ -312,46 +280,6 @@ pub struct Metrics {
     pub listen: Option<Text<MetricsAddress>>,
 }
 
-/// A permanent face.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Face {
-    pub remote: Text<Via>,
-    /// As for a route.
-    pub port: Option<String>,
-    pub mtu: Option<u64>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Route {
-    pub prefix: Text<Prefix>,
-    pub via: Text<Via>,
-    /// The DPDK port to use, if not the first that can reach it.
-    pub port: Option<String>,
-    #[serde(default)]
-    pub cost: u64,
-}
-
-/// Reads `PREFIX=udp://HOST:PORT`.
-impl FromStr for Route {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let (prefix, via) = text
-            .rsplit_once('=')
-            .filter(|(_, via)| via.contains("://"))
-            .context("expected PREFIX=udp://HOST:PORT")?;
-        Ok(Self { prefix: Text(prefix.parse()?), via: Text(via.parse()?), port: None, cost: 0 })
-    }
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct StrategyChoice {
-    pub prefix: Text<Prefix>,
-    pub name: Text<Strategy>,
-}
 impl Config {
     /// The tables in which `new` differs, and that a reload cannot change.
     pub fn needs_restart_for(&self, new: &Self) -> Vec<&'static str> {

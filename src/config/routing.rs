@@ -1,0 +1,50 @@
+//! The settings of faces, routes and strategies, which a reload can change.
+
+use std::str::FromStr;
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use super::{Prefix, Text, Via};
+use crate::forward::strategy::Strategy;
+
+/// A permanent face.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Face {
+    pub remote: Text<Via>,
+    /// As for a route.
+    pub port: Option<String>,
+    pub mtu: Option<u64>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Route {
+    pub prefix: Text<Prefix>,
+    pub via: Text<Via>,
+    /// The DPDK port to use, if not the first that can reach it.
+    pub port: Option<String>,
+    #[serde(default)]
+    pub cost: u64,
+}
+
+/// Reads `PREFIX=udp://HOST:PORT`.
+impl FromStr for Route {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (prefix, via) = text
+            .rsplit_once('=')
+            .filter(|(_, via)| via.contains("://"))
+            .context("expected PREFIX=udp://HOST:PORT")?;
+        Ok(Self { prefix: Text(prefix.parse()?), via: Text(via.parse()?), port: None, cost: 0 })
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StrategyChoice {
+    pub prefix: Text<Prefix>,
+    pub name: Text<Strategy>,
+}
