@@ -1,13 +1,17 @@
 """The traffic generator: its counts, paces, workloads and traces."""
 
 import gzip
+import itertools
 import json
 import lzma
 import re
 import select
+import signal
 import socket
-from collections import Counter, defaultdict
-from contextlib import ExitStack
+import threading
+import time
+from collections import Counter, defaultdict, deque
+from contextlib import ExitStack, contextmanager
 
 import pytest
 from conftest import H2C, eventually, refused, run
@@ -188,7 +192,7 @@ def test_chunks_go_in_order_and_objects_interleave(lab):
 @pytest.mark.parametrize("compress", [bytes, gzip.compress, lzma.compress], ids=["plain", "gzip", "xz"])
 def test_compression_changes_neither_the_requests_nor_the_number_of_a_bad_line(lab, compress):
     keys = [number * number % 97 for number in range(3000)]
-    text = "time,key\n" + "".join(f"{time},{key}\n" for time, key in enumerate(keys))
+    text = "time,key\n" + "".join(f"{at},{key}\n" for at, key in enumerate(keys))
     assert requests("--trace", lab.write("trace", compress(text.encode()))) == keys
     broken = lab.write("trace", compress(f"{text}\n3000,\n3001,5\n".encode()))
     assert "line 3003: the key's column is empty" in refused("gen", "requests", "--trace", broken)
@@ -235,3 +239,116 @@ def test_requests_that_wait_for_the_same_name_are_reported(lab):
     flags = ["--objects", 1, "--object-size", 100, "--count", 20, "--lifetime", "30s", "--json"]
     done = run(H2C, "gen", "consumer", *SMALL, *flags, env=router.env)
     assert json.loads(done.stdout)["waited"] == 19 and "same name" in done.stderr
+
+
+@contextmanager
+def capped_producer(per_second, lose_every=None):
+    """Queues Interests without limit, and answers them in order. Gives its address, and a list that has
+    the object of each Interest with the one then at the head of the queue."""
+    arrivals, is_over = [], threading.Event()
+
+    def serve(peer):
+        queue, free_at = deque(), 0
+        while not is_over.is_set():
+            if select.select([peer], [], [], 0.001)[0]:
+                packet, sender = peer.recvfrom(9000)
+                if packet[0] == 100:
+                    packet = bytes(enc.parse_lp_packet(packet)[1])
+                number = chunk_of(packet)[0]
+                arrivals.append((number, queue[0][0] if queue else None))
+                if not lose_every or len(arrivals) % lose_every:
+                    queue.append((number, packet, sender))
+            if queue and time.monotonic() >= free_at:
+                _, packet, sender = queue.popleft()
+                peer.sendto(other_data(packet), sender)
+                free_at = time.monotonic() + 1 / per_second
+
+    with ExitStack() as stack:
+        peer = udp_socket(stack)
+        thread = threading.Thread(target=serve, args=[peer])
+        thread.start()
+        stack.callback(thread.join)
+        stack.callback(is_over.set)
+        yield f"udp://127.0.0.1:{peer.getsockname()[1]}", arrivals
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_loss_does_not_lift_a_rate_above_the_producers(lab, threads):
+    flags = ["--workload", "one-timers", "--rate", 200, "--duration", "1s", "--lifetime", "1s", "--json"]
+    with capped_producer(100, lose_every=10) as (address, _):
+        done = run(H2C, "gen", "consumer", "--connect", address, *flags, "--threads", threads)
+    result = json.loads(done.stdout)
+    assert result["timeouts"] > 0 and result["seconds"] >= 1
+    assert 0 < result["packets_per_second"] <= 101
+
+
+def test_a_search_lets_a_backlog_drain_that_the_router_hides(lab):
+    workload = ["--workload", "one-timers", "--seed", 5]
+    asked = set(requests(*workload, "--count", 5000))
+    flags = [
+        *workload,
+        *SMALL,
+        "--object-size",
+        100,
+        "--search",
+        0,
+        "--duration",
+        "20ms",
+        "--lifetime",
+        "300ms",
+    ]
+    with capped_producer(100) as (address, arrivals):
+        router = lab.router("--route", f"/h2c/gen={address}")
+        consumer = lab.spawn(H2C, "gen", "consumer", *flags, env=router.env)
+
+        def after_the_probes():
+            from_the_first = itertools.dropwhile(lambda arrival: arrival[0] in asked, list(arrivals))
+            return [arrival for arrival in from_the_first if arrival[0] in asked]
+
+        # The first trial leaves two seconds of work, and its Interests expire long before that.
+        _, head_of_queue = eventually(after_the_probes, seconds=60)[0]
+        lab.stop(consumer)
+    assert head_of_queue not in asked
+    assert "interrupted" in consumer.log.read_text()
+
+
+def test_a_listening_producer_answers_each_sender(lab):
+    producer = lab.spawn(H2C, "gen", "producer", *SMALL, "--listen", "127.0.0.1:0")
+    port = int(eventually(lambda: re.search(r"udp4?://\S+:(\d+)\n", producer.log.read_text()))[1])
+    names = [f"/h2c/gen/{'%00' * 7}%0{number}/seg=0" for number in range(3)]
+    with ExitStack() as stack:
+        peers = [udp_socket(stack) for _ in names]
+        # While it is stopped, the Interests gather into one burst.
+        producer.send_signal(signal.SIGSTOP)
+        for peer, name in zip(peers, names, strict=True):
+            peer.sendto(enc.make_interest(name, enc.InterestParam(nonce=1)), ("127.0.0.1", port))
+        producer.send_signal(signal.SIGCONT)
+        for peer, name in zip(peers, names, strict=True):
+            peer.settimeout(30)
+            assert enc.Name.to_bytes(enc.parse_data(peer.recv(9000))[0]) == enc.Name.to_bytes(name)
+
+
+@pytest.mark.parametrize("workload", ["zipf", "uniform", "scan", "on-off", "one-timers"])
+def test_only_the_one_timers_differ_between_runs_without_a_seed(workload):
+    flags = ["--workload", workload, "--objects", 500, "--one-timers", 0.5, "--count", 200]
+    runs = [requests(*flags), requests(*flags), requests(*flags, "--seed", 1)]
+    catalogued = [[number if number < 500 else None for number in numbers] for numbers in runs]
+    assert catalogued[0] == catalogued[1] == catalogued[2]
+    new = [number for numbers in runs for number in numbers if number >= 500]
+    assert len(set(new)) == len(new) > 200
+    assert requests(*flags, "--seed", 1) == runs[2]
+
+
+def test_one_timers_hit_only_when_a_seed_repeats_them(served):
+    flags = ["--workload", "one-timers", "--count", 100, "--threads", 2]
+    for seed in [[], [], ["--seed", 3]]:
+        consume(served, *flags, *seed)
+    assert served.count("dram_hits") == 0
+    consume(served, *flags, "--seed", 3)
+    assert served.count("dram_hits") == 100
+
+
+def test_the_planner_repeats_its_one_timers_without_a_seed():
+    flags = ["--one-timers", 0.3, "--count", 20_000, "--dram-items", 100, "--ssd-items", 1000, "--json"]
+    results = [json.loads(run(H2C, "plan", "replay", *flags, *seed).stdout) for seed in ([], ["--seed", 1])]
+    assert len({(result["dram_hits"], result["ssd_hits"]) for result in results}) == 1

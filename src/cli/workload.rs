@@ -10,6 +10,8 @@ use crate::traffic::on_off::OnOff;
 use crate::traffic::trace::{Format, Trace};
 use crate::traffic::workload::{self, Objects};
 
+const DEFAULT_SEED: u64 = 1;
+
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Workload {
     /// Object k is asked for in proportion to 1/k^alpha.
@@ -54,9 +56,9 @@ pub struct Args {
     /// The title of the trace's key column [default: name, key, url or the like]
     #[arg(long, value_name = "TITLE")]
     column: Option<String>,
-    /// The same seed gives the same requests.
-    #[arg(long, default_value_t = 1)]
-    seed: u64,
+    /// The same seed gives the same requests [default: 1, but `h2c gen` takes new one-timers in every run]
+    #[arg(long)]
+    seed: Option<u64>,
 }
 
 /// Where a trace that ends at a bad line leaves the reason.
@@ -114,8 +116,25 @@ impl Args {
         self.trace.is_some() || self.workload == Workload::Scan
     }
 
-    /// The share of thread number `thread`.
+    /// For a simulated cache, which starts empty: the same in every run.
+    pub fn repeatable_objects(&self, fault: &Fault) -> Result<Objects> {
+        self.mixed_objects(0, 1, fault, workload::with_one_timers)
+    }
+
+    /// The share of thread number `thread`, for a real cache, which may hold an earlier run's one-timers.
     pub fn objects(&self, thread: usize, threads: usize, fault: &Fault) -> Result<Objects> {
+        let mix =
+            if self.seed.is_some() { workload::with_one_timers } else { workload::with_unseen_one_timers };
+        self.mixed_objects(thread, threads, fault, mix)
+    }
+
+    fn mixed_objects(
+        &self,
+        thread: usize,
+        threads: usize,
+        fault: &Fault,
+        with_one_timers: fn(Objects, f64, u64) -> Objects,
+    ) -> Result<Objects> {
         ensure!((0.0..=10.0).contains(&self.alpha), "--alpha must be from 0 to 10");
         ensure!((0.0..=1.0).contains(&self.one_timers), "--one-timers must be from 0 to 1");
         ensure!(self.off / self.on <= 10_000, "--off can be at most 10,000 times --on");
@@ -124,7 +143,8 @@ impl Args {
             self.trace.is_some() || !describes_trace,
             "--trace-format and --column need a trace (--trace)"
         );
-        let seed = self.seed ^ (thread as u64) << 48;
+        let shared_seed = self.seed.unwrap_or(DEFAULT_SEED);
+        let seed = shared_seed ^ (thread as u64) << 48;
         let objects: Objects = match (&self.trace, self.workload) {
             (Some(path), _) => {
                 ensure!(
@@ -142,12 +162,12 @@ impl Args {
             (None, Workload::Uniform) => workload::uniform(self.objects, seed),
             (None, Workload::Scan) => Box::new((thread as u64..self.objects).step_by(threads)),
             (None, Workload::OnOff) => {
-                let model = OnOff { on: self.on as f64, off: self.off as f64, seed: self.seed };
+                let model = OnOff { on: self.on as f64, off: self.off as f64, seed: shared_seed };
                 model.thin(workload::zipf(self.objects, self.alpha, seed), threads as f64)
             }
         };
         let share = if self.workload == Workload::OneTimers { 1.0 } else { self.one_timers };
         ensure!(share < 1.0 || !self.has_end(), "with --one-timers 1, this workload would never end");
-        Ok(if share > 0.0 { workload::with_one_timers(objects, share, seed) } else { objects })
+        Ok(if share > 0.0 { with_one_timers(objects, share, seed) } else { objects })
     }
 }

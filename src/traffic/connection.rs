@@ -42,6 +42,8 @@ pub struct Received<'a> {
     pub bytes: &'a [u8],
     pub len: usize,
     pub fields: &'a LinkFields,
+    /// Known if the transport has several peers.
+    pub sender: Option<&'a Peer>,
 }
 
 struct Steering {
@@ -77,7 +79,6 @@ struct Buffered {
     senders: Vec<Peer>,
     reassembler: Reassembler,
     counters: Counters,
-    follows_senders: bool,
     pool: Pool,
 }
 
@@ -154,7 +155,7 @@ impl Connection {
         bail!("sending to {} needs a build with DPDK: cargo build --release --features dpdk", peer.remote())
     }
 
-    /// UDP sockets on consecutive ports, each answering whoever sent to it last, and the address of the first.
+    /// UDP sockets on consecutive ports, with no peer until [`Self::send_to`] names one, and the address of the first.
     pub fn listen(address: SocketAddr, count: usize) -> Result<(Vec<Self>, SocketAddr)> {
         let (mut connections, mut first) = (Vec::new(), address);
         for offset in 0..count as u16 {
@@ -201,7 +202,6 @@ impl Connection {
             senders: Vec::with_capacity(MAX_BURST),
             reassembler: Reassembler::new(16 << 20),
             counters: Counters::default(),
-            follows_senders: false,
             pool: Pool::new(16 << 20, Commit::OnUse, false)?,
         }))))
     }
@@ -252,10 +252,20 @@ impl Connection {
             // A forwarder may have added hop-by-hop headers in front of the name.
             if matches!(start[skip..], [ccnx::VERSION, _, _, _, _, _, _, 21..=255, ..]) {
                 frame.copy_to(&mut scratch[..len]);
-                return each(Received { bytes: &scratch[skip..len], len: len - skip, fields: &bare });
+                return each(Received {
+                    bytes: &scratch[skip..len],
+                    len: len - skip,
+                    fields: &bare,
+                    sender: None,
+                });
             }
             if start[skip] != tlv::LP_PACKET as u8 {
-                return each(Received { bytes: &start[skip..], len: len - skip, fields: &bare });
+                return each(Received {
+                    bytes: &start[skip..],
+                    len: len - skip,
+                    fields: &bare,
+                    sender: None,
+                });
             }
             frame.copy_to(&mut scratch[..len]);
             if let Ok(lp::Frame { fields, payload, piece: None }) = lp::Frame::parse(&scratch[skip..len]) {
@@ -263,6 +273,7 @@ impl Connection {
                     bytes: payload.of(&scratch[skip..]),
                     len: payload.len.into(),
                     fields: &fields,
+                    sender: None,
                 });
             }
         });
@@ -333,10 +344,13 @@ impl Connection {
         response.map(accepted).transpose().map(drop)
     }
 
-    /// From now on, sends to whoever last sent to us, if the transport has several peers.
-    pub fn follow_senders(&mut self) {
-        if let Inner::Buffered(buffered) = &mut self.0 {
-            buffered.follows_senders = true;
+    /// From now on, sends to `to`, if the transport has several peers.
+    pub fn send_to(&mut self, to: &Peer) {
+        if let Inner::Buffered(buffered) = &mut self.0
+            && let Transport::Port { port, peer, mtu, .. } = &mut buffered.transport
+            && !peer.is_same(to)
+        {
+            (*peer, *mtu) = (*to, port.mtu(to));
         }
     }
 }
@@ -373,7 +387,7 @@ impl Buffered {
     }
 
     fn receive(&mut self, limit: usize, each: &mut dyn FnMut(Received<'_>)) -> Result<usize> {
-        let Self { transport, frames, senders, reassembler, counters, follows_senders, pool } = self;
+        let Self { transport, frames, senders, reassembler, counters, pool } = self;
         pool.reclaim();
         let mut inbox = Inbox { pool, counters, frames, peers: senders, limit: limit.min(MAX_BURST) };
         let flow = match transport {
@@ -384,31 +398,26 @@ impl Buffered {
             bail!("the forwarder closed the connection");
         }
         let count = frames.len();
-        for buf in frames.drain(..) {
+        for (at, buf) in frames.drain(..).enumerate() {
+            let sender = senders.get(at);
             if let Some(packet) = ccnx::stated_len(&buf).and_then(|len| buf.get(..len)) {
-                each(Received { bytes: packet, len: packet.len(), fields: &LinkFields::NONE });
+                each(Received { bytes: packet, len: packet.len(), fields: &LinkFields::NONE, sender });
                 continue;
             }
             let Ok(lp::Frame { fields, payload, piece }) = lp::Frame::parse(&buf) else { continue };
             let payload = payload.of(&buf);
             match piece {
                 _ if payload.is_empty() => {}
-                None => each(Received { bytes: payload, len: payload.len(), fields: &fields }),
+                None => each(Received { bytes: payload, len: payload.len(), fields: &fields, sender }),
                 Some(piece) => {
                     let (fragment, now) =
                         (Fragment { face: FaceId::FIRST, piece, fields: &fields, payload }, Time::now());
                     reassembler.expire(now, counters);
                     if let Ok(Some((whole, fields))) = reassembler.add(fragment, now, pool, counters) {
-                        each(Received { bytes: &whole, len: whole.len(), fields: &fields });
+                        each(Received { bytes: &whole, len: whole.len(), fields: &fields, sender });
                     }
                 }
             }
-        }
-        if let (true, Some(sender), Transport::Port { port, peer, mtu, .. }) =
-            (*follows_senders, senders.last(), transport)
-            && !peer.is_same(sender)
-        {
-            (*peer, *mtu) = (*sender, port.mtu(sender));
         }
         senders.clear();
         Ok(count)

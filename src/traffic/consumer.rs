@@ -4,6 +4,7 @@
 //! pending waits for that answer before it is sent.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use anyhow::Result;
 use hdrhistogram::Histogram;
@@ -48,10 +49,12 @@ pub struct Tally {
     pub timeouts: u64,
     pub nacks: u64,
     pub wrong: u64,
-    /// Data that was no longer pending, as after a timeout.
+    /// Answers that were no longer pending: duplicates, and those that came after a timeout.
     pub late: u64,
     /// Requests that had to wait for an earlier one of the same name.
     pub waited: u64,
+    /// Those of them that were still waiting when the run ended. They are not among `interests`.
+    pub unsent: u64,
     /// Steps that received anything.
     pub bursts: u64,
     pub latency_ns: Histogram<u64>,
@@ -69,6 +72,7 @@ impl Default for Tally {
             wrong: 0,
             late: 0,
             waited: 0,
+            unsent: 0,
             bursts: 0,
             latency_ns,
         }
@@ -85,6 +89,7 @@ impl Tally {
         self.wrong += other.wrong;
         self.late += other.late;
         self.waited += other.waited;
+        self.unsent += other.unsent;
         self.bursts += other.bursts;
         self.latency_ns += &other.latency_ns;
     }
@@ -152,6 +157,17 @@ impl Pending {
         self.unsent.push_back(at);
     }
 
+    /// Drops the requests that wait for this one, and returns how many there were.
+    #[cold]
+    fn drop_waiting(&mut self, at: u32) -> u64 {
+        let (mut next, mut count) = (std::mem::replace(&mut self.requests[at].next_same, NIL), 0);
+        while next != NIL {
+            next = self.requests.remove(next).next_same;
+            count += 1;
+        }
+        count
+    }
+
     /// Ends a request that has been sent, and returns when it started.
     #[inline]
     fn finish(&mut self, at: u32) -> u64 {
@@ -170,13 +186,17 @@ impl Pending {
 pub struct Consumer {
     pub connection: Connection,
     catalogue: Catalogue,
-    downloads: Downloads,
+    pub(super) downloads: Downloads,
     pub(super) options: Options,
     pending: Pending,
     /// How many more requests to start.
     pub remaining: u64,
     /// At a fixed rate: when the run began, and how many requests it has started.
     schedule: Option<(u64, u64)>,
+    /// Set by [`Self::stop`]: when requests that wait for another of their name are given up.
+    give_up_ns: Option<u64>,
+    /// Objects whose late answers are not counted.
+    pub(super) probes: Range<u64>,
     nonce: u32,
     pub tally: Tally,
 }
@@ -199,6 +219,8 @@ impl Consumer {
             pending,
             remaining: u64::MAX,
             schedule: None,
+            give_up_ns: None,
+            probes: 0..0,
             nonce,
             tally: Tally::default(),
         }
@@ -206,9 +228,22 @@ impl Consumer {
 
     /// Starts another run over the same connection.
     pub fn restart(&mut self, downloads: Option<Downloads>, options: Options) {
-        downloads.into_iter().for_each(|downloads| self.downloads = downloads);
-        (self.options, self.remaining, self.schedule, self.tally) =
-            (options, u64::MAX, None, Tally::default());
+        if let Some(downloads) = downloads {
+            self.downloads = downloads;
+        }
+        (self.options, self.remaining, self.schedule, self.give_up_ns, self.tally) =
+            (options, u64::MAX, None, None, Tally::default());
+    }
+
+    /// Cuts the run short at `end_ns`. Requests for one name go one at a time, and could outlast the run many times
+    /// over. So from now on they are given up when one of them times out, or when a lifetime has passed.
+    pub fn stop(&mut self, end_ns: u64) {
+        if matches!(self.options.pace, Pace::Rate(_)) && self.schedule.is_some() {
+            // The caller may have slept past the last ones that were due.
+            self.start_requests(end_ns.saturating_sub(1));
+        }
+        self.remaining = 0;
+        self.give_up_ns = Some(end_ns + u64::from(self.options.lifetime_ms) * 1_000_000);
     }
 
     pub fn is_done(&self) -> bool {
@@ -217,7 +252,8 @@ impl Consumer {
 
     /// True if it did any work.
     pub fn step(&mut self, now_ns: u64) -> Result<bool> {
-        let Self { catalogue, pending, tally, options, .. } = self;
+        let Self { catalogue, pending, tally, options, give_up_ns, probes, .. } = self;
+        let gives_up = give_up_ns.is_some_and(|give_up_ns| now_ns >= give_up_ns);
         let wanted = if options.verify { MAX_FRAME_BYTES } else { catalogue.name_bytes() };
         let on_packet = |packet: Received<'_>| {
             let is_nack = match Kind::of(packet.bytes, packet.fields) {
@@ -226,8 +262,11 @@ impl Consumer {
             };
             let Some(id) = catalogue.identify(packet.bytes) else { return tally.wrong += 1 };
             let Some(at) = pending.find(id).filter(|&at| pending.requests[at].is_sent) else {
-                return tally.late += 1;
+                return tally.late += u64::from(!probes.contains(&id.object));
             };
+            if gives_up {
+                tally.unsent += pending.drop_waiting(at);
+            }
             let start_ns = pending.finish(at);
             if is_nack {
                 tally.nacks += 1;
@@ -249,6 +288,9 @@ impl Consumer {
         {
             if pending.requests[oldest].sent_ns > deadline_ns {
                 break;
+            }
+            if give_up_ns.is_some() {
+                tally.unsent += pending.drop_waiting(oldest);
             }
             pending.finish(oldest);
             tally.timeouts += 1;

@@ -4,10 +4,13 @@ pub mod catalogue;
 mod ccnx;
 pub mod connection;
 pub mod consumer;
+pub mod drain;
 pub mod endpoint;
 pub mod on_off;
 pub mod producer;
 pub mod search;
+#[cfg(test)]
+mod tests;
 pub mod trace;
 pub mod workload;
 mod zipf;
@@ -30,26 +33,35 @@ const REPORT_NS: u64 = 100_000_000;
 #[derive(Clone, Debug, Default)]
 pub struct Run {
     pub tally: Tally,
+    pub began_ns: u64,
+    /// All the time in which it was asking or its Data arrived. The wait for the last timeouts is left out.
     pub seconds: f64,
-    /// The share of that time in which the generator had work.
+    /// All the time in which it was asking or its Interests left.
+    pub sending_seconds: f64,
+    /// The share of `seconds` in which the generator had work.
     pub load: f64,
     /// It was hardly ever idle, and answers were piling up for it.
     pub was_bottleneck: bool,
 }
 
 impl Run {
-    /// Runs that went on side by side.
+    /// Runs that went on side by side, from the first one's start to the last one's end.
     pub fn together(runs: &[Self]) -> Self {
-        runs.iter().fold(Self::default(), |mut all, run| {
+        let began_ns = runs.iter().map(|run| run.began_ns).min().unwrap_or(0);
+        let mut all = Self { began_ns, ..Self::default() };
+        for run in runs {
+            let delay = (run.began_ns - began_ns) as f64 / 1e9;
             all.tally.add(&run.tally);
-            let was_bottleneck = all.was_bottleneck || run.was_bottleneck;
-            Self {
-                tally: all.tally,
-                seconds: all.seconds.max(run.seconds),
-                load: all.load.max(run.load),
-                was_bottleneck,
-            }
-        })
+            all.seconds = all.seconds.max(delay + run.seconds);
+            all.sending_seconds = all.sending_seconds.max(delay + run.sending_seconds);
+            all.load = all.load.max(run.load);
+            all.was_bottleneck |= run.was_bottleneck;
+        }
+        all
+    }
+
+    pub fn interests_per_second(&self) -> f64 {
+        self.tally.interests as f64 / self.sending_seconds.max(1e-9)
     }
 
     pub fn packets_per_second(&self) -> f64 {
@@ -66,6 +78,16 @@ impl Run {
 /// `report` returns false, and then until nothing is pending. `report` is called ten times a second.
 pub fn drive(
     consumer: &mut Consumer,
+    producer: Option<&mut Producer>,
+    limit: Option<Duration>,
+    report: impl FnMut(&Tally, f64) -> bool,
+) -> Result<Run> {
+    drive_with_clock(now_ns, consumer, producer, limit, report)
+}
+
+fn drive_with_clock(
+    mut now_ns: impl FnMut() -> u64,
+    consumer: &mut Consumer,
     mut producer: Option<&mut Producer>,
     limit: Option<Duration>,
     mut report: impl FnMut(&Tally, f64) -> bool,
@@ -75,8 +97,11 @@ pub fn drive(
         limit.map_or(u64::MAX, |limit| began.saturating_add(limit.as_nanos().try_into().unwrap_or(u64::MAX)));
     let (mut now, mut worked_at, mut next_report, mut busy_ns) = (began, began, began + REPORT_NS, 0);
     let spin_ns = if consumer.options.spins { SPIN_NS } else { 0 };
-    let (mut ended_at, mut timeouts_while_asking) = (began, 0);
+    let (mut asked_until, mut last_interest_at, mut last_data_at) = (began, began, began);
+    let mut is_stopped = false;
     while !consumer.is_done() {
+        let (was_asking, interests, data) =
+            (consumer.remaining > 0, consumer.tally.interests, consumer.tally.data);
         let progressed =
             consumer.step(now)? | producer.as_mut().map_or(Ok(false), |producer| producer.step())?;
         if !progressed && now - worked_at >= spin_ns {
@@ -93,28 +118,37 @@ pub fn drive(
         if progressed {
             (worked_at, busy_ns) = (now, busy_ns + now - before);
         }
-        // The wait for the last timeouts, and for the requests held up behind them, is not part of the run.
-        if consumer.remaining > 0 {
-            timeouts_while_asking = consumer.tally.timeouts;
+        if consumer.tally.interests > interests {
+            last_interest_at = now;
         }
-        if consumer.tally.timeouts == timeouts_while_asking {
-            ended_at = worked_at;
+        if consumer.tally.data > data {
+            last_data_at = now;
         }
-        if now >= end || (now >= next_report && !report(&consumer.tally, (now - began) as f64 / 1e9)) {
-            consumer.remaining = 0;
+        let mut must_stop = now >= end;
+        if now >= next_report {
+            next_report = now + REPORT_NS;
+            must_stop |= !report(&consumer.tally, (now - began) as f64 / 1e9);
         }
-        next_report += if now >= next_report { REPORT_NS } else { 0 };
+        if must_stop && !is_stopped {
+            (is_stopped, asked_until) = (true, now.min(end));
+            consumer.stop(asked_until);
+        } else if was_asking {
+            asked_until = now;
+        }
     }
+    let tally = consumer.tally.clone();
+    // At a fixed rate, the gap after the last Interest belongs to it.
     let scheduled_ns = match consumer.options.pace {
-        Pace::Rate(rate) => consumer.tally.interests as f64 * 1e9 / rate,
+        Pace::Rate(rate) => tally.interests as f64 * 1e9 / rate,
         Pace::Window(_) => 0.0,
     };
-    let elapsed_ns = ((ended_at - began).max(1) as f64).max(scheduled_ns);
-    let (tally, load) = (consumer.tally.clone(), busy_ns as f64 / elapsed_ns);
+    let seconds_until = |last: u64| ((last.max(asked_until) - began).max(1) as f64).max(scheduled_ns) / 1e9;
+    let (seconds, sending_seconds) = (seconds_until(last_data_at), seconds_until(last_interest_at));
+    let load = (busy_ns as f64 / 1e9 / seconds).min(1.0);
     let most =
         if let Pace::Window(window) = consumer.options.pace { window.min(MAX_BURST) } else { MAX_BURST };
     let was_bottleneck = load > 0.9 && tally.bursts > 100 && tally.data > tally.bursts * most as u64 / 2;
-    Ok(Run { tally, seconds: elapsed_ns / 1e9, load, was_bottleneck })
+    Ok(Run { tally, began_ns: began, seconds, sending_seconds, load, was_bottleneck })
 }
 
 /// Runs a producer until `keep_going`, which is called ten times a second, returns false.

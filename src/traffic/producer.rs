@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use super::catalogue::{Catalogue, ChunkId, Head};
 use super::connection::Connection;
+use crate::face::address::Peer;
 use crate::forward::MAX_BURST;
 use crate::forward::packet::Kind;
 use crate::wire::lp::{LinkFields, Token};
@@ -15,13 +16,15 @@ pub struct Producer {
     catalogue: Catalogue,
     /// Interests whose Data the link had no room for yet.
     waiting: VecDeque<(ChunkId, Token)>,
+    /// Who sent each of those, if the transport has several peers.
+    senders: VecDeque<Peer>,
     pub answered: u64,
 }
 
 impl Producer {
-    pub fn new(mut connection: Connection, catalogue: Catalogue) -> Self {
-        connection.follow_senders();
-        Self { connection, catalogue, waiting: VecDeque::with_capacity(MAX_BURST), answered: 0 }
+    pub fn new(connection: Connection, catalogue: Catalogue) -> Self {
+        let (waiting, senders) = (VecDeque::with_capacity(MAX_BURST), VecDeque::with_capacity(MAX_BURST));
+        Self { connection, catalogue, waiting, senders, answered: 0 }
     }
 
     /// True if it did any work.
@@ -29,12 +32,20 @@ impl Producer {
         let (catalogue, waiting, before) = (&self.catalogue, &mut self.waiting, self.answered);
         let received =
             self.connection.receive(MAX_BURST - waiting.len(), catalogue.name_bytes(), |packet| {
-                if Kind::of(packet.bytes, packet.fields) == Kind::Interest {
-                    waiting.extend(catalogue.identify(packet.bytes).map(|id| (id, packet.fields.token)));
+                if Kind::of(packet.bytes, packet.fields) == Kind::Interest
+                    && let Some(id) = catalogue.identify(packet.bytes)
+                {
+                    waiting.push_back((id, packet.fields.token));
+                    if let Some(sender) = packet.sender {
+                        self.senders.push_back(*sender);
+                    }
                 }
             })?;
         let mut head = Head::new();
         while let Some(&(id, token)) = waiting.front() {
+            if let Some(sender) = self.senders.front() {
+                self.connection.send_to(sender);
+            }
             if !self
                 .connection
                 .send(&LinkFields { token, ..LinkFields::default() }, catalogue.data(&mut head, id))
@@ -42,6 +53,7 @@ impl Producer {
                 break;
             }
             waiting.pop_front();
+            self.senders.pop_front();
             self.answered += 1;
         }
         self.connection.flush();

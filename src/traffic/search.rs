@@ -11,10 +11,10 @@ const LEAST_RATE: f64 = 10.0;
 
 /// Whether a run kept within `max_loss`. A link that holds the sender back loses nothing, so keeping up counts too.
 fn is_sustained(run: &Run, rate: f64, max_loss: f64) -> bool {
-    let offered = run.tally.interests as f64;
+    let offered = (run.tally.interests + run.tally.unsent) as f64;
     // The path's own delay is no sign of falling behind.
     let seconds = run.seconds - run.tally.latency_us(0.0) / 1e6;
-    run.tally.failures() as f64 <= max_loss * offered
+    (run.tally.failures() + run.tally.unsent) as f64 <= max_loss * offered
         && offered >= 0.98 * rate * seconds
         && run.tally.data > 0
 }
@@ -52,6 +52,13 @@ mod tests {
         tally.latency_ns.saturating_record(200_000_000);
         let run = |seconds| Run { tally: tally.clone(), seconds, ..Run::default() };
         assert!(is_sustained(&run(1.2), 1000.0, 0.0) && !is_sustained(&run(1.3), 1000.0, 0.0));
+    }
+
+    #[test]
+    fn requests_that_were_never_sent_are_lost() {
+        let tally = Tally { interests: 990, data: 990, unsent: 10, ..Tally::default() };
+        let run = Run { tally, seconds: 1.0, ..Run::default() };
+        assert!(is_sustained(&run, 1000.0, 0.02) && !is_sustained(&run, 1000.0, 0.005));
     }
 
     #[test]

@@ -1,8 +1,14 @@
 //! Which chunk to ask for next. Several objects are downloaded at once, in turn, each from its first chunk to
 //! its last.
 
+use std::hash::{BuildHasher, RandomState};
+use std::ops::RangeFrom;
+
 use super::catalogue::ChunkId;
 use super::zipf::Zipf;
+
+/// So many that two runs which start at random never meet.
+const ONE_TIMER_STARTS: u64 = 1 << 62;
 
 /// A sequence of object numbers.
 pub type Objects = Box<dyn Iterator<Item = u64> + Send>;
@@ -17,11 +23,31 @@ pub fn uniform(objects: u64, seed: u64) -> Objects {
     Box::new(std::iter::repeat_with(move || rng.u64(..objects)))
 }
 
-/// Makes a share of the requests ones for new objects, numbered above any catalogue.
-pub fn with_one_timers(mut objects: Objects, share: f64, seed: u64) -> Objects {
+/// Makes a share of the requests ones for new objects, numbered above any catalogue. A seed repeats them.
+pub fn with_one_timers(objects: Objects, share: f64, seed: u64) -> Objects {
     let mut rng = fastrand::Rng::with_seed(!seed);
-    let mut fresh = (1 << 63 | rng.u64(..1 << 62))..;
-    Box::new(std::iter::from_fn(move || if rng.f64() < share { fresh.next() } else { objects.next() }))
+    mix(objects, one_timers_from(rng.u64(..ONE_TIMER_STARTS)), share, rng)
+}
+
+/// As [`with_one_timers`], but the seed decides only where they come. No other run asks for the same objects.
+pub fn with_unseen_one_timers(objects: Objects, share: f64, seed: u64) -> Objects {
+    let mut rng = fastrand::Rng::with_seed(!seed);
+    // The seeded start is drawn all the same, so that they come where the planner has them.
+    rng.u64(..ONE_TIMER_STARTS);
+    mix(objects, unseen(), share, rng)
+}
+
+/// Objects that nobody has asked for before.
+pub fn unseen() -> RangeFrom<u64> {
+    one_timers_from(RandomState::new().hash_one(()) % ONE_TIMER_STARTS)
+}
+
+fn one_timers_from(start: u64) -> RangeFrom<u64> {
+    (1 << 63 | start)..
+}
+
+fn mix(mut objects: Objects, mut others: RangeFrom<u64>, share: f64, mut rng: fastrand::Rng) -> Objects {
+    Box::new(std::iter::from_fn(move || if rng.f64() < share { others.next() } else { objects.next() }))
 }
 
 pub struct Downloads {

@@ -12,6 +12,7 @@ use crate::config::size::{Period, Size};
 use crate::counters::Cell;
 use crate::traffic::connection::Connection;
 use crate::traffic::consumer::{Consumer, MAX_WINDOW, Options, Pace};
+use crate::traffic::drain::{self, Drained};
 use crate::traffic::workload::Downloads;
 use crate::traffic::{self, Run, search};
 use crate::wire::segment::Sharding;
@@ -65,6 +66,8 @@ struct Team<'a> {
     args: &'a Args,
     consumers: Vec<Consumer>,
     interrupt: Interrupt,
+    /// The last wait for a backlog ended with no sign of life, so the next need not be long.
+    is_silent: bool,
 }
 
 impl Args {
@@ -111,7 +114,7 @@ impl Args {
 
 impl Team<'_> {
     fn run(&mut self, rate: Option<f64>, limit: Option<Duration>) -> Result<Run> {
-        let Self { args, consumers, interrupt } = self;
+        let Self { args, consumers, interrupt, .. } = self;
         let (bar, began, threads) = (Live::new(limit), Instant::now(), consumers.len() as u64);
         let so_far: Vec<[Cell; 3]> = consumers.iter().map(|_| Default::default()).collect();
         let work = |thread: usize, consumer: &mut Consumer| {
@@ -138,6 +141,51 @@ impl Team<'_> {
         })?;
         Ok(Run::together(&runs))
     }
+
+    /// Waits until the Interests that `trial` gave up on are out of every queue.
+    fn drain(&mut self, trial: &Run) -> Result<()> {
+        let Self { args, consumers, interrupt, is_silent } = self;
+        let (bar, began, patience) =
+            (Live::new(None), Instant::now(), drain::Patience::after(trial, *is_silent));
+        let outcomes = args.common.spread(
+            consumers,
+            |_, consumer| drain::drain(consumer, patience, || !interrupt.has_come()),
+            || bar.update(began.elapsed().as_secs_f64(), || "waiting for the backlog to drain".into()),
+        )?;
+        drop(bar);
+        *is_silent = outcomes.contains(&Drained::Unknown) && trial.tally.data > 0;
+        if *is_silent && !interrupt.has_come() {
+            eprintln!("h2c: new names get no answer, so a backlog may remain and spoil the next trial");
+        }
+        Ok(())
+    }
+
+    /// The highest rate that keeps within `max_loss`, and its trial.
+    fn search(&mut self, max_loss: f64, duration: Duration) -> Result<(f64, Run)> {
+        let mut previous = Run::default();
+        let found = search::highest_rate(max_loss, |rate| {
+            if previous.tally.timeouts > 0 {
+                self.drain(&previous)?;
+            }
+            if self.interrupt.has_come() {
+                return Ok(None);
+            }
+            let run = self.run(Some(rate), Some(duration))?;
+            ensure!(run.tally.wrong == 0, "{} Data packets were wrong", run.tally.wrong);
+            eprintln!(
+                "at {rate:.0} a second: {:.0} answered a second, {} lost",
+                run.packets_per_second(),
+                run.tally.failures() + run.tally.unsent
+            );
+            previous = run.clone();
+            Ok(Some(run).filter(|_| !self.interrupt.has_come()))
+        })?;
+        if self.interrupt.has_come() {
+            ensure!(found.is_some(), "interrupted before any rate had passed");
+            eprintln!("h2c: the search was interrupted, so the forwarder may sustain a higher rate");
+        }
+        found.context("no rate kept within that loss; is a producer running?")
+    }
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -147,7 +195,7 @@ pub fn run(args: &Args) -> Result<()> {
     );
     ensure!(args.search.is_none() || !args.workload.has_end(), "--search needs a workload that does not end");
     let (interrupt, fault) = (Interrupt::catch()?, workload::Fault::default());
-    let mut team = Team { args, consumers: args.consumers(&fault)?, interrupt };
+    let mut team = Team { args, consumers: args.consumers(&fault)?, interrupt, is_silent: false };
     let duration = args.duration.map(|period| period.0);
     let (rate, run) = match args.search {
         None => {
@@ -156,19 +204,8 @@ pub fn run(args: &Args) -> Result<()> {
             (rate, team.run(rate, duration.or((!has_end).then_some(Duration::from_secs(10))))?)
         }
         Some(max_loss) => {
-            let found = search::highest_rate(max_loss, |rate| {
-                let run = team.run(Some(rate), duration.or(Some(Duration::from_secs(2))))?;
-                ensure!(run.tally.wrong == 0, "{} Data packets were wrong", run.tally.wrong);
-                eprintln!(
-                    "at {rate:.0} a second: {:.0} answered a second, {} lost",
-                    run.packets_per_second(),
-                    run.tally.failures()
-                );
-                Ok(Some(run).filter(|_| !team.interrupt.has_come()))
-            })?;
-            found
-                .map(|(rate, run)| (Some(rate), run))
-                .context("no rate kept within that loss; is a producer running?")?
+            let (rate, run) = team.search(max_loss, duration.unwrap_or(Duration::from_secs(2)))?;
+            (Some(rate), run)
         }
     };
     report(&run, rate, args.common.json)?;
@@ -194,17 +231,24 @@ fn report(run: &Run, rate: Option<f64>, as_json: bool) -> Result<()> {
             tally.waited
         );
     }
+    let sent_rate = run.interests_per_second();
+    if let Some(rate) = rate.filter(|rate| tally.interests > 0 && sent_rate < 0.9 * rate) {
+        eprintln!("h2c: only {sent_rate:.0} of the {rate:.0} Interests a second could be sent");
+    }
     let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|quantile| tally.latency_us(quantile));
     if as_json {
         return print_json(&json!({
             "seconds": run.seconds, "rate": rate, "gbps": run.gbps(), "packets_per_second": run.packets_per_second(),
             "interests": tally.interests, "data": tally.data, "data_bytes": tally.data_bytes,
             "timeouts": tally.timeouts, "nacks": tally.nacks, "wrong": tally.wrong, "late": tally.late, "waited": tally.waited,
+            "unsent": tally.unsent, "interests_per_second": sent_rate,
             "latency_us": { "p50": p50, "p99": p99, "p999": p999 },
             "generator_load": run.load, "generator_was_bottleneck": run.was_bottleneck,
         }));
     }
-    rate.iter().try_for_each(|rate| print(format_args!("rate        {rate:.0} Interests/s")))?;
+    if let Some(rate) = rate {
+        print(format_args!("rate        {rate:.0} Interests/s asked for, {sent_rate:.0} sent"))?;
+    }
     print(format_args!(
         "throughput  {:.2} Gbps, {:.0} Data/s over {:.1} s",
         run.gbps(),
@@ -213,5 +257,12 @@ fn report(run: &Run, rate: Option<f64>, as_json: bool) -> Result<()> {
     ))?;
     print(format_args!("latency     p50 {p50:.0} us, p99 {p99:.0} us, p99.9 {p999:.0} us"))?;
     let failures = format!("{} timeouts, {} Nacks, {} wrong", tally.timeouts, tally.nacks, tally.wrong);
-    print(format_args!("requests    {} Interests: {} Data, {failures}", tally.interests, tally.data))
+    print(format_args!("requests    {} Interests: {} Data, {failures}", tally.interests, tally.data))?;
+    if tally.unsent > 0 {
+        print(format_args!(
+            "unsent      {} requests, which waited for another of the same name",
+            tally.unsent
+        ))?;
+    }
+    Ok(())
 }

@@ -73,7 +73,7 @@ impl Source {
         Ok(match with_sizes {
             true => Box::new(self.workload.sized_objects(&self.fault)?.take(limit)),
             false => {
-                Box::new(self.workload.objects(0, 1, &self.fault)?.map(|object| (object, 0)).take(limit))
+                Box::new(self.workload.repeatable_objects(&self.fault)?.map(|object| (object, 0)).take(limit))
             }
         })
     }
