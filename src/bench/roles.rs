@@ -114,7 +114,10 @@ fn time_each(time: Duration, mut burst: impl FnMut() -> usize) -> f64 {
 impl Bench {
     fn new(rig: &Rig<'_>, catalogue: &Catalogue, objects: u64) -> Result<Self> {
         let (faces, counters) = (Arc::new(FaceTable::new(4, 1)), Arc::<Counters>::default());
-        let face = faces.open(Flags::LOCAL, 0, 0).and_then(|id| faces.get(id)).expect("the table is empty");
+        let face = faces
+            .open(Flags::LOCAL, 0, Default::default())
+            .and_then(|id| faces.get(id))
+            .expect("the table is empty");
         let config = rig.config(objects * u64::from(OBJECT_CHUNKS) * 4400 + (1 << 20));
         let config =
             forwarder_config(&config, 0, Sharding { workers: 1, ..SHARDING }, &[], crate::mem::secret());

@@ -7,6 +7,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result, bail, ensure};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::forward::origin::Origin;
 use crate::wire::uri::hex_byte;
 
 pub const DEFAULT_PORT: u16 = 6363;
@@ -115,6 +116,14 @@ impl fmt::Display for Remote {
 }
 
 impl Remote {
+    pub fn origin(self) -> Origin {
+        match self {
+            Self::Udp(address) => Origin::of_udp(address),
+            Self::Tcp(address) => Origin::of(address.ip()),
+            Self::Ether(mac) => Origin::of_ethernet(mac.0),
+        }
+    }
+
     /// Reads `udp://HOST:PORT`, `tcp6://[::1]`, `ether://[MAC]` and the like. May look a host name up.
     pub fn resolve(text: &str) -> Result<Self> {
         Self::read(text, |host| {

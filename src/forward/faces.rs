@@ -3,12 +3,17 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
+use super::origin::{Origin, Shares};
 use crate::counters::Cell;
+use crate::time::Time;
 use crate::wire::MAX_PACKET_BYTES;
 
 /// NFD's defaults: mark once a send queue has stayed over the threshold for the interval.
 const CONGESTION_INTERVAL_MS: u32 = 100;
 const CONGESTION_THRESHOLD_BYTES: u32 = 65536;
+
+/// One host may open seven eighths of the faces that others leave, since many peers can be behind one address.
+const FACE_SHARE_FACTOR: usize = 7;
 
 /// Ids rise from 256, as in NFD, and are not reused until they wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -111,6 +116,9 @@ impl Usage {
 pub struct Details {
     /// For a stranger, the secret hash of its address and port.
     peer_key: Cell,
+    origin: Cell,
+    /// One if the peer opened it, so that it counts against its host's share.
+    is_charged: Cell,
     /// The operator's limit on frames. At the packet size it means none.
     pub mtu: Cell,
     /// What the link itself allows.
@@ -122,6 +130,8 @@ pub struct Details {
 impl Details {
     fn reset(&self) {
         self.peer_key.set(0);
+        self.origin.set(0);
+        self.is_charged.set(0);
         self.mtu.set(MAX_PACKET_BYTES as u64);
         self.link_mtu.set(u64::MAX);
         self.congestion_interval_ms.set(CONGESTION_INTERVAL_MS.into());
@@ -139,6 +149,7 @@ pub struct FaceTable {
     strangers: Box<[AtomicU32]>,
     next_id: AtomicU32,
     open: AtomicUsize,
+    shares: Shares,
     limit: usize,
 }
 
@@ -152,6 +163,7 @@ impl FaceTable {
             strangers: (0..places).map(|_| 0.into()).collect(),
             next_id: FaceId::FIRST.0.into(),
             open: 0.into(),
+            shares: Shares::new(FACE_SHARE_FACTOR),
             limit,
         };
         for id in [FaceId::MANAGEMENT, FaceId::CONTENT_STORE, FaceId::NULL] {
@@ -171,8 +183,26 @@ impl FaceTable {
         id.0 as usize & (self.words.len() - 1)
     }
 
-    /// `None` at the limit. `reserve` keeps that many faces back, so that remote peers cannot lock out local ones.
-    pub fn open(&self, flags: Flags, receiver: u16, reserve: usize) -> Option<FaceId> {
+    /// A face for a local peer, or one that the operator asks for. `None` at the limit.
+    pub fn open(&self, flags: Flags, receiver: u16, origin: Origin) -> Option<FaceId> {
+        let id = self.open_leaving(0, flags, receiver)?;
+        self.details(id).origin.set(origin.to_word());
+        Some(id)
+    }
+
+    /// A face that a remote peer asks for. `None` if there is no room for its host.
+    pub fn open_on_demand(&self, flags: Flags, receiver: u16, origin: Origin) -> Option<FaceId> {
+        if !self.has_room_for(origin) {
+            return None;
+        }
+        let id = self.open_leaving(self.local_reserve(), flags, receiver)?;
+        self.details(id).origin.set(origin.to_word());
+        self.details(id).is_charged.set(1);
+        self.shares.charge(origin, 1);
+        Some(id)
+    }
+
+    fn open_leaving(&self, reserve: usize, flags: Flags, receiver: u16) -> Option<FaceId> {
         self.open
             .fetch_update(AcqRel, Acquire, |open| (open + reserve < self.limit).then_some(open + 1))
             .ok()?;
@@ -190,14 +220,20 @@ impl FaceTable {
     }
 
     /// A face for a stranger, and whether it is new. One that reaches several queues at once gets one face.
-    pub fn open_for_stranger(&self, key: u64, flags: Flags, receiver: u16) -> Option<(Face, bool)> {
+    pub fn open_for_stranger(
+        &self,
+        key: u64,
+        origin: Origin,
+        flags: Flags,
+        receiver: u16,
+    ) -> Option<(Face, bool)> {
         let latest = &self.strangers[key as usize & (self.strangers.len() - 1)];
         loop {
             let earlier = FaceId(latest.load(Acquire));
             if let Some(face) = self.get(earlier).filter(|_| self.details(earlier).peer_key.get() == key) {
                 return Some((face, false));
             }
-            let id = self.open(flags, receiver, self.local_reserve())?;
+            let id = self.open_on_demand(flags, receiver, origin)?;
             self.details(id).peer_key.set(key);
             if latest.compare_exchange(earlier.0, id.0, AcqRel, Acquire).is_ok() {
                 return Some((Face { id, flags, receiver }, true));
@@ -206,17 +242,24 @@ impl FaceTable {
         }
     }
 
-    /// How many faces [`Self::open`] should keep back from remote peers.
-    pub fn local_reserve(&self) -> usize {
+    /// How many faces are kept back from remote peers.
+    fn local_reserve(&self) -> usize {
         self.limit / 16
     }
 
-    pub fn is_closed_to_strangers(&self) -> bool {
-        self.open.load(Acquire) + self.local_reserve() >= self.limit
+    /// Whether that host may open another face.
+    pub fn has_room_for(&self, origin: Origin) -> bool {
+        self.shares.allows(origin, self.limit.saturating_sub(self.open.load(Acquire) + self.local_reserve()))
+    }
+
+    #[inline]
+    pub fn origin(&self, id: FaceId) -> Origin {
+        Origin::from_word(self.details(id).origin.get())
     }
 
     pub fn close(&self, id: FaceId) {
         if self.get(id).is_some() {
+            self.shares.refund(self.origin(id), self.details(id).is_charged.get() as u32);
             self.words[self.place(id)].store(0, Release);
             self.open.fetch_sub(1, AcqRel);
         }
@@ -249,6 +292,11 @@ impl FaceTable {
         self.usage[self.place(id)..].iter().step_by(self.places())
     }
 
+    /// When the peer last sent anything, or else when the face was opened.
+    pub fn last_received(&self, id: FaceId) -> Time {
+        Time(self.usages(id).map(|usage| usage.last_received_ms.get()).max().unwrap_or(0))
+    }
+
     #[inline(always)]
     pub fn details(&self, id: FaceId) -> &Details {
         &self.details[self.place(id)]
@@ -263,8 +311,13 @@ mod tests {
     fn strangers_that_reach_two_queues_at_once_get_one_face_each() {
         let (table, barrier) = (FaceTable::new(8192, 2), std::sync::Barrier::new(2));
         let meet = |receiver| {
-            let open =
-                |key| (barrier.wait(), table.open_for_stranger(key, Flags::default(), receiver).unwrap()).1;
+            let open = |key| {
+                (
+                    barrier.wait(),
+                    table.open_for_stranger(key, Origin::default(), Flags::default(), receiver).unwrap(),
+                )
+                    .1
+            };
             (1..=2000).map(open).collect::<Vec<_>>()
         };
         let (theirs, ours) = std::thread::scope(|scope| {
@@ -274,5 +327,22 @@ mod tests {
         });
         assert!(ours.iter().zip(&theirs).all(|(ours, theirs)| ours.0 == theirs.0 && ours.1 != theirs.1));
         assert_eq!(table.open.load(Acquire), 2000);
+    }
+
+    #[test]
+    fn a_host_or_a_network_that_opens_all_it_can_leaves_faces_for_others() {
+        let table = FaceTable::new(1024, 1);
+        let fill = |address: &dyn Fn(u32) -> String| -> Vec<FaceId> {
+            let origin = |n| Origin::of(address(n).parse().unwrap());
+            (1..).map_while(|n| table.open_on_demand(Flags::default(), 0, origin(n))).collect()
+        };
+        let host = fill(&|_| "2001:db8::1".into());
+        let network = fill(&|n| format!("2001:db8::1:{n:x}"));
+        let other = fill(&|_| "192.0.2.1".into());
+        assert_eq!([host.len(), network.len(), other.len()], [840, 60, 53]);
+        let local = std::iter::from_fn(|| table.open(Flags::LOCAL, 0, Origin::default()));
+        assert_eq!(local.count(), 64 + 7);
+        host.into_iter().for_each(|face| table.close(face));
+        assert!(fill(&|_| "2001:db8::1".into()).len() > 600, "closed faces are still charged");
     }
 }

@@ -8,6 +8,7 @@ pub mod faces;
 mod hash_routing;
 mod interest;
 mod nack;
+pub mod origin;
 pub mod packet;
 mod parking;
 mod pit;

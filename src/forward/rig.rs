@@ -92,7 +92,7 @@ impl Rig {
     }
 
     pub fn face(&self, flags: Flags) -> FaceId {
-        self.faces.open(flags, 0, 0).unwrap()
+        self.faces.open(flags, 0, Default::default()).unwrap()
     }
 
     pub fn route(&mut self, prefix: &[u8], face: FaceId, cost: u64, flags: u64) -> Vec<Sent> {

@@ -83,9 +83,7 @@ impl FaceInfo {
     /// When it will close unless its peer sends something.
     pub fn idle_deadline(&self, table: &FaceTable, idle_timeout_ms: u64) -> Option<Time> {
         let expires = self.persistency == Persistency::OnDemand && self.is_datagram();
-        let last_received_ms =
-            || table.usages(self.id).map(|usage| usage.last_received_ms.get()).max().unwrap_or(0);
-        expires.then(|| Time(last_received_ms()).after_ms(idle_timeout_ms))
+        expires.then(|| table.last_received(self.id).after_ms(idle_timeout_ms))
     }
 
     /// The body of a reply to `faces/update`.

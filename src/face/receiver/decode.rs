@@ -71,7 +71,12 @@ impl Receiver {
         }
         check_stranger(frame)?;
         let flags = Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group());
-        let opened = self.faces.open_for_stranger(peer.hash(self.ports[port].secret), flags, self.index);
+        let opened = self.faces.open_for_stranger(
+            peer.hash(self.ports[port].secret),
+            peer.remote().origin(),
+            flags,
+            self.index,
+        );
         let (face, is_new) = opened.ok_or(Counter::FaceLimit)?;
         self.attach_peer(face.id, port, peer);
         if is_new {

@@ -28,7 +28,7 @@ use crate::mgmt::Notice;
 use crate::mgmt::face_info::{FaceEvent, FaceInfo, Persistency};
 use crate::time::Time;
 
-/// Idle faces expire this much sooner while there is no room for new peers.
+/// While a host may open no more faces, its silent ones expire this much sooner, and over TCP too.
 const CROWDED_IDLE_DIVISOR: u64 = 20;
 
 /// What a token in the control thread's epoll set stands for.
@@ -156,9 +156,14 @@ impl Faces {
     /// `None` at the limit on faces.
     fn open(&mut self, face: NewFace, receiver: u16, now: Time) -> Option<FaceId> {
         let table = &self.shared.faces;
-        let is_stranger = face.persistency == Persistency::OnDemand && !face.flags.has(Flags::LOCAL);
-        let Some(id) = table.open(face.flags, receiver, if is_stranger { table.local_reserve() } else { 0 })
-        else {
+        let remote = face.remote.filter(|_| !face.flags.has(Flags::LOCAL));
+        let origin = remote.map(Remote::origin).unwrap_or_default();
+        let opened = if face.persistency == Persistency::OnDemand && remote.is_some() {
+            table.open_on_demand(face.flags, receiver, origin)
+        } else {
+            table.open(face.flags, receiver, origin)
+        };
+        let Some(id) = opened else {
             self.shared.counters.bump(Counter::FaceLimit);
             return None;
         };
@@ -260,10 +265,15 @@ impl Faces {
             }
         }
         self.redial(now);
-        let crowding = if self.shared.faces.is_closed_to_strangers() { CROWDED_IDLE_DIVISOR } else { 1 };
-        let timeout_ms = self.config.limits.idle_timeout.ms() / crowding;
+        let (table, timeout_ms) = (&self.shared.faces, self.config.limits.idle_timeout.ms());
         let is_idle = |info: &&FaceInfo| {
-            info.idle_deadline(&self.shared.faces, timeout_ms).is_some_and(|deadline| deadline <= now)
+            if info.persistency != Persistency::OnDemand || info.first_flags.has(Flags::LOCAL) {
+                return false;
+            }
+            let silent_ms = now.ms_since(table.last_received(info.id));
+            (silent_ms >= timeout_ms && info.is_datagram())
+                || (silent_ms >= timeout_ms / CROWDED_IDLE_DIVISOR
+                    && !table.has_room_for(table.origin(info.id)))
         };
         let idle: Vec<FaceId> = self.register.values().filter(is_idle).map(|info| info.id).collect();
         idle.into_iter().for_each(|face| self.destroy(face));
