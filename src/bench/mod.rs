@@ -6,6 +6,7 @@
 mod bare;
 mod child;
 mod cluster;
+mod crowds;
 #[cfg(feature = "dpdk")]
 mod dpdk;
 pub mod figures;

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use super::figures::Findings;
-use super::{Setting, cluster, hits, original, process, replay, restart, roles, ssd_hits, tables};
+use super::{Setting, cluster, crowds, hits, original, process, replay, restart, roles, ssd_hits, tables};
 
 macro_rules! built_in {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("../../bench/", $name, ".toml")))),*] };
@@ -25,6 +25,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "instructions",
     "roles",
     "tables",
+    "crowds",
     "original",
     "ssd-hits",
     "ssd-restart",
@@ -52,6 +53,7 @@ enum Measure {
     Roles(roles::Roles),
     Original(original::Original),
     Tables(tables::Tables),
+    Crowds(crowds::Crowds),
     SsdHits(ssd_hits::SsdHits),
     Restart(restart::Restart),
     Cluster(cluster::Cluster),
@@ -82,6 +84,7 @@ impl Scenario {
             Measure::Roles(roles) => roles.run(setting),
             Measure::Original(original) => original.run(setting),
             Measure::Tables(tables) => tables.run(setting),
+            Measure::Crowds(crowds) => crowds.run(setting),
             Measure::SsdHits(hits) => hits.run(setting),
             Measure::Restart(restart) => restart.run(setting),
             Measure::Cluster(cluster) => cluster.run(setting),

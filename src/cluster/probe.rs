@@ -8,6 +8,14 @@ use crate::wire::tlv::{Reader, Writer};
 /// `/localhop/h2c/member`.
 pub const PREFIX: &[u8] = b"\x08\x08localhop\x08\x03h2c\x08\x06member";
 
+/// Longer Interests are not taken for probes, since one that waits for the control thread holds a receive buffer.
+const MAX_BYTES: usize = 256;
+
+#[inline]
+pub fn is_probe(name: &[u8], packet_len: usize) -> bool {
+    name.starts_with(PREFIX) && packet_len <= MAX_BYTES
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Probe {
     pub is_reply: bool,

@@ -203,7 +203,7 @@ impl Limits {
     /// Each table's setting, its most entries, and about how many bytes one takes.
     pub fn tables(&self) -> [(&'static str, usize, usize); 4] {
         [
-            ("limits.pit", self.pit, 500),
+            ("limits.pit", self.pit, crate::forward::PIT_BYTES_PER_UNIT),
             ("limits.routes", self.routes, 500),
             ("limits.aliases", self.aliases, 250),
             ("limits.dead_nonces", self.dead_nonces, 16),
@@ -233,6 +233,7 @@ impl Default for Limits {
 #[serde(default, deny_unknown_fields)]
 pub struct Forwarding {
     pub regions: Vec<Text<Prefix>>,
+    pub accept_data_from: crate::forward::DataSources,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]

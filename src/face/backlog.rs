@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::forward::origin::{Origin, Shares};
 use crate::mem::region::{Commit, Region};
 
 /// A queue grows in these steps. The first is its own, outside the budget.
@@ -15,11 +16,40 @@ const STEP_BYTES: usize = 64 << 10;
 pub struct Budget {
     each_bytes: usize,
     left_bytes: Arc<AtomicUsize>,
+    /// In steps.
+    shares: Arc<Shares>,
+    origin: Origin,
 }
 
 impl Budget {
     pub fn new(each_bytes: usize, total_bytes: usize) -> Self {
-        Self { each_bytes, left_bytes: Arc::new(total_bytes.into()) }
+        Self {
+            each_bytes,
+            left_bytes: Arc::new(total_bytes.into()),
+            shares: Arc::new(Shares::new(1)),
+            origin: Origin::default(),
+        }
+    }
+
+    /// The same budget, for a queue that counts against the share of that host.
+    pub fn of(&self, origin: Origin) -> Self {
+        Self { origin, ..self.clone() }
+    }
+
+    /// Takes a step for a queue that has `granted` bytes. No queue, and no host, may hold more than is left, so
+    /// stuck peers cannot take it all.
+    fn take_step(&self, granted: usize) -> bool {
+        let take = |left: usize| {
+            (granted <= left && self.shares.allows(self.origin, left / STEP_BYTES)).then(|| left - STEP_BYTES)
+        };
+        let is_taken = self.left_bytes.fetch_update(Relaxed, Relaxed, take).is_ok();
+        self.shares.charge(self.origin, is_taken.into());
+        is_taken
+    }
+
+    fn give_back(&self, bytes: usize) {
+        self.shares.refund(self.origin, (bytes / STEP_BYTES) as u32);
+        self.left_bytes.fetch_add(bytes, Relaxed);
     }
 }
 
@@ -59,11 +89,7 @@ impl Backlog {
             self.queued = 0..self.queued.len();
         }
         if self.queued.end + len > self.granted {
-            // No queue may hold more than is left, so stuck peers cannot take it all.
-            let take = |left: usize| (self.granted <= left).then(|| left - STEP_BYTES);
-            if self.granted == self.memory.len()
-                || self.budget.left_bytes.fetch_update(Relaxed, Relaxed, take).is_err()
-            {
+            if self.granted == self.memory.len() || !self.budget.take_step(self.granted) {
                 return false;
             }
             self.granted += STEP_BYTES;
@@ -82,9 +108,7 @@ impl Backlog {
             self.queued = 0..0;
             if self.granted > STEP_BYTES {
                 self.memory.forget(STEP_BYTES..self.granted);
-                self.budget
-                    .left_bytes
-                    .fetch_add(std::mem::replace(&mut self.granted, STEP_BYTES) - STEP_BYTES, Relaxed);
+                self.budget.give_back(std::mem::replace(&mut self.granted, STEP_BYTES) - STEP_BYTES);
             }
         }
     }
@@ -117,6 +141,17 @@ mod tests {
         assert!(held[4] > 2 * STEP_BYTES && held.iter().sum::<usize>() <= (4 << 20) + 100 * STEP_BYTES);
         drop(queues);
         assert_eq!(budget.left_bytes.load(Relaxed), 4 << 20);
+    }
+
+    #[test]
+    fn one_hosts_stuck_queues_leave_half_of_the_budget() {
+        let budget = Budget::new(1 << 20, 4 << 20);
+        let queue = |host: u8| Backlog::new(&budget.of(Origin::of([192, 0, 2, host].into()))).unwrap();
+        let mut stuck: Vec<_> = (0..100).map(|_| queue(1)).collect();
+        assert_eq!(stuck.iter_mut().map(fill).sum::<usize>(), (2 << 20) + 100 * STEP_BYTES);
+        assert_eq!(fill(&mut queue(2)), 1 << 20);
+        drop(stuck);
+        assert_eq!(fill(&mut queue(1)), 1 << 20);
     }
 
     #[test]

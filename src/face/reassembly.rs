@@ -1,7 +1,8 @@
-//! Rebuilds packets from NDNLPv2 fragments, in a fixed amount of memory that no one face can take all of.
+//! Rebuilds packets from NDNLPv2 fragments, in a fixed amount of memory that no one host can take all of.
 
 use crate::counters::{Counter, Counters};
 use crate::forward::faces::FaceId;
+use crate::forward::origin::Origin;
 use crate::mem::pool::{BufMut, Pool};
 use crate::mem::region::reserved;
 use crate::time::Time;
@@ -24,6 +25,7 @@ struct Partial {
 #[derive(Clone, Copy)]
 struct Open {
     face: FaceId,
+    origin: Origin,
     first_sequence: u64,
     deadline: Time,
     partial: usize,
@@ -60,11 +62,12 @@ impl Reassembler {
         pool: &mut Pool,
         counters: &Counters,
     ) -> Result<Option<(BufMut, LinkFields)>, Counter> {
-        let Fragment { face, piece, fields, payload } = fragment;
+        let Fragment { face, origin, piece, fields, payload } = fragment;
         let first_sequence = piece.sequence.wrapping_sub(piece.index.into());
         let found =
             self.open.iter().rposition(|open| (open.face, open.first_sequence) == (face, first_sequence));
-        let at = found.unwrap_or_else(|| self.begin(face, first_sequence, piece.count, now, counters));
+        let at =
+            found.unwrap_or_else(|| self.begin((face, origin), first_sequence, piece.count, now, counters));
         let partial = &mut self.partials[self.open[at].partial];
         if piece.count != partial.count {
             return Err(Counter::BadFragment);
@@ -105,14 +108,20 @@ impl Reassembler {
 
     fn begin(
         &mut self,
-        face: FaceId,
+        (face, origin): (FaceId, Origin),
         first_sequence: u64,
         count: u16,
         now: Time,
         counters: &Counters,
     ) -> usize {
-        let mut own = self.open.iter().enumerate().filter(|(_, open)| open.face == face).map(|(at, _)| at);
-        let victim = own.next().filter(|_| own.count() + 1 >= self.limit / 4);
+        // A face may hold a quarter, and a host half. Past that it displaces its own.
+        let oldest_past = |most: usize, is_own: &dyn Fn(&Open) -> bool| {
+            let is_past =
+                self.open.len() >= most && self.open.iter().filter(|open| is_own(open)).count() >= most;
+            is_past.then(|| self.open.iter().position(is_own)).flatten()
+        };
+        let victim = oldest_past(self.limit / 4, &|open| open.face == face)
+            .or_else(|| oldest_past(self.limit / 2, &|open| open.origin.is_same_host(origin)));
         if let Some(at) = victim.or((self.open.len() == self.limit).then_some(0)) {
             self.finish(at);
             counters.bump(Counter::ReassemblyFull);
@@ -126,7 +135,13 @@ impl Reassembler {
         partial.pieces[..count.into()].fill(Span::default());
         partial.bytes.clear();
         (partial.count, partial.missing) = (count, count);
-        self.open.push(Open { face, first_sequence, deadline: now.after_ms(TIMEOUT_MS), partial: id });
+        self.open.push(Open {
+            face,
+            origin,
+            first_sequence,
+            deadline: now.after_ms(TIMEOUT_MS),
+            partial: id,
+        });
         self.open.len() - 1
     }
 
@@ -141,6 +156,7 @@ impl Reassembler {
 /// One fragment, with a payload that is not empty.
 pub struct Fragment<'a> {
     pub face: FaceId,
+    pub origin: Origin,
     pub piece: Piece,
     pub fields: &'a LinkFields,
     pub payload: &'a [u8],

@@ -3,7 +3,7 @@
 use super::faces::{Face, Flags};
 use super::nack::Cause;
 use super::packet::{Kind, Packet};
-use super::pit::{EntryId, Pit, Stored, Upstream};
+use super::pit::{Downstream, EntryId, Stored, Upstream};
 use super::routes::NextHops;
 use super::strategy::Outgoing;
 use super::{Context, Egress, Forwarder};
@@ -14,7 +14,7 @@ use crate::wire::ccnx::key::Trailer;
 use crate::wire::ccnx::plain::Plain;
 use crate::wire::ccnx::{self, FIXED_BYTES, HOP_LIMIT_AT, INTEREST, Message, OBJECT};
 use crate::wire::interest::Interest;
-use crate::wire::lp::{LinkFields, NackReason};
+use crate::wire::lp::{Cached, LinkFields, NackReason};
 use crate::wire::name::Name;
 use crate::wire::segment::Chunk;
 use crate::wire::{MAX_PACKET_BYTES, Span};
@@ -103,6 +103,10 @@ pub fn decode(
         let left_ms = message.keep_until_unix_ms.map_or(u64::MAX, |until| until.saturating_sub(unix_ms()));
         buf.set_label(Label { name: span, fresh_until: now.after_ms(left_ms) });
         fields.no_cache = left_ms == 0;
+        if buf[ccnx::CACHED_AT] == ccnx::CACHED && face.flags.has(Flags::MEMBER | Flags::LISTED) {
+            // Its expiry is a time of day, which a cache cannot extend.
+            (buf[ccnx::CACHED_AT], fields.cached) = (0, Some(Cached::new(u64::MAX)));
+        }
         (Interest::named(key), Kind::Data)
     } else {
         let kind = if message.kind == INTEREST { Kind::Interest } else { Kind::Nack };
@@ -119,7 +123,7 @@ impl Forwarder {
         };
         self.pit.upstreams(id).any(reaches_as_far)
             && self.pit.upstream(id, packet.face).is_none()
-            && self.pit.downstreams(id).all(|earlier| earlier.expiry < now || earlier.face != packet.face)
+            && self.pit.downstream(id, packet.face).is_none_or(|earlier| earlier.expiry < now)
     }
 
     /// Where a return is the fault of some consumers' own Interests, passes it to those alone, and forwards another's.
@@ -139,17 +143,16 @@ impl Forwarder {
             }
             _ => true,
         };
-        let first = |pit: &Pit, at_fault: bool| {
-            let mut downstreams = pit.downstreams(id);
-            downstreams
-                .find(|one| is_at_fault(&one.stored.buf) == at_fault)
-                .map(|one| (one.face, one.stored.clone()))
-        };
-        let (Some(_), Some((from, stored))) = (first(&self.pit, true), first(&self.pit, false)) else {
+        let first =
+            |at_fault: bool| self.pit.downstreams(id).find(|one| is_at_fault(&one.stored.buf) == at_fault);
+        let (Some(_), Some(Downstream { face: from, stored, .. })) = (first(true), first(false)) else {
             return false;
         };
-        while let Some((face, _)) = first(&self.pit, true) {
-            self.nack_downstreams(id, Some(face), reason, Cause::default(), cx);
+        let (from, stored, mut cursor) = (*from, stored.clone(), self.pit.cursor(id));
+        while let Some(one) = self.pit.next_downstream(&mut cursor) {
+            if is_at_fault(&one.stored.buf) {
+                self.nack_downstreams(id, Some(one.face), reason, Cause::default(), cx);
+            }
         }
         self.apply_strategy(
             Outgoing { entry: id, stored: &stored, from, congestion_mark: 0 },

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::faces::{FaceId, Flags};
-use super::rig::Rig;
+use super::rig::{Rig, Sent};
 use super::strategy::Strategy;
 use crate::cluster::owners::Owners;
 use crate::counters::Counter;
@@ -17,19 +17,19 @@ use crate::wire::lp::{LinkFields, NackReason};
 const TO: [FaceId; 3] = [FaceId(256), FaceId(257), FaceId(258)];
 const CONSUMER: FaceId = FaceId(259);
 const APP: FaceId = FaceId(260);
-const ORIGIN: FaceId = FaceId(261);
+pub(super) const ORIGIN: FaceId = FaceId(261);
 
 /// What left the cluster: from which member, on which face, and with what Nack.
 type Left = (usize, FaceId, Option<NackReason>);
 
-struct Net {
-    rigs: Vec<Rig>,
+pub(super) struct Net {
+    pub rigs: Vec<Rig>,
     owners: Vec<Arc<Owners>>,
     last: Vec<u8>,
 }
 
 impl Net {
-    fn new(front_bytes: usize) -> Self {
+    pub fn new(front_bytes: usize) -> Self {
         let owners: Vec<Arc<Owners>> = (0..3).map(|_| Arc::default()).collect();
         let rig = |(at, owners): (usize, &Arc<Owners>)| {
             let mut rig = Rig::new(2, |config| {
@@ -48,7 +48,20 @@ impl Net {
         Self { rigs: owners.iter().enumerate().map(rig).collect(), owners, last: Vec::new() }
     }
 
-    fn routed(mut self, routes: &[(usize, FaceId)]) -> Self {
+    /// Routers that are not a cluster.
+    pub fn of(rigs: Vec<Rig>) -> Self {
+        Self { rigs, owners: Vec::new(), last: Vec::new() }
+    }
+
+    /// Spreads the segments over all members, in place of giving them to member 1.
+    pub fn deal_owners(&self, seed: u64) {
+        for (at, owners) in self.owners.iter().enumerate() {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            owners.set(true, |_| Some(rng.usize(..3)).filter(|&owner| owner != at).map(|owner| TO[owner]));
+        }
+    }
+
+    pub fn routed(mut self, routes: &[(usize, FaceId)]) -> Self {
         for (&(at, face), root) in routes.iter().flat_map(|route| [(route, "/"), (route, "ccnx:/")]) {
             self.rigs[at].route(&name(root), face, 0, 1);
         }
@@ -56,16 +69,22 @@ impl Net {
     }
 
     fn send(&mut self, at: usize, face: FaceId, frame: &[u8]) -> Vec<Left> {
+        let left = self.carry(at, face, frame);
+        if let Some((_, sent)) = left.last() {
+            self.last = sent.packet.clone();
+        }
+        left.iter().map(|(at, sent)| (*at, sent.face, sent.fields.nack)).collect()
+    }
+
+    /// Passes frames between members, and returns those that leave the cluster.
+    pub fn carry(&mut self, at: usize, face: FaceId, frame: &[u8]) -> Vec<(usize, Sent)> {
         let (mut frames, mut left) = (VecDeque::from([(at, face, frame.to_vec())]), Vec::new());
         for _ in 0..20 {
             let Some((at, face, frame)) = frames.pop_front() else { return left };
             for sent in self.rigs[at].receive(face, &frame) {
                 match TO.iter().position(|&to| to == sent.face) {
                     Some(to) => frames.push_back((to, TO[at], framed(&sent.packet, sent.fields))),
-                    None => {
-                        left.push((at, sent.face, sent.fields.nack));
-                        self.last = sent.packet;
-                    }
+                    None => left.push((at, sent)),
                 }
             }
         }
@@ -91,7 +110,7 @@ fn framed(packet: &[u8], fields: LinkFields) -> Vec<u8> {
     }
 }
 
-fn ask_with(uri: &str, nonce: u32, can_be_prefix: bool, must_be_fresh: bool) -> Vec<u8> {
+pub(super) fn ask_with(uri: &str, nonce: u32, can_be_prefix: bool, must_be_fresh: bool) -> Vec<u8> {
     InterestBuilder {
         name: &name(uri),
         nonce: Some(nonce),
@@ -110,8 +129,9 @@ fn answer() -> Vec<u8> {
     data("/a/b", b"x", Some(1000))
 }
 
-const DIRECT: [(usize, FaceId); 3] = [(0, ORIGIN), (1, ORIGIN), (2, ORIGIN)];
-const BEHIND_FIRST: [(usize, FaceId); 3] = [(0, ORIGIN), (1, TO[0]), (2, TO[0])];
+pub(super) const DIRECT: [(usize, FaceId); 3] = [(0, ORIGIN), (1, ORIGIN), (2, ORIGIN)];
+pub(super) const BEHIND_FIRST: [(usize, FaceId); 3] = [(0, ORIGIN), (1, TO[0]), (2, TO[0])];
+pub(super) const BEHIND_THIRD: [(usize, FaceId); 3] = [(0, TO[2]), (1, TO[2]), (2, ORIGIN)];
 
 #[test]
 fn only_the_owner_keeps_a_copy_wherever_the_origin_is() {
@@ -121,8 +141,7 @@ fn only_the_owner_keeps_a_copy_wherever_the_origin_is() {
         ([1, 2, 3].map(|nonce| ask_with("/a", nonce, true, true)), answer()),
         ([ccnx(), ccnx(), ccnx()], Sample::object("ccnx:/a", b"x").build()),
     ];
-    let behind_third = [(0, TO[2]), (1, TO[2]), (2, ORIGIN)];
-    for (routes, exit) in [(&DIRECT[..], 1), (&BEHIND_FIRST, 0), (&BEHIND_FIRST[..1], 0), (&behind_third, 2)]
+    for (routes, exit) in [(&DIRECT[..], 1), (&BEHIND_FIRST, 0), (&BEHIND_FIRST[..1], 0), (&BEHIND_THIRD, 2)]
     {
         for ([first, second, third], data) in &formats {
             let mut net = Net::new(0).routed(routes);
@@ -205,7 +224,7 @@ fn interests_that_wait_for_a_silent_owner_take_our_own_routes() {
     assert_eq!(rig.reaches(CONSUMER, &ask(1)), [TO[1]]);
     for (answers, expected) in [(true, vec![]), (false, vec![ORIGIN])] {
         rig.faces.set_flag(TO[1], Flags::ANSWERS, answers);
-        rig.workers.iter_mut().for_each(|worker| worker.members_changed());
+        rig.workers.iter_mut().for_each(|worker| worker.next_hops_changed());
         assert_eq!(rig.advance_ms(1).iter().map(|sent| sent.face).collect::<Vec<_>>(), expected);
     }
     assert_eq!(rig.reaches(ORIGIN, &answer()), [CONSUMER]);

@@ -9,11 +9,24 @@ use crate::counters::Counter;
 use crate::mem::pool::Buf;
 use crate::store::Key;
 use crate::wire::ccnx::key::{self, HASH_KEY_BYTES};
-use crate::wire::lp::LinkFields;
+use crate::wire::lp::{Cached, LinkFields};
 use crate::wire::{ccnx, data, name};
 
 /// The most prefixes of one name to hash, which bounds the work that a name of thousands of components can cause.
 const MAX_PREFIX_PROBES: usize = 128;
+
+/// Which remote peers may answer a pending Interest. A local face always may.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum DataSources {
+    /// Only the next hops that were asked. Any other peer could fill the cache with whatever it liked.
+    NextHop,
+    /// Also their UDP port on other addresses of their /24 or /64, from which a host with several may answer.
+    #[default]
+    Subnet,
+    /// Any, as in NFD.
+    Any,
+}
 
 /// How Data arrived.
 #[derive(Clone, Copy, Debug)]
@@ -21,6 +34,8 @@ struct Arrival {
     from: FaceId,
     congestion_mark: u8,
     no_cache: bool,
+    /// Set if another member's cache sent it.
+    cached: Option<Cached>,
 }
 
 /// The faces that one Data has gone to bare, so that a face with two matching Interests gets it once.
@@ -45,10 +60,16 @@ impl Forwarder {
     pub(super) fn on_data<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
         self.counters.bump(Counter::DataIn);
         let (data, from, fields) = (&packet.buf, packet.face, &packet.fields);
-        let arrival = Arrival { from, congestion_mark: fields.congestion_mark, no_cache: fields.no_cache };
+        let arrival = Arrival {
+            from,
+            congestion_mark: fields.congestion_mark,
+            no_cache: fields.no_cache,
+            cached: fields.cached,
+        };
         let mut served = Served::new();
         let mut keep = None;
-        while let Some(id) = self.find_answered(name_hash(key), packet.name(), data, from) {
+        while let Some(id) = self.find_answered(name_hash(key), packet.name(), data, arrival, keep.is_none())
+        {
             keep = keep.max(Some(self.pit.entry(id).keep));
             self.satisfy(id, data, arrival, &mut served, cx);
         }
@@ -108,10 +129,12 @@ impl Forwarder {
         let (data, arrival) = (&offer.data, offer.arrival);
         let prefix = offer.hash_key.as_ref().map_or(&data.name()[..offer.prefix_len.into()], |key| key);
         let hash = name_hash(self.store.key_of(prefix));
-        while let Some(id) = self.find_answered(hash, prefix, data, arrival.from) {
+        while let Some(id) = self.find_answered(hash, prefix, data, arrival, !offer.is_admitted) {
             let keep = if arrival.no_cache { Keep::No } else { self.pit.entry(id).keep };
             // The cache hears first, so that it is ready when the consumer asks again.
-            if !std::mem::replace(&mut offer.is_admitted, true) {
+            // A copy that another member kept for a prefix may be older than ours, which is the cluster's.
+            let is_copy = arrival.cached.is_some() && self.owns(data.name());
+            if !std::mem::replace(&mut offer.is_admitted, true) && !is_copy {
                 let admit = Relay::Admit { data: data.clone(), keep };
                 if !self.relay(self.worker_of(data.name()), admit, cx) {
                     // Delivering it now would leave any older Data of its name in the cache.
@@ -128,15 +151,43 @@ impl Forwarder {
 
     /// An entry for `name`, which is the Data's name, a prefix of it or its hash, that the Data answers.
     #[inline(always)]
-    fn find_answered(&self, hash: u64, name: &[u8], data: &Buf, from: FaceId) -> Option<EntryId> {
-        let is_answered = |id: EntryId, stored: &Stored| {
-            // A remote peer that was not asked cannot answer, or it could fill the cache with whatever it liked.
-            let may_answer = self.pit.upstream(id, from).is_some() || self.is_local(from);
-            may_answer
-                && (name.len() == data.name().len() || stored.interest.awaits_other_names(&stored.buf))
-                && stored.interest.digest(&stored.buf).is_none_or(|digest| data::has_digest(data, digest))
+    fn find_answered(
+        &self,
+        hash: u64,
+        name: &[u8],
+        data: &Buf,
+        arrival: Arrival,
+        is_first: bool,
+    ) -> Option<EntryId> {
+        let is_answered = |id: EntryId, Stored { buf, interest }: &Stored| {
+            let was_asked = self.pit.upstream(id, arrival.from).is_some() || self.is_local(arrival.from);
+            // What comes from a member's cache answers only what our own cache would.
+            let meets = if arrival.cached.is_some() { data::may_serve } else { data::has_digest };
+            let is_answered = (was_asked || self.accepts_unasked(id, arrival.from))
+                && (name.len() == data.name().len() || interest.awaits_other_names(buf))
+                && arrival.cached.is_none_or(|cached| cached.fresh_ms() > 0 || !interest.must_be_fresh)
+                && interest.digest(buf).is_none_or(|digest| meets(data, digest));
+            if is_answered && !was_asked && is_first {
+                self.counters.bump(Counter::OtherAddress);
+            }
+            is_answered
         };
         self.pit.find(hash, name, is_answered)
+    }
+
+    #[cold]
+    fn accepts_unasked(&self, id: EntryId, from: FaceId) -> bool {
+        self.accepts_data_from == DataSources::Any || self.asked_face(id, from).is_some()
+    }
+
+    /// The upstream of an entry that a reply on `from` is taken to come from.
+    pub(super) fn asked_face(&self, id: EntryId, from: FaceId) -> Option<FaceId> {
+        if self.pit.upstream(id, from).is_some() {
+            return Some(from);
+        }
+        let subnet_of = |face| self.faces.get(face).and_then(|_| self.faces.origin(face).subnet_and_port());
+        let subnet = subnet_of(from).filter(|_| self.accepts_data_from != DataSources::NextHop)?;
+        self.pit.upstreams(id).map(|upstream| upstream.face).find(|&face| subnet_of(face) == Some(subnet))
     }
 
     #[inline]
@@ -159,15 +210,14 @@ impl Forwarder {
                 }
                 let _ = served.try_push(to);
             }
-            // A cluster is one cache, so all of it must hear what its producer forbids.
-            let no_cache = arrival.no_cache && self.has_flag(to, Flags::MEMBER);
-            let fields = LinkFields {
-                token,
-                congestion_mark: arrival.congestion_mark,
-                no_cache,
-                ..LinkFields::default()
-            };
-            send(&self.faces, &self.counters, to, arrival.from, &fields, data, cx.out);
+            let mut fields =
+                LinkFields { token, congestion_mark: arrival.congestion_mark, ..LinkFields::NONE };
+            // A cluster is one cache, so all of it must hear what its producer forbids, and how old the Data is.
+            if (arrival.no_cache || arrival.cached.is_some()) && self.has_flag(to, Flags::MEMBER) {
+                (fields.no_cache, fields.cached) = (arrival.no_cache, arrival.cached);
+            }
+
+            send(&self.faces, &self.counters, to, arrival.from, &fields, data, cx);
         }
         self.counters.bump(Counter::Satisfied);
         // A looped Interest ends at the cache, so its nonce matters only where the cache will not answer.

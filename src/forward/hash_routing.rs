@@ -11,7 +11,9 @@ use super::strategy::Outgoing;
 use super::{Context, Egress, Forwarder};
 use crate::counters::Counter;
 use crate::mem::pool::Buf;
-use crate::wire::lp::{LinkFields, NackReason, Token};
+use crate::time::Time;
+use crate::wire::ccnx;
+use crate::wire::lp::{Cached, LinkFields, NackReason, Token};
 use crate::wire::name::{LOCALHOP, LOCALHOST};
 use crate::wire::segment::Segment;
 
@@ -37,7 +39,19 @@ pub enum Keep {
     Yes,
 }
 
+/// What tells a member that `data` comes from our cache, so that it gives it only to Interests that a cache may answer.
+pub(super) fn cache_mark(data: &Buf, now: Time) -> Option<Cached> {
+    // For CCNx that matters only to an Interest with a KeyId restriction.
+    let matters =
+        !ccnx::is_ccnx(data) || ccnx::Message::parse(data).is_ok_and(|object| object.key_id.is_some());
+    matters.then(|| Cached::new(data.label().fresh_until.ms_since(now)))
+}
+
 impl Forwarder {
+    pub(super) fn owns(&self, name: &[u8]) -> bool {
+        self.owners.of(Segment::of(name, self.sharding.segment_chunks).public_hash()).is_none()
+    }
+
     #[inline(never)]
     pub(super) fn hash_route<E: Egress>(
         &mut self,
@@ -79,6 +93,7 @@ impl Forwarder {
                     if redirects && self.store.has_front_cache() { Keep::InFrontCache } else { Keep::No };
                 if redirects {
                     entry.leg = Leg::Redirected(owner);
+                    self.pit.watch(id);
                     self.counters.bump(Counter::Redirected);
                     return self.send_to_owner(interest, owner, &hops, cx);
                 }
@@ -137,14 +152,14 @@ impl Forwarder {
         if hops.is_empty() && interest.from != owner {
             return self.reject(interest, why, cx);
         }
-        self.pit.remove_upstream(interest.entry, |upstream| upstream.face == owner);
+        self.pit.remove_upstreams(interest.entry, |upstream| upstream.face == owner);
         self.follow_fib(interest, &hops, why, cx);
     }
 
     /// An Interest that has come back must not go to the consumer that it first came from.
     fn spare_consumer(&self, interest: Outgoing<'_>, hops: &mut NextHops) {
-        let faces = self.pit.downstreams(interest.entry).map(|downstream| downstream.face);
-        let first = faces.filter(|&face| !self.has_flag(face, Flags::MEMBER)).last();
+        let mut faces = self.pit.oldest_downstreams(interest.entry).map(|downstream| downstream.face);
+        let first = faces.find(|&face| !self.has_flag(face, Flags::MEMBER));
         hops.retain(|hop| Some(hop.face) != first);
     }
 
@@ -185,7 +200,7 @@ impl Forwarder {
         let mut hops = NextHops::new();
         let (counter, reason) = self.eligible_hops(interest, &mut hops, cx);
         hops.retain(|hop| refused.is_none() || hop.face != owner);
-        self.pit.remove_upstream(id, |upstream| upstream.face == owner);
+        self.pit.remove_upstreams(id, |upstream| upstream.face == owner);
         self.counters.bump(Counter::FellBack);
         self.follow_fib(interest, &hops, (counter, refused.unwrap_or(reason)), cx);
     }

@@ -1,6 +1,6 @@
 //! The Interest pipeline.
 
-use super::faces::{FaceId, Flags};
+use super::faces::{FaceId, FaceTable, Flags};
 use super::hash_routing::Leg;
 use super::packet::Packet;
 use super::pit::{Claim, Downstream, EntryId, Stored};
@@ -20,6 +20,15 @@ enum Cached {
     Answered,
     Reading(TicketId),
     Absent,
+}
+
+#[inline]
+pub(super) fn claim_of(faces: &FaceTable, face: FaceId, name: &[u8]) -> Claim {
+    match faces.get(face).is_some_and(|face| face.flags.has(Flags::LOCAL)) {
+        true if name.starts_with(MANAGEMENT) => Claim::Management,
+        true => Claim::Local,
+        false => Claim::Remote(faces.origin(face)),
+    }
 }
 
 impl Forwarder {
@@ -105,7 +114,7 @@ impl Forwarder {
                     echo = LinkFields { token: packet.fields.token, ..LinkFields::NONE };
                     &echo
                 };
-                send(&self.faces, &self.counters, packet.face, FaceId::CONTENT_STORE, fields, data, cx.out);
+                send(&self.faces, &self.counters, packet.face, FaceId::CONTENT_STORE, fields, data, cx);
                 Cached::Answered
             }
             Lookup::Reading(ticket) => Cached::Reading(ticket),
@@ -119,7 +128,7 @@ impl Forwarder {
     }
 
     pub(super) fn on_miss<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
-        if self.owners.is_in_use() && packet.name().starts_with(probe::PREFIX) {
+        if self.owners.is_in_use() && probe::is_probe(packet.name(), packet.buf.len()) {
             return self.pass_probe(&packet.buf, packet.face, FaceId::MANAGEMENT, cx);
         }
         let found = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf);
@@ -146,7 +155,7 @@ impl Forwarder {
                 self.pit.pool.release(stored.buf);
                 // News that a face has closed can overtake its last Interests.
                 if self.faces.get(packet.face).is_none() {
-                    self.face_closed(packet.face);
+                    self.drop_downstream(entry, packet.face, cx.now);
                 }
             }
             Err(reason) => self.refuse(packet, reason, cx),
@@ -161,15 +170,11 @@ impl Forwarder {
         found: Option<EntryId>,
         now: Time,
     ) -> Result<(EntryId, Stored), Counter> {
+        let claim = claim_of(&self.faces, packet.face, packet.name());
         if found.is_none() && packet.interest.digest(&packet.buf).is_some() {
-            self.pit.check_digests(hash, packet.name(), packet.face)?;
+            self.pit.check_digests(hash, packet.name(), packet.face, claim)?;
         }
         let stored = self.prepare(packet)?;
-        let claim = match self.is_local(packet.face) {
-            true if packet.name().starts_with(MANAGEMENT) => Claim::Management,
-            true => Claim::Local,
-            false => Claim::Remote,
-        };
         self.pit.check_room(found, packet.face, stored.buf.len(), claim)?;
         let expiry = self.expiry_of(&stored, now);
         let id = found.unwrap_or_else(|| {
@@ -178,8 +183,13 @@ impl Forwarder {
             prefix_len.into_iter().for_each(|len| self.pending_prefixes.insert(hash, len));
             self.pit.insert(hash, &stored.interest, prefix_len, expiry, now)
         });
-        let downstream =
-            Downstream { face: packet.face, stored: stored.clone(), expiry, token: packet.fields.token };
+        let downstream = Downstream {
+            face: packet.face,
+            origin: claim.origin(),
+            stored: stored.clone(),
+            expiry,
+            token: packet.fields.token,
+        };
         self.pit.set_downstream(id, downstream);
         Ok((id, stored))
     }
@@ -194,11 +204,9 @@ impl Forwarder {
         let Some(nonce) = packet.interest.nonce else {
             return packet.interest.is_ccnx && self.may_be_our_ccnx(id, packet);
         };
-        let senders = || self.pit.downstreams(id).filter(|downstream| downstream.stored.nonce() == nonce);
-        let is_repeat =
-            senders().any(|downstream| downstream.face == packet.face) && !self.is_multi_access(packet.face);
-        !is_repeat
-            && (senders().next().is_some() || self.pit.upstreams(id).any(|upstream| upstream.nonce == nonce))
+        let is_repeat = self.pit.downstream(id, packet.face).is_some_and(|last| last.stored.nonce() == nonce)
+            && !self.is_multi_access(packet.face);
+        !is_repeat && self.pit.knows_nonce(id, nonce)
     }
 
     #[inline]
@@ -257,7 +265,7 @@ impl Forwarder {
         if !self.is_multi_access(packet.face) {
             let fields =
                 LinkFields { token: packet.fields.token, nack: Some(reason), ..LinkFields::default() };
-            send(&self.faces, &self.counters, packet.face, FaceId::default(), &fields, &packet.buf, cx.out);
+            send(&self.faces, &self.counters, packet.face, FaceId::default(), &fields, &packet.buf, cx);
         }
     }
 }

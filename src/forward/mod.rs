@@ -20,7 +20,11 @@ mod upkeep;
 #[cfg(test)]
 mod ccnx_tests;
 #[cfg(test)]
+mod cluster_model_tests;
+#[cfg(test)]
 mod cluster_tests;
+#[cfg(test)]
+mod host_tests;
 #[cfg(any(test, fuzzing))]
 pub mod rig;
 #[cfg(test)]
@@ -29,6 +33,7 @@ mod tests;
 use std::io;
 use std::sync::Arc;
 
+pub use self::data::DataSources;
 use self::data::Offer;
 use self::dead_nonces::DeadNonces;
 use self::faces::{Face, FaceId, FaceTable, Flags};
@@ -36,9 +41,10 @@ use self::hash_routing::Keep;
 use self::packet::{Kind, Packet};
 use self::parking::Parking;
 use self::pit::Pit;
-pub use self::pit::PitLimits;
+pub use self::pit::{PIT_BYTES_PER_UNIT, PitLimits};
 use self::prefixes::{Aliases, PendingPrefixes};
 use self::routes::Routes;
+use self::upkeep::ClosedFaces;
 use crate::cluster::owners::Owners;
 use crate::counters::{Counter, Counters};
 use crate::mem::pool::Buf;
@@ -89,6 +95,7 @@ pub struct ForwarderConfig {
     pub aliases: usize,
     /// A hint that names one of these regions, or a prefix of one, has arrived and is removed.
     pub regions: Vec<Vec<u8>>,
+    pub accepts_data_from: DataSources,
     /// How many packets ahead to prefetch payloads. Zero turns all prefetching off.
     pub prefetch: usize,
     pub owners: Arc<Owners>,
@@ -101,6 +108,7 @@ pub struct Forwarder {
     pub serves: bool,
     max_lifetime_ms: u64,
     regions: Vec<Vec<u8>>,
+    accepts_data_from: DataSources,
     prefetch: usize,
     dead_nonces: DeadNonces,
     pending_prefixes: Arc<PendingPrefixes>,
@@ -108,9 +116,9 @@ pub struct Forwarder {
     owners: Arc<Owners>,
     counters: Arc<Counters>,
     rng: fastrand::Rng,
-    multicast_entries: usize,
-    /// The next PIT entry to review after a change of faces or routes, and how many are left.
-    review: (u32, u32),
+    /// How many watched PIT entries have yet to be reviewed after a change of routes or members.
+    unreviewed: usize,
+    closed_faces: ClosedFaces,
     // Fields drop in order, and each of these holds buffers only from itself or those after it.
     parking: Parking,
     aliases: Aliases,
@@ -141,7 +149,7 @@ impl Forwarder {
         pending_prefixes: Arc<PendingPrefixes>,
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
-        let pit = Pit::new(config.pit, faces.places(), config.store.huge_pages)?;
+        let pit = Pit::new(config.pit, faces.places(), config.store.secret, config.store.huge_pages)?;
         // Peers see the nonces that this makes, so it must not give the secret away.
         let seed =
             xxhash_rust::xxh3::xxh3_128_with_seed(&[config.worker as u8; 32], config.store.secret) as u64;
@@ -153,6 +161,8 @@ impl Forwarder {
             serves: true,
             max_lifetime_ms: config.max_lifetime_ms,
             regions: config.regions,
+            accepts_data_from: config.accepts_data_from,
+            closed_faces: ClosedFaces::new(faces.places()),
             prefetch: config.prefetch,
             owners: config.owners,
             dead_nonces: DeadNonces::new(config.dead_nonces),
@@ -160,8 +170,7 @@ impl Forwarder {
             faces,
             counters,
             rng: fastrand::Rng::with_seed(seed),
-            multicast_entries: 0,
-            review: (0, 0),
+            unreviewed: 0,
             parking: Parking::new(store.ticket_count()),
             aliases: Aliases::new(config.aliases)?,
             pit,
@@ -288,12 +297,12 @@ fn send<E: Egress>(
     from: FaceId,
     fields: &LinkFields,
     packet: &Buf,
-    out: &mut E,
+    cx: &mut Context<'_, E>,
 ) {
     let Some(face) = faces.get(to) else { return counters.bump(Counter::FaceGone) };
     let annotated;
-    let fields = if face.flags.has(Flags::LOCAL_FIELDS) {
-        annotated = LinkFields { incoming_face: from.0, ..*fields };
+    let fields = if face.flags.has(Flags::LOCAL_FIELDS | Flags::MEMBER) {
+        annotated = annotate(fields, face, from, packet, cx.now);
         &annotated
     } else {
         fields
@@ -303,5 +312,17 @@ fn send<E: Egress>(
         Kind::Data => Counter::DataOut,
         Kind::Nack => Counter::NacksOut,
     });
-    out.send(face, fields, packet);
+    cx.out.send(face, fields, packet);
+}
+
+#[inline(never)]
+fn annotate(fields: &LinkFields, to: Face, from: FaceId, packet: &Buf, now: Time) -> LinkFields {
+    let mut fields = *fields;
+    if to.flags.has(Flags::LOCAL_FIELDS) {
+        fields.incoming_face = from.0;
+    }
+    if to.flags.has(Flags::MEMBER) && from == FaceId::CONTENT_STORE {
+        fields.cached = hash_routing::cache_mark(packet, now);
+    }
+    fields
 }

@@ -3,7 +3,7 @@
 use super::faces::FaceId;
 use super::hash_routing::Leg;
 use super::packet::Packet;
-use super::pit::{EntryId, Upstream};
+use super::pit::{EntryId, Pit};
 use super::{Context, Egress, Forwarder, name_hash, send};
 use crate::counters::Counter;
 use crate::store::Key;
@@ -21,21 +21,24 @@ impl Forwarder {
     pub(super) fn on_nack<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
         self.counters.bump(Counter::NacksIn);
         let found = self.pit.find_same(name_hash(key), &packet.interest, &packet.buf);
+        let asked = found.and_then(|id| Some((id, self.asked_face(id, packet.face)?)));
+        let Some((id, face)) = asked else { return self.counters.bump(Counter::UnmatchedNack) };
         // Our own routes may do better than the owner's, whichever nonce it refused. Congestion is for the consumer to
         // hear of.
-        if let Some(id) = found.filter(|&id| self.pit.entry(id).leg == Leg::Redirected(packet.face))
+        if self.pit.entry(id).leg == Leg::Redirected(packet.face)
             && packet.fields.nack != Some(NackReason::Congestion)
         {
             return self.fall_back(id, packet.face, packet.fields.nack, cx);
         }
-        let sent = found.and_then(|id| {
-            let upstream = *self.pit.upstream(id, packet.face)?;
-            ((packet.interest.is_ccnx || Some(upstream.nonce) == packet.interest.nonce)
-                && !self.is_multi_access(packet.face))
-            .then_some((id, upstream))
-        });
-        let Some((id, upstream)) = sent else { return self.counters.bump(Counter::UnmatchedNack) };
-        self.pit.set_upstream(id, Upstream { nack: packet.fields.nack, ..upstream });
+        let is_shared = self.is_multi_access(face);
+        match self.pit.upstream_mut(id, face) {
+            Some(sent)
+                if !is_shared && (packet.interest.is_ccnx || Some(sent.nonce) == packet.interest.nonce) =>
+            {
+                sent.nack = packet.fields.nack;
+            }
+            _ => return self.counters.bump(Counter::UnmatchedNack),
+        }
         if !packet.interest.is_ccnx && !cx.routes.strategy(packet.name()).sends_nacks() {
             if !self.has_pending_upstream(id, cx.now) {
                 self.give_up(id, cx.now);
@@ -67,9 +70,8 @@ impl Forwarder {
         cause: Cause,
         cx: &mut Context<'_, E>,
     ) {
-        while let Some(downstream) =
-            self.pit.take_downstream(id, |other| only.is_none_or(|face| face == other.face))
-        {
+        let next = |pit: &Pit| only.or_else(|| Some(pit.downstreams(id).next()?.face));
+        while let Some(downstream) = next(&self.pit).and_then(|face| self.pit.take_downstream(id, face)) {
             if downstream.expiry >= cx.now && !self.is_multi_access(downstream.face) {
                 let (token, congestion_mark) = (downstream.token, cause.congestion_mark);
                 let fields =
@@ -81,7 +83,7 @@ impl Forwarder {
                     cause.from,
                     &fields,
                     &downstream.stored.buf,
-                    cx.out,
+                    cx,
                 );
             }
         }

@@ -10,6 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::faces::FaceId;
+
 /// The length of an array that [`Origin::accounts`] indexes.
 pub const ACCOUNTS: usize = 1 << 16;
 
@@ -52,6 +54,12 @@ impl Origin {
 
     pub fn of_ethernet(mac: [u8; 6]) -> Self {
         Self { host: account_of(&mac), ..Self::default() }
+    }
+
+    /// For a limit that local faces share too: each is then a host of its own.
+    #[inline]
+    pub fn or_face(self, face: FaceId) -> Self {
+        if self.host == 0 { Self { host: (face.0 % 0xffff) as u16 + 1, ..self } } else { self }
     }
 
     /// Equal for UDP peers that have the same port and subnet, and so may be one host with two addresses.

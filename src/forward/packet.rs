@@ -6,7 +6,7 @@ use crate::mem::pool::{Buf, BufMut, Label};
 use crate::time::Time;
 use crate::wire::data::Data;
 use crate::wire::interest::Interest;
-use crate::wire::lp::LinkFields;
+use crate::wire::lp::{Cached, LinkFields};
 use crate::wire::name::{LOCALHOST, Name};
 use crate::wire::segment::Sharding;
 use crate::wire::{ccnx, tlv};
@@ -68,7 +68,11 @@ impl Packet {
     pub fn decode(mut buf: BufMut, fields: &LinkFields, face: Face, now: Time) -> Result<Self, Counter> {
         let kind = Kind::of(&buf, fields);
         let interest = match kind {
-            Kind::Data => label(&Data::parse(&buf)?, &mut buf, now),
+            Kind::Data => {
+                let mut data = Data::parse(&buf)?;
+                data.freshness_ms = data.freshness_ms.min(fields.cached.map_or(u64::MAX, Cached::fresh_ms));
+                label(&data, &mut buf, now)
+            }
             Kind::Interest | Kind::Nack => Interest::parse(&buf)?,
         };
         if (fields.no_cache && kind != Kind::Data) || (fields.next_hop_face != 0 && kind != Kind::Interest) {

@@ -37,7 +37,7 @@ impl Egress for Recorder {
         if !ccnx::is_ccnx(&packet) {
             return self.sent.push(Sent { face: face.id, fields: *fields, packet });
         }
-        packet.splice(..ccnx::FIXED_BYTES, ccnx::outgoing_header(&packet, fields.nack));
+        packet.splice(..ccnx::FIXED_BYTES, ccnx::outgoing_header(&packet, fields));
         self.sent.push(Sent { face: face.id, fields: LinkFields::NONE, packet });
     }
 
@@ -73,6 +73,7 @@ impl Rig {
                 dead_nonces: 1 << 16,
                 aliases: 256,
                 regions: Vec::new(),
+                accepts_data_from: Default::default(),
                 prefetch: 1,
                 owners: Arc::default(),
             };
@@ -95,10 +96,16 @@ impl Rig {
         self.faces.open(flags, 0, Default::default()).unwrap()
     }
 
+    /// A UDP peer.
+    #[cfg(test)]
+    pub fn remote_face(&self, address: &str) -> FaceId {
+        self.faces.open(Flags::default(), 0, super::origin::Origin::of_udp(address.parse().unwrap())).unwrap()
+    }
+
     pub fn route(&mut self, prefix: &[u8], face: FaceId, cost: u64, flags: u64) -> Vec<Sent> {
         self.rib.register(prefix, Route { face, origin: 0, cost, flags, expiry: None }).unwrap();
         self.rib.publish();
-        self.workers.iter_mut().for_each(Forwarder::route_added);
+        self.workers.iter_mut().for_each(Forwarder::next_hops_changed);
         self.run(None)
     }
 
@@ -150,7 +157,7 @@ impl Rig {
         let whole = match piece {
             _ if payload.is_empty() => None,
             Some(piece) => self.reassembler.add(
-                Fragment { face, piece, fields: &fields, payload },
+                Fragment { face, origin: self.faces.origin(face), piece, fields: &fields, payload },
                 self.now,
                 &mut self.pool,
                 &self.counters,
@@ -195,7 +202,7 @@ impl Rig {
         assert_eq!((self.pit_entries(), self.pool.live()), (0, 0));
         for worker in &mut self.workers {
             worker.publish_gauges();
-            assert_eq!((self.counters.get(Counter::Buffers), worker.multicast_entries), (0, 0));
+            assert_eq!((self.counters.get(Counter::Buffers), worker.pit.watched_count()), (0, 0));
             assert!(worker.pending_prefixes.is_empty());
             worker.store.set_max_chunks(usize::MAX);
         }

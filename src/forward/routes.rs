@@ -254,7 +254,7 @@ impl Routes {
         let matched = self.fib.longest(name, usize::MAX).map(|(len, _)| len);
         let shorter =
             std::iter::once(0).chain(name::prefix_lens(name)).take_while(|&len| Some(len) < matched).last();
-        if let Some(len) = shorter {
+        if let Some(len) = shorter.filter(|&len| name::is_under(name, &name[..len])) {
             self.next_hops(&name[..len], hops);
         }
     }

@@ -1,6 +1,7 @@
 //! Where a missed Interest goes: best-route, multicast and random, each as NFD 24.07 does it.
 
 use super::faces::{FaceId, Flags};
+use super::interest::claim_of;
 use super::nack::Cause;
 use super::packet::Packet;
 use super::pit::{EntryId, Stored, Upstream};
@@ -124,7 +125,10 @@ impl Forwarder {
     ) -> (Counter, NackReason) {
         let Stored { buf, interest: fields } = interest.stored;
         let name = fields.routed_name(buf);
-        let mut hints = fields.has_hint().then(|| fields.hints(buf)).into_iter().flatten();
+        // A hint must not lead a remote peer to what it could not ask for by name.
+        let is_in_scope = |hint: &&[u8]| !hint.starts_with(LOCALHOST) || self.is_local(interest.from);
+        let mut hints =
+            fields.has_hint().then(|| fields.hints(buf)).into_iter().flatten().filter(is_in_scope);
         cx.routes.next_hops(hints.next().unwrap_or(name), hops);
         while let Some(hint) = hops.is_empty().then(|| hints.next()).flatten() {
             cx.routes.next_hops(hint, hops);
@@ -179,8 +183,8 @@ impl Forwarder {
     }
 
     fn multicast<E: Egress>(&mut self, interest: Outgoing<'_>, hops: &NextHops, cx: &mut Context<'_, E>) {
-        let was_multicast = std::mem::replace(&mut self.pit.entry(interest.entry).is_multicast, true);
-        self.multicast_entries += usize::from(!was_multicast);
+        self.pit.entry(interest.entry).is_multicast = true;
+        self.pit.watch(interest.entry);
         let mut sent = false;
         for hop in hops {
             let suppression_ms = match self.pit.upstream(interest.entry, hop.face) {
@@ -247,13 +251,15 @@ impl Forwarder {
             suppression_ms,
             hop_limit: hop_limit.unwrap_or(0),
         };
-        if self.pit.set_upstream(entry, upstream).is_none() {
-            return self.counters.bump(Counter::PitFull);
+        if let Err(reason) =
+            self.pit.set_upstream(entry, upstream, || claim_of(&self.faces, from, stored.name()))
+        {
+            return self.counters.bump(reason);
         }
         // Management must know who is asking.
         let incoming_face = if face == FaceId::MANAGEMENT { from.0 } else { 0 };
         let fields = LinkFields { token, congestion_mark, incoming_face, ..LinkFields::default() };
-        send(&self.faces, &self.counters, face, from, &fields, &stored.buf, cx.out);
+        send(&self.faces, &self.counters, face, from, &fields, &stored.buf, cx);
     }
 
     #[cold]

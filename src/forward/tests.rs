@@ -12,11 +12,14 @@ use crate::wire::lp::{LinkFields, NackReason, Token};
 use crate::wire::tlv::Writer;
 
 /// Four workers, three local consumers, and two remote producers of everything, the first cheaper.
-fn scene() -> (Rig, [FaceId; 3], [FaceId; 2]) {
+pub(super) fn scene() -> (Rig, [FaceId; 3], [FaceId; 2]) {
     scene_with(4, |_| {})
 }
 
-fn scene_with(workers: u32, adjust: impl Fn(&mut super::ForwarderConfig)) -> (Rig, [FaceId; 3], [FaceId; 2]) {
+pub(super) fn scene_with(
+    workers: u32,
+    adjust: impl Fn(&mut super::ForwarderConfig),
+) -> (Rig, [FaceId; 3], [FaceId; 2]) {
     let mut rig = Rig::new(workers, adjust);
     let (consumers, producers) =
         ([(); 3].map(|()| rig.face(Flags::LOCAL)), [(); 2].map(|()| rig.face(Flags::default())));
@@ -24,14 +27,14 @@ fn scene_with(workers: u32, adjust: impl Fn(&mut super::ForwarderConfig)) -> (Ri
     (rig, consumers, producers)
 }
 
-fn with(text: &str, nonce: u32, adjust: impl FnOnce(&mut InterestBuilder<'_>)) -> Vec<u8> {
+pub(super) fn with(text: &str, nonce: u32, adjust: impl FnOnce(&mut InterestBuilder<'_>)) -> Vec<u8> {
     let name = name(text);
     let mut builder = InterestBuilder { name: &name, nonce: Some(nonce), ..Default::default() };
     adjust(&mut builder);
     builder.build()
 }
 
-fn interest(text: &str, nonce: u32) -> Vec<u8> {
+pub(super) fn interest(text: &str, nonce: u32) -> Vec<u8> {
     with(text, nonce, |_| {})
 }
 
@@ -45,12 +48,12 @@ fn wrapped(packet: &[u8], adjust: impl FnOnce(&mut LinkFields)) -> Vec<u8> {
     [&fields.header(None, packet.len())[..], packet].concat()
 }
 
-fn nack(packet: &[u8], reason: NackReason) -> Vec<u8> {
+pub(super) fn nack(packet: &[u8], reason: NackReason) -> Vec<u8> {
     wrapped(packet, |fields| fields.nack = Some(reason))
 }
 
 /// Each face with its frame, by face.
-fn frames(sent: Vec<Sent>) -> Vec<(FaceId, Vec<u8>)> {
+pub(super) fn frames(sent: Vec<Sent>) -> Vec<(FaceId, Vec<u8>)> {
     let mut frames: Vec<_> = sent
         .into_iter()
         .map(|sent| (sent.face, wrapped(&sent.packet, |fields| *fields = sent.fields)))

@@ -23,7 +23,8 @@ pub fn ccnx_packets(input: &[u8]) {
     if name.len() < crate::wire::MAX_PACKET_BYTES {
         assert_eq!(uri::parse(&Uri(name).to_string()).expect("a printed key parses"), name);
     }
-    let sent = [&ccnx::outgoing_header(packet, None)[..], &packet[ccnx::FIXED_BYTES..]].concat();
+    let sent =
+        [&ccnx::outgoing_header(packet, &Default::default())[..], &packet[ccnx::FIXED_BYTES..]].concat();
     assert_eq!(Message::parse(&sent), Ok(message));
 }
 

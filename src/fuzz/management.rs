@@ -52,7 +52,7 @@ struct Paper {
 impl Paper {
     fn open(&mut self, remote: Option<Remote>, persistency: Persistency) -> Option<FaceId> {
         let first_flags = Flags::default().with(Flags::LOCAL, remote.is_none());
-        let id = self.table.open(first_flags, 0, 0)?;
+        let id = self.table.open(first_flags, 0, Default::default())?;
         let (remote_uri, local_uri) =
             (remote.map(|remote| remote.to_string()).unwrap_or_default(), "dev://paper".into());
         let info = FaceInfo {

@@ -94,7 +94,7 @@ pub fn pipeline(input: &[u8]) {
                 flags.into_iter().for_each(|flag| rig.faces.set_flag(faces[at], flag, choices.below(4) > 0));
                 owners.set(true, |slot| (slot % 4 > 0).then_some(faces[at]));
                 rig.rib.set_strategy(&[], Strategy::HashRouting).unwrap();
-                rig.workers.iter_mut().for_each(|worker| worker.members_changed());
+                rig.workers.iter_mut().for_each(|worker| worker.next_hops_changed());
                 rig.advance_ms(0)
             }
             5 => {

@@ -15,23 +15,24 @@ impl Default for Links {
     }
 }
 
-pub trait Linked {
+/// An item that is in several lists has links for each `KIND`.
+pub trait Linked<const KIND: u8 = 0> {
     fn links(&mut self) -> &mut Links;
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct List {
+pub struct List<const KIND: u8 = 0> {
     head: u32,
     tail: u32,
 }
 
-impl Default for List {
+impl<const KIND: u8> Default for List<KIND> {
     fn default() -> Self {
         Self { head: NIL, tail: NIL }
     }
 }
 
-impl List {
+impl<const KIND: u8> List<KIND> {
     #[inline]
     pub fn head(&self) -> Option<u32> {
         (self.head != NIL).then_some(self.head)
@@ -43,7 +44,7 @@ impl List {
     }
 
     #[inline]
-    pub fn push_head<T: Linked>(&mut self, items: &mut [T], id: u32) {
+    pub fn push_head<T: Linked<KIND>>(&mut self, items: &mut [T], id: u32) {
         *items[id as usize].links() = Links { prev: NIL, next: self.head };
         match self.head {
             NIL => self.tail = id,
@@ -52,7 +53,7 @@ impl List {
         self.head = id;
     }
 
-    pub fn push_tail<T: Linked>(&mut self, items: &mut [T], id: u32) {
+    pub fn push_tail<T: Linked<KIND>>(&mut self, items: &mut [T], id: u32) {
         *items[id as usize].links() = Links { prev: self.tail, next: NIL };
         match self.tail {
             NIL => self.head = id,
@@ -63,7 +64,7 @@ impl List {
 
     /// `id` must be in this list.
     #[inline]
-    pub fn remove<T: Linked>(&mut self, items: &mut [T], id: u32) {
+    pub fn remove<T: Linked<KIND>>(&mut self, items: &mut [T], id: u32) {
         let Links { prev, next } = *items[id as usize].links();
         match prev {
             NIL => self.head = next,
@@ -76,7 +77,7 @@ impl List {
     }
 
     #[inline]
-    pub fn move_to_head<T: Linked>(&mut self, items: &mut [T], id: u32) {
+    pub fn move_to_head<T: Linked<KIND>>(&mut self, items: &mut [T], id: u32) {
         if self.head != id {
             self.remove(items, id);
             self.push_head(items, id);
@@ -84,7 +85,7 @@ impl List {
     }
 
     #[inline]
-    pub fn pop_tail<T: Linked>(&mut self, items: &mut [T]) -> Option<u32> {
+    pub fn pop_tail<T: Linked<KIND>>(&mut self, items: &mut [T]) -> Option<u32> {
         let id = self.tail()?;
         self.remove(items, id);
         Some(id)

@@ -33,8 +33,6 @@ use crate::wire::lp::LinkFields;
 const TICK_MS: u64 = 100;
 /// A capture's rings are emptied this often.
 const CAPTURE_MS: u64 = 2;
-/// Connections get their turn after this many management requests.
-const REQUESTS_PER_TURN: usize = 256;
 
 /// The parts of the router that management acts on.
 pub struct Plant {
@@ -117,7 +115,7 @@ impl Control {
             }
             self.management.tick(now);
             self.read_reports(now);
-            for (interest, from) in std::iter::from_fn(|| shared.requests.pop()).take(REQUESTS_PER_TURN) {
+            for (interest, from) in shared.requests.take_turn() {
                 let fields = Interest::parse(&interest);
                 if let Some(probe) =
                     fields.ok().and_then(|fields| Probe::decode(fields.name.span.of(&interest)))

@@ -10,6 +10,7 @@ use rtrb::Consumer;
 
 use super::mailbox::{Doorbell, Mailbox};
 use super::plan::{ThreadPlan, pin};
+use super::requests::Requests;
 use super::rings::{Sender, ring};
 use super::roles::*;
 use super::shared::{ReceiverPost, Shared, ThreadPost, WorkerPost};
@@ -59,7 +60,7 @@ pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result
         control_turns: Default::default(),
         threads: Vec::new(),
         reports: Mailbox::new(2 * faces.places() + sharding.workers as usize, &control_bell),
-        requests: Mailbox::new(16384, &control_bell),
+        requests: Requests::new(&control_bell),
         faces,
         counters: Default::default(),
         ssd_tap: Tap::new(!config.ssd.drives.is_empty()),
@@ -183,6 +184,7 @@ pub fn forwarder_config(
         dead_nonces: share(limits.dead_nonces),
         aliases: share(limits.aliases),
         regions: config.forwarding.regions.iter().map(|region| region.0.0.clone()).collect(),
+        accepts_data_from: config.forwarding.accept_data_from,
         prefetch: config.threads.prefetch,
         owners: Arc::default(),
     }

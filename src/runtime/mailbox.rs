@@ -64,6 +64,10 @@ impl<T> Mailbox<T> {
         pushed
     }
 
+    pub fn room(&self) -> usize {
+        self.queue.capacity() - self.queue.len()
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()

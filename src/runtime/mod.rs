@@ -13,6 +13,7 @@ pub mod listen;
 mod mailbox;
 mod members;
 pub mod plan;
+mod requests;
 mod rings;
 mod roles;
 pub mod shared;

@@ -170,11 +170,9 @@ impl<T: Transmit> Egress for Outlet<'_, T> {
     fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf) {
         let sent = match face.id {
             id if id >= FaceId::FIRST => self.links.transmit(face, fields, packet, self.now),
-            FaceId::MANAGEMENT => self
-                .shared
-                .requests
-                .push((packet.clone(), FaceId(fields.incoming_face)))
-                .or(Err(Counter::ManagementBusy)),
+            FaceId::MANAGEMENT => {
+                self.shared.requests.push(packet, FaceId(fields.incoming_face), &self.shared.faces)
+            }
             _ => Err(Counter::NullFace),
         };
         if let Err(reason) = sent {
@@ -267,8 +265,7 @@ fn obey<E: Egress>(order: Order, forwarder: &mut Forwarder, cx: &mut Context<'_,
     match order {
         Order::Packet(packet) => forwarder.process_one(packet, cx),
         Order::FaceClosed(face) => forwarder.face_closed(face),
-        Order::RouteAdded => forwarder.route_added(),
-        Order::MembersChanged => forwarder.members_changed(),
+        Order::RouteAdded | Order::MembersChanged => forwarder.next_hops_changed(),
         Order::Probe(probe, face) => forwarder.pass_probe(&probe, FaceId::MANAGEMENT, face, cx),
         Order::Cache { max_chunks, admits, serves } => {
             (forwarder.admits, forwarder.serves) = (admits, serves);

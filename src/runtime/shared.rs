@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::mailbox::{Doorbell, Mailbox};
+use super::requests::Requests;
 use crate::cluster::owners::Owners;
 use crate::counters::{Cell, Counter, Counters};
 use crate::face::receiver::{Command, Event};
@@ -99,8 +100,7 @@ pub struct Shared {
     pub drives: Vec<DriveCounters>,
     pub threads: Vec<ThreadPost>,
     pub reports: Mailbox<Report>,
-    /// Management Interests, each with the face that sent it.
-    pub requests: Mailbox<(Buf, FaceId)>,
+    pub requests: Requests,
     /// The control thread's own.
     pub counters: Counters,
     pub ssd_tap: Tap,

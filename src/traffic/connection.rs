@@ -410,8 +410,16 @@ impl Buffered {
                 _ if payload.is_empty() => {}
                 None => each(Received { bytes: payload, len: payload.len(), fields: &fields, sender }),
                 Some(piece) => {
-                    let (fragment, now) =
-                        (Fragment { face: FaceId::FIRST, piece, fields: &fields, payload }, Time::now());
+                    let (fragment, now) = (
+                        Fragment {
+                            face: FaceId::FIRST,
+                            origin: Default::default(),
+                            piece,
+                            fields: &fields,
+                            payload,
+                        },
+                        Time::now(),
+                    );
                     reassembler.expire(now, counters);
                     if let Ok(Some((whole, fields))) = reassembler.add(fragment, now, pool, counters) {
                         each(Received { bytes: &whole, len: whole.len(), fields: &fields, sender });

@@ -1,5 +1,6 @@
 //! NDNLPv2: the link header around a packet, and fragments.
 
+use std::num::NonZeroU32;
 use std::ops::Range;
 
 use arrayvec::ArrayVec;
@@ -19,6 +20,8 @@ const NEXT_HOP_FACE_ID: u32 = 816;
 const CACHE_POLICY: u32 = 820;
 const CACHE_POLICY_TYPE: u32 = 821;
 const CONGESTION_MARK: u32 = 832;
+/// Ours, from the range that a receiver may skip.
+const CACHED: u32 = 956;
 const NO_CACHE: u64 = 1;
 
 /// The most fragments in one packet, as in NFD.
@@ -64,11 +67,26 @@ pub enum NackReason {
     Unspecified = 255,
 }
 
+/// Tells another member of a cluster that Data comes from a cache, and how long it stays fresh.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cached(NonZeroU32);
+
+impl Cached {
+    pub fn new(fresh_ms: u64) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(fresh_ms.try_into().unwrap_or(u32::MAX)))
+    }
+
+    pub fn fresh_ms(self) -> u64 {
+        u64::from(self.0.get()) - 1
+    }
+}
+
 /// The link fields that travel with a whole packet. Zero means absent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkFields {
     pub incoming_face: u32,
     pub next_hop_face: u32,
+    pub cached: Option<Cached>,
     pub token: Token,
     pub nack: Option<NackReason>,
     pub congestion_mark: u8,
@@ -133,6 +151,10 @@ impl Frame {
                     _ => return Err(Malformed::LinkHeader),
                 },
                 CONGESTION_MARK => fields.congestion_mark = number()?.try_into().unwrap_or(u8::MAX),
+                CACHED => {
+                    fields.cached = number().ok().map(Cached::new);
+                    continue;
+                }
                 // The protocol lets a receiver skip these, link reliability and self-learning among them.
                 kind @ 800..=959 if kind & 3 == 0 => continue,
                 _ => return Err(Malformed::LinkHeader),
@@ -167,6 +189,7 @@ impl LinkFields {
     pub const NONE: Self = Self {
         incoming_face: 0,
         next_hop_face: 0,
+        cached: None,
         token: Token { len: 0, bytes: [0; MAX_TOKEN_BYTES] },
         nack: None,
         congestion_mark: 0,
@@ -180,6 +203,7 @@ impl LinkFields {
             && self.nack.is_none()
             && self.congestion_mark == 0
             && !self.no_cache
+            && self.cached.is_none()
             && self.incoming_face | self.next_hop_face == 0
     }
 
@@ -215,6 +239,9 @@ impl LinkFields {
         }
         if self.congestion_mark != 0 {
             fields.put_number(CONGESTION_MARK, self.congestion_mark.into());
+        }
+        if let Some(cached) = self.cached {
+            fields.put_number(CACHED, cached.fresh_ms());
         }
         let mut header = Header::new();
         header.put_header(tlv::LP_PACKET, fields.len() + tlv::element_len(FRAGMENT, payload_len));

@@ -154,7 +154,13 @@ impl Receiver {
             _ if payload.is_empty() => return Ok(()),
             None => buf.narrow(payload),
             Some(piece) => {
-                let fragment = Fragment { face: face.id, piece, fields: &fields, payload: payload.of(&buf) };
+                let fragment = Fragment {
+                    face: face.id,
+                    origin: self.faces.origin(face.id),
+                    piece,
+                    fields: &fields,
+                    payload: payload.of(&buf),
+                };
                 let Some(whole) = self.reassembler.add(fragment, now, pool, &self.counters)? else {
                     return Ok(());
                 };

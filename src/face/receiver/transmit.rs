@@ -86,10 +86,10 @@ impl Receiver {
         let (header, fixed);
         let frame = if let Some(len) = ccnx::stated_len(packet) {
             self.counters.bump(Counter::CcnxOut);
-            if packet[1] == ccnx::OBJECT {
+            if packet[1] == ccnx::OBJECT && fields.cached.is_none() {
                 Frame { header: &[], packet, range: 0..len }
             } else {
-                fixed = ccnx::outgoing_header(packet, fields.nack);
+                fixed = ccnx::outgoing_header(packet, fields);
                 Frame { header: &fixed, packet, range: fixed.len()..len }
             }
         } else if fields.is_empty() {

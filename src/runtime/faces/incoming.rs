@@ -136,7 +136,7 @@ impl Faces {
             (Kind::Tcp, None) => anyhow::bail!("it has no address"),
             (Kind::Unix, _) => local_face(&socket, &listener.uri, Flags::CONGESTION_MARKING),
         };
-        let link = StreamLink::new(socket, &self.budget)?;
+        let link = StreamLink::new(socket, &self.budget.of(face.origin()))?;
         self.open_link(face, Box::new(link), now);
         Ok(())
     }

@@ -24,6 +24,7 @@ use crate::face::address::Remote;
 use crate::face::backlog::Budget;
 use crate::face::receiver::{Command, Event};
 use crate::forward::faces::{FaceId, Flags};
+use crate::forward::origin::Origin;
 use crate::mgmt::Notice;
 use crate::mgmt::face_info::{FaceEvent, FaceInfo, Persistency};
 use crate::time::Time;
@@ -67,6 +68,12 @@ struct NewFace {
     local_uri: String,
     remote: Option<Remote>,
     persistency: Persistency,
+}
+
+impl NewFace {
+    fn origin(&self) -> Origin {
+        self.remote.filter(|_| !self.flags.has(Flags::LOCAL)).map(Remote::origin).unwrap_or_default()
+    }
 }
 
 impl Faces {
@@ -156,9 +163,8 @@ impl Faces {
     /// `None` at the limit on faces.
     fn open(&mut self, face: NewFace, receiver: u16, now: Time) -> Option<FaceId> {
         let table = &self.shared.faces;
-        let remote = face.remote.filter(|_| !face.flags.has(Flags::LOCAL));
-        let origin = remote.map(Remote::origin).unwrap_or_default();
-        let opened = if face.persistency == Persistency::OnDemand && remote.is_some() {
+        let origin = face.origin();
+        let opened = if face.persistency == Persistency::OnDemand && !face.flags.has(Flags::LOCAL) {
             table.open_on_demand(face.flags, receiver, origin)
         } else {
             table.open(face.flags, receiver, origin)
@@ -241,6 +247,9 @@ impl Faces {
 
     fn set_down(&mut self, id: FaceId, is_down: bool) {
         self.shared.faces.set_flag(id, Flags::DOWN, is_down);
+        if !is_down {
+            self.shared.order_all(|_| Order::RouteAdded);
+        }
         let event = if is_down { FaceEvent::Down } else { FaceEvent::Up };
         self.notices.push(Notice::Face(event, self.register[&id].clone()));
     }

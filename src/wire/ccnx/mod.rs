@@ -17,13 +17,16 @@ pub mod uri;
 
 use sha2::{Digest, Sha256};
 
-use super::lp::NackReason;
+use super::lp::{LinkFields, NackReason};
 use super::{Malformed, Span};
 
 /// The first byte. No NDN packet starts with it.
 pub const VERSION: u8 = 1;
 pub const FIXED_BYTES: usize = 8;
 pub const HOP_LIMIT_AT: usize = 4;
+/// Between a cluster's members, this reserved byte of an object is [`CACHED`] if it comes from a cache.
+pub const CACHED_AT: usize = 5;
+pub const CACHED: u8 = 0x80;
 pub const INTEREST: u8 = 0;
 pub const OBJECT: u8 = 1;
 pub const RETURN: u8 = 2;
@@ -83,15 +86,16 @@ pub fn wire_len(buffer: &[u8]) -> usize {
 }
 
 /// The fixed header to send in place of a packet's own: an Interest has one hop less, unless it is returned.
-pub fn outgoing_header(packet: &[u8], returned: Option<NackReason>) -> [u8; FIXED_BYTES] {
+pub fn outgoing_header(packet: &[u8], fields: &LinkFields) -> [u8; FIXED_BYTES] {
     let mut header = *packet.first_chunk().expect("the packet was checked");
-    match returned {
+    match fields.nack {
         Some(reason) => {
             let code = |reason| REASONS.iter().position(|&known| known == reason);
             (header[1], header[5]) =
                 (RETURN, 1 + code(reason).or(code(NackReason::PathError)).unwrap_or(0) as u8);
         }
         None if header[1] == INTEREST => header[HOP_LIMIT_AT] = header[HOP_LIMIT_AT].saturating_sub(1),
+        None if fields.cached.is_some() => header[CACHED_AT] = CACHED,
         None => {}
     }
     header

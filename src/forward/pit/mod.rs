@@ -1,10 +1,19 @@
 //! One worker's pending Interests, with a timer wheel for their expiry.
 //!
-//! Each downstream's Interest is kept in the PIT's own pool, so a flood cannot displace the cache. It is charged
-//! to its face in units of 256 bytes, so large Interests reach the limits sooner.
+//! Each downstream's Interest is kept in the PIT's own pool, so a flood cannot displace the cache.
+
+mod downstreams;
+mod room;
+mod upstreams;
 
 use std::io;
 
+pub use self::downstreams::Downstream;
+use self::downstreams::Downstreams;
+pub use self::room::{Claim, PitLimits};
+use self::room::{EXTRA_UPSTREAMS, MANAGEMENT_UNITS, UNIT_BYTES};
+pub use self::upstreams::Upstream;
+use self::upstreams::Upstreams;
 use super::faces::FaceId;
 use super::hash_routing::{Keep, Leg};
 use crate::counters::Counter;
@@ -15,17 +24,23 @@ use crate::mem::slab::Slab;
 use crate::mem::table::Table;
 use crate::time::Time;
 use crate::wire::interest::Interest;
-use crate::wire::lp::{NackReason, Token};
 
-const UNIT_BYTES: usize = 256;
+/// The most memory that a unit can take: its Interest, its records with their places in free lists, and tables.
+pub const PIT_BYTES_PER_UNIT: usize = UNIT_BYTES
+    + (size_of::<Entry>() + 4)
+    + (size_of::<downstreams::Record>() + 4)
+    + (1 + EXTRA_UPSTREAMS) * (size_of::<upstreams::Record>() + 4)
+    + 3 * 14;
 /// Room for Interests that wait for an SSD read or are on their way out.
 const PASSING_BYTES: usize = 8 << 20;
-/// Entries that ask for one name with different digests: from one face, and in all. More would slow its lookups.
+/// Entries that ask for one name with different digests: from one host, and in all. More would slow its lookups.
 const MAX_DIGESTS: (usize, usize) = (16, 256);
-/// Beyond the limit, so that an operator can still manage a router whose PIT is full.
-const MANAGEMENT_UNITS: usize = 1024;
+/// An entry with more downstreams than this is not searched for an earlier expiry when one of them shortens its own.
+const MAX_EXPIRIES_COMPARED: usize = 8;
 const WHEEL_SLOTS: u64 = 4096;
 const TICK_MS: u64 = 8;
+/// Which of an entry's two lists.
+const WATCHED: u8 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EntryId(pub u32);
@@ -49,76 +64,14 @@ impl Stored {
     }
 }
 
-#[derive(Debug)]
-pub struct Downstream {
-    pub face: FaceId,
-    pub stored: Stored,
-    pub expiry: Time,
-    pub token: Token,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Upstream {
-    pub face: FaceId,
-    pub nonce: u32,
-    pub sent_at: Time,
-    pub expiry: Time,
-    pub nack: Option<NackReason>,
-    pub suppression_ms: u16,
-    /// That of the stored Interest, or zero.
-    pub hop_limit: u8,
-}
-
-struct Record<T> {
-    next: u32,
-    value: Option<T>,
-}
-
-impl<T> Default for Record<T> {
-    fn default() -> Self {
-        Self { next: NIL, value: None }
-    }
-}
-
-/// Singly linked lists of records.
-struct Records<T>(Slab<Record<T>>);
-
-impl<T> Records<T> {
-    #[inline]
-    fn ids(&self, first: u32) -> impl Iterator<Item = u32> {
-        let listed = |id: u32| (id != NIL).then_some(id);
-        std::iter::successors(listed(first), move |&id| listed(self.0[id].next))
-    }
-
-    #[inline]
-    fn iter(&self, first: u32) -> impl Iterator<Item = &T> {
-        self.ids(first).filter_map(|id| self.0[id].value.as_ref())
-    }
-
-    #[inline]
-    fn push(&mut self, first: &mut u32, value: T) -> Option<()> {
-        *first = self.0.insert(Record { next: *first, value: Some(value) })?;
-        Some(())
-    }
-
-    #[inline]
-    fn take(&mut self, first: &mut u32, matches: impl Fn(&T) -> bool) -> Option<T> {
-        let (mut before, mut id) = (NIL, *first);
-        while id != NIL && !self.0[id].value.as_ref().is_some_and(&matches) {
-            (before, id) = (id, self.0[id].next);
-        }
-        let record = (id != NIL).then(|| self.0.remove(id))?;
-        *if before == NIL { first } else { &mut self.0[before].next } = record.next;
-        record.value
-    }
-}
-
 /// Between packets, an entry in use has at least one downstream, whose Interest gives its name.
 pub struct Entry {
     pub hash: u64,
     links: Links,
+    watch_links: Links,
+    is_watched: bool,
     expiry: Time,
-    downstreams: u32,
+    downstreams: List,
     upstreams: u32,
     pub suppression_ms: u16,
     /// The length of the name, if Data that is known by another can answer.
@@ -135,8 +88,10 @@ impl Default for Entry {
         Self {
             hash: 0,
             links: Links::default(),
+            watch_links: Links::default(),
+            is_watched: false,
             expiry: Time(0),
-            downstreams: NIL,
+            downstreams: List::default(),
             upstreams: NIL,
             suppression_ms: 0,
             prefix_len: None,
@@ -155,41 +110,28 @@ impl Linked for Entry {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct PitLimits {
-    pub units: usize,
-    pub units_per_face: usize,
+impl Linked<WATCHED> for Entry {
+    #[inline(always)]
+    fn links(&mut self) -> &mut Links {
+        &mut self.watch_links
+    }
 }
 
-/// Who is asking for room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Claim {
-    /// Cannot hold more than is left, so no number of remote faces can take everything.
-    Remote,
-    Local,
-    Management,
-}
+/// A place among an entry's downstreams, which stays good while they are taken one by one.
+pub struct Cursor(u32);
 
 pub struct Pit {
     table: Table,
     entries: Slab<Entry>,
-    downstreams: Records<Downstream>,
-    upstreams: Records<Upstream>,
+    downstreams: Downstreams,
+    upstreams: Upstreams,
     wheel: Box<[List]>,
     /// The next tick to expire, and the next entry to look at in its slot.
     tick: u64,
     cursor: Option<u32>,
-    limits: PitLimits,
-    units: usize,
-    /// Upstream records after each entry's first, which always has room.
-    extra_upstreams: usize,
-    /// By the low bits of the face id.
-    face_units: Box<[u32]>,
+    /// The entries that a change of routes or members concerns, and how many they are.
+    watched: (List<WATCHED>, usize),
     pub pool: Pool,
-}
-
-fn units_of(len: usize) -> usize {
-    Pool::footprint_of(len).div_ceil(UNIT_BYTES)
 }
 
 fn slot_of(expiry: Time) -> usize {
@@ -198,20 +140,17 @@ fn slot_of(expiry: Time) -> usize {
 
 impl Pit {
     /// `face_places` is a power of two.
-    pub fn new(limits: PitLimits, face_places: usize, huge: bool) -> io::Result<Self> {
+    pub fn new(limits: PitLimits, face_places: usize, secret: u64, huge: bool) -> io::Result<Self> {
         let most = limits.units + MANAGEMENT_UNITS;
         Ok(Self {
             table: Table::new(most, huge),
             entries: Slab::new(most, huge),
-            downstreams: Records(Slab::new(most, huge)),
-            upstreams: Records(Slab::new(4 * most, huge)),
+            downstreams: Downstreams::new(limits, face_places, secret, huge),
+            upstreams: Upstreams::new(limits, huge),
             wheel: vec![List::default(); WHEEL_SLOTS as usize].into(),
             tick: 0,
             cursor: None,
-            limits,
-            units: 0,
-            extra_upstreams: 0,
-            face_units: vec![0; face_places].into(),
+            watched: (List::default(), 0),
             pool: Pool::new(most * UNIT_BYTES + PASSING_BYTES + CLASS_SLACK_BYTES, Commit::OnUse, huge)?,
         })
     }
@@ -219,11 +158,6 @@ impl Pit {
     #[inline]
     pub fn len(&self) -> usize {
         self.entries.len()
-    }
-
-    /// One more than the highest entry id so far.
-    pub fn id_limit(&self) -> u32 {
-        self.entries.places().len() as u32
     }
 
     #[inline(always)]
@@ -236,13 +170,27 @@ impl Pit {
         &mut self.entries[id.0]
     }
 
-    #[inline]
-    fn face_place(&self, face: FaceId) -> usize {
-        face.0 as usize & (self.face_units.len() - 1)
+    /// The Interest that has waited longest among those of `face` and of earlier and later faces in its place.
+    pub fn oldest_in_place_of(&self, face: FaceId) -> Option<(EntryId, FaceId)> {
+        self.downstreams.oldest_at(self.downstreams.place_of(face))
     }
 
-    pub fn has_interests_from(&self, face: FaceId) -> bool {
-        self.face_units[self.face_place(face)] > 0
+    pub fn watch(&mut self, id: EntryId) {
+        if !std::mem::replace(&mut self.entries[id.0].is_watched, true) {
+            self.watched.0.push_head(self.entries.places_mut(), id.0);
+            self.watched.1 += 1;
+        }
+    }
+
+    pub fn watched_count(&self) -> usize {
+        self.watched.1
+    }
+
+    /// Each watched entry in turn, round and round.
+    pub fn next_watched(&mut self) -> Option<EntryId> {
+        let id = self.watched.0.tail()?;
+        self.watched.0.move_to_head(self.entries.places_mut(), id);
+        Some(EntryId(id))
     }
 
     /// The first entry for `name` whose Interest `accept` takes.
@@ -273,16 +221,19 @@ impl Pit {
 
     /// Whether `face` may ask for `name` by yet another digest.
     #[cold]
-    pub fn check_digests(&self, hash: u64, name: &[u8], face: FaceId) -> Result<(), Counter> {
+    pub fn check_digests(&self, hash: u64, name: &[u8], face: FaceId, claim: Claim) -> Result<(), Counter> {
         let (mut own, mut all) = (0, 0);
         self.find(hash, name, |id, stored| {
             if stored.interest.digest(&stored.buf).is_some() {
-                own += usize::from(self.downstreams(id).any(|downstream| downstream.face == face));
+                let is_own =
+                    |first: &Downstream| first.face == face || first.origin.is_same_host(claim.origin());
+                own += usize::from(self.oldest_downstreams(id).next().is_some_and(is_own));
                 all += 1;
             }
             false
         });
-        if own < MAX_DIGESTS.0 && all < MAX_DIGESTS.1 { Ok(()) } else { Err(Counter::PitFull) }
+        let reserve = if matches!(claim, Claim::Remote(_)) { MAX_DIGESTS.0 } else { 0 };
+        if own < MAX_DIGESTS.0 && all + reserve < MAX_DIGESTS.1 { Ok(()) } else { Err(Counter::PitFull) }
     }
 
     /// Whether `face` may add an Interest of `len` bytes, to `entry` if it has one.
@@ -294,16 +245,7 @@ impl Pit {
         len: usize,
         claim: Claim,
     ) -> Result<(), Counter> {
-        let replaced = entry.and_then(|id| self.downstreams(id).find(|downstream| downstream.face == face));
-        let freed = replaced.map_or(0, |downstream| units_of(downstream.stored.buf.len()));
-        let [own, all] = [self.face_units[self.face_place(face)] as usize, self.units]
-            .map(|units| units + units_of(len) - freed);
-        let grace = if claim == Claim::Management { MANAGEMENT_UNITS } else { 0 };
-        if own > self.limits.units_per_face + grace / 4 {
-            return Err(Counter::PitFaceQuota);
-        }
-        let wanted = if claim == Claim::Remote { all + own } else { all };
-        if wanted > self.limits.units + grace { Err(Counter::PitFull) } else { Ok(()) }
+        self.downstreams.check_room(face, len, entry.and_then(|id| self.record_of(id, face)), claim)
     }
 
     /// The caller has checked for room, and adds a downstream next.
@@ -329,10 +271,15 @@ impl Pit {
 
     #[inline]
     pub fn remove(&mut self, id: EntryId) {
-        while let Some(downstream) = self.take_downstream(id, |_| true) {
-            self.pool.release(downstream.stored.buf);
+        let entry = &mut self.entries[id.0];
+        while let Some(record) = entry.downstreams.head() {
+            self.pool.release(self.downstreams.remove(&mut entry.downstreams, record).stored.buf);
         }
-        while self.remove_upstream(id, |_| true) {}
+        self.upstreams.remove(&mut entry.upstreams, |_| true);
+        if entry.is_watched {
+            self.watched.0.remove(self.entries.places_mut(), id.0);
+            self.watched.1 -= 1;
+        }
         self.unschedule(id);
         let entry = self.entries.remove(id.0);
         self.table.remove(entry.hash as u32, id.0);
@@ -347,10 +294,45 @@ impl Pit {
         self.wheel[slot_of(entry.expiry)].remove(self.entries.places_mut(), id.0);
     }
 
-    /// Nothing, for an id that is not in use.
+    /// Newest first. Nothing, for an id that is not in use.
     #[inline]
     pub fn downstreams(&self, id: EntryId) -> impl Iterator<Item = &Downstream> {
-        self.downstreams.iter(self.entries[id.0].downstreams)
+        let mut cursor = self.cursor(id);
+        std::iter::from_fn(move || self.next_downstream(&mut cursor))
+    }
+
+    pub fn oldest_downstreams(&self, id: EntryId) -> impl Iterator<Item = &Downstream> {
+        let newer = |&record: &u32| Some(self.downstreams.newer(record)).filter(|&next| next != NIL);
+        std::iter::successors(self.entries[id.0].downstreams.tail(), newer)
+            .filter_map(|record| self.downstreams.get(record))
+    }
+
+    #[inline(always)]
+    pub fn cursor(&self, id: EntryId) -> Cursor {
+        Cursor(self.entries[id.0].downstreams.head().unwrap_or(NIL))
+    }
+
+    /// Until the next call, only the downstream returned may be taken.
+    #[inline(always)]
+    pub fn next_downstream(&self, cursor: &mut Cursor) -> Option<&Downstream> {
+        let downstream = self.downstreams.get(cursor.0)?;
+        cursor.0 = self.downstreams.older(cursor.0);
+        Some(downstream)
+    }
+
+    #[inline]
+    fn record_of(&self, id: EntryId, face: FaceId) -> Option<u32> {
+        self.downstreams.find_by_face(id, self.entries[id.0].downstreams, face)
+    }
+
+    #[inline]
+    pub fn downstream(&self, id: EntryId, face: FaceId) -> Option<&Downstream> {
+        self.downstreams.get(self.record_of(id, face)?)
+    }
+
+    pub fn knows_nonce(&self, id: EntryId, nonce: u32) -> bool {
+        self.downstreams.find_by_nonce(id, self.entries[id.0].downstreams, nonce).is_some()
+            || self.upstreams(id).any(|upstream| upstream.nonce == nonce)
     }
 
     #[inline]
@@ -363,18 +345,25 @@ impl Pit {
         self.upstreams(id).find(|upstream| upstream.face == face)
     }
 
+    pub fn upstream_mut(&mut self, id: EntryId, face: FaceId) -> Option<&mut Upstream> {
+        self.upstreams.get_mut(self.entries[id.0].upstreams, face)
+    }
+
     /// Adds or replaces the face's record. The entry lives as long as its last downstream.
     #[inline]
     pub fn set_downstream(&mut self, id: EntryId, downstream: Downstream) {
-        self.take_downstream(id, |old| old.face == downstream.face);
-        let units = units_of(downstream.stored.buf.len());
-        self.units += units;
-        self.face_units[self.face_place(downstream.face)] += units as u32;
-        let expiry = self.downstreams(id).map(|other| other.expiry).fold(downstream.expiry, Time::max);
-        self.downstreams
-            .push(&mut self.entries[id.0].downstreams, downstream)
-            .expect("every record takes a unit");
-        if expiry != self.entries[id.0].expiry {
+        let (current, mut expiry) = (self.entries[id.0].expiry, downstream.expiry);
+        self.take_downstream(id, downstream.face);
+        if expiry < current {
+            let is_few = self.downstreams(id).nth(MAX_EXPIRIES_COMPARED).is_none();
+            expiry = if is_few {
+                self.downstreams(id).map(|other| other.expiry).fold(expiry, Time::max)
+            } else {
+                current
+            };
+        }
+        self.downstreams.add(id, &mut self.entries[id.0].downstreams, downstream);
+        if expiry != current {
             self.unschedule(id);
             self.entries[id.0].expiry = expiry;
             self.wheel[slot_of(expiry)].push_head(self.entries.places_mut(), id.0);
@@ -382,36 +371,25 @@ impl Pit {
     }
 
     #[inline]
-    pub fn take_downstream(
+    pub fn take_downstream(&mut self, id: EntryId, face: FaceId) -> Option<Downstream> {
+        let record = self.record_of(id, face)?;
+        Some(self.downstreams.remove(&mut self.entries[id.0].downstreams, record))
+    }
+
+    /// Adds or replaces the face's record. `claim` tells who pays if the entry has another.
+    #[inline]
+    pub fn set_upstream(
         &mut self,
         id: EntryId,
-        matches: impl Fn(&Downstream) -> bool,
-    ) -> Option<Downstream> {
-        let downstream = self.downstreams.take(&mut self.entries[id.0].downstreams, matches)?;
-        let units = units_of(downstream.stored.buf.len());
-        self.units -= units;
-        self.face_units[self.face_place(downstream.face)] -= units as u32;
-        Some(downstream)
-    }
-
-    /// Adds or replaces the face's record. `None` if there is no room.
-    #[inline]
-    pub fn set_upstream(&mut self, id: EntryId, upstream: Upstream) -> Option<()> {
-        self.remove_upstream(id, |old| old.face == upstream.face);
-        let first = &mut self.entries[id.0].upstreams;
-        if *first != NIL {
-            self.extra_upstreams =
-                Some(self.extra_upstreams + 1).filter(|&extra| extra <= 3 * self.limits.units)?;
-        }
-        self.upstreams.push(first, upstream)
+        upstream: Upstream,
+        claim: impl FnOnce() -> Claim,
+    ) -> Result<(), Counter> {
+        self.upstreams.set(&mut self.entries[id.0].upstreams, upstream, claim)
     }
 
     #[inline]
-    pub fn remove_upstream(&mut self, id: EntryId, matches: impl Fn(&Upstream) -> bool) -> bool {
-        let first = &mut self.entries[id.0].upstreams;
-        let is_removed = self.upstreams.take(first, matches).is_some();
-        self.extra_upstreams -= usize::from(is_removed && *first != NIL);
-        is_removed
+    pub fn remove_upstreams(&mut self, id: EntryId, matches: impl Fn(&Upstream) -> bool) {
+        self.upstreams.remove(&mut self.entries[id.0].upstreams, matches);
     }
 
     /// Whether [`Self::step_expiry`] has anything to do.
