@@ -16,6 +16,7 @@ use super::settings::Settings;
 use crate::config::Config;
 use crate::config::size::Size;
 use crate::report::shell_word;
+use crate::runtime::listen::descriptors;
 use crate::runtime::watchdog::Watchdog;
 use crate::runtime::{Handle, Router};
 
@@ -38,6 +39,9 @@ pub fn run(Args { settings }: Args) -> Result<()> {
     let config = settings.load()?;
     let logger = Logger::start(config.log);
     let router = Router::start(&config)?;
+    if let Some(shortage) = descriptors::shortage(&config, descriptors::limit()) {
+        tracing::warn!("{shortage}; {}", descriptors::remedy(&config));
+    }
     announce(&router);
     notify(&[NotifyState::Ready, NotifyState::Status("forwarding")]);
     let reloads = start_reloader(settings, config, router.handle.clone(), logger.clone())?;

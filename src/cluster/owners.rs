@@ -15,14 +15,49 @@ pub fn slot_of(public_hash: u64) -> usize {
     usize::from((public_hash >> 32) as u16)
 }
 
-/// Which of `members`, each a canonical address and a weight, owns a slot.
-pub fn winner(members: &[(String, f64)], slot: usize) -> Option<usize> {
-    let score = |(address, weight): &(String, f64)| {
-        let draw =
-            ((xxh3_64_with_seed(address.as_bytes(), slot as u64) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
-        -weight / draw.ln()
-    };
-    members.iter().map(score).enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).map(|(at, _)| at)
+/// A member's canonical address and its weight.
+pub type Weighted = (String, f64);
+
+fn score((address, weight): &Weighted, slot: usize) -> f64 {
+    let draw =
+        ((xxh3_64_with_seed(address.as_bytes(), slot as u64) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
+    -weight / draw.ln()
+}
+
+/// The highest score wins, and of equal ones the later member's.
+fn best(scores: impl Iterator<Item = (usize, f64)>) -> Option<(usize, f64)> {
+    scores.max_by(|a, b| a.1.total_cmp(&b.1).then(a.0.cmp(&b.0)))
+}
+
+/// Which member owns each slot. The winning scores are kept, so a member that joins is scored once for each slot,
+/// and one that leaves costs a new contest only for its own slots.
+#[derive(Default)]
+pub struct Winners {
+    members: Vec<Weighted>,
+    /// By slot, a place in `members` and its score.
+    slots: Vec<Option<(usize, f64)>>,
+}
+
+impl Winners {
+    /// Members that stay must keep their order.
+    pub fn change_to(&mut self, members: Vec<Weighted>) {
+        let moved: Vec<_> =
+            self.members.iter().map(|old| members.iter().position(|new| new == old)).collect();
+        let everyone: Vec<_> = (0..members.len()).collect();
+        let joined: Vec<_> = everyone.iter().copied().filter(|&at| !moved.contains(&Some(at))).collect();
+        self.slots.resize(SLOTS, None);
+        for (slot, winner) in self.slots.iter_mut().enumerate() {
+            let holder = winner.and_then(|(at, score)| Some((moved[at]?, score)));
+            let rivals = if holder.is_some() { &joined } else { &everyone };
+            *winner = best(rivals.iter().map(|&at| (at, score(&members[at], slot))).chain(holder));
+        }
+        self.members = members;
+    }
+
+    /// A place among the members last given.
+    pub fn of(&self, slot: usize) -> Option<usize> {
+        Some(self.slots.get(slot).copied()??.0)
+    }
 }
 
 /// The face to each slot's owner. The control thread writes it, and a worker may see a change half made, which costs
@@ -69,15 +104,32 @@ mod tests {
         (1..).zip(weights).map(|(host, &weight)| (format!("udp4://192.0.2.{host}:6363"), weight)).collect()
     }
 
+    fn winner(members: &[Weighted], slot: usize) -> Option<usize> {
+        best(members.iter().map(|member| score(member, slot)).enumerate()).map(|(at, _)| at)
+    }
+
+    #[test]
+    fn owners_do_not_depend_on_the_changes_that_came_before() {
+        let (mut winners, mut rng) = (Winners::default(), fastrand::Rng::with_seed(1));
+        for round in 0..12 {
+            let mut up = members(&[1.0, 1.0, 2.0, 0.5, 1.0, rng.u8(1..4).into()]);
+            up.retain(|_| round != 5 && rng.u8(..3) > 0);
+            winners.change_to(up.clone());
+            assert!((0..SLOTS).all(|slot| winners.of(slot) == winner(&up, slot)), "round {round}");
+        }
+    }
+
     #[test]
     fn owners_are_those_of_the_published_vectors() {
         let rows =
             include_str!("../../tests/vectors/owners.tsv").lines().filter(|line| !line.starts_with('#'));
         let members = members(&[1.0, 1.0, 2.0, 0.5]);
+        let mut winners = Winners::default();
+        winners.change_to(members.clone());
         let check = |row: &str| {
             let uri = row.split('\t').next().unwrap();
             let hash = Segment::of(&name(uri), 8).public_hash();
-            let owner = &members[winner(&members, slot_of(hash)).unwrap()].0;
+            let owner = &members[winners.of(slot_of(hash)).unwrap()].0;
             assert_eq!(row, format!("{uri}\t{hash:016x}\t{}\t{owner}", slot_of(hash)));
         };
         assert_eq!(rows.map(check).count(), 16);

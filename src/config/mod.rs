@@ -59,6 +59,8 @@ pub struct Listen {
     pub udp: Option<Vec<Text<Address>>>,
     pub tcp: Option<Vec<Text<Address>>>,
     pub tcp_management: bool,
+    /// Whether every face that may manage may also capture.
+    pub capture_by_anyone: bool,
 }
 
 impl Default for Listen {
@@ -72,6 +74,7 @@ impl Default for Listen {
             udp: None,
             tcp: None,
             tcp_management: true,
+            capture_by_anyone: false,
         }
     }
 }
@@ -197,6 +200,8 @@ pub struct Limits {
     pub reassembly: Size,
     pub send_queue: Size,
     pub send_queues: Size,
+    /// The regions of all memif clients.
+    pub memif: Size,
 }
 
 impl Limits {
@@ -225,6 +230,7 @@ impl Default for Limits {
             reassembly: Size(8 << 20),
             send_queue: Size(8 << 20),
             send_queues: Size(256 << 20),
+            memif: Size(2 << 30),
         }
     }
 }

@@ -1,9 +1,10 @@
-//! Free memory, huge pages and the limit on locked memory.
+//! Free memory, huge pages and the limits on locked memory and open files.
 
 use super::Exam;
 use crate::config::DpdkPort;
 use crate::config::size::Size;
 use crate::runtime::budget::{dpdk_bytes, pool_bytes};
+use crate::runtime::listen::descriptors;
 
 const PAGE_BYTES: u64 = 2 << 20;
 const PAGES: &str = "hugepages/hugepages-2048kB";
@@ -30,6 +31,18 @@ impl Exam<'_> {
         nodes.dedup();
         nodes.into_iter().for_each(|node| self.huge_pages(Some(node), false));
         self.memlock();
+    }
+
+    /// The router raises its soft limit to the hard one, so only that matters.
+    pub(super) fn open_files(&mut self) {
+        let limits = self.machine.text("proc/self/limits").unwrap_or_default();
+        let hard =
+            limits.lines().find_map(|line| line.strip_prefix("Max open files")?.split_whitespace().nth(1));
+        let Some(limit) = hard.and_then(|limit| limit.parse().ok()) else { return };
+        match descriptors::shortage(self.config, limit) {
+            Some(shortage) => self.advise("open files", shortage, descriptors::remedy(self.config)),
+            None => self.ok("open files", format!("the limit of {limit} is enough for limits.faces")),
+        }
     }
 
     fn huge_pages(&mut self, node: Option<u64>, with_cache: bool) {

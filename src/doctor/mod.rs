@@ -67,6 +67,7 @@ impl Exam<'_> {
 pub fn examine(machine: &Machine, config: &Config, plan: &[ThreadPlan]) -> Vec<Finding> {
     let mut exam = Exam { machine, config, plan, findings: Vec::new() };
     exam.memory();
+    exam.open_files();
     exam.cores();
     exam.network();
     exam.drives();

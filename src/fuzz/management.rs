@@ -14,7 +14,7 @@ use crate::mgmt::status::Status;
 use crate::mgmt::{CacheSettings, Host, Management, Notice, Request};
 use crate::time::Time;
 use crate::wire::data::Data;
-use crate::wire::interest::InterestBuilder;
+use crate::wire::interest::{Interest, InterestBuilder};
 use crate::wire::name::GENERIC;
 use crate::wire::tlv::Writer;
 use crate::wire::uri;
@@ -165,14 +165,28 @@ pub fn management(input: &[u8]) {
     let mut management = Management::new(Rib::new(Routes::shared(16, 1), 16), 1000);
     let senders = [(); 3].map(|()| host.open(None, Persistency::OnDemand).unwrap());
     while !choices.0.is_empty() {
-        management.on_interest(&request(&mut choices), senders[choices.below(3)], &mut host, now);
+        let packet = request(&mut choices);
+        if let Ok(interest) = Interest::parse(&packet) {
+            management.on_interest(
+                interest.name.span.of(&packet),
+                4000,
+                senders[choices.below(3)],
+                &mut host,
+                now,
+            );
+        }
         for notice in std::mem::take(&mut host.notices) {
             management.on_notice(notice, &mut host, now);
         }
         now = now.after_ms(choices.below(4) as u64);
         management.tick(now);
         management.rib.publish();
-        assert!(management.take_replies().iter().all(|reply| Data::parse(reply).is_ok()));
+        assert!(
+            management
+                .take_replies()
+                .iter()
+                .all(|(to, reply)| senders.contains(to) && Data::parse(reply).is_ok())
+        );
         let mut hops = NextHops::new();
         management.rib.read(|routes| routes.next_hops(&choices.name(), &mut hops));
         assert!(

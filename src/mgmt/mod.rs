@@ -17,6 +17,7 @@ use std::collections::BTreeMap;
 use self::codec::{Parameters, Response};
 use self::face_info::{FaceEvent, FaceInfo, Persistency};
 use self::publisher::Publisher;
+pub use self::publisher::snapshot_bytes;
 use self::rib::Rib;
 use self::status::Status;
 use crate::face::address::Remote;
@@ -24,7 +25,6 @@ use crate::forward::faces::{FaceId, FaceTable};
 use crate::forward::strategy::Strategy;
 use crate::time::Time;
 use crate::wire::ccnx;
-use crate::wire::interest::Interest;
 use crate::wire::name::{self, LOCALHOST, MANAGEMENT};
 use crate::wire::tlv::{Reader, Writer};
 
@@ -118,17 +118,18 @@ impl Management {
             .for_each(|&(prefix, strategy)| rib.set_strategy(prefix, strategy).expect(fits));
         let cache = CacheSettings { max_chunks: None, admits: true, serves: true };
         Self {
+            publisher: Publisher::new(snapshot_bytes(rib.limit())),
             rib,
             chunk_type: ccnx::DEFAULT_CHUNK_TYPE,
             cache,
-            publisher: Publisher::default(),
             started_unix_ms: crate::time::unix_ms(),
             idle_timeout_ms,
         }
     }
 
-    /// Data packets to send. Publish the RIB first, so that a route works by the time its reply arrives.
-    pub fn take_replies(&mut self) -> Vec<Vec<u8>> {
+    /// Data packets to send, each with the only face that may have it. Publish the RIB first, so that a route works
+    /// by the time its reply arrives.
+    pub fn take_replies(&mut self) -> Vec<(FaceId, Vec<u8>)> {
         std::mem::take(&mut self.publisher.outbox)
     }
 
@@ -137,12 +138,21 @@ impl Management {
         self.publisher.expire(now);
     }
 
-    pub fn on_interest(&mut self, packet: &[u8], from: FaceId, host: &mut impl Host, now: Time) {
-        let Ok(interest) = Interest::parse(packet) else { return };
-        let name = interest.name.span.of(packet);
+    pub fn on_interest(
+        &mut self,
+        name: &[u8],
+        lifetime_ms: u64,
+        from: FaceId,
+        host: &mut impl Host,
+        now: Time,
+    ) {
         let Some(rest) = name.strip_prefix(MANAGEMENT) else { return };
         if !host.faces().get(&from).is_some_and(|face| face.may_manage) {
-            return self.respond(name, &Response::error(403, "Management is not allowed on this face"));
+            return self.publisher.respond(
+                from,
+                name,
+                &Response::error(403, "Management is not allowed on this face"),
+            );
         }
         let parts: Vec<_> = Reader::new(rest).take(3).collect();
         let word = |at: usize| {
@@ -150,7 +160,7 @@ impl Management {
         };
         let (topic, argument) = ((word(0), word(1)), parts.get(2).map(|part| part.value()));
         if topic == ("faces", "events") {
-            return self.publisher.on_event_interest(name, now.after_ms(interest.lifetime_ms.into()), now);
+            return self.publisher.on_event_interest(from, name, now.after_ms(lifetime_ms), now);
         }
         if let Some(command) = commands::find(topic) {
             let parameters =
@@ -162,12 +172,15 @@ impl Management {
                 },
                 None => Some(Response::error(400, "Malformed command")),
             };
-            return response.into_iter().for_each(|response| self.respond(name, &response));
+            if let Some(response) = response {
+                self.publisher.respond(from, name, &response);
+            }
+            return;
         }
-        if !self.publisher.on_segment_interest(name, now) {
+        if !self.publisher.on_segment_interest(from, name, now) {
             match self.dataset(topic, argument, from, host, now) {
-                Ok(content) => self.publisher.publish(name, content, now),
-                Err(response) => self.publisher.refuse_dataset(name, &response),
+                Ok(content) => self.publisher.publish(from, name, content, topic == ("h2c", "capture"), now),
+                Err(response) => self.publisher.refuse_dataset(from, name, &response),
             }
         }
     }
@@ -177,26 +190,27 @@ impl Management {
             Notice::Face(event, info) => {
                 if event == FaceEvent::Destroyed {
                     self.rib.remove_face(info.id);
+                    self.publisher.remove_face(info.id);
                 }
                 self.publisher.notify(&info.encode_event(event, host.table()), now);
             }
             Notice::Created(request, result) => {
                 let response = result.and_then(|face| commands::finish_create(face, &request, host));
-                self.respond(&request.name, &response.unwrap_or_else(|refusal| refusal));
+                self.respond(&request, &response.unwrap_or_else(|refusal| refusal));
             }
             Notice::Erased(request, result) => {
                 let body = |count: usize| {
                     Parameters::named(request.parameters.name()).with(codec::COUNT, count as u64)
                 };
                 self.respond(
-                    &request.name,
+                    &request,
                     &result.map_or_else(|refusal| refusal, |count| Response::ok(body(count))),
                 );
             }
         }
     }
 
-    fn respond(&mut self, name: &[u8], response: &Response) {
-        self.publisher.respond(name, response);
+    fn respond(&mut self, request: &Request, response: &Response) {
+        self.publisher.respond(request.from, &request.name, response);
     }
 }

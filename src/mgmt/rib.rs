@@ -16,6 +16,18 @@ use crate::wire::name;
 
 type Prefix = Arc<[u8]>;
 
+/// A name is held here, in both copies of the FIB, and in the change on its way to the second.
+pub const NAME_COPIES: usize = 4;
+/// The room for the prefixes of all strategy choices.
+pub const STRATEGY_NAME_BYTES: usize = 64 * MAX_STRATEGY_CHOICES;
+/// Removals are published early once so many bytes of them are waiting.
+const MAX_UNPUBLISHED_BYTES: usize = 1 << 20;
+
+/// The room for the prefixes of so many routes.
+pub fn route_name_bytes(routes: usize) -> usize {
+    (1 << 20) + 128 * routes
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
     pub face: FaceId,
@@ -75,6 +87,9 @@ pub struct Rib {
     strategies: BTreeMap<Vec<u8>, Strategy>,
     len: usize,
     limit: usize,
+    route_name_bytes: usize,
+    strategy_name_bytes: usize,
+    unpublished_bytes: usize,
     writer: RoutesWriter,
     has_new_hops: bool,
 }
@@ -90,12 +105,28 @@ impl Rib {
     /// `writer` was made for `limit` entries.
     pub fn new(writer: RoutesWriter, limit: usize) -> Self {
         let (entries, by_face, expiries, strategies) = Default::default();
-        Self { entries, by_face, expiries, strategies, len: 0, limit, writer, has_new_hops: false }
+        Self {
+            entries,
+            by_face,
+            expiries,
+            strategies,
+            len: 0,
+            limit,
+            route_name_bytes: 0,
+            strategy_name_bytes: 0,
+            unpublished_bytes: 0,
+            writer,
+            has_new_hops: false,
+        }
     }
 
     /// Routes and direct next hops.
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit
     }
 
     pub fn prefixes(&self) -> usize {
@@ -104,8 +135,20 @@ impl Rib {
 
     /// Shows the workers every change so far. True if any added a next hop.
     pub fn publish(&mut self) -> bool {
-        self.writer.flush();
+        self.flush();
         std::mem::take(&mut self.has_new_hops)
+    }
+
+    fn flush(&mut self) {
+        self.writer.flush();
+        self.unpublished_bytes = 0;
+    }
+
+    /// One closed face can change every entry, and many can close at once.
+    fn flush_if_large(&mut self) {
+        if self.unpublished_bytes > MAX_UNPUBLISHED_BYTES {
+            self.flush();
+        }
     }
 
     /// Reads the FIB as of the last [`Self::publish`].
@@ -170,6 +213,7 @@ impl Rib {
                 entry.routes.retain(|route| route.face != face);
                 entry.edits.retain(|edit| edit.0 != face);
             });
+            self.flush_if_large();
         }
     }
 
@@ -182,6 +226,7 @@ impl Rib {
             self.change(&prefix, |entry| {
                 entry.routes.retain(|route| route.expiry.is_none_or(|expiry| expiry > now))
             });
+            self.flush_if_large();
         }
     }
 
@@ -197,6 +242,9 @@ impl Rib {
                 503,
                 format!("The limit of {} routes is reached (limits.routes)", self.limit),
             )),
+            None if self.route_name_bytes + prefix.len() > route_name_bytes(self.limit) => {
+                Err(Response::error(503, "The memory for the routes' prefixes is used up (limits.routes)"))
+            }
             _ => Ok(()),
         }
     }
@@ -206,6 +254,9 @@ impl Rib {
         let (prefix, mut entry) =
             self.entries.remove_entry(prefix).unwrap_or_else(|| (prefix.into(), Entry::default()));
         self.len -= entry.len();
+        if entry.len() > 0 {
+            self.route_name_bytes -= prefix.len();
+        }
         for face in entry.faces() {
             self.by_face.get_mut(&face).map(|prefixes| prefixes.remove(&prefix));
         }
@@ -217,12 +268,16 @@ impl Rib {
 
         edit(&mut entry);
         entry.edits.retain(|edit| edit.1.is_some() || !entry.routes.is_empty());
+        entry.routes.shrink_to_fit();
+        entry.edits.shrink_to_fit();
 
         self.len += entry.len();
+        self.unpublished_bytes += size_of::<Change>() + prefix.len() + entry.len() * size_of::<Hop>();
         entry.faces().for_each(|face| _ = self.by_face.entry(face).or_default().insert(prefix.clone()));
         self.expiries.extend(entry.routes.iter().filter_map(|route| Some((route.expiry?, prefix.clone()))));
         self.writer.append(Change::Fib(prefix[..].into(), (entry.len() > 0).then(|| entry.to_fib())));
         if entry.len() > 0 {
+            self.route_name_bytes += prefix.len();
             self.entries.insert(prefix, entry);
         }
     }
@@ -237,11 +292,17 @@ impl Rib {
 
     pub fn set_strategy(&mut self, prefix: &[u8], strategy: Strategy) -> Result<(), Response> {
         check_depth(prefix)?;
-        if self.strategies.len() >= MAX_STRATEGY_CHOICES && !self.strategies.contains_key(prefix) {
-            return Err(Response::error(
-                503,
-                format!("The limit of {MAX_STRATEGY_CHOICES} strategy choices is reached"),
-            ));
+        if !self.strategies.contains_key(prefix) {
+            if self.strategies.len() >= MAX_STRATEGY_CHOICES {
+                return Err(Response::error(
+                    503,
+                    format!("The limit of {MAX_STRATEGY_CHOICES} strategy choices is reached"),
+                ));
+            }
+            if self.strategy_name_bytes + prefix.len() > STRATEGY_NAME_BYTES {
+                return Err(Response::error(503, "The memory for the strategy choices' prefixes is used up"));
+            }
+            self.strategy_name_bytes += prefix.len();
         }
         self.strategies.insert(prefix.to_vec(), strategy);
         // A lookup that finds nothing means the default, which saves most Interests a probe.
@@ -251,7 +312,9 @@ impl Rib {
     }
 
     pub fn unset_strategy(&mut self, prefix: &[u8]) {
-        self.strategies.remove(prefix);
+        if self.strategies.remove(prefix).is_some() {
+            self.strategy_name_bytes -= prefix.len();
+        }
         self.writer.append(Change::Strategy(prefix.into(), None));
     }
 }

@@ -1,8 +1,25 @@
 //! The memory that a configuration takes.
 
+use super::captures;
 use super::roles::TRANSIT_POOL_BYTES;
 use crate::config::{Config, DpdkPort};
+use crate::forward::routes::MAX_STRATEGY_CHOICES;
+use crate::mgmt::rib::{NAME_COPIES, STRATEGY_NAME_BYTES, route_name_bytes};
+use crate::mgmt::snapshot_bytes;
 use crate::store::StoreConfig;
+
+/// Code, and the control thread's own tables and queues.
+const PROGRAM_BYTES: usize = 24 << 20;
+/// A stack, rings, and tables that are rounded up to huge pages.
+const THREAD_BYTES: usize = 8 << 20;
+/// A stream's receive buffer, the first step of its send queue, and its entries in tables.
+const FACE_BYTES: usize = 140 << 10;
+/// Without its prefix.
+const STRATEGY_CHOICE_BYTES: usize = 256;
+/// What a dataset says of a route, besides its prefix.
+const LISTED_ROUTE_BYTES: usize = 64;
+/// The control thread's pool.
+const REPLY_BYTES: usize = 64 << 20;
 
 #[derive(Debug, serde::Serialize)]
 pub struct Item {
@@ -26,6 +43,30 @@ pub fn dpdk_bytes(config: &Config, is_counted: impl Fn(&DpdkPort) -> bool) -> u6
             port.memory_bytes(<[u16; 2]>::from(config.threads.users_of(port)).iter().sum::<u16>().into())
         })
         .sum()
+}
+
+/// What faces and management can be made to take.
+fn for_peers(config: &Config) -> [(&'static str, u64, bool); 7] {
+    let (limits, threads) = (&config.limits, &config.threads);
+    let names = route_name_bytes(limits.routes);
+    // The newest dataset is made before older ones are dropped.
+    let largest_dataset = (names + limits.routes * LISTED_ROUTE_BYTES).max(2 * STRATEGY_NAME_BYTES);
+    let items = [
+        (
+            "the program and its threads",
+            PROGRAM_BYTES + (threads.workers + threads.receivers) as usize * THREAD_BYTES,
+        ),
+        ("limits.faces", limits.faces * FACE_BYTES),
+        ("limits.memif", if config.listen.memif.is_some() { limits.memif.0 as usize } else { 0 }),
+        ("the routes' prefixes", NAME_COPIES * names),
+        (
+            "strategy choices",
+            MAX_STRATEGY_CHOICES * STRATEGY_CHOICE_BYTES + NAME_COPIES * STRATEGY_NAME_BYTES,
+        ),
+        ("management's datasets and replies", snapshot_bytes(limits.routes) + largest_dataset + REPLY_BYTES),
+        ("captures", captures::MOST_BYTES),
+    ];
+    items.map(|(purpose, bytes)| (purpose, bytes as u64, false))
 }
 
 /// `ssd_bytes` is the size of all drives together. The indices are for chunks of 4 KiB.
@@ -54,6 +95,6 @@ pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
     ];
     let tables =
         limits.tables().map(|(setting, entries, bytes_each)| (setting, (entries * bytes_each) as u64, false));
-    let items = items.into_iter().chain(tables).filter(|item| item.1 > 0);
+    let items = items.into_iter().chain(tables).chain(for_peers(config)).filter(|item| item.1 > 0);
     items.map(|(purpose, bytes, is_taken_at_start)| Item { purpose, bytes, is_taken_at_start }).collect()
 }

@@ -10,6 +10,7 @@ use crate::mgmt::codec::Response;
 
 const MAX_READERS: usize = 8;
 const BUFFER_BYTES: usize = 8 << 20;
+pub const MOST_BYTES: usize = MAX_READERS * BUFFER_BYTES;
 
 struct Reader {
     faces: Vec<FaceId>,

@@ -61,14 +61,17 @@ impl Control {
         let (plant, rib) = (&mut self.plant, &mut self.management.rib);
         self.configured.change_to(config, &mut plant.faces, rib, &plant.shared.faces)?;
         self.members.configure(&config.cluster, plant);
-        plant.status.members = self.members.status();
         Ok(())
     }
 
     /// An errand is answered only once its changes have reached the workers.
     fn run_errand(&mut self, errand: Errand) {
         match errand {
-            Errand::Status(reply) => _ = reply.send(self.management.status(&mut self.plant)),
+            Errand::Status(reply) => {
+                _ = reply.send(
+                    self.management.status(&mut Managed { plant: &mut self.plant, members: &self.members }),
+                )
+            }
             Errand::Reload(config, reply) => {
                 let result = config.and_then(|config| self.configure(&config));
                 self.plant.status.is_config_refused = result.is_err();
@@ -105,7 +108,6 @@ impl Control {
                 self.plant.faces.tick(now);
                 self.read_reports(now);
                 self.members.tick(&mut self.plant, &mut self.pool, now);
-                self.plant.status.members = self.members.status();
             }
             if now >= self.plant.faces.next_link_check {
                 self.plant.faces.check_links(now);
@@ -116,17 +118,22 @@ impl Control {
             self.management.tick(now);
             self.read_reports(now);
             for (interest, from) in shared.requests.take_turn() {
-                let fields = Interest::parse(&interest);
-                if let Some(probe) =
-                    fields.ok().and_then(|fields| Probe::decode(fields.name.span.of(&interest)))
-                {
+                let Ok(fields) = Interest::parse(&interest) else { continue };
+                let name = fields.name.span.of(&interest);
+                if let Some(probe) = Probe::decode(name) {
                     self.members.on_probe(probe, from, &self.plant, &mut self.pool, now);
                     continue;
                 }
                 let sent = &shared.faces.usage(0, FaceId::MANAGEMENT).sent;
                 sent.interests.add(1);
                 sent.bytes.add(interest.len() as u64);
-                self.management.on_interest(&interest, from, &mut self.plant, now);
+                self.management.on_interest(
+                    name,
+                    fields.lifetime_ms.into(),
+                    from,
+                    &mut Managed { plant: &mut self.plant, members: &self.members },
+                    now,
+                );
                 self.read_reports(now);
             }
             while let Ok(errand) = self.errands.try_recv() {
@@ -135,7 +142,9 @@ impl Control {
             self.plant.drives.poll(now, &mut self.plant.faces.notices);
             self.read_reports(now);
             self.publish();
-            self.management.take_replies().iter().for_each(|reply| self.send(reply, now));
+            for (to, reply) in self.management.take_replies() {
+                self.send(&reply, to, now);
+            }
         }
     }
 
@@ -150,11 +159,15 @@ impl Control {
             }
         }
         for notice in std::mem::take(&mut self.plant.faces.notices) {
-            self.management.on_notice(notice, &mut self.plant, now);
+            self.management.on_notice(
+                notice,
+                &mut Managed { plant: &mut self.plant, members: &self.members },
+                now,
+            );
         }
     }
 
-    fn send(&mut self, data: &[u8], now: Time) {
+    fn send(&mut self, data: &[u8], to: FaceId, now: Time) {
         let shared = &self.plant.shared;
         let fields = LinkFields { no_cache: true, ..LinkFields::default() };
         let face = shared.faces.get(FaceId::MANAGEMENT).expect("it is built in");
@@ -164,7 +177,9 @@ impl Control {
             .ok_or(Counter::NoBuffer)
             .and_then(|buf| Packet::decode(buf, &fields, face, now))
         {
-            Ok(packet) => {
+            Ok(mut packet) => {
+                // No other face's Interest may take it.
+                packet.fields.next_hop_face = to.0;
                 let received = &shared.faces.usage(0, face.id).received;
                 received.data.add(1);
                 received.bytes.add(data.len() as u64);
@@ -175,76 +190,94 @@ impl Control {
     }
 }
 
-impl Host for Plant {
+/// The router, lent to management for one call.
+struct Managed<'a> {
+    plant: &'a mut Plant,
+    members: &'a Members,
+}
+
+impl Host for Managed<'_> {
     fn table(&self) -> &FaceTable {
-        &self.shared.faces
+        &self.plant.shared.faces
     }
 
     fn faces(&self) -> &BTreeMap<FaceId, FaceInfo> {
-        &self.faces.register
+        &self.plant.faces.register
     }
 
     fn channels(&self) -> Vec<String> {
-        self.faces.channels()
+        self.plant.faces.channels()
     }
 
     fn find_face(&self, remote: Remote, local: Option<&str>) -> Option<FaceId> {
-        self.faces.find(remote, local)
+        self.plant.faces.find(remote, local)
     }
 
     fn create_face(&mut self, remote: Remote, persistency: Persistency, request: Request) {
-        self.faces.create(remote, persistency, request, Time::now());
+        self.plant.faces.create(remote, persistency, request, Time::now());
     }
 
     fn set_persistency(&mut self, face: FaceId, persistency: Persistency) {
-        self.faces.set_persistency(face, persistency);
+        self.plant.faces.set_persistency(face, persistency);
     }
 
     fn destroy_face(&mut self, face: FaceId) {
-        self.faces.destroy(face);
+        self.plant.faces.destroy(face);
     }
 
     fn configure_cache(&mut self, CacheSettings { max_chunks, admits, serves }: CacheSettings) {
-        let workers = self.shared.workers.len() as u64;
+        let workers = self.plant.shared.workers.len() as u64;
         let share = |worker: usize| {
             max_chunks
                 .map_or(u64::MAX, |total| total / workers + u64::from((worker as u64) < total % workers))
         };
-        self.shared.order_all(|worker| Order::Cache { max_chunks: share(worker) as usize, admits, serves });
+        self.plant.shared.order_all(|worker| Order::Cache {
+            max_chunks: share(worker) as usize,
+            admits,
+            serves,
+        });
     }
 
     fn erase(&mut self, prefix: &[u8], limit: usize, request: Request) {
-        self.drives.erase(prefix, limit, request, &mut self.faces.notices);
+        self.plant.drives.erase(prefix, limit, request, &mut self.plant.faces.notices);
     }
 
     fn ssd_operations(&mut self) -> String {
-        self.shared.ssd_tap.drain(Time::now())
+        self.plant.shared.ssd_tap.drain(Time::now())
     }
 
     fn capture(&mut self, reader: FaceId, faces: Vec<FaceId>) -> Result<Vec<u8>, Response> {
-        self.captures.read(reader, faces, &self.shared)
+        if !self.plant.faces.may_capture(reader) {
+            return Err(Response::error(
+                403,
+                "Capture needs root, the router's user or listen.unix_group, on the Unix socket (see listen.capture_by_anyone)",
+            ));
+        }
+        self.plant.captures.read(reader, faces, &self.plant.shared)
     }
 
     fn status(&mut self) -> Status {
-        self.shared.call_roll();
-        let threads = self.status.threads.iter().zip(&self.shared.threads);
+        self.plant.shared.call_roll();
+        let threads = self.plant.status.threads.iter().zip(&self.plant.shared.threads);
         Status {
             threads: threads
                 .map(|(thread, post)| ThreadStatus { busy_us: post.busy_us.get(), ..thread.clone() })
                 .collect(),
-            uptime_ms: Time::now().ms_since(self.started),
-            faces: self.faces.register.range(FaceId::FIRST..).count() as u64,
-            drives: self.drives.status(),
-            ports: self.faces.card_status(),
-            others: Totals::new(|counter| self.shared.beside_workers(counter)),
-            totals: Totals::new(|counter| self.shared.total(counter)),
+            uptime_ms: Time::now().ms_since(self.plant.started),
+            faces: self.plant.faces.register.range(FaceId::FIRST..).count() as u64,
+            members: self.members.status(),
+            drives: self.plant.drives.status(),
+            ports: self.plant.faces.card_status(),
+            others: Totals::new(|counter| self.plant.shared.beside_workers(counter)),
+            totals: Totals::new(|counter| self.plant.shared.total(counter)),
             workers: self
+                .plant
                 .shared
                 .workers
                 .iter()
                 .map(|worker| Totals::new(|counter| worker.counters.get(counter)))
                 .collect(),
-            ..self.status.clone()
+            ..self.plant.status.clone()
         }
     }
 }

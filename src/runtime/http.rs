@@ -1,24 +1,25 @@
-//! Serves the metrics over HTTP from one thread. Every connection has a deadline, and the oldest makes way for a
-//! new one, so no client can keep Prometheus out.
+//! Serves the metrics over HTTP from one thread. Every connection has a deadline, and the oldest of the address
+//! that has most makes way for a new one, so no client can keep Prometheus out.
 
 use std::collections::VecDeque;
 use std::io::{ErrorKind, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{IpAddr, TcpListener, TcpStream};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::handle::Handle;
+use super::listen::descriptors;
 use super::shared::Phase;
 use crate::mgmt::metrics;
 
-const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_BYTES: usize = 8192;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 struct Client {
     stream: TcpStream,
+    address: IpAddr,
     deadline: Instant,
     request: Vec<u8>,
     /// What is left to send, once the request is whole.
@@ -72,6 +73,15 @@ impl Client {
     }
 }
 
+/// Leaves room for one more.
+fn make_room(clients: &mut VecDeque<Client>) {
+    while clients.len() >= descriptors::metrics_clients(descriptors::limit()) {
+        let held = |at: &usize| clients.iter().filter(|other| other.address == clients[*at].address).count();
+        let oldest = (0..clients.len()).rev().max_by_key(held);
+        clients.remove(oldest.unwrap_or(0));
+    }
+}
+
 /// `listener` does not block. Returns once the router has halted.
 pub fn serve(listener: &TcpListener, handle: &Handle) {
     let mut clients = VecDeque::<Client>::new();
@@ -84,11 +94,15 @@ pub fn serve(listener: &TcpListener, handle: &Handle) {
         let _ = poll(&mut fds, 1000u16);
         drop(fds);
         clients.retain_mut(|client| client.step(handle));
-        match listener.accept().and_then(|(stream, _)| stream.set_nonblocking(true).map(|()| stream)) {
-            Ok(stream) => {
-                clients.drain(..clients.len().saturating_sub(MAX_CLIENTS - 1));
+        match listener
+            .accept()
+            .and_then(|(stream, peer)| stream.set_nonblocking(true).map(|()| (stream, peer)))
+        {
+            Ok((stream, peer)) => {
+                make_room(&mut clients);
                 clients.push_back(Client {
                     stream,
+                    address: peer.ip(),
                     deadline: Instant::now() + PATIENCE,
                     request: Vec::new(),
                     response: None,

@@ -1,19 +1,28 @@
 //! Opens the listening sockets, and finds the default Unix socket.
 
+#[allow(unsafe_code)]
+pub mod caller;
+pub mod descriptors;
+
+use std::collections::HashMap;
 use std::fs::Permissions;
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{Gid, Group, Uid};
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use self::caller::Caller;
 use crate::config::{Address, Listen, Metrics, Text};
 use crate::face::address::{DEFAULT_PORT, Remote};
 use crate::face::memif;
 use crate::face::udp::UdpPort;
+use crate::forward::faces::FaceId;
 
 const NFD_SOCKET: &str = "/run/nfd/nfd.sock";
 const BACKLOG: i32 = 4096;
@@ -31,6 +40,18 @@ pub struct Listener {
     pub uri: String,
     /// The socket's file, removed with the listener.
     file: Option<PathBuf>,
+    /// `listen.unix_group`.
+    pub group: Option<Gid>,
+    /// Who opened each of its stream faces. Some of those may have closed since.
+    pub callers: HashMap<FaceId, Caller>,
+    /// The size of its memif clients' regions.
+    pub mapped_bytes: Arc<AtomicU64>,
+}
+
+impl Listener {
+    fn new(kind: Kind, socket: Socket, uri: String, file: Option<PathBuf>, group: Option<Gid>) -> Self {
+        Self { kind, socket, uri, file, group, callers: HashMap::new(), mapped_bytes: Arc::default() }
+    }
 }
 
 impl Drop for Listener {
@@ -153,7 +174,7 @@ fn open_local(kind: Kind, path: &Path, mode: u32, group: Option<Gid>) -> Result<
         if kind == Kind::Memif { "memif" } else { "unix" },
         file.as_deref().unwrap_or(path).display()
     );
-    let listener = Listener { kind, socket, uri, file };
+    let listener = Listener::new(kind, socket, uri, file, group);
     // Nobody can connect before `listen`, so there is no moment with looser permissions.
     if let Some(file) = &listener.file {
         nix::unistd::chown(file, None, group).context("cannot give it to listen.unix_group")?;
@@ -188,5 +209,5 @@ fn listen_tcp(address: SocketAddr) -> std::io::Result<Socket> {
 fn open_tcp(address: SocketAddr) -> std::io::Result<Listener> {
     let socket = listen_tcp(address)?;
     let uri = Remote::Tcp(socket.local_addr()?.as_socket().unwrap_or(address)).to_string();
-    Ok(Listener { kind: Kind::Tcp, socket, uri, file: None })
+    Ok(Listener::new(Kind::Tcp, socket, uri, None, None))
 }

@@ -22,6 +22,7 @@ use anyhow::{Context, Result, ensure};
 use arrayvec::ArrayVec;
 use memmap2::{MmapOptions, MmapRaw};
 
+use super::Charge;
 use crate::mem::prefetch;
 
 const COOKIE: u32 = 0x03E3_1F20;
@@ -160,6 +161,8 @@ pub struct Channel {
     /// The size of the client's buffers, if we are the client.
     client_buffer_bytes: Option<u32>,
     regions: Vec<MmapRaw>,
+    /// For the regions, so it is dropped after them.
+    pub(super) charge: Option<Charge>,
 }
 
 // SAFETY: the pointers refer to the regions, which move with the channel.
@@ -211,7 +214,8 @@ impl Channel {
         client_buffer_bytes: Option<u32>,
     ) -> Result<Self> {
         let (rx, tx) = (Ring::new(rx, &regions)?, Ring::new(tx, &regions)?);
-        let mut channel = Self { rx, tx, tx_end: 0, tx_published: 0, client_buffer_bytes, regions };
+        let mut channel =
+            Self { rx, tx, tx_end: 0, tx_published: 0, client_buffer_bytes, regions, charge: None };
         channel.set_interrupts(false);
         Ok(channel)
     }

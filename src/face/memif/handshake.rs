@@ -16,6 +16,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use socket2::Socket;
 
+use super::Charge;
 use super::channel::{self, Channel, MAX_LOG2_SLOTS, RingPlace};
 use super::socket::{self, MESSAGE_BYTES};
 
@@ -67,6 +68,8 @@ pub struct Server {
     /// Once connected, the eventfd that the data path signals.
     interrupt: Option<File>,
     regions: Vec<MmapRaw>,
+    /// If set, it limits the regions.
+    pub charge: Option<Charge>,
     from_client: Option<RingPlace>,
     to_client: Option<RingPlace>,
 }
@@ -98,6 +101,7 @@ impl Server {
             is_introduced: false,
             interrupt: None,
             regions: Vec::new(),
+            charge: None,
             from_client: None,
             to_client: None,
         })
@@ -147,7 +151,11 @@ impl Server {
                     usize::from(message.u16(2)) == self.regions.len() && message.u16(2) < MAX_REGIONS;
                 ensure!(is_next, "regions must be numbered in order, up to {MAX_REGIONS}");
                 let file = file.context("a region came without its descriptor")?;
-                self.regions.push(map_region(&file, u64::from_ne_bytes(message.field(4)))?);
+                let region = map_region(&file, u64::from_ne_bytes(message.field(4)))?;
+                if let Some(charge) = &mut self.charge {
+                    charge.add(region.len() as u64)?;
+                }
+                self.regions.push(region);
             }
             (ADD_RING, true) => {
                 ensure!(message.u16(4) == 0, "only one ring each way is supported");
@@ -165,7 +173,8 @@ impl Server {
                 let (from, to) =
                     self.from_client.take().zip(self.to_client.take()).context("a ring is missing")?;
                 self.interrupt = Some(to.interrupt.try_clone()?);
-                let channel = Channel::server(std::mem::take(&mut self.regions), from, to)?;
+                let mut channel = Channel::server(std::mem::take(&mut self.regions), from, to)?;
+                channel.charge = self.charge.take();
                 Message::new(CONNECTED).with(2, OUR_NAME).send(&self.socket, None)?;
                 return Ok(Step::Connected(channel));
             }

@@ -3,11 +3,13 @@
 
 #[allow(unsafe_code)]
 mod channel;
+mod charge;
 pub mod handshake;
 #[allow(unsafe_code)]
 mod socket;
 
 pub use self::channel::{Channel, Refusal};
+pub use self::charge::Charge;
 #[cfg(any(test, fuzzing))]
 pub use self::socket::send;
 pub use self::socket::{connect, listen};

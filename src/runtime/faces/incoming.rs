@@ -3,18 +3,21 @@
 use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 use socket2::Socket;
 
-use super::{Faces, NewFace, Watched};
+use super::{CROWDED_IDLE_DIVISOR, Faces, NewFace, Watched};
 use crate::counters::Counter;
 use crate::face::address::Remote;
-use crate::face::memif::MemifLink;
 use crate::face::memif::handshake::{Server, Step};
+use crate::face::memif::{Charge, MemifLink};
 use crate::face::stream::StreamLink;
 use crate::forward::faces::{FaceId, Flags};
+use crate::forward::origin::Origin;
 use crate::mgmt::face_info::Persistency;
+use crate::runtime::listen::caller::Caller;
+use crate::runtime::listen::descriptors::{PER_MEMIF, Room};
 use crate::runtime::listen::{Kind, Listener};
 use crate::time::Time;
 
@@ -23,6 +26,7 @@ const ACCEPTS_PER_EVENT: usize = 64;
 
 pub struct MemifSession {
     server: Server,
+    caller: Caller,
     local_uri: String,
     face: Option<FaceId>,
     deadline: Time,
@@ -78,12 +82,16 @@ pub(super) fn tcp_face(
 }
 
 impl Faces {
-    pub(super) fn accept(&mut self, token: u64, listener: Listener, now: Time) {
+    pub(super) fn accept(&mut self, token: u64, mut listener: Listener, now: Time) {
+        let (mut room, mut has_refused) = (self.room(&listener), false);
         for _ in 0..ACCEPTS_PER_EVENT {
             match listener.socket.accept() {
                 Ok((socket, peer)) => {
-                    if let Err(error) = self.admit(&listener, socket, peer.as_socket(), now) {
-                        tracing::debug!("a connection to {} failed as it opened: {error:#}", listener.uri);
+                    match self.admit(&mut listener, socket, peer.as_socket(), room.as_mut(), now) {
+                        Ok(had_room) => has_refused |= !had_room,
+                        Err(error) => {
+                            tracing::debug!("a connection to {} failed as it opened: {error:#}", listener.uri)
+                        }
                     }
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
@@ -97,7 +105,69 @@ impl Faces {
                 }
             }
         }
+        if listener.callers.len() > 2 * self.register.len() {
+            listener.callers.retain(|face, _| self.register.contains_key(face));
+        }
         self.watched.insert(token, Watched::Listener(listener));
+        if let Some(room) = room.filter(|_| has_refused) {
+            self.expire_crowding(&room, now);
+        }
+    }
+
+    fn listeners(&self) -> impl Iterator<Item = &Listener> {
+        self.watched.values().filter_map(|watched| match watched {
+            Watched::Listener(listener) => Some(listener),
+            _ => None,
+        })
+    }
+
+    /// `None` while there are plenty of descriptors. `accepting` is not among the watched.
+    fn room(&self, accepting: &Listener) -> Option<Room> {
+        let mut room = Room::if_scarce(self.register.len() + self.watched.len())?;
+        for (face, &caller) in self.listeners().chain([accepting]).flat_map(|listener| &listener.callers) {
+            if self.register.contains_key(face) {
+                room.charge(caller, 1, 0);
+            }
+        }
+        for watched in self.watched.values() {
+            if let Watched::Memif(session) = watched {
+                room.charge(
+                    session.caller,
+                    PER_MEMIF,
+                    if session.face.is_some() { 0 } else { PER_MEMIF - 1 },
+                );
+            }
+        }
+        Some(room)
+    }
+
+    /// Closes the silent connections of remote hosts that may have no more descriptors.
+    fn expire_crowding(&mut self, room: &Room, now: Time) {
+        let patience_ms = self.config.limits.idle_timeout.ms() / CROWDED_IDLE_DIVISOR;
+        let is_silent = |face: &FaceId| {
+            self.register.get(face).is_some_and(|info| {
+                info.persistency == Persistency::OnDemand
+                    && !info.first_flags.has(Flags::LOCAL)
+                    && now.ms_since(self.shared.faces.last_received(*face)) >= patience_ms
+            })
+        };
+        let callers = self.listeners().flat_map(|listener| &listener.callers);
+        let crowding = callers.filter(|&(face, &caller)| is_silent(face) && !room.allows(caller, 1));
+        for face in crowding.map(|(&face, _)| face).collect::<Vec<_>>() {
+            self.destroy(face);
+        }
+    }
+
+    /// For a face that may manage.
+    pub fn may_capture(&self, face: FaceId) -> bool {
+        let is_operators = |watched: &Watched| match watched {
+            Watched::Listener(listener) => {
+                listener.callers.get(&face).is_some_and(|caller| caller.is_operator())
+            }
+            Watched::Memif(session) => session.face == Some(face) && session.caller.is_operator(),
+            _ => false,
+        };
+        self.config.listen.capture_by_anyone || self.watched.values().any(is_operators)
     }
 
     pub(super) fn wake_listeners(&mut self) {
@@ -108,37 +178,54 @@ impl Faces {
         }
     }
 
+    /// False if there were no descriptors to spare for it.
     fn admit(
         &mut self,
-        listener: &Listener,
+        listener: &mut Listener,
         socket: Socket,
         peer: Option<std::net::SocketAddr>,
+        room: Option<&mut Room>,
         now: Time,
-    ) -> Result<()> {
+    ) -> Result<bool> {
+        let caller = match listener.kind {
+            Kind::Tcp => Caller::Host(Origin::of(peer.context("it has no address")?.ip())),
+            Kind::Unix | Kind::Memif => Caller::of_local(&socket, listener.group)?,
+        };
+        if let Some(room) = room {
+            let count = if listener.kind == Kind::Memif { PER_MEMIF } else { 1 };
+            if !room.allows(caller, count) {
+                self.shared.counters.bump(Counter::FaceLimit);
+                return Ok(false);
+            }
+            room.charge(caller, count, count);
+        }
         let face = match (listener.kind, peer) {
             (Kind::Memif, _) if self.watched.len() > self.shared.faces.places() => {
                 self.shared.counters.bump(Counter::FaceLimit);
-                return Ok(());
+                return Ok(true);
             }
             (Kind::Memif, _) => {
-                let server = Server::greet(socket)?;
+                let mut server = Server::greet(socket)?;
+                server.charge = Some(Charge::new(listener.mapped_bytes.clone(), self.config.limits.memif.0));
                 let token = self.watch(&server.socket, EpollFlags::EPOLLIN)?;
                 let session = MemifSession {
                     server,
+                    caller,
                     local_uri: listener.uri.clone(),
                     face: None,
                     deadline: now.after_ms(HANDSHAKE_MS),
                 };
                 self.watched.insert(token, Watched::Memif(session));
-                return Ok(());
+                return Ok(true);
             }
             (Kind::Tcp, Some(peer)) => tcp_face(Some(&socket), peer, Persistency::OnDemand),
-            (Kind::Tcp, None) => anyhow::bail!("it has no address"),
-            (Kind::Unix, _) => local_face(&socket, &listener.uri, Flags::CONGESTION_MARKING),
+            _ => local_face(&socket, &listener.uri, Flags::CONGESTION_MARKING),
         };
         let link = StreamLink::new(socket, &self.budget.of(face.origin()))?;
-        self.open_link(face, Box::new(link), now);
-        Ok(())
+        if let Some(face) = self.open_link(face, Box::new(link), now) {
+            listener.callers.insert(face, caller);
+        }
+        Ok(true)
     }
 
     pub(super) fn step_memif(&mut self, token: u64, mut session: MemifSession, now: Time) {

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use self::lookup::Lookup;
 use super::control::Plant;
 use super::shared::Order;
-use crate::cluster::owners::{SLOTS, winner};
+use crate::cluster::owners::{SLOTS, Winners};
 use crate::cluster::probe::Probe;
 use crate::config::cluster::{Cluster, Host, MAX_MEMBERS};
 use crate::counters::Counter;
@@ -45,6 +45,7 @@ pub struct Members {
     echoes: HashSet<SocketAddr>,
     /// When each face last sent a probe, whether or not we list it.
     probed_at: HashMap<FaceId, Time>,
+    winners: Winners,
     secret: u64,
     digest: u64,
     next_probe: Time,
@@ -69,6 +70,7 @@ impl Default for Members {
             own_port: None,
             echoes: HashSet::new(),
             probed_at: HashMap::new(),
+            winners: Winners::default(),
             secret: crate::mem::secret(),
             digest: 0,
             next_probe: Time(0),
@@ -204,12 +206,10 @@ impl Members {
             }
             (_, true) => return,
             (Some((&address, _)), false) => {
-                {
-                    if self.echoes.insert(address) {
-                        self.relist(plant);
-                    }
-                    return;
-                };
+                if self.echoes.insert(address) {
+                    self.relist(plant);
+                }
+                return;
             }
             (None, false) => send(Probe { is_reply: true, digest: self.digest, ..probe }, from, plant, pool),
         }
@@ -218,7 +218,8 @@ impl Members {
     }
 
     fn share_out(&mut self, plant: &Plant) {
-        if !std::mem::take(&mut self.is_changed) {
+        let is_in_use = !self.settings.members.is_empty();
+        if !std::mem::take(&mut self.is_changed) || !(is_in_use || plant.shared.owners.is_in_use()) {
             return;
         }
         for member in self.members.values_mut() {
@@ -228,8 +229,9 @@ impl Members {
         let mut up: Vec<_> = self.members.values_mut().filter(|member| member.status.is_up).collect();
         let weights: Vec<_> =
             up.iter().map(|member| (member.status.address.clone(), member.status.weight)).collect();
-        plant.shared.owners.set(!self.settings.members.is_empty(), |slot| {
-            let owner = &mut up[winner(&weights, slot)?];
+        self.winners.change_to(weights);
+        plant.shared.owners.set(is_in_use, |slot| {
+            let owner = &mut up[self.winners.of(slot)?];
             owner.status.share += 1.0 / SLOTS as f64;
             owner.face
         });
