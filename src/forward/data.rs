@@ -36,6 +36,8 @@ struct Arrival {
     no_cache: bool,
     /// Set if another member's cache sent it.
     cached: Option<Cached>,
+    /// Management answers each face by itself, since faces differ in what they may see.
+    only_to: Option<FaceId>,
 }
 
 /// The faces that one Data has gone to bare, so that a face with two matching Interests gets it once.
@@ -60,11 +62,15 @@ impl Forwarder {
     pub(super) fn on_data<E: Egress>(&mut self, packet: &Packet, key: Key, cx: &mut Context<'_, E>) {
         self.counters.bump(Counter::DataIn);
         let (data, from, fields) = (&packet.buf, packet.face, &packet.fields);
+        if from != FaceId::MANAGEMENT && packet.name().starts_with(name::MANAGEMENT) {
+            return self.counters.bump(Counter::Scope);
+        }
         let arrival = Arrival {
             from,
             congestion_mark: fields.congestion_mark,
             no_cache: fields.no_cache,
             cached: fields.cached,
+            only_to: (from == FaceId::MANAGEMENT).then_some(FaceId(fields.next_hop_face)),
         };
         let mut served = Served::new();
         let mut keep = None;
@@ -164,6 +170,7 @@ impl Forwarder {
             // What comes from a member's cache answers only what our own cache would.
             let meets = if arrival.cached.is_some() { data::may_serve } else { data::has_digest };
             let is_answered = (was_asked || self.accepts_unasked(id, arrival.from))
+                && arrival.only_to.is_none_or(|face| self.pit.downstream(id, face).is_some())
                 && (name.len() == data.name().len() || interest.awaits_other_names(buf))
                 && arrival.cached.is_none_or(|cached| cached.fresh_ms() > 0 || !interest.must_be_fresh)
                 && interest.digest(buf).is_none_or(|digest| meets(data, digest));
@@ -201,7 +208,10 @@ impl Forwarder {
     ) {
         for downstream in self.pit.downstreams(id) {
             let (to, token) = (downstream.face, downstream.token);
-            if downstream.expiry < cx.now || to == arrival.from {
+            if downstream.expiry < cx.now
+                || to == arrival.from
+                || arrival.only_to.is_some_and(|face| face != to)
+            {
                 continue;
             }
             if token.as_bytes().is_empty() {
@@ -218,6 +228,11 @@ impl Forwarder {
             }
 
             send(&self.faces, &self.counters, to, arrival.from, &fields, data, cx);
+        }
+        if let Some(face) = arrival.only_to
+            && self.pit.downstreams(id).nth(1).is_some()
+        {
+            return self.drop_downstream(id, face, cx.now);
         }
         self.counters.bump(Counter::Satisfied);
         // A looped Interest ends at the cache, so its nonce matters only where the cache will not answer.

@@ -10,7 +10,7 @@ use super::{Context, Egress, Forwarder, send};
 use crate::counters::Counter;
 use crate::time::Time;
 use crate::wire::lp::{LinkFields, NackReason, Token};
-use crate::wire::name::{LOCALHOP, LOCALHOST};
+use crate::wire::name::{LOCALHOP, LOCALHOST, MANAGEMENT};
 
 /// A retransmission within this time of the last is not forwarded. The time doubles with each that is.
 const FIRST_SUPPRESSION_MS: u16 = 10;
@@ -85,7 +85,20 @@ impl Forwarder {
             }
             return self.send_upstream(interest, face, 0, cx);
         }
+        if stored.name().starts_with(MANAGEMENT) {
+            return self.ask_management(interest, cx);
+        }
         self.apply_strategy(interest, &packet.fields, cx);
+    }
+
+    /// No route or strategy can divert these. Each face gets a reply of its own, so none waits for another's.
+    #[cold]
+    fn ask_management<E: Egress>(&mut self, interest: Outgoing<'_>, cx: &mut Context<'_, E>) {
+        let is_repeat = self.pit.downstreams(interest.entry).nth(1).is_none()
+            && self.has_pending_upstream(interest.entry, cx.now);
+        if !is_repeat || self.may_retransmit(interest, cx.now) {
+            self.send_upstream(interest, FaceId::MANAGEMENT, 0, cx);
+        }
     }
 
     #[inline(always)]

@@ -422,7 +422,7 @@ fn a_flooder_is_refused_at_its_quota_and_its_entries_go_with_its_face() {
 
 #[test]
 fn many_remote_flooders_leave_room_for_newcomers_and_a_full_pit_for_management() {
-    let (mut rig, [a, b, c], [up, _]) =
+    let (mut rig, [a, b, _], [up, _]) =
         scene_with(1, |config| config.pit = PitLimits { units: 1000, units_per_face: 500 });
     let flood = |rig: &mut Rig, face: FaceId| {
         (0..600).for_each(|n| _ = rig.receive(face, &interest(&format!("/{}/{n}", face.0), 1)))
@@ -433,10 +433,9 @@ fn many_remote_flooders_leave_room_for_newcomers_and_a_full_pit_for_management()
     let newcomer = rig.face(Flags::default());
     assert_eq!(rig.reaches(newcomer, &interest("/new", 1)), [up]);
     flood(&mut rig, a);
-    rig.route(&name("/localhost/nfd"), c, 0, 0);
     assert_eq!(
         (rig.reaches(b, &interest("/x", 1)), rig.reaches(b, &interest("/localhost/nfd/x", 1))),
-        (vec![b], vec![c])
+        (vec![b], vec![FaceId::MANAGEMENT])
     );
 }
 
