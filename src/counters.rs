@@ -76,6 +76,7 @@ counters! {
         DrivesBack "ssd_drives_back" "Drives taken back into use after a fault",
         SsdResubmitted "ssd_resubmitted" "Reads and writes that were cut short or interrupted, and submitted again",
         OtherAddress "data_from_other_address" "Data accepted from a neighbouring address of the next hop that was asked",
+        Unreachable "unreachable" "ICMP reports that a UDP peer cannot be reached",
         CongestionMarks "congestion_marks" "Packets marked because a send queue stayed long",
         Fragmented "packets_fragmented" "Packets sent as fragments",
         PassedOn "packets_passed_on" "Packets that reached one worker's queue in direct mode, and belonged to another",

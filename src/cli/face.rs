@@ -48,14 +48,18 @@ pub fn list(client: &mut Client) -> Result<Vec<Face>> {
     Ok(records::faces(&client.dataset("faces/list")?))
 }
 
+/// The router's own spelling. An interface that is unknown here is left to the router, which may be in a container.
+fn canonical(text: &str) -> Result<String> {
+    Remote::resolve(text).map(|remote| remote.to_string()).or_else(|error| {
+        let zoned = text.split_once('%').and_then(|(start, rest)| Some((start, rest.rsplit_once(']')?)));
+        let Some((start, (zone, end))) = zoned else { return Err(error) };
+        Ok(Remote::resolve(&format!("{start}]{end}"))?.to_string().replace(']', &format!("%{zone}]")))
+    })
+}
+
 /// The face with this id or remote address.
 pub fn find(client: &mut Client, text: &str) -> Result<Face> {
-    let remote = text
-        .parse::<u64>()
-        .is_err()
-        .then(|| Remote::resolve(text))
-        .transpose()?
-        .map(|remote| remote.to_string());
+    let remote = text.parse::<u64>().is_err().then(|| canonical(text)).transpose()?;
     let found = list(client)?
         .into_iter()
         .find(|face| text.parse() == Ok(face.id) || remote.as_ref() == Some(&face.remote));
@@ -72,10 +76,8 @@ pub fn create(
     let settings = Parameters::default()
         .with(FACE_PERSISTENCY, persistency.map(|persistency| persistency as u64))
         .with(MTU, mtu);
-    let response = client.try_command(
-        "faces/create",
-        &settings.clone().with_bytes(URI, Remote::resolve(remote)?.to_string()),
-    )?;
+    let response =
+        client.try_command("faces/create", &settings.clone().with_bytes(URI, canonical(remote)?))?;
     let face = if response.code == 409 {
         let was_on_demand = response.body.number(FACE_PERSISTENCY) == Some(Persistency::OnDemand as u64);
         let kept = (was_on_demand && persistency.is_none()).then_some(Persistency::Persistent as u64);

@@ -192,37 +192,36 @@ impl Config {
             .iter()
             .filter_map(|face| face.mtu)
             .try_for_each(|mtu| within("face.mtu", mtu, 64..=65535))?;
-        let remotes = self
-            .faces
-            .iter()
-            .map(|face| face.remote.0.0)
-            .chain(self.routes.iter().map(|route| route.via.0.0));
-        let count = remotes.collect::<HashSet<_>>().len();
+        let count = self.next_hops().map(ToString::to_string).collect::<HashSet<_>>().len();
         ensure!(
             count <= self.limits.faces,
             "limits.faces is {}, but the faces and routes need {count}",
             self.limits.faces
         );
-        let faces = self.faces.iter().map(|face| ("face to", face.remote.0.0, &face.port));
+        let faces = self.faces.iter().map(|face| ("face to", &face.remote.0, &face.port));
         for (what, remote, name) in
-            faces.chain(self.routes.iter().map(|route| ("route via", route.via.0.0, &route.port)))
+            faces.chain(self.routes.iter().map(|route| ("route via", &route.via.0, &route.port)))
         {
             let mut ports = self
                 .dpdk
                 .ports
                 .iter()
                 .filter(|port| name.as_ref().is_none_or(|name| device_name(name) == port.name()));
-            match remote {
-                Remote::Ether(_) => ensure!(
+            match remote.remote {
+                Ok(Remote::Ether(_)) => ensure!(
                     ports.next().is_some(),
                     "the {what} {remote} needs a [[dpdk.port]] of the name it gives"
                 ),
                 _ if name.is_none() => {}
-                Remote::Udp(to) => ensure!(
+                Err(_) if remote.text.starts_with("udp") => ensure!(
+                    ports.next().is_some(),
+                    "the {what} {remote} needs a [[dpdk.port]] of the name it gives"
+                ),
+                Ok(Remote::Udp(to)) => ensure!(
                     ports.any(|port| port.address_like(to.ip()).is_some()),
                     "the {what} {remote} needs a [[dpdk.port]] of the name it gives, with an address of that family"
                 ),
-                Remote::Tcp(_) => {
+                Ok(Remote::Tcp(_)) | Err(_) => {
                     anyhow::bail!("the {what} {remote} cannot have a port: DPDK ports carry no TCP")
                 }
             }

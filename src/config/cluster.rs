@@ -63,6 +63,7 @@ impl FromStr for Host {
         if is_numeric {
             return match Remote::parse(&format!("{scheme}://{name}:{port}")) {
                 Ok(Remote::Udp(address)) => Ok(Self::Numeric(address)),
+                Err(error) if name.contains('%') => bail!("the member {text:?} is not usable: {error}"),
                 _ => bail!(
                     "the member {text:?} must name one host, as udp://192.0.2.1:6363 and udp://[2001:db8::1]:6363 do"
                 ),

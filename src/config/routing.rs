@@ -1,12 +1,25 @@
 //! The settings of faces, routes and strategies, which a reload can change.
 
+use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
-use super::{Prefix, Text, Via};
+use super::{Config, Prefix, Text, Via};
 use crate::forward::strategy::Strategy;
+
+impl Config {
+    /// Those of the faces, and then those of the routes.
+    pub fn next_hops(&self) -> impl Iterator<Item = &Via> {
+        self.faces.iter().map(|face| &face.remote.0).chain(self.routes.iter().map(|route| &route.via.0))
+    }
+
+    /// The next hops whose names did not resolve, as they were written, each with the reason.
+    pub fn unresolved_hops(&self) -> BTreeMap<&str, &str> {
+        self.next_hops().filter_map(|via| Some((&via.text[..], &via.remote.as_ref().err()?[..]))).collect()
+    }
+}
 
 /// A permanent face.
 #[derive(Clone, Debug, Deserialize)]

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
-use crate::face::address::{DEFAULT_PORT, Remote};
+use crate::face::address::{DEFAULT_PORT, Remote, parse_socket_address};
 use crate::forward::strategy::Strategy;
 use crate::wire::uri;
 
@@ -37,14 +37,31 @@ impl FromStr for Prefix {
 }
 
 /// A next hop, with its host name looked up.
-#[derive(Clone, Copy, Debug)]
-pub struct Via(pub Remote);
+#[derive(Clone, Debug)]
+pub struct Via {
+    pub text: String,
+    /// Or why its name does not resolve, for now.
+    pub remote: Result<Remote, String>,
+}
 
 impl FromStr for Via {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        Remote::resolve(text).map(Self)
+        let remote = match Remote::resolve(text) {
+            Err(error) if Remote::has_host_name(text) => Err(format!("{error:#}")),
+            found => Ok(found?),
+        };
+        Ok(Self { text: text.into(), remote })
+    }
+}
+
+impl std::fmt::Display for Via {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.remote {
+            Ok(remote) => remote.fmt(f),
+            Err(_) => f.write_str(&self.text),
+        }
     }
 }
 
@@ -56,6 +73,16 @@ impl<const PORT: u16> FromStr for Address<PORT> {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        if text.contains('%') {
+            let with_port = match text.contains("]:") {
+                true => text.to_owned(),
+                false => format!("[{}]:{PORT}", text.trim_matches(['[', ']'])),
+            };
+            let address = parse_socket_address(&with_port);
+            return address.map(Self).map_err(|error| {
+                anyhow!("{text:?} is not an address such as [fe80::1%eth0]:{PORT}: {error}")
+            });
+        }
         let numeric =
             text.strip_prefix("localhost").map_or(text.to_owned(), |port| format!("127.0.0.1{port}"));
         let bare = || numeric.trim_matches(['[', ']']).parse().map(|ip| SocketAddr::new(ip, PORT));

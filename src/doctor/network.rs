@@ -7,7 +7,6 @@ use nix::unistd::{AccessFlags, access};
 use super::Exam;
 use crate::config::DpdkPort;
 use crate::config::size::Size;
-use crate::face::address::Remote;
 use crate::face::udp::SOCKET_BUFFER_BYTES;
 use crate::report::shell_word;
 
@@ -32,6 +31,13 @@ fn kernel_addresses() -> Vec<(String, IpAddr)> {
 
 impl Exam<'_> {
     pub(super) fn network(&mut self) {
+        for (hop, why) in self.config.unresolved_hops() {
+            self.advise(
+                "next hop",
+                format!("{hop} has no address, so its routes will wait until it has: {why}"),
+                "check its spelling, and this machine's name service",
+            );
+        }
         let addresses = kernel_addresses();
         for port in &self.config.dpdk.ports {
             match port.argument("iface") {
@@ -67,7 +73,7 @@ impl Exam<'_> {
             let mtu = self.machine.number(format!("sys/class/net/{name}/mtu")).unwrap_or(1500);
             self.mtu(name, mtu, format!("sudo ip link set {} mtu 9000", shell_word(name)), true);
         }
-        let has_udp_routes = self.config.routes.iter().any(|route| matches!(route.via.0.0, Remote::Udp(_)));
+        let has_udp_routes = self.config.routes.iter().any(|route| route.via.0.text.starts_with("udp"));
         if !listeners.is_empty() || (has_udp_routes && self.config.dpdk.ports.is_empty()) {
             self.socket_buffers();
         }

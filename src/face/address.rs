@@ -5,6 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::net::if_::{if_indextoname, if_nametoindex};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::forward::origin::Origin;
@@ -51,7 +52,7 @@ impl FromStr for Mac {
 }
 
 /// A peer on a port.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Peer {
     Udp {
         remote: SocketAddr,
@@ -96,6 +97,39 @@ impl Peer {
     }
 }
 
+/// Reads a numeric address with a port. The zone of `[fe80::1%eth0]:6363` is an interface's name or number.
+pub fn parse_socket_address(text: &str) -> Result<SocketAddr> {
+    const EXPECTED: &str = "the host must be numeric, with a port";
+    let Some((ip, (zone, port))) =
+        text.split_once('%').and_then(|(ip, rest)| Some((ip, rest.rsplit_once(']')?)))
+    else {
+        return text.parse().context(EXPECTED);
+    };
+    let mut address: std::net::SocketAddrV6 = format!("{ip}]{port}").parse().context(EXPECTED)?;
+    // A strict URI writes the percent sign as %25.
+    let index = (zone.parse().ok())
+        .or_else(|| if_nametoindex(zone).ok())
+        .or_else(|| if_nametoindex(zone.strip_prefix("25")?).ok())
+        .with_context(|| format!("there is no interface {zone:?}"))?;
+    // The kernel gives a sender a zone only if it is link-local, and the two must compare equal.
+    if address.ip().is_unicast_link_local() {
+        address.set_scope_id(index);
+    }
+    Ok(address.into())
+}
+
+fn with_zone_name(address: SocketAddr) -> String {
+    if let SocketAddr::V6(v6) = address
+        && v6.scope_id() != 0
+        && let Ok(name) = if_indextoname(v6.scope_id())
+        && let Ok(name) = name.to_str()
+        && !name.is_empty()
+    {
+        return format!("[{}%{name}]:{}", v6.ip(), v6.port());
+    }
+    address.to_string()
+}
+
 /// Where an outgoing face leads. It prints in NFD's canonical form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Remote {
@@ -108,8 +142,8 @@ impl fmt::Display for Remote {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let family = |address: &SocketAddr| if address.is_ipv4() { 4 } else { 6 };
         match self {
-            Self::Udp(address) => write!(f, "udp{}://{address}", family(address)),
-            Self::Tcp(address) => write!(f, "tcp{}://{address}", family(address)),
+            Self::Udp(address) => write!(f, "udp{}://{}", family(address), with_zone_name(*address)),
+            Self::Tcp(address) => write!(f, "tcp{}://{}", family(address), with_zone_name(*address)),
             Self::Ether(mac) => write!(f, "ether://[{mac}]"),
         }
     }
@@ -129,13 +163,30 @@ impl Remote {
         Self::read(text, |host| {
             let has_port = host.rsplit_once(':').is_some_and(|(_, port)| !port.contains(']'));
             let with_port = if has_port { host.to_owned() } else { format!("{host}:{DEFAULT_PORT}") };
+            if host.starts_with('[') && host.contains('%') {
+                return Ok(vec![parse_socket_address(&with_port)?]);
+            }
             Ok(with_port.to_socket_addrs().with_context(|| format!("cannot resolve {host:?}"))?.collect())
         })
     }
 
     /// Reads an address with a numeric host and a port. Never blocks.
     pub fn parse(text: &str) -> Result<Self> {
-        Self::read(text, |host| Ok(vec![host.parse().context("the host must be numeric, with a port")?]))
+        Self::read(text, |host| Ok(vec![parse_socket_address(host)?]))
+    }
+
+    /// Whether `text` is well formed and has a host name, so that a later lookup could succeed.
+    pub fn has_host_name(text: &str) -> bool {
+        let Some(("udp" | "udp4" | "udp6" | "tcp" | "tcp4" | "tcp6", host)) = text.split_once("://") else {
+            return false;
+        };
+        let host = host.trim_end_matches('/');
+        let (name, port) = host
+            .split_once(':')
+            .map_or((host, DEFAULT_PORT), |(name, port)| (name, port.parse().unwrap_or(0)));
+        port != 0
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+            && !name.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.')
     }
 
     fn read(text: &str, addresses_of: impl FnOnce(&str) -> Result<Vec<SocketAddr>>) -> Result<Self> {

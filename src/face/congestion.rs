@@ -38,9 +38,52 @@ impl Marker {
     }
 }
 
+/// A reading of a socket's send queue is used for this long.
+pub const QUEUE_REFRESH_MS: u64 = 10;
+
+/// What waits in the kernel for one link. It is read only once enough has been sent to pass the threshold.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct KernelQueue {
+    bytes: u64,
+    sent_since_bytes: u64,
+    read_at: Time,
+}
+
+impl KernelQueue {
+    /// Call for each packet, with its length.
+    #[inline]
+    pub fn bytes(
+        &mut self,
+        len: usize,
+        threshold_bytes: u64,
+        now: Time,
+        read: impl FnOnce() -> usize,
+    ) -> u64 {
+        if now.ms_since(self.read_at) >= QUEUE_REFRESH_MS
+            && self.bytes + self.sent_since_bytes > threshold_bytes
+        {
+            *self = Self { bytes: read() as u64, sent_since_bytes: 0, read_at: now };
+        }
+        self.sent_since_bytes += len as u64;
+        self.bytes
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_kernel_is_asked_seldom_and_only_when_its_queue_could_be_long() {
+        let (mut queue, mut asked_at) = (KernelQueue::default(), Vec::new());
+        for ms in 0..80 {
+            queue.bytes(2, 99, Time(ms), || {
+                asked_at.push(ms);
+                if ms < 60 { 500 } else { 0 }
+            });
+        }
+        assert_eq!(asked_at, [50, 60]);
+    }
 
     #[test]
     fn marks_come_sooner_while_the_queue_stays_long_and_stop_when_it_drains() {

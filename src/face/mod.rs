@@ -93,6 +93,16 @@ impl<'a> Frame<'a> {
     }
 }
 
+/// What a port has learnt about the way to one peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// With the system's error number.
+    Unreachable(i32),
+    /// The address that the peer was answered from is no longer this host's.
+    SourceGone,
+    MtuShrank,
+}
+
 /// How a transport says that it has frames.
 pub enum Wakeup<'a> {
     /// The descriptor is readable.
@@ -117,6 +127,10 @@ pub trait Link: Send {
     fn flush(&mut self, counters: &Counters) -> Flow;
     /// What the peer has not made room for yet.
     fn queued_bytes(&self) -> usize;
+    /// What the kernel has taken, and still holds back. May make a system call.
+    fn kernel_bytes(&self) -> usize {
+        0
+    }
 }
 
 pub trait Port: Send {
@@ -129,6 +143,12 @@ pub trait Port: Send {
     fn mtu(&self, peer: &Peer) -> usize;
     /// What is waiting to leave, for all peers. May make a system call.
     fn queued_bytes(&self) -> usize;
+    /// Call when its descriptor signals an error.
+    fn read_errors(&mut self, _counters: &Counters) {}
+    /// Faults come from [`Self::flush`] and [`Self::read_errors`].
+    fn next_fault(&mut self) -> Option<(Peer, Fault)> {
+        None
+    }
     /// Whether a frame over the MTU still gets there.
     fn makes_ip_fragments(&self) -> bool {
         false

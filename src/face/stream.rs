@@ -11,6 +11,7 @@ use arrayvec::ArrayVec;
 use socket2::Socket;
 
 use super::backlog::{Backlog, Budget};
+use super::udp::batch::{unsent_bytes, unsent_tcp_bytes};
 use super::{Flow, Frame, Inbox, Link, Wakeup};
 use crate::counters::{Counter, Counters};
 use crate::mem::pool::Buf;
@@ -32,12 +33,14 @@ pub struct StreamLink {
     dropped: usize,
     /// The peer has stopped reading for good. What it sent before is still received.
     is_broken: bool,
+    is_tcp: bool,
 }
 
 impl StreamLink {
     pub fn new(socket: Socket, budget: &Budget) -> std::io::Result<Self> {
         socket.set_nonblocking(true)?;
-        if !socket.local_addr()?.is_unix() {
+        let is_tcp = !socket.local_addr()?.is_unix();
+        if is_tcp {
             socket.set_tcp_nodelay(true)?;
             socket.set_keepalive(true)?;
         }
@@ -49,6 +52,7 @@ impl StreamLink {
             backlog: Backlog::new(budget)?,
             dropped: 0,
             is_broken: false,
+            is_tcp,
         })
     }
 
@@ -178,5 +182,9 @@ impl Link for StreamLink {
 
     fn queued_bytes(&self) -> usize {
         self.backlog.bytes().len()
+    }
+
+    fn kernel_bytes(&self) -> usize {
+        if self.is_tcp { unsent_tcp_bytes(self.socket.as_fd()) } else { unsent_bytes(self.socket.as_fd()) }
     }
 }

@@ -191,7 +191,10 @@ fn find_strategy(asked: &[u8]) -> Result<Strategy, Response> {
 fn create_face(request: Request, host: &mut impl Host) -> Result<(), Response> {
     let parameters = &request.parameters;
     let uri = parameters.text(URI).unwrap_or_default();
-    let remote = Remote::parse(uri).map_err(|_| match uri.split_once("://") {
+    let remote = Remote::parse(uri).map_err(|error| match uri.split_once("://") {
+        Some(("udp" | "udp6" | "tcp" | "tcp6", host)) if host.contains('%') => {
+            Response::error(400, format!("Non-canonical remote URI: {error}"))
+        }
         Some(("udp" | "udp4" | "udp6" | "tcp" | "tcp4" | "tcp6" | "ether", _)) => {
             Response::error(400, "Non-canonical remote URI")
         }

@@ -5,6 +5,7 @@ use super::face_info::FaceInfo;
 use super::status::Status;
 use super::{Host, Management, strategy_name};
 use crate::counters::Counter;
+use crate::face::address::parse_socket_address;
 use crate::forward::faces::FaceId;
 use crate::forward::routes::NextHops;
 use crate::mem::pool::Pool;
@@ -163,6 +164,20 @@ fn named_record(prefix: &[u8], rest: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     })
 }
 
+/// A zone may be asked for by number, and the address of a UDP channel such as `udp4://0.0.0.0:6363` stands for
+/// all of its faces.
+fn is_same_uri(listed: &str, asked: &[u8], may_be_channel: bool) -> bool {
+    let parts = || {
+        let (listed, asked) = (listed.split_once("://")?, str::from_utf8(asked).ok()?.split_once("://")?);
+        let addresses = (parse_socket_address(listed.1).ok()?, parse_socket_address(asked.1).ok()?);
+        (listed.0 == asked.0).then_some(addresses)
+    };
+    listed.as_bytes() == asked
+        || parts().is_some_and(|(ours, theirs)| {
+            ours == theirs || (may_be_channel && theirs.ip().is_unspecified() && ours.port() == theirs.port())
+        })
+}
+
 /// Whether a face passes one field of a FaceQueryFilter.
 fn passes(face: &FaceInfo, test: &tlv::Element<'_>) -> bool {
     let has_scheme =
@@ -170,8 +185,8 @@ fn passes(face: &FaceInfo, test: &tlv::Element<'_>) -> bool {
     match test.kind {
         FACE_ID => test.number() == Ok(face.id.0.into()),
         URI_SCHEME => has_scheme(&face.remote_uri) || has_scheme(&face.local_uri),
-        URI => face.remote_uri.as_bytes() == test.value(),
-        LOCAL_URI => face.local_uri.as_bytes() == test.value(),
+        URI => is_same_uri(&face.remote_uri, test.value(), false),
+        LOCAL_URI => is_same_uri(&face.local_uri, test.value(), face.is_datagram()),
         kind => face.traits().iter().all(|&(field, value)| field != kind || test.number() == Ok(value)),
     }
 }

@@ -1,11 +1,13 @@
 //! The faces, routes and strategies that come from the settings, and changing them all at once or not at all.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 
 use super::faces::Faces;
-use crate::config::{Config, device_name};
+use crate::config::{Config, Via, device_name};
 use crate::face::address::Remote;
 use crate::forward::faces::{FaceId, FaceTable};
 use crate::forward::strategy::Strategy;
@@ -17,8 +19,35 @@ use crate::time::Time;
 use crate::wire::MAX_PACKET_BYTES;
 use crate::wire::ccnx::key;
 
+/// The first and the longest pause between two lookups of a name that does not resolve.
+const LOOKUP_PAUSE: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(5));
+
+/// The faces and routes whose next hop has no address yet. Dropping it ends the lookups.
+struct Waiting {
+    config: Config,
+    answers: Vec<(String, Receiver<Option<Remote>>)>,
+}
+
+/// On a thread of its own, since a lookup can wait for long.
+fn keep_looking_up(hop: &str) -> Result<Receiver<Option<Remote>>> {
+    let ((sender, answers), hop, mut pause) = (sync_channel(1), hop.to_owned(), LOOKUP_PAUSE.0);
+    std::thread::Builder::new().name("h2c-lookup".into()).spawn(move || {
+        loop {
+            std::thread::sleep(pause);
+            pause = (2 * pause).min(LOOKUP_PAUSE.1);
+            if sender.send(Remote::resolve(&hop).ok()).is_err() {
+                return;
+            }
+        }
+    })?;
+    Ok(answers)
+}
+
 #[derive(Default)]
 pub struct Configured {
+    /// The address of each next hop, by how it was written.
+    addresses: BTreeMap<String, Remote>,
+    waiting: Option<Waiting>,
     /// Each with its MTU, if that is set.
     faces: BTreeMap<FaceId, Option<u64>>,
     /// Those of them that management had made before the settings named them, and so stay.
@@ -50,7 +79,17 @@ impl Configured {
         table: &FaceTable,
     ) -> Result<()> {
         let mut steps = Vec::new();
-        let new = self.add(config, faces, rib, &mut steps).inspect_err(|_| undo(steps, faces, rib))?;
+        let mut answers = Vec::new();
+        for (hop, why) in config.unresolved_hops() {
+            if let Some(remote) = self.addresses.get(hop) {
+                tracing::warn!("the next hop {hop} stays at {remote}: {why}");
+            } else {
+                tracing::warn!("the next hop {hop} has no address yet, and will be looked up again: {why}");
+                answers.push((hop.to_owned(), keep_looking_up(hop)?));
+            }
+        }
+        let mut new = self.add(config, faces, rib, &mut steps).inspect_err(|_| undo(steps, faces, rib))?;
+        new.waiting = (!answers.is_empty()).then(|| Waiting { config: config.clone(), answers });
         let old = std::mem::replace(self, new);
         old.routes
             .difference(&self.routes)
@@ -65,15 +104,63 @@ impl Configured {
                 table.details(face).mtu.set(MAX_PACKET_BYTES as u64);
             }
         }
-        for (&face, mtu) in &self.faces {
-            faces.set_persistency(face, Persistency::Permanent);
-            mtu.iter().for_each(|&mtu| table.details(face).mtu.set(mtu));
-        }
+        self.apply_to_faces(faces, table);
         Ok(())
     }
 
+    fn apply_to_faces(&self, faces: &mut Faces, table: &FaceTable) {
+        for (&face, mtu) in &self.faces {
+            faces.set_persistency(face, Persistency::Permanent);
+            if let Some(mtu) = *mtu {
+                table.details(face).mtu.set(mtu);
+            }
+        }
+    }
+
+    /// Adds the faces and routes of next hops whose names have come to resolve. Never waits.
+    pub fn tick(&mut self, faces: &mut Faces, rib: &mut Rib, table: &FaceTable) {
+        let Some(Waiting { config, mut answers }) = self.waiting.take() else { return };
+        answers.retain(|(hop, answer)| {
+            let Ok(Some(remote)) = answer.try_recv() else { return true };
+            // Only its own, so that what the operator has changed since the last reload stays.
+            let mut own = config.clone();
+            own.faces.retain(|face| face.remote.0.text == *hop);
+            own.routes.retain(|route| route.via.0.text == *hop);
+            own.strategies.clear();
+            own.cluster.members.clear();
+            self.addresses.insert(hop.clone(), remote);
+            let mut steps = Vec::new();
+            match self.add(&own, faces, rib, &mut steps) {
+                Ok(new) => {
+                    tracing::info!("the next hop {hop} is at {remote}");
+                    new.apply_to_faces(faces, table);
+                    for (face, mtu) in new.faces {
+                        let known = self.faces.entry(face).or_default();
+                        *known = mtu.or(*known);
+                    }
+                    self.borrowed_faces.extend(new.borrowed_faces);
+                    self.routes.extend(new.routes);
+                    false
+                }
+                Err(error) => {
+                    undo(steps, faces, rib);
+                    self.addresses.remove(hop);
+                    tracing::warn!("the next hop {hop} cannot be used yet: {error:#}");
+                    true
+                }
+            }
+        });
+        self.waiting = (!answers.is_empty()).then_some(Waiting { config, answers });
+    }
+
+    /// A name that has stopped resolving keeps the address that it had.
+    fn address_of(&self, via: &Via) -> Option<Remote> {
+        via.remote.as_ref().ok().or(self.addresses.get(&via.text)).copied()
+    }
+
     fn add(&self, config: &Config, faces: &mut Faces, rib: &mut Rib, steps: &mut Vec<Undo>) -> Result<Self> {
-        let mut new = Self::default();
+        let addresses = config.next_hops().filter_map(|via| Some((via.text.clone(), self.address_of(via)?)));
+        let mut new = Self { addresses: addresses.collect(), ..Self::default() };
         let mut face_to = |remote: Remote, port: &Option<String>, steps: &mut Vec<Undo>| {
             let local = port.as_ref().map(|port| format!("dev://{}", device_name(port)));
             faces.find(remote, local.as_deref()).map_or_else(
@@ -86,16 +173,17 @@ impl Configured {
             )
         };
         for face in &config.faces {
-            let remote = face.remote.0.0;
+            let Some(remote) = self.address_of(&face.remote.0) else { continue };
             new.faces.insert(
                 face_to(remote, &face.port, steps).map_err(refused(format!("the face to {remote}")))?,
                 face.mtu,
             );
         }
         for route in &config.routes {
+            let Some(remote) = self.address_of(&route.via.0) else { continue };
             let (prefix, setting) =
-                (&route.prefix.0.0, || refused(format!("the route (--route) via {}", route.via.0.0)));
-            let face = face_to(route.via.0.0, &route.port, steps).map_err(|response| setting()(response))?;
+                (&route.prefix.0.0, || refused(format!("the route (--route) via {remote}")));
+            let face = face_to(remote, &route.port, steps).map_err(|response| setting()(response))?;
             let (earlier, key) = (rib.route(prefix, face, ORIGIN_STATIC), (prefix.clone(), face));
             steps.push(Undo::Route(prefix.clone(), face, earlier));
             let route = Route {

@@ -45,7 +45,7 @@ impl Receiver {
         };
         for (at, frame) in frames.drain(..).enumerate() {
             if let Source::Port(port) = source
-                && (at == 0 || face.is_err() || !self.senders[at].is_same(&self.senders[at - 1]))
+                && (at == 0 || face.is_err() || self.senders[at] != self.senders[at - 1])
             {
                 face = self.face_of(port, self.senders[at], &frame);
             }
@@ -61,7 +61,10 @@ impl Receiver {
     fn face_of(&mut self, port: usize, peer: Peer, frame: &[u8]) -> Result<Face, Counter> {
         if let Some(id) = self.find_peer(port, &peer) {
             match self.faces.get(self.attached[id].face) {
-                Some(face) => return Ok(face),
+                Some(face) => {
+                    self.follow(id, peer);
+                    return Ok(face);
+                }
                 // We joined another queue's face just as it was closed.
                 None => self.detach(id),
             }

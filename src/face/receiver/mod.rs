@@ -2,6 +2,7 @@
 //! the workers return. The control thread makes links and frees them, so nothing here allocates.
 
 mod decode;
+mod paths;
 mod transmit;
 
 use std::collections::VecDeque;
@@ -11,7 +12,7 @@ use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 
 use super::address::Peer;
 use super::capture::Tap;
-use super::congestion::Marker;
+use super::congestion::{KernelQueue, Marker};
 use super::reassembly::Reassembler;
 use super::{Flow, Inbox, Link, Port, Wakeup};
 use crate::counters::Counters;
@@ -53,6 +54,12 @@ pub enum Event {
         port: usize,
         peer: Peer,
     },
+    /// A peer is now answered from another address, or cannot be reached, with the system's error number.
+    Path {
+        face: FaceId,
+        peer: Peer,
+        error: Option<i32>,
+    },
     Detached(FaceId, Option<Box<dyn Link>>),
 }
 
@@ -73,6 +80,10 @@ struct Attached {
     face: FaceId,
     transport: Transport,
     marker: Marker,
+    kernel_queue: KernelQueue,
+    /// Not yet reported.
+    error: Option<i32>,
+    has_changed: bool,
     next_sequence: u64,
     is_polled: bool,
     is_ready: bool,
@@ -109,11 +120,14 @@ pub struct Receiver {
     /// Sources that may have frames, served in turn. Polled ones never leave.
     ready: VecDeque<Source>,
     unflushed: Vec<Source>,
+    /// Peers whose path the control thread has yet to hear of.
+    changed: Vec<u32>,
+    next_report: Time,
     polled: usize,
     frames: Vec<BufMut>,
     senders: Vec<Peer>,
     reassembler: Reassembler,
-    /// For the control thread. Each face has at most two waiting.
+    /// For the control thread. Each face has at most two waiting, and changes of path add one for each place.
     pub events: VecDeque<Event>,
     epoll: Arc<Epoll>,
     faces: Arc<FaceTable>,
@@ -151,11 +165,13 @@ impl Receiver {
             ports: Vec::with_capacity(MAX_PORTS),
             ready: VecDeque::with_capacity(places + MAX_PORTS),
             unflushed: Vec::with_capacity(places + MAX_PORTS),
+            changed: Vec::with_capacity(places),
+            next_report: Time(0),
             polled: 0,
             frames: Vec::with_capacity(MAX_BURST),
             senders: Vec::with_capacity(MAX_BURST),
             reassembler: Reassembler::new(reassembly_bytes),
-            events: VecDeque::with_capacity(2 * places),
+            events: VecDeque::with_capacity(3 * places),
             epoll,
             faces,
             counters,
@@ -273,6 +289,9 @@ impl Receiver {
     fn detach(&mut self, id: u32) {
         let attached = self.attached.remove(id);
         self.polled -= usize::from(attached.is_polled);
+        if attached.has_changed {
+            self.changed.retain(|&other| other != id);
+        }
         if attached.is_ready {
             self.ready.retain(|&source| source != Source::Link(id));
         }
@@ -297,6 +316,12 @@ impl Receiver {
             token if token & PORT_TOKEN != 0 => Source::Port(token as u32 as usize),
             token => Source::Link(token as u32),
         };
+        if let Source::Port(index) = source
+            && event.events().contains(EpollFlags::EPOLLERR)
+        {
+            self.ports[index].port.read_errors(&self.counters);
+            self.take_faults(index);
+        }
         if event.events().contains(EpollFlags::EPOLLOUT) {
             self.mark_unflushed(source);
         }
@@ -327,7 +352,8 @@ impl Receiver {
             return Some(1);
         }
         // DPDK's memif driver has no fence between sending and checking for a sleeper, so it can miss one.
-        (self.polls() || !self.reassembler.is_empty()).then_some(20)
+        (self.polls() || !self.reassembler.is_empty() || !self.changed.is_empty() || !self.events.is_empty())
+            .then_some(20)
     }
 
     pub fn set_interrupts(&mut self, on: bool) {
@@ -342,6 +368,7 @@ impl Receiver {
 
     pub fn tick(&mut self, now: Time) {
         self.reassembler.expire(now, &self.counters);
+        self.report_changes(now);
     }
 
     /// Fills `packets`, up to `limit`, from each ready source in turn. True if any frame arrived.

@@ -4,6 +4,7 @@ use nix::sys::epoll::{EpollEvent, EpollFlags};
 
 use super::{Receiver, Source, Transport, count_packet};
 use crate::counters::Counter;
+use crate::face::congestion::QUEUE_REFRESH_MS;
 use crate::face::{Flow, Frame, MIN_ATTACHED_BYTES, Wakeup};
 use crate::forward::faces::{Face, FaceId, Flags};
 use crate::forward::packet::Kind;
@@ -13,7 +14,6 @@ use crate::wire::lp::LinkFields;
 use crate::wire::{MAX_PACKET_BYTES, ccnx};
 
 const MTU_REFRESH_MS: u64 = 2000;
-const QUEUE_REFRESH_MS: u64 = 10;
 /// ndn-cxx closes its connection on a frame over 8,800 bytes, so a mark must not push one past that.
 const MAX_MARKED_BYTES: usize = MAX_PACKET_BYTES - 64;
 
@@ -34,7 +34,7 @@ impl Receiver {
         let Some(id) = self.find(face.id) else { return self.counters.bump(Counter::FaceGone) };
         let marked;
         let fields = if face.flags.has(Flags::CONGESTION_MARKING)
-            && self.should_mark(id, now)
+            && self.should_mark(id, packet.len(), now)
             && packet.len() <= MAX_MARKED_BYTES
             && !ccnx::is_ccnx(packet)
         {
@@ -55,10 +55,15 @@ impl Receiver {
     }
 
     #[inline]
-    fn should_mark(&mut self, id: u32, now: Time) -> bool {
+    fn should_mark(&mut self, id: u32, len: usize, now: Time) -> bool {
         let attached = &mut self.attached[id];
+        let details = self.faces.details(attached.face);
+        let threshold = details.congestion_threshold_bytes.get();
         let queued_bytes = match &attached.transport {
-            Transport::Link(link) => link.queued_bytes(),
+            Transport::Link(link) => {
+                link.queued_bytes()
+                    + attached.kernel_queue.bytes(len, threshold, now, || link.kernel_bytes()) as usize
+            }
             Transport::Peer { port, .. } => {
                 let state = &mut self.ports[*port];
                 if now.ms_since(state.queued.1) >= QUEUE_REFRESH_MS {
@@ -68,9 +73,7 @@ impl Receiver {
             }
             Transport::Vacant => 0,
         };
-        let details = self.faces.details(attached.face);
-        let (threshold, interval) = (&details.congestion_threshold_bytes, &details.congestion_interval_ms);
-        attached.marker.should_mark(queued_bytes as u64, threshold.get(), interval.get(), now)
+        attached.marker.should_mark(queued_bytes as u64, threshold, details.congestion_interval_ms.get(), now)
     }
 
     /// The number of bytes sent.
@@ -178,9 +181,11 @@ impl Receiver {
     /// Sends what is waiting. A socket that is full is tried again when it has room, and a ring at the next call.
     #[inline]
     pub fn flush(&mut self) {
+        let mut flushed_ports = 0u64;
         self.unflushed.retain(|&source| match source {
             Source::Port(index) => {
                 let state = &mut self.ports[index];
+                flushed_ports |= 1 << index;
                 state.needs_flush = state.port.flush(&self.counters) == Flow::More;
                 state.needs_flush
             }
@@ -204,5 +209,9 @@ impl Receiver {
                 attached.needs_flush
             }
         });
+        while flushed_ports != 0 {
+            self.take_faults(flushed_ports.trailing_zeros() as usize);
+            flushed_ports &= flushed_ports - 1;
+        }
     }
 }

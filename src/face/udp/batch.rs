@@ -2,12 +2,12 @@
 
 use std::io;
 use std::mem::zeroed;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use libc::{c_int, in_pktinfo, in6_pktinfo, iovec, mmsghdr, msghdr, sockaddr_in, sockaddr_in6};
-use socket2::{Domain, Socket, Type};
 
+use crate::face::Fault;
 use crate::face::address::Peer;
 use crate::wire::MAX_FRAME_BYTES;
 
@@ -93,7 +93,7 @@ impl ReceiveBatch {
             let message = &self.headers.messages[at];
             let peer = Peer::Udp {
                 remote: read_address(&self.headers.addresses[at]),
-                local: read_local(&message.msg_hdr).map(|local| (local, 0).into()),
+                local: read_local(&message.msg_hdr),
             };
             each(peer, &slot[..message.msg_len as usize]);
         }
@@ -111,18 +111,20 @@ fn read_address(address: &Address) -> SocketAddr {
 }
 
 /// The address that a datagram was sent to. It is the only control data that the socket asks for.
-fn read_local(header: &msghdr) -> Option<IpAddr> {
+fn read_local(header: &msghdr) -> Option<SocketAddr> {
     // SAFETY: the kernel has just filled in the control data, and its type says what follows the header.
     unsafe {
         let control = libc::CMSG_FIRSTHDR(header);
         let data = libc::CMSG_DATA(control.as_ref().map(|_| control)?);
         match ((*control).cmsg_level, (*control).cmsg_type) {
             (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                Some(data.cast::<in_pktinfo>().read_unaligned().ipi_spec_dst.s_addr.to_ne_bytes().into())
+                Some((data.cast::<in_pktinfo>().read_unaligned().ipi_spec_dst.s_addr.to_ne_bytes(), 0).into())
             }
             (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                let local = Ipv6Addr::from(data.cast::<in6_pktinfo>().read_unaligned().ipi6_addr.s6_addr);
-                (!local.is_multicast()).then_some(local.into())
+                let info = data.cast::<in6_pktinfo>().read_unaligned();
+                let local = Ipv6Addr::from(info.ipi6_addr.s6_addr);
+                let zone = if local.is_unicast_link_local() { info.ipi6_ifindex } else { 0 };
+                (!local.is_multicast()).then_some(SocketAddrV6::new(local, 0, 0, zone).into())
             }
             _ => None,
         }
@@ -160,16 +162,16 @@ impl SendBatch {
             }
             write_address(&mut self.0.addresses[count], remote);
             let (control, mut len) = (&mut self.0.controls[count], 0);
-            match local.map(|local| local.ip()) {
-                Some(IpAddr::V4(local)) => {
-                    let address = libc::in_addr { s_addr: u32::from_ne_bytes(local.octets()) };
+            match local {
+                Some(SocketAddr::V4(local)) => {
+                    let address = libc::in_addr { s_addr: u32::from_ne_bytes(local.ip().octets()) };
                     let info = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: address, ipi_addr: address };
                     control.put(&mut len, libc::IPPROTO_IP, libc::IP_PKTINFO, info);
                 }
-                Some(IpAddr::V6(local)) => {
+                Some(SocketAddr::V6(local)) => {
                     let info = in6_pktinfo {
-                        ipi6_addr: libc::in6_addr { s6_addr: local.octets() },
-                        ipi6_ifindex: 0,
+                        ipi6_addr: libc::in6_addr { s6_addr: local.ip().octets() },
+                        ipi6_ifindex: local.scope_id(),
                     };
                     control.put(&mut len, libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, info);
                 }
@@ -221,10 +223,48 @@ fn write_address(out: &mut Address, address: SocketAddr) {
     }
 }
 
-/// What the kernel knows of the path. Connecting a UDP socket sends nothing.
-pub fn path_mtu(remote: SocketAddr) -> Option<usize> {
-    let probe = Socket::new(Domain::for_address(remote), Type::DGRAM, None).ok()?;
-    probe.connect(&remote.into()).ok()?;
+/// Takes one report from the socket's error queue: where the datagram was going, and what that means, if anything.
+pub fn take_error(socket: BorrowedFd<'_>) -> Option<(SocketAddr, Option<Fault>)> {
+    const ICMP_UNREACHABLE: u8 = 3;
+    const ICMP6_UNREACHABLE: u8 = 1;
+    // SAFETY: these are C structures, for which zeroes are valid.
+    let (mut address, mut header): (Address, msghdr) = unsafe { zeroed() };
+    let mut control = [0u64; 32];
+    header.msg_name = (&raw mut address).cast();
+    header.msg_namelen = size_of::<Address>() as u32;
+    header.msg_control = control.as_mut_ptr().cast();
+    header.msg_controllen = size_of_val(&control);
+    // SAFETY: the header points to memory of the stated sizes, and to no data.
+    if unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut header, libc::MSG_ERRQUEUE) } < 0 {
+        return None;
+    }
+    let mut fault = None;
+    // SAFETY: the kernel has just filled in the control data, and each type says what follows its header.
+    unsafe {
+        let mut next = libc::CMSG_FIRSTHDR(&raw const header);
+        while let Some(part) = next.as_ref() {
+            if let (libc::IPPROTO_IP, libc::IP_RECVERR) | (libc::IPPROTO_IPV6, libc::IPV6_RECVERR) =
+                (part.cmsg_level, part.cmsg_type)
+            {
+                let error = libc::CMSG_DATA(next).cast::<libc::sock_extended_err>().read_unaligned();
+                fault = match (error.ee_origin, error.ee_type) {
+                    _ if error.ee_errno as i32 == libc::EMSGSIZE => Some(Fault::MtuShrank),
+                    (libc::SO_EE_ORIGIN_ICMP, ICMP_UNREACHABLE)
+                    | (libc::SO_EE_ORIGIN_ICMP6, ICMP6_UNREACHABLE) => {
+                        Some(Fault::Unreachable(error.ee_errno as i32))
+                    }
+                    // Such as a lost IP fragment, which says nothing of the next datagram.
+                    _ => None,
+                };
+            }
+            next = libc::CMSG_NXTHDR(&raw const header, next);
+        }
+    }
+    Some((read_address(&address), fault))
+}
+
+/// What the kernel knows of the path of a socket that is connected to `remote`.
+pub fn path_mtu(probe: BorrowedFd<'_>, remote: SocketAddr) -> Option<usize> {
     let (level, name) = if remote.is_ipv4() {
         (libc::IPPROTO_IP, libc::IP_MTU)
     } else {
@@ -235,6 +275,26 @@ pub fn path_mtu(remote: SocketAddr) -> Option<usize> {
     let result =
         unsafe { libc::getsockopt(probe.as_raw_fd(), level, name, (&raw mut mtu).cast(), &raw mut len) };
     (result == 0).then_some(mtu as usize)
+}
+
+/// What TCP holds back, and what it has passed to the interface's queue. That leaves out what is on its way and
+/// awaits acknowledgement, which a long path has much of without any congestion.
+pub fn unsent_tcp_bytes(socket: BorrowedFd<'_>) -> usize {
+    const SO_MEMINFO: c_int = 55;
+    let (mut held, mut memory): (c_int, [u32; 3]) = (0, [0; 3]);
+    let mut len = size_of_val(&memory) as libc::socklen_t;
+    // SAFETY: the request writes one `int`, and the option at most `len` bytes.
+    unsafe {
+        libc::ioctl(socket.as_raw_fd(), libc::SIOCOUTQNSD as _, &raw mut held);
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            SO_MEMINFO,
+            memory.as_mut_ptr().cast(),
+            &raw mut len,
+        );
+    }
+    held as usize + memory[libc::SK_MEMINFO_WMEM_ALLOC as usize] as usize
 }
 
 pub fn unsent_bytes(socket: BorrowedFd<'_>) -> usize {

@@ -2,21 +2,26 @@
 //!
 //! Runs of equal frames to one peer go as a single segmented send. Frames are cut to the path MTU; if that has
 //! shrunk since it was last read, the kernel fragments them, so nothing is lost and no face closes.
+//!
+//! An ICMP error about one peer also fails the socket's next call, whoever that is for. So a failed send is tried
+//! again, and is held against its own peer only when the error queue does not explain it.
 
 #[allow(unsafe_code)]
 pub mod batch;
+pub mod path;
 
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::os::fd::AsFd;
 
+use arrayvec::ArrayVec;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use self::batch::{BATCH, Message, ReceiveBatch, SendBatch};
 use super::address::Peer;
-use super::{Flow, Frame, Inbox, Port, Wakeup};
+use super::{Fault, Flow, Frame, Inbox, Port, Wakeup};
 use crate::counters::{Counter, Counters};
 use crate::mem::pool::Buf;
 use crate::wire::lp::Header;
@@ -24,6 +29,39 @@ use crate::wire::lp::Header;
 pub const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// A segmented send must fit in one IP packet's length field.
 const MAX_RUN_BYTES: usize = 65_000;
+/// How often one datagram is tried while errors about others keep arriving.
+const MAX_ATTEMPTS: usize = 32;
+
+/// Faults that the receive role has not taken yet. One that finds no room recurs with its peer's next datagram.
+#[derive(Default)]
+struct Faults(ArrayVec<(Peer, Fault), { 2 * BATCH }>);
+
+impl Faults {
+    fn add(&mut self, peer: Peer, fault: Fault) {
+        if self.0.last() != Some(&(peer, fault)) {
+            let _ = self.0.try_push((peer, fault));
+        }
+    }
+
+    /// True if the socket's error queue held anything.
+    fn read(&mut self, socket: &Socket, counters: &Counters) -> bool {
+        let mut found = false;
+        for (remote, fault) in std::iter::from_fn(|| batch::take_error(socket.as_fd())).take(BATCH) {
+            found = true;
+            if let Some(fault) = fault {
+                counters.add(Counter::Unreachable, matches!(fault, Fault::Unreachable(_)).into());
+                self.add(Peer::udp(remote), fault);
+            }
+        }
+        found
+    }
+}
+
+/// Whether a send failed for want of a way to its peer, rather than for a passing shortage.
+fn is_unreachable(code: i32) -> bool {
+    use libc::{EACCES, EADDRNOTAVAIL, EHOSTUNREACH, EINVAL, ENETDOWN, ENETUNREACH, ENODEV, EPERM};
+    matches!(code, ENETUNREACH | EHOSTUNREACH | ENETDOWN | ENODEV | EADDRNOTAVAIL | EINVAL | EACCES | EPERM)
+}
 
 struct Queued {
     peer: Peer,
@@ -44,6 +82,7 @@ pub struct UdpPort {
     outgoing: Box<SendBatch>,
     queue: Vec<Queued>,
     can_segment: bool,
+    faults: Faults,
 }
 
 impl UdpPort {
@@ -74,7 +113,16 @@ impl UdpPort {
             outgoing: SendBatch::new(),
             queue: Vec::with_capacity(BATCH),
             can_segment,
+            faults: Faults::default(),
         })
+    }
+
+    /// Asks for ICMP errors. The owner must then call [`Port::read_errors`] whenever the socket signals one.
+    pub fn report_errors(&self) -> io::Result<()> {
+        match self.address()? {
+            SocketAddr::V4(_) => Ok(setsockopt(&self.socket, sockopt::Ipv4RecvErr, &true)?),
+            SocketAddr::V6(_) => Ok(setsockopt(&self.socket, sockopt::Ipv6RecvErr, &true)?),
+        }
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -85,9 +133,8 @@ impl UdpPort {
 /// How many frames from the start of `queue` can go as one segmented send.
 fn run_len(queue: &[Queued]) -> usize {
     let size = queue[0].len();
-    let fits = |pair: &[Queued]| {
-        pair[0].len() == size && pair[1].len() <= size && pair[0].peer.is_same(&pair[1].peer)
-    };
+    let fits =
+        |pair: &[Queued]| pair[0].len() == size && pair[1].len() <= size && pair[0].peer == pair[1].peer;
     (1 + queue.windows(2).take_while(|pair| fits(pair)).count()).min(MAX_RUN_BYTES / size)
 }
 
@@ -117,35 +164,64 @@ impl Port for UdpPort {
 
     fn flush(&mut self, counters: &Counters) -> Flow {
         let (mut rest, mut segment) = (&self.queue[..], self.can_segment);
+        // About the first of `rest`.
+        let (mut attempts, mut unexplained, mut drops_source) = (0, 0, false);
         while !rest.is_empty() {
+            let first = rest[0].peer;
+            let from_anywhere = if let Peer::Udp { remote, .. } = first { Peer::udp(remote) } else { first };
             let mut unsent = rest;
             let runs = std::iter::from_fn(|| {
                 let len = (!unsent.is_empty()).then(|| if segment { run_len(unsent) } else { 1 })?;
                 unsent.split_off(..len)
             });
-            let runs: arrayvec::ArrayVec<&[Queued], BATCH> = runs.collect();
+            let runs: ArrayVec<&[Queued], BATCH> = runs.collect();
             let messages = runs.iter().map(|run| Message {
-                peer: &run[0].peer,
+                peer: if drops_source && run[0].peer == first { &from_anywhere } else { &run[0].peer },
                 segment_bytes: (run.len() > 1).then(|| run[0].len() as u16),
                 parts: run.iter().flat_map(|frame| [&frame.header[..], &frame.packet[frame.range.clone()]]),
             });
-            let done = match self.outgoing.send(self.socket.as_fd(), messages) {
-                Ok(sent) => runs[..sent].iter().map(|run| run.len()).sum(),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+            let outcome = self.outgoing.send(self.socket.as_fd(), messages);
+            let done = match outcome.map_err(|error| error.raw_os_error().unwrap_or(0)) {
+                Ok(sent) => {
+                    if drops_source {
+                        self.faults.add(first, Fault::SourceGone);
+                    }
+                    runs[..sent].iter().map(|run| run.len()).sum()
+                }
+                Err(libc::EAGAIN) => {
                     counters.add(Counter::SendQueueFull, rest.len());
                     rest.len()
                 }
-                Err(error) if runs[0].len() > 1 => {
-                    // EIO means that the device cannot do it. Other errors may be this path's alone.
-                    self.can_segment &= error.raw_os_error() != Some(libc::EIO);
-                    segment = false;
-                    0
+                // The queue of this peer's interface is full.
+                Err(libc::ENOBUFS) => {
+                    counters.add(Counter::SendQueueFull, runs[0].len());
+                    runs[0].len()
                 }
-                Err(_) => {
-                    counters.bump(Counter::SendError);
-                    1
+                Err(code) => {
+                    attempts += 1;
+                    unexplained += usize::from(!self.faults.read(&self.socket, counters));
+                    // The kernel queues a report before it sets the error, so one can outlive its report.
+                    if unexplained < 2 && attempts < MAX_ATTEMPTS {
+                        continue;
+                    }
+                    if runs[0].len() > 1 {
+                        // EIO means that the device cannot do it. Other errors may be this path's alone.
+                        self.can_segment &= code != libc::EIO;
+                        segment = false;
+                        0
+                    } else if is_unreachable(code) && first != from_anywhere && !drops_source {
+                        (attempts, unexplained, drops_source) = (0, 0, true);
+                        continue;
+                    } else {
+                        counters.bump(Counter::SendError);
+                        if is_unreachable(code) && unexplained >= 2 {
+                            self.faults.add(first, Fault::Unreachable(code));
+                        }
+                        1
+                    }
                 }
             };
+            (attempts, unexplained, drops_source) = (0, 0, false);
             rest = &rest[done..];
         }
         self.queue.clear();
@@ -153,9 +229,21 @@ impl Port for UdpPort {
     }
 
     fn mtu(&self, peer: &Peer) -> usize {
-        let Peer::Udp { remote, .. } = peer else { return 0 };
-        let (headers, fallback) = if remote.is_ipv4() { (28, 1500) } else { (48, 1280) };
-        batch::path_mtu(*remote).unwrap_or(fallback).saturating_sub(headers)
+        let Peer::Udp { remote, local } = *peer else { return 0 };
+        let bound = || self.address().ok().filter(|bound| !bound.ip().is_unspecified());
+        let found = path::find(local.or_else(bound), remote).or_else(|_| path::find(None, remote));
+        found.map_or(path::datagram_bytes(remote, None), |path| path.mtu)
+    }
+
+    fn read_errors(&mut self, counters: &Counters) {
+        if !self.faults.read(&self.socket, counters) {
+            // An error whose report found no room would be signalled for ever.
+            let _ = self.socket.take_error();
+        }
+    }
+
+    fn next_fault(&mut self) -> Option<(Peer, Fault)> {
+        self.faults.0.pop()
     }
 
     fn makes_ip_fragments(&self) -> bool {

@@ -2,6 +2,7 @@
 
 mod incoming;
 mod outgoing;
+mod paths;
 mod ports;
 
 use std::collections::{BTreeMap, HashMap};
@@ -13,6 +14,7 @@ use socket2::Socket;
 
 use self::incoming::MemifSession;
 use self::outgoing::Dial;
+use self::paths::Binding;
 pub use self::ports::Ethernet;
 use self::ports::{CardInfo, PortInfo};
 use super::listen::Listener;
@@ -44,6 +46,9 @@ pub struct Faces {
     by_remote: HashMap<Remote, Vec<FaceId>>,
     pub notices: Vec<Notice>,
     ports: Vec<PortInfo>,
+    bindings: BTreeMap<FaceId, Binding>,
+    /// The last face whose path was looked at, and when to go on.
+    next_path_check: (FaceId, Time),
     /// How many ports each receive role has.
     port_counts: Vec<usize>,
     cards: Vec<CardInfo>,
@@ -105,6 +110,8 @@ impl Faces {
             by_remote: HashMap::new(),
             notices: Vec::new(),
             ports: Vec::new(),
+            bindings: BTreeMap::new(),
+            next_path_check: (FaceId(0), Time(0)),
             port_counts: vec![0; shared.receivers.len()],
             cards: Vec::new(),
             next_link_check: Time(0),
@@ -140,10 +147,13 @@ impl Faces {
 
     /// `local_uri` may also name a DPDK port, for any of its channels.
     pub fn find(&self, remote: Remote, local_uri: Option<&str>) -> Option<FaceId> {
-        let local_uri =
-            local_uri.map(|uri| self.choose_port(remote, Some(uri)).map_or(uri, |at| &self.ports[at].uri));
         let mut faces = self.by_remote.get(&remote)?.iter().copied();
-        faces.find(|face| local_uri.is_none_or(|uri| self.register[face].local_uri == uri))
+        let Some(uri) = local_uri else { return faces.next() };
+        let port = self.choose_port(remote, Some(uri));
+        faces.find(|face| match self.bindings.get(face) {
+            Some(binding) => port == Some(binding.port),
+            None => self.register[face].local_uri == port.map_or(uri, |at| &self.ports[at].uri),
+        })
     }
 
     fn watch(&mut self, socket: &Socket, flags: EpollFlags) -> nix::Result<u64> {
@@ -199,6 +209,7 @@ impl Faces {
     pub fn on_report(&mut self, event: Event, now: Time) {
         match event {
             Event::NewPeer { face, receiver, port, peer } => self.on_stranger(face, (receiver, port), peer),
+            Event::Path { face, peer, error } => self.on_path(face, peer, error),
             Event::Detached(face, link) => match self.register.get(&face) {
                 Some(info) if info.persistency == Persistency::Permanent && link.is_some() => {
                     self.go_down(face, now)
@@ -236,6 +247,7 @@ impl Faces {
             }
         }
         self.redials.remove(&id);
+        self.bindings.remove(&id);
         self.watched.retain(|_, watched| match watched {
             Watched::Listener(_) => true,
             Watched::Memif(session) => !session.close_if_of(id),
@@ -274,6 +286,7 @@ impl Faces {
             }
         }
         self.redial(now);
+        self.check_paths(now);
         let (table, timeout_ms) = (&self.shared.faces, self.config.limits.idle_timeout.ms());
         let is_idle = |info: &&FaceInfo| {
             if info.persistency != Persistency::OnDemand || info.first_flags.has(Flags::LOCAL) {

@@ -52,7 +52,9 @@ impl Faces {
             Remote::Tcp(address) => {
                 return self.dial(address, Purpose::Create(Box::new(request), persistency), now);
             }
-            _ => self.open_outgoing(remote, request.local_uri(), persistency, now),
+            _ => self
+                .check_route(remote, request.local_uri())
+                .and_then(|()| self.open_outgoing(remote, request.local_uri(), persistency, now)),
         };
         self.notices.push(Notice::Created(request, created));
     }

@@ -4,11 +4,12 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 use super::outgoing::too_many;
+use super::paths::{Binding, Chooser, local_address};
 use super::{Faces, NewFace};
 use crate::config::DpdkPort;
 use crate::face::address::{Peer, Remote};
 use crate::face::receiver::Command;
-use crate::face::udp::UdpPort;
+use crate::face::udp::{UdpPort, path};
 use crate::face::{Card, Port, PortStatus};
 use crate::forward::faces::{FaceId, Flags};
 use crate::mgmt::codec::Response;
@@ -27,10 +28,10 @@ pub(super) struct PortInfo {
     /// It gives a face to any peer that turns up.
     pub is_channel: bool,
     /// The first one receives.
-    queues: Vec<Place>,
+    pub queues: Vec<Place>,
     /// Absent for Ethernet.
-    udp: Option<SocketAddr>,
-    card: Option<usize>,
+    pub udp: Option<SocketAddr>,
+    pub card: Option<usize>,
 }
 
 pub(super) struct CardInfo {
@@ -66,7 +67,10 @@ impl PortInfo {
         NewFace {
             flags,
             remote_uri: remote.to_string(),
-            local_uri: self.uri.clone(),
+            local_uri: match *peer {
+                Peer::Udp { remote, local } => self.local_uri(remote, local),
+                Peer::Ether(_) => self.uri.clone(),
+            },
             remote: Some(remote),
             persistency,
         }
@@ -88,7 +92,13 @@ impl Faces {
 
     /// Returns the socket's place in `ports`.
     pub fn add_socket(&mut self, socket: UdpPort, is_channel: bool) -> std::io::Result<usize> {
-        let (address, receiver) = (socket.address()?, self.pick_receiver());
+        let receiver = self.pick_receiver();
+        self.add_socket_to(receiver, socket, is_channel)
+    }
+
+    fn add_socket_to(&mut self, receiver: u16, socket: UdpPort, is_channel: bool) -> std::io::Result<usize> {
+        let address = socket.address()?;
+        socket.report_errors()?;
         let queues = vec![self.hand_over(receiver, Box::new(socket), is_channel, crate::mem::secret())];
         self.ports.push(PortInfo {
             uri: Remote::Udp(address).to_string(),
@@ -176,7 +186,7 @@ impl Faces {
     }
 
     /// Gives every queue of the port the face.
-    fn attach(&self, face: FaceId, port: &PortInfo, peer: Peer) {
+    pub(super) fn attach(&self, face: FaceId, port: &PortInfo, peer: Peer) {
         if port.card.is_some_and(|card| !self.cards[card].is_up) {
             self.shared.faces.set_flag(face, Flags::DOWN, true);
         }
@@ -194,43 +204,77 @@ impl Faces {
         // A face that the operator made for it at the same moment stays, and this one is about to be closed.
         let is_only = self.find(peer.remote(), Some(&self.ports[at].uri)).is_none();
         self.enrol(face, self.ports[at].face(&peer, Persistency::OnDemand));
+        self.bind(face, at, peer, Chooser::Peer);
         if is_only && self.ports[at].card.is_some() {
             self.attach(face, &self.ports[at], peer);
         }
     }
 
+    fn bind(&mut self, face: FaceId, port: usize, peer: Peer, chooser: Chooser) {
+        if let (Peer::Udp { local, .. }, None) = (peer, self.ports[port].card) {
+            self.bindings.insert(face, Binding { port, source: local, chooser });
+        }
+    }
+
+    /// Refuses a peer that the kernel would have to reach, and has no route to.
+    pub(super) fn check_route(&self, remote: Remote, local_uri: Option<&str>) -> Result<(), Response> {
+        let Remote::Udp(to) = remote else { return Ok(()) };
+        let source = match self.choose_port(remote, local_uri).map(|at| &self.ports[at]) {
+            Some(port) if port.card.is_some() => return Ok(()),
+            None if local_uri.is_some() => return Ok(()),
+            port => local_uri.and_then(local_address).or(port.and_then(PortInfo::socket)),
+        };
+        path::find(source, to)
+            .map(drop)
+            .map_err(|error| Response::error(504, format!("Cannot reach {remote}: {error}")))
+    }
+
     pub(super) fn open_peer(
         &mut self,
-        peer: Peer,
+        mut peer: Peer,
         local_uri: Option<&str>,
         persistency: Persistency,
         now: Time,
     ) -> Result<FaceId, Response> {
         let at = match (self.choose_port(peer.remote(), local_uri), peer, local_uri) {
             (Some(at), ..) => at,
-            (None, Peer::Udp { remote, .. }, None) => self.open_socket_for(remote)?,
+            (None, Peer::Udp { remote, .. }, None) => {
+                let receiver = self.pick_receiver();
+                self.open_socket_for(remote, receiver)?
+            }
             _ => return Err(Response::error(406, "No channel can reach that address")),
         };
         let port = &self.ports[at];
+        if let Peer::Udp { local, .. } = &mut peer
+            && port.socket().is_some_and(|own| own.ip().is_unspecified())
+        {
+            let named = local_uri.and_then(local_address).filter(|named| !named.ip().is_unspecified());
+            *local = named.map(|named| path::with_port(named, 0));
+        }
         let face = self.open(port.face(&peer, persistency), port.queues[0].0, now).ok_or_else(too_many)?;
         self.attach(face, &self.ports[at], peer);
+        self.bind(face, at, peer, if local_uri.is_some() { Chooser::Operator } else { Chooser::Router });
         Ok(face)
     }
 
     /// The port named, or else the first of: a DPDK port on the subnet of `remote`, one with a gateway, and a socket.
-    /// A listener is used where there is one, so that the peer sees the port that it knows.
     pub(super) fn choose_port(&self, remote: Remote, local_uri: Option<&str>) -> Option<usize> {
+        let named = local_uri.and_then(local_address);
         let rank = |port: &PortInfo| {
             let card = port.card.map(|card| &self.cards[card].config);
-            let is_named =
-                local_uri.map(|uri| port.uri == uri || card.is_some_and(|card| device_uri(card) == uri));
+            let is_named = local_uri.map(|uri| {
+                port.uri == uri
+                    || named.is_some_and(|named| port.listens_at(named))
+                    || card.is_some_and(|card| device_uri(card) == uri)
+            });
             let (Remote::Udp(to), Some(from)) = (remote, port.udp) else {
                 return (is_named != Some(false)).then_some(0);
             };
             let (to, from) = (to.ip(), from.ip());
             match card {
                 _ if is_named == Some(false) => None,
-                None => (from.is_unspecified() || from.is_loopback() == to.is_loopback()).then_some(2),
+                None => is_named
+                    .and((from.is_unspecified() || from.is_loopback() == to.is_loopback()).then_some(2)),
                 Some(_) if to.is_loopback() => None,
                 Some(card) if is_named.is_some() || card.address_like(to)?.contains(&to) => Some(0),
                 Some(card) => {
@@ -239,16 +283,20 @@ impl Faces {
             }
         };
         let ports = self.ports.iter().enumerate().filter(|(_, port)| port.carries(remote));
-        ports.filter_map(|(at, port)| Some((rank(port)?, at))).min().map(|(_, at)| at)
+        let best = ports.filter_map(|(at, port)| Some((rank(port)?, at))).min().map(|(_, at)| at);
+        match (best, remote, local_uri) {
+            (None, Remote::Udp(to), None) => self.choose_socket(to, None),
+            _ => best,
+        }
     }
 
     /// A socket that hears only from the peers we chose.
-    fn open_socket_for(&mut self, to: SocketAddr) -> Result<usize, Response> {
+    pub(super) fn open_socket_for(&mut self, to: SocketAddr, receiver: u16) -> Result<usize, Response> {
         let address: SocketAddr = match (to.is_ipv4(), to.ip().is_loopback()) {
             (true, is_loopback) => (if is_loopback { [127, 0, 0, 1] } else { [0; 4] }, 0).into(),
             (false, is_loopback) => ([0, 0, 0, 0, 0, 0, 0, u16::from(is_loopback)], 0).into(),
         };
-        let added = UdpPort::bind(address).and_then(|socket| self.add_socket(socket, false));
+        let added = UdpPort::bind(address).and_then(|socket| self.add_socket_to(receiver, socket, false));
         added.map_err(|error| Response::error(504, format!("Cannot open a UDP socket: {error}")))
     }
 }

@@ -1,0 +1,267 @@
+"""Faces on hosts whose addresses, routes, peers and names come and go."""
+
+import ctypes
+import itertools
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from conftest import H2C, eventually, run
+
+from wire import FIELDS, MARK, Peer, data, element, inside, interest
+
+pytestmark = pytest.mark.root
+CLONE_NEWNET = 0x40000000
+FIELDS.setdefault("local_uri", 129)
+serial = itertools.count()
+
+# By family: the prefix of two subnets, their length, and the address of any host.
+FAMILIES = {4: ("10.0.0.", "10.0.1.", 24, "0.0.0.0"), 6: ("fd00::", "fd01::", 64, "::")}
+
+
+def endpoint(ip, port=6363):
+    return f"[{ip}]:{port}" if ":" in ip else f"{ip}:{port}"
+
+
+def uri(ip, port=6363):
+    return f"udp{6 if ':' in ip else 4}://{endpoint(ip, port)}"
+
+
+class Host:
+    def __init__(self, lab, prefix):
+        self.lab, self.prefix = lab, prefix
+
+    def add(self, *ips, link="wire"):
+        for ip in ips:
+            address = [f"{ip}/64", "nodad"] if ":" in ip else [f"{ip}/24"]
+            run(*self.prefix, "ip", "address", "add", *address, "dev", link)
+
+    def remove(self, ip):
+        run(*self.prefix, "ip", "address", "del", f"{ip}/{64 if ':' in ip else 24}", "dev", "wire")
+
+    def router(self, *flags, **options):
+        return self.lab.router(*flags, wrapper=self.prefix, **options)
+
+    def socket(self, ip, port=6363, kind=socket.SOCK_DGRAM):
+        def make():
+            with open(f"/run/netns/{self.prefix[-1]}") as namespace:
+                assert ctypes.CDLL(None).setns(namespace.fileno(), CLONE_NEWNET) == 0
+            made = socket.socket(socket.AF_INET6 if ":" in ip else socket.AF_INET, kind)
+            made.bind((ip, port))
+            return made
+
+        # Only that thread enters the namespace.
+        with ThreadPoolExecutor(1) as thread:
+            made = thread.submit(make).result()
+        made.settimeout(30)
+        self.lab.peers.append(made)
+        return made
+
+
+@pytest.fixture
+def hosts(lab):
+    return [Host(lab, prefix) for prefix in lab.namespaces(1500)]
+
+
+def face_to(router, remote):
+    return next((face for face in router.cli("face") if face["remote"] == remote), None)
+
+
+def route(router, prefix, remote, *flags, cost=0):
+    face = router.cli("face", "create", remote, *flags)
+    router.cli("route", "add", prefix, face["id"], "--cost", cost)
+    return face
+
+
+def source_of_next(consumer, hop, prefix="/p"):
+    """Where the next hop sees an Interest come from, or None if it does not arrive soon."""
+    request = interest(f"{prefix}/{next(serial)}")
+    consumer.send(request)
+    hop.settimeout(0.3)
+    try:
+        while (got := hop.recvfrom(9000))[0] != request:
+            pass
+    except TimeoutError:
+        return None
+    return got[1][:2]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("is_ours", [False, True])
+def test_a_reply_comes_from_the_address_that_was_asked(hosts, family, is_ours):
+    (near, far), (net, _, _, anywhere) = hosts, FAMILIES[family]
+    near.add(net + "1", net + "3")
+    far.add(net + "2")
+    router, peer = near.router("--udp", endpoint(anywhere)), far.socket(net + "2")
+    if is_ours:
+        router.cli("face", "create", uri(net + "2"))
+    app = router.peer()
+    app.register("/p")
+
+    def ask(ip):
+        name = f"/p/{next(serial)}"
+        peer.sendto(interest(name), (ip, 6363))
+        assert app.receive()
+        app.send(data(name))
+        reply, source = peer.recvfrom(9000)
+        assert (reply, source[0]) == (data(name), ip)
+        eventually(lambda: face_to(router, uri(net + "2"))["local"] == uri(ip))
+
+    for last in "1313":
+        ask(net + last)
+    near.remove(net + "3")
+    router.cli("route", "add", "/q", uri(net + "2"))
+    assert eventually(lambda: source_of_next(app, peer, "/q")) == (net + "1", 6363)
+    near.add(net + "9")
+    ask(net + "9")
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_face_uses_the_listener_that_its_peer_can_reach_and_outlives_it(hosts, family):
+    (near, far), (net, other, _, _) = hosts, FAMILIES[family]
+    near.add(other + "1", net + "1")
+    far.add(net + "2")
+    listeners = ["--udp", endpoint(other + "1"), "--udp", endpoint(net + "1")]
+    router, hop = near.router(*listeners, "--route", f"/p={uri(net + '2')}"), far.socket(net + "2")
+    app = router.peer()
+    assert eventually(lambda: source_of_next(app, hop)) == (net + "1", 6363)
+    near.remove(net + "1")
+    near.add(net + "9")
+    eventually(lambda: (source_of_next(app, hop) or [None])[0] == net + "9")
+    source = eventually(lambda: source_of_next(app, hop))
+    eventually(lambda: face_to(router, uri(net + "2"))["local"] == uri(*source))
+    near.add(net + "1")
+    eventually(lambda: source_of_next(app, hop) == (net + "1", 6363))
+
+
+def test_the_listed_address_and_mtu_are_true_and_can_be_asked_for(hosts):
+    near, far = hosts
+    near.add("10.0.0.1", "10.0.0.3")
+    far.add("10.0.0.2")
+    router, hop = near.router("--udp", "0.0.0.0:6363"), far.socket("10.0.0.2", 7000)
+    face = router.cli("face", "create", uri("10.0.0.2"))
+    assert (face["local"], face["mtu"]) == (uri("10.0.0.1"), 1472)
+    run(*near.prefix, "ip", "link", "set", "wire", "mtu", 1400)
+    eventually(lambda: face_to(router, uri("10.0.0.2"))["mtu"] == 1372)
+    app = router.peer()
+    for local, code in (("10.0.0.77", 406), ("10.0.0.3", 200), ("10.0.0.3", 409), ("0.0.0.0", 409)):
+        assert app.command("faces/create", uri=uri("10.0.0.2", 7000), local_uri=uri(local))[0] == code
+    router.cli("route", "add", "/p", uri("10.0.0.2", 7000))
+    assert eventually(lambda: source_of_next(app, hop)) == ("10.0.0.3", 6363)
+    for local, count in (("10.0.0.3", 1), ("0.0.0.0", 2), ("10.0.0.77", 0)):
+        wanted = element(8, element(150, element(129, uri(local).encode())))
+        assert len(app.dataset(["faces", "query", wanted])) == count
+
+
+def test_link_local_addresses_take_and_show_interface_names(hosts):
+    near, far = hosts
+    near.add("fe80::1")
+    far.add("fe80::2")
+    upstream = far.router("--udp", "[fe80::2%wire]:6363", "--tcp", "fe80::2%wire")
+    producer = upstream.peer()
+    producer.register("/")
+    flags = ["--udp", "[fe80::1%wire]:6363", "--route", "/udp=udp://[fe80::2%wire]"]
+    router = near.router(*flags)
+    assert route(router, "/tcp", "tcp://[fe80::2%wire]")["remote"] == "tcp6://[fe80::2%wire]:6363"
+    assert face_to(router, uri("fe80::2%wire"))["local"] == uri("fe80::1%wire")
+    app = router.peer()
+    for name in ("/udp/1", "/tcp/1"):
+        app.fetch(producer, name, data(name))
+    assert face_to(upstream, uri("fe80::1%wire"))
+    assert app.command("faces/create", uri=uri("fe80::2%wire"))[0] == 409
+    check = [*near.prefix, H2C, "config", "check"]
+    run(*check, "--udp", "[::]:6363", "--member", uri("fe80::2%wire"))
+    for flag, value in (("--member", uri("fe80::2%gone")), ("--route", "/=" + uri("fe80::2%gone"))):
+        assert 'no interface "gone"' in run(*check, flag, value, check=False).stderr
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_errors_close_a_persistent_face_and_cost_other_peers_nothing(hosts, family):
+    (near, far), (net, other, _, anywhere) = hosts, FAMILIES[family]
+    near.add(net + "1")
+    far.add(net + "2")
+    router, hop = near.router("--udp", endpoint(anywhere)), far.socket(net + "2")
+    app = router.peer()
+    for scheme in ("udp", "tcp"):
+        assert app.command("faces/create", uri=uri(other + "2").replace("udp", scheme))[0] == 504
+    route(router, "/p", uri(net + "2"), cost=10)
+    for dead in (uri(net + "2", 7001), uri(net + "77")):
+        route(router, "/p", dead)
+        eventually(lambda: source_of_next(app, hop))
+        assert not face_to(router, dead)
+    # On loopback the error is there before the next datagram of the batch is sent.
+    closed = uri("127.0.0.1" if family == 4 else "::1", 7001)
+    route(router, "/dead", closed, "--persistency", "permanent")
+    hop.settimeout(30)
+    for batch in range(20):
+        wanted = [interest(f"/p/mixed/{batch}/{n}") for n in range(20)]
+        app.send(b"".join(interest(f"/dead/{next(serial)}") + request for request in wanted))
+        arrived = set()
+        while not arrived.issuperset(wanted):
+            arrived.add(hop.recv(9000))
+    assert face_to(router, closed) and face_to(router, uri(net + "2"))
+    assert router.count("unreachable") > 100
+    near.remove(net + "1")
+    eventually(lambda: source_of_next(app, hop) or not face_to(router, uri(net + "2")))
+    assert not face_to(router, uri(net + "2"))
+
+
+def test_a_next_hop_is_used_once_its_name_resolves(lab, hosts):
+    near, far = hosts
+    near.add("10.0.0.1")
+    far.add("10.0.0.2")
+    names, switch = lab.write("hosts", ""), lab.write("conf", "hosts: files\n")
+    mounts = 'mount --bind "$0" /etc/hosts && mount --bind "$1" /etc/nsswitch.conf && shift && exec "$@"'
+    wrapper = [*near.prefix, "sh", "-c", mounts, names, switch]
+    config = '[[route]]\nprefix = "/p"\nvia = "udp://up.test"\n'
+    router, hop = lab.router(config=config, wrapper=wrapper), far.socket("10.0.0.2")
+    assert "udp://up.test has no address" in router.log
+    assert "udp://up.test has no address" in run(*wrapper, H2C, "config", "check", router.config).stderr
+    assert "udp://up.test has no address" in run(*wrapper, H2C, "doctor", router.config, check=False).stdout
+    for bad in ("udp://up.test:99999", "udp://up test", "udp://10.0.0.999"):
+        assert run(*wrapper, H2C, "config", "check", "--route", f"/p={bad}", check=False).returncode
+    names.write_text("10.0.0.2 up.test\n")
+    app = router.peer()
+    eventually(lambda: source_of_next(app, hop))
+    names.write_text("")
+    router.process.send_signal(signal.SIGHUP)
+    eventually(lambda: "stays at udp4://10.0.0.2:6363" in router.log)
+    eventually(lambda: source_of_next(app, hop))
+    router.config.write_text("")
+    router.process.send_signal(signal.SIGHUP)
+    eventually(lambda: not face_to(router, uri("10.0.0.2")))
+
+
+@pytest.mark.parametrize("transport", ["unix", "tcp", "udp"])
+def test_what_waits_in_the_kernel_brings_congestion_marks(hosts, transport):
+    near, far = hosts
+    near.add("10.0.0.1")
+    far.add("10.0.0.2")
+    router = near.router("--udp", "0.0.0.0:6363", "--tcp", "0.0.0.0:6363")
+    app, reply = router.peer(), data("/p/1", bytes(1000))
+    app.register("/p")
+    router.peer().fetch(app, "/p/1", reply)
+    if transport == "unix":
+        consumer = router.peer()
+    else:
+        link = far.socket("10.0.0.2", 0, socket.SOCK_STREAM if transport == "tcp" else socket.SOCK_DGRAM)
+        link.connect(("10.0.0.1", 6363))
+        consumer = Peer(link)
+    assert consumer.ask(interest("/p/1")) == reply
+    if transport != "unix":
+        shaper = ["tbf", "rate", "100kbit", "burst", "4k", "limit", "4m"]
+        run(*near.prefix, "tc", "qdisc", "add", "dev", "wire", "root", *shaper)
+    # At most 60 kB, so the router's own queue cannot pass its threshold.
+    face = max(
+        face["id"]
+        for face in router.cli("face")
+        if face["received"]["interests"] == 1 and face["sent"]["data"]
+    )
+    assert app.command("faces/update", face=face, threshold=10_000)[0] == 200
+    sent = itertools.count()
+    eventually(lambda: consumer.send(interest("/p/1")) or router.count("congestion_marks") or next(sent) > 58)
+    assert router.count("congestion_marks")
+    if transport != "unix":
+        run(*near.prefix, "tc", "qdisc", "change", "dev", "wire", "root", "tbf", "rate", "1gbit", *shaper[3:])
+    eventually(lambda: (frame := consumer.receive()) != reply and MARK in inside(frame))
