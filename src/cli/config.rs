@@ -23,6 +23,9 @@ pub enum Command {
 pub fn run(command: &Command) -> Result<()> {
     let Command::Check(args) = command else { return print(EXAMPLE.trim_end()) };
     let (config, file) = args.load()?;
+    for (hop, why) in config.unresolved_hops() {
+        eprintln!("warning: the next hop {hop} has no address, so its routes will wait until it has: {why}");
+    }
     let (threads, memory) =
         (plan::expected(&config)?, budget::memory(&config, config.ssd.drives.iter().map(drive_bytes).sum()));
     let total = |at_start: bool| {

@@ -106,6 +106,7 @@ impl Control {
             if now >= next_tick {
                 next_tick = now.after_ms(TICK_MS);
                 self.plant.faces.tick(now);
+                self.configured.tick(&mut self.plant.faces, &mut self.management.rib, &shared.faces);
                 self.read_reports(now);
                 self.members.tick(&mut self.plant, &mut self.pool, now);
             }

@@ -63,6 +63,12 @@ impl ReceiveRole {
     #[inline]
     pub fn report(&mut self, shared: &Shared) {
         while let Some(event) = self.receiver.events.pop_front() {
+            // A path can change any number of times, and must not take the places of other reports.
+            if matches!(event, crate::face::receiver::Event::Path { .. })
+                && shared.reports.room() <= shared.faces.places() + shared.workers.len()
+            {
+                return self.receiver.events.push_front(event);
+            }
             if let Err(Report::Face(event)) = shared.reports.push(Report::Face(event)) {
                 return self.receiver.events.push_front(event);
             }
