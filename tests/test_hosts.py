@@ -4,6 +4,7 @@ import ctypes
 import itertools
 import signal
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -246,11 +247,13 @@ def test_what_waits_in_the_kernel_brings_congestion_marks(hosts, transport):
         consumer = router.peer()
     else:
         link = far.socket("10.0.0.2", 0, socket.SOCK_STREAM if transport == "tcp" else socket.SOCK_DGRAM)
+        if transport == "tcp":
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         link.connect(("10.0.0.1", 6363))
         consumer = Peer(link)
     assert consumer.ask(interest("/p/1")) == reply
-    if transport != "unix":
-        shaper = ["tbf", "rate", "100kbit", "burst", "4k", "limit", "4m"]
+    if transport == "udp":
+        shaper = ["tbf", "rate", "8kbit", "burst", "4k", "limit", "4m"]
         run(*near.prefix, "tc", "qdisc", "add", "dev", "wire", "root", *shaper)
     # At most 60 kB, so the router's own queue cannot pass its threshold.
     face = max(
@@ -259,9 +262,10 @@ def test_what_waits_in_the_kernel_brings_congestion_marks(hosts, transport):
         if face["received"]["interests"] == 1 and face["sent"]["data"]
     )
     assert app.command("faces/update", face=face, threshold=10_000)[0] == 200
-    sent = itertools.count()
-    eventually(lambda: consumer.send(interest("/p/1")) or router.count("congestion_marks") or next(sent) > 58)
-    assert router.count("congestion_marks")
-    if transport != "unix":
+    for _ in range(58):
+        consumer.send(interest("/p/1"))
+        time.sleep(0.02)
+    eventually(lambda: router.count("congestion_marks"))
+    if transport == "udp":
         run(*near.prefix, "tc", "qdisc", "change", "dev", "wire", "root", "tbf", "rate", "1gbit", *shaper[3:])
     eventually(lambda: (frame := consumer.receive()) != reply and MARK in inside(frame))

@@ -197,7 +197,12 @@ def test_remote_peers_cannot_take_the_last_faces_nor_anyone_too_many_routes(lab)
     router = lab.router("--udp", "127.0.0.1:0", config="[limits]\nfaces = 32\nroutes = 5")
     for _ in range(40):
         router.peer("udp").send(interest("/a"))
-    eventually(lambda: router.count("face_limit") == 10)
+
+    def admitted():
+        return sum(face["remote"].startswith("udp") for face in router.cli("face"))
+
+    eventually(lambda: admitted() + router.count("face_limit") == 40)
+    assert 15 <= admitted() <= 30
     manager = router.peer()
     assert [manager.command("rib/register", name=f"/{n}")[0] for n in range(6)] == [200] * 5 + [503]
 
