@@ -15,7 +15,7 @@ import pytest
 from conftest import H2C, eventually, run
 from ndn import encoding as enc
 
-from wire import Peer, data, interest, response
+from wire import Peer, data, element, interest, response
 
 FEW_FILES = ["prlimit", "--nofile=128:128"]
 NOBODY, GROUP = 65534, 4242
@@ -70,14 +70,14 @@ def test_long_names_stay_within_the_predicted_memory(lab):
 
     def fill(topic, length, **fields):
         for n in range(2001):
-            if (code := peer.command(topic, name=f"/{n:0{length}}", **fields)[0]) != 200:
+            if (code := peer.command(topic, name=[element(8, f"{n:0{length}}")], **fields)[0]) != 200:
                 assert code == 503
                 return n
 
     held = fill("rib/register", 4000)
     assert held == (2**20 + 128 * 2001) // 4004
     for n in range(held):
-        assert peer.command("rib/unregister", name=f"/{n:04000}")[0] == 200
+        assert peer.command("rib/unregister", name=[element(8, f"{n:04000}")])[0] == 200
     assert fill("rib/register", 120) == 2000
     assert fill("strategy-choice/set", 4000, strategy="/localhost/nfd/strategy/random") == 2**22 // 4004
     for _ in range(100):
