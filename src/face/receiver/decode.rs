@@ -69,7 +69,7 @@ impl Receiver {
                 None => self.detach(id),
             }
         }
-        if !self.ports[port].accepts_strangers {
+        if !self.ports[port].accepts_strangers && !self.may_be_a_known_host(port, &peer) {
             return Err(Counter::UnknownPeer);
         }
         check_stranger(frame)?;

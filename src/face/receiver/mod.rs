@@ -93,6 +93,14 @@ struct Attached {
     awaits_writable: bool,
 }
 
+impl Attached {
+    /// A UDP peer's port of ours, and the hash of its own subnet and port.
+    fn subnet(&self) -> Option<(usize, u32)> {
+        let Transport::Peer { port, peer, .. } = &self.transport else { return None };
+        Some((*port, peer.remote().origin().subnet_and_port()?))
+    }
+}
+
 struct PortState {
     port: Box<dyn Port>,
     accepts_strangers: bool,
@@ -116,6 +124,8 @@ pub struct Receiver {
     /// By a face's place in the face table: its place in `attached`.
     places: Box<[u32]>,
     peers: Table,
+    /// The peers of ports that take no strangers, by their subnet and port.
+    subnets: Table,
     ports: Vec<PortState>,
     /// Sources that may have frames, served in turn. Polled ones never leave.
     ready: VecDeque<Source>,
@@ -162,6 +172,7 @@ impl Receiver {
             attached: Slab::new(places, false),
             places: vec![0; places].into(),
             peers: Table::new(places, false),
+            subnets: Table::new(places, false),
             ports: Vec::with_capacity(MAX_PORTS),
             ready: VecDeque::with_capacity(places + MAX_PORTS),
             unflushed: Vec::with_capacity(places + MAX_PORTS),
@@ -278,6 +289,16 @@ impl Receiver {
             _ => unreachable!("only peers are in this table"),
         };
         self.peers.insert(hash_of(id), id, hash_of);
+        if !self.ports[port].accepts_strangers {
+            let subnet_of = |id: u32| self.attached[id].subnet().map_or(0, |(_, subnet)| subnet);
+            self.subnets.insert(subnet_of(id), id, subnet_of);
+        }
+    }
+
+    /// A port that takes no strangers still hears a next hop that answers from another of its addresses.
+    fn may_be_a_known_host(&self, port: usize, stranger: &Peer) -> bool {
+        let Some(subnet) = stranger.remote().origin().subnet_and_port() else { return false };
+        self.subnets.find(subnet, |id| self.attached[id].subnet() == Some((port, subnet))).is_some()
     }
 
     fn find_peer(&self, from_port: usize, sender: &Peer) -> Option<u32> {
@@ -306,6 +327,9 @@ impl Receiver {
             }
             Transport::Peer { port, peer, .. } => {
                 self.peers.remove(peer.hash(self.ports[port].secret) as u32, id);
+                if !self.ports[port].accepts_strangers {
+                    self.subnets.remove(peer.remote().origin().subnet_and_port().unwrap_or(0), id);
+                }
             }
             Transport::Vacant => {}
         }
