@@ -104,6 +104,7 @@ counters! {
         LocalFieldsOff "local_fields_off" "NextHopFaceId came from a face without local fields",
         Loop "loop" "An Interest came back with a nonce already seen",
         NoRoute "no_route" "An Interest has no usable next hop",
+        StrategyRefused "strategy_refused" "A strategy refused an Interest for a reason of its own",
         PitFull "pit_full" "The PIT is at its limit",
         PitFaceQuota "pit_face_quota" "One face holds its whole share of the PIT",
         Unsolicited "unsolicited_data" "Data matches no pending Interest",
@@ -141,6 +142,12 @@ counters! {
     }
 }
 
+impl Counter {
+    pub fn is_gauge(self) -> bool {
+        self.group() == Group::Gauges
+    }
+}
+
 impl From<Malformed> for Counter {
     fn from(reason: Malformed) -> Self {
         match reason {
@@ -148,11 +155,11 @@ impl From<Malformed> for Counter {
             Malformed::TooLarge => Self::TooLarge,
             Malformed::UnknownPacket => Self::UnknownPacket,
             Malformed::Name => Self::BadName,
-            Malformed::Field => Self::BadField,
             Malformed::UnknownCriticalField => Self::UnknownCriticalField,
             Malformed::ParametersDigest => Self::BadParametersDigest,
             Malformed::LinkHeader => Self::BadLinkHeader,
             Malformed::Fragment => Self::BadFragment,
+            _ => Self::BadField,
         }
     }
 }

@@ -44,6 +44,8 @@ unsafe impl GlobalAlloc for Counting {
     }
 }
 
+pub const BUILT_IN: [&str; 4] = ["best-route", "multicast", "random", "hash-routing"];
+
 pub fn name(text: &str) -> Vec<u8> {
     uri::parse(text).unwrap()
 }
@@ -55,6 +57,9 @@ pub fn data(text: &str, content: &[u8], freshness_ms: Option<u64>) -> Vec<u8> {
 /// Data as the receive role hands it on.
 pub fn labelled(pool: &mut Pool, packet: &[u8], now: Time) -> Buf {
     let data = Data::parse(packet).unwrap();
-    pool.copy_labelled(packet, Label { name: data.name.span, fresh_until: now.after_ms(data.freshness_ms) })
-        .unwrap()
+    pool.copy_labelled(
+        packet,
+        Label { fresh_until: now.after_ms(data.freshness_ms()), name: data.into_named().1 },
+    )
+    .unwrap()
 }

@@ -12,8 +12,9 @@ use crate::counters::{Counter, Counters};
 use crate::forward::faces::{Face, FaceId, FaceTable, Flags};
 use crate::forward::origin::Origin;
 use crate::forward::packet::Packet;
-use crate::forward::routes::{Change, FibEntry, Hop, Role, Routes};
+use crate::forward::routes::{Change, FibEntry, Hop, Routes};
 use crate::forward::{Context, Egress, Forwarder, Relay};
+use crate::links::Links;
 use crate::mem::pool::Buf;
 use crate::runtime::forwarder_config;
 use crate::time::Time;
@@ -35,9 +36,11 @@ pub struct Crowds {
 
 struct Nowhere;
 
-impl Egress for Nowhere {
+impl Links for Nowhere {
     fn send(&mut self, _: Face, _: &LinkFields, _: &Buf) {}
+}
 
+impl Egress for Nowhere {
     fn relay(&mut self, _: usize, _: Relay) -> bool {
         false
     }
@@ -63,7 +66,7 @@ impl Worker {
         let (table, counters) = (Arc::new(FaceTable::new(faces + 1, 1)), Arc::<Counters>::default());
         let forwarder = Forwarder::new(config, table.clone(), Arc::default(), counters.clone())?;
         let mut routes = Routes::new(1, 0);
-        let hops = [Hop { cost: 0, face: FaceId::NULL, role: Role::Own }].into();
+        let hops = [Hop::own(FaceId::NULL, 0)].into();
         routes.apply(Change::Fib([].into(), Some(FibEntry { hops, ..FibEntry::default() })));
         let mut worker = Self { table, faces: Vec::new(), counters, routes, nonce: 0, forwarder };
         for _ in 0..faces {
@@ -96,8 +99,7 @@ impl Worker {
 
     fn ask(&mut self, face: FaceId, number: u64) -> Result<()> {
         let packet = self.packet(face, number)?;
-        self.forwarder
-            .process_one(packet, &mut Context { now: Time(0), routes: &self.routes, out: &mut Nowhere });
+        self.forwarder.process_one(packet, &mut Context::new(0, &self.routes, &mut Nowhere).erased());
         Ok(())
     }
 
@@ -108,10 +110,7 @@ impl Worker {
             let packets = (0..64).map(|_| self.packet(self.faces[fastrand::usize(..self.faces.len())], 0));
             let mut packets = packets.collect::<Result<Vec<_>>>()?;
             let began = Instant::now();
-            self.forwarder.process(
-                &mut packets,
-                &mut Context { now: Time(0), routes: &self.routes, out: &mut Nowhere },
-            );
+            self.forwarder.process(&mut packets, &mut Context::new(0, &self.routes, &mut Nowhere));
             (spent, count) = (spent + began.elapsed(), count + 64);
         }
         Ok(spent.as_nanos() as f64 / f64::from(count))
@@ -128,9 +127,7 @@ impl Worker {
             let began = Instant::now();
             self.table.close(face);
             self.forwarder.face_closed(face);
-            while self.forwarder.work(&mut Context { now: Time(0), routes: &self.routes, out: &mut Nowhere })
-            {
-            }
+            while self.forwarder.work(&mut Context::new(0, &self.routes, &mut Nowhere)) {}
             (spent, count) = (spent + began.elapsed(), count + 1);
         }
         Ok(spent.as_nanos() as f64 / f64::from(count))

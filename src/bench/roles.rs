@@ -18,9 +18,10 @@ use crate::counters::{Counter, Counters};
 use crate::face::receiver::{Command, Receiver};
 use crate::face::{Flow, Frame, Inbox, Link, Wakeup};
 use crate::forward::faces::{Face, FaceTable, Flags};
-use crate::forward::packet::Packet;
+use crate::forward::packet::{Incoming, Packet};
 use crate::forward::routes::Routes;
 use crate::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
+use crate::links::Links;
 use crate::mem::pool::{Buf, Pool};
 use crate::mem::region::Commit;
 use crate::runtime::plan::pin;
@@ -82,11 +83,13 @@ impl Link for Source {
 /// Takes a reference to each answer, as a ring would.
 struct Sink;
 
-impl Egress for Sink {
+impl Links for Sink {
     fn send(&mut self, _: Face, _: &LinkFields, packet: &Buf) {
         black_box(packet.clone());
     }
+}
 
+impl Egress for Sink {
     fn relay(&mut self, _: usize, _: Relay) -> bool {
         false
     }
@@ -127,7 +130,8 @@ impl Bench {
             let packet = buf
                 .and_then(|buf| Packet::decode(buf, &LinkFields::default(), face, Time(0)))
                 .map_err(|why| anyhow!(why.help()))?;
-            forwarder.store.insert(forwarder.store.key_of(packet.name()), &packet.buf);
+            let data = packet.into_buf();
+            forwarder.store.insert(forwarder.store.key_of(data.name()), &data);
         }
         let (mut interests, mut head) = (Vec::new(), Head::new());
         for id in rig::downloads(workload::uniform(objects, 1)).take(1 << 20) {
@@ -167,8 +171,9 @@ impl Bench {
             let count = self.receive();
             for packet in self.packets.drain(..) {
                 black_box(packet.worker(&SHARDING));
-                self.receiver.send(self.face, &LinkFields::default(), &packet.buf, Time(0));
-                self.forwarder.store.pool().release(packet.buf);
+                let buf = packet.into_buf();
+                self.receiver.send(self.face, &LinkFields::default(), &buf, Time(0));
+                self.forwarder.store.pool().release(buf);
             }
             self.receiver.flush();
             count
@@ -179,10 +184,7 @@ impl Bench {
     fn worker_ns(&mut self, time: Duration) -> f64 {
         time_each(time, || {
             let count = self.receive();
-            self.forwarder.process(
-                &mut self.packets,
-                &mut Context { now: Time(0), routes: &self.routes, out: &mut Sink },
-            );
+            self.forwarder.process(&mut self.packets, &mut Context::new(0, &self.routes, &mut Sink));
             count
         })
     }
@@ -193,21 +195,26 @@ impl Bench {
             (rtrb::RingBuffer::<Packet>::new(1024), rtrb::RingBuffer::new(8192));
         let (face, mut pool) = (self.face, Pool::new(8 << 20, Commit::OnUse, false)?);
         self.receive();
-        let model = self.packets.pop().expect("the source always has Interests");
+        let Some(Packet::Interest(model)) = self.packets.pop() else {
+            unreachable!("the source always has Interests")
+        };
         self.packets.clear();
         std::thread::scope(|scope| {
             scope.spawn(move || {
                 let _ = pin(&[core]);
                 while !arrivals.is_abandoned() {
                     while let Ok(packet) = arrivals.pop() {
-                        black_box(packet.name()[0]);
-                        let _ = back.push(Outgoing { face, fields: packet.fields, packet: packet.buf });
+                        black_box(packet.key().0[0]);
+                        let _ =
+                            back.push(Outgoing { face, fields: LinkFields::NONE, packet: packet.into_buf() });
                     }
                 }
             });
             let ns = time_each(time, || {
                 for _ in 0..there.slots().min(MAX_BURST) {
-                    pool.copy(&model.buf).map(|buf| there.push(Packet { buf: buf.freeze(), ..model }));
+                    if let Some(copy) = model.packet.copy(|len| pool.alloc(len)) {
+                        let _ = there.push(Packet::Interest(Incoming { packet: copy.convert(), ..model }));
+                    }
                 }
                 std::iter::from_fn(|| returns.pop().ok())
                     .take(2 * MAX_BURST)

@@ -194,6 +194,7 @@ pub struct Limits {
     pub lifetime: Period,
     pub dead_nonces: usize,
     pub aliases: usize,
+    pub measurements: usize,
     pub faces: usize,
     pub idle_timeout: Period,
     pub routes: usize,
@@ -206,11 +207,12 @@ pub struct Limits {
 
 impl Limits {
     /// Each table's setting, its most entries, and about how many bytes one takes.
-    pub fn tables(&self) -> [(&'static str, usize, usize); 4] {
+    pub fn tables(&self) -> [(&'static str, usize, usize); 5] {
         [
             ("limits.pit", self.pit, crate::forward::PIT_BYTES_PER_UNIT),
             ("limits.routes", self.routes, 500),
             ("limits.aliases", self.aliases, 250),
+            ("limits.measurements", self.measurements, crate::strategy::Measurements::BYTES_EACH),
             ("limits.dead_nonces", self.dead_nonces, 16),
         ]
     }
@@ -224,6 +226,7 @@ impl Default for Limits {
             lifetime: Period::seconds(3600),
             dead_nonces: 1 << 20,
             aliases: 1 << 18,
+            measurements: 1 << 14,
             faces: 4096,
             idle_timeout: Period::seconds(600),
             routes: 1 << 21,

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
+use super::text::Strategy;
 use super::{Config, Prefix, Text, Via};
-use crate::forward::strategy::Strategy;
 
 impl Config {
     /// Those of the faces, and then those of the routes.

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use crate::face::address::{DEFAULT_PORT, Remote, parse_socket_address};
-use crate::forward::strategy::Strategy;
+use crate::strategy::{Choice, ChoiceError};
 use crate::wire::uri;
 
 /// A setting that is a string in the file.
@@ -106,13 +106,17 @@ impl FromStr for Mode {
     }
 }
 
+/// A strategy's label, and then any parameters.
+#[derive(Clone, Debug)]
+pub struct Strategy(pub Choice);
+
 impl FromStr for Strategy {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let found = Self::ALL.into_iter().find(|strategy| strategy.label().0 == text);
-        found.with_context(|| {
-            format!("{text:?} is not a strategy: choose best-route, multicast, random or hash-routing")
+        crate::mgmt::strategies().choose(text).map(Self).map_err(|error| match error {
+            ChoiceError::Unknown(known) => anyhow!("{text:?} is not a strategy: choose {known}"),
+            ChoiceError::Parameters(error) => anyhow!("in the strategy {text:?}: {error}"),
         })
     }
 }

@@ -13,7 +13,6 @@ pub mod dpdk;
 pub mod memif;
 #[cfg(feature = "dpdk")]
 mod net;
-pub mod reassembly;
 pub mod receiver;
 pub mod stream;
 pub mod udp;

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use super::cluster_tests::{BEHIND_FIRST, BEHIND_THIRD, DIRECT, Net, ORIGIN, ask_with};
-use super::faces::{FaceId, Flags};
-use super::rig::Rig;
+use crate::faces::{FaceId, Flags};
+use crate::sim::Router;
 use crate::testing::{data, name};
 use crate::wire::ccnx;
 use crate::wire::ccnx::samples::Sample;
@@ -60,14 +60,14 @@ type Deliveries = Vec<(usize, Vec<u8>)>;
 
 impl System {
     fn new(net: Net) -> Self {
-        let members = net.rigs.len();
+        let members = net.routers.len();
         let consumers =
-            (0..CONSUMERS).map(|n| (n % members, net.rigs[n % members].face(Flags::LOCAL))).collect();
+            (0..CONSUMERS).map(|n| (n % members, net.routers[n % members].face(Flags::LOCAL))).collect();
         Self { net, consumers, at_origin: Vec::new(), waiting: [None; CONSUMERS], fetched_at: HashMap::new() }
     }
 
     fn now_ms(&self) -> u64 {
-        self.net.rigs[0].now.0
+        self.net.routers[0].now().0
     }
 
     /// Checks each answer against what one cache may do.
@@ -116,12 +116,12 @@ impl System {
 }
 
 fn single_router() -> Net {
-    let mut rig = Rig::new(2, |_| {});
-    while rig.face(Flags::default()) != ORIGIN {}
+    let mut router = Router::new(2, |_| {});
+    while router.face(Flags::default()) != ORIGIN {}
     for root in ["/", "ccnx:/"] {
-        rig.route(&name(root), ORIGIN, 0, 1);
+        router.route(&name(root), ORIGIN, 0, 1);
     }
-    Net::of(vec![rig])
+    Net::of(vec![router])
 }
 
 /// With `is_exact`, the two must give the same bytes to the same consumers at every step. Returns how many
@@ -170,8 +170,8 @@ fn run(seed: u64, cluster: Net, ndn_wishes: &[Wish], ccnx_wishes: &[Wish], is_ex
             }
             _ => {
                 let ms = rng.u64(1..12);
-                for rig in systems.iter_mut().flat_map(|system| &mut system.net.rigs) {
-                    assert_eq!(rig.advance_ms(ms), []);
+                for router in systems.iter_mut().flat_map(|system| &mut system.net.routers) {
+                    assert_eq!(router.advance_ms(ms), []);
                 }
                 continue;
             }

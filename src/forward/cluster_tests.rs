@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::faces::{FaceId, Flags};
-use super::rig::{Rig, Sent};
-use super::strategy::Strategy;
 use crate::cluster::owners::Owners;
 use crate::counters::Counter;
+use crate::faces::{FaceId, Flags};
+use crate::sim::{Router, Sent};
+use crate::strategy::Choice;
 use crate::testing::{data, name};
 use crate::wire::ccnx::samples::Sample;
 use crate::wire::interest::{Interest, InterestBuilder};
@@ -23,7 +23,7 @@ pub(super) const ORIGIN: FaceId = FaceId(261);
 type Left = (usize, FaceId, Option<NackReason>);
 
 pub(super) struct Net {
-    pub rigs: Vec<Rig>,
+    pub routers: Vec<Router>,
     owners: Vec<Arc<Owners>>,
     last: Vec<u8>,
 }
@@ -31,26 +31,26 @@ pub(super) struct Net {
 impl Net {
     pub fn new(front_bytes: usize) -> Self {
         let owners: Vec<Arc<Owners>> = (0..3).map(|_| Arc::default()).collect();
-        let rig = |(at, owners): (usize, &Arc<Owners>)| {
-            let mut rig = Rig::new(2, |config| {
+        let router = |(at, owners): (usize, &Arc<Owners>)| {
+            let mut router = Router::new(2, |config| {
                 (config.owners, config.store.front_bytes) = (owners.clone(), front_bytes)
             });
             let member = Flags::MEMBER | Flags::LISTED | Flags::ANSWERS;
             [member, member, member, Flags::LOCAL, Flags::LOCAL, Flags::default()]
                 .iter()
-                .for_each(|&flags| _ = rig.face(flags));
-            ["/", "ccnx:/"]
-                .iter()
-                .for_each(|root| rig.rib.set_strategy(&name(root), Strategy::HashRouting).unwrap());
+                .for_each(|&flags| _ = router.face(flags));
+            ["/", "ccnx:/"].iter().for_each(|root| {
+                router.rib.set_strategy(&name(root), Choice::built_in("hash-routing")).unwrap()
+            });
             owners.set(true, |_| (at != 1).then_some(TO[1]));
-            rig
+            router
         };
-        Self { rigs: owners.iter().enumerate().map(rig).collect(), owners, last: Vec::new() }
+        Self { routers: owners.iter().enumerate().map(router).collect(), owners, last: Vec::new() }
     }
 
     /// Routers that are not a cluster.
-    pub fn of(rigs: Vec<Rig>) -> Self {
-        Self { rigs, owners: Vec::new(), last: Vec::new() }
+    pub fn of(routers: Vec<Router>) -> Self {
+        Self { routers, owners: Vec::new(), last: Vec::new() }
     }
 
     /// Spreads the segments over all members, in place of giving them to member 1.
@@ -63,7 +63,7 @@ impl Net {
 
     pub fn routed(mut self, routes: &[(usize, FaceId)]) -> Self {
         for (&(at, face), root) in routes.iter().flat_map(|route| [(route, "/"), (route, "ccnx:/")]) {
-            self.rigs[at].route(&name(root), face, 0, 1);
+            self.routers[at].route(&name(root), face, 0, 1);
         }
         self
     }
@@ -81,7 +81,7 @@ impl Net {
         let (mut frames, mut left) = (VecDeque::from([(at, face, frame.to_vec())]), Vec::new());
         for _ in 0..20 {
             let Some((at, face, frame)) = frames.pop_front() else { return left };
-            for sent in self.rigs[at].receive(face, &frame) {
+            for sent in self.routers[at].receive(face, &frame) {
                 match TO.iter().position(|&to| to == sent.face) {
                     Some(to) => frames.push_back((to, TO[at], framed(&sent.packet, sent.fields))),
                     None => left.push((at, sent)),
@@ -92,13 +92,13 @@ impl Net {
     }
 
     fn hits(&self) -> Vec<u64> {
-        self.rigs.iter().map(|rig| rig.counters.get(Counter::DramHits)).collect()
+        self.routers.iter().map(|router| router.counters.get(Counter::DramHits)).collect()
     }
 }
 
 impl Drop for Net {
     fn drop(&mut self) {
-        self.rigs.iter_mut().filter(|_| !std::thread::panicking()).for_each(Rig::assert_drains);
+        self.routers.iter_mut().filter(|_| !std::thread::panicking()).for_each(Router::assert_drains);
     }
 }
 
@@ -175,7 +175,7 @@ fn an_application_is_reached_although_the_owners_default_route_leads_elsewhere()
 #[test]
 fn the_owners_path_to_the_origin_may_come_back_through_a_stranger() {
     let mut net = Net::new(0).routed(&DIRECT);
-    let stranger = net.rigs[0].face(Flags::default());
+    let stranger = net.routers[0].face(Flags::default());
     for (entry, nonce) in [(0, 1), (2, 2)] {
         let interest = ask_with(&format!("/{nonce}"), nonce, false, false);
         assert_eq!(net.send(entry, CONSUMER, &interest), [(1, ORIGIN, None)]);
@@ -206,28 +206,28 @@ fn nacks_and_freshness_keep_their_meaning() {
     assert_eq!(refuse(&mut net, 1, NackReason::Congestion), [(0, CONSUMER, Some(NackReason::Congestion))]);
     net.send(0, CONSUMER, &ask(2));
     assert_eq!(refuse(&mut net, 1, NackReason::NoRoute), [(0, ORIGIN, None)]);
-    assert_ne!(Interest::parse(&net.last).unwrap().nonce, Some(2));
+    assert_ne!(Interest::parse(&net.last).unwrap().nonce(), Some(2));
     assert_eq!(
         (refuse(&mut net, 0, NackReason::NoRoute), net.last.clone()),
         (vec![(0, CONSUMER, Some(NackReason::NoRoute))], ask(2))
     );
     net.send(0, CONSUMER, &ask(3));
     net.send(1, ORIGIN, &answer());
-    net.rigs.iter_mut().for_each(|rig| _ = rig.advance_ms(1000));
+    net.routers.iter_mut().for_each(|router| _ = router.advance_ms(1000));
     assert_eq!(net.send(2, CONSUMER, &ask_with("/a/b", 4, false, true)), [(1, ORIGIN, None)]);
 }
 
 #[test]
 fn interests_that_wait_for_a_silent_owner_take_our_own_routes() {
     let mut net = Net::new(0).routed(&DIRECT);
-    let rig = &mut net.rigs[0];
-    assert_eq!(rig.reaches(CONSUMER, &ask(1)), [TO[1]]);
+    let router = &mut net.routers[0];
+    assert_eq!(router.reaches(CONSUMER, &ask(1)), [TO[1]]);
     for (answers, expected) in [(true, vec![]), (false, vec![ORIGIN])] {
-        rig.faces.set_flag(TO[1], Flags::ANSWERS, answers);
-        rig.workers.iter_mut().for_each(|worker| worker.next_hops_changed());
-        assert_eq!(rig.advance_ms(1).iter().map(|sent| sent.face).collect::<Vec<_>>(), expected);
+        router.faces.set_flag(TO[1], Flags::ANSWERS, answers);
+        router.workers.iter_mut().for_each(|worker| worker.next_hops_changed());
+        assert_eq!(router.advance_ms(1).iter().map(|sent| sent.face).collect::<Vec<_>>(), expected);
     }
-    assert_eq!(rig.reaches(ORIGIN, &answer()), [CONSUMER]);
+    assert_eq!(router.reaches(ORIGIN, &answer()), [CONSUMER]);
 }
 
 #[test]
@@ -260,20 +260,20 @@ fn no_member_keeps_what_its_producer_forbids_to_cache() {
 #[test]
 fn a_refusal_counts_although_a_later_interest_has_been_sent() {
     let mut net = Net::new(0).routed(&DIRECT);
-    let rig = &mut net.rigs[0];
+    let router = &mut net.routers[0];
     [1, 2]
         .into_iter()
-        .for_each(|nonce| assert_eq!(rig.reaches(rig.face(Flags::default()), &ask(nonce)), [TO[1]]));
+        .for_each(|nonce| assert_eq!(router.reaches(router.face(Flags::default()), &ask(nonce)), [TO[1]]));
     let refusal = framed(&ask(1), LinkFields { nack: Some(NackReason::Duplicate), ..LinkFields::NONE });
-    assert_eq!(rig.reaches(TO[1], &refusal), [ORIGIN]);
+    assert_eq!(router.reaches(TO[1], &refusal), [ORIGIN]);
 }
 
 #[test]
 fn an_application_is_not_sent_its_own_interest_and_needs_no_agreement_to_be_reached() {
     for (is_listed, owns) in [(true, true), (false, true), (true, false)] {
         let mut net = Net::new(0).routed(&[(0, CONSUMER), (1, ORIGIN)]);
-        net.rigs[0].route(&[], APP, 10, 1);
-        net.rigs[1].faces.set_flag(TO[0], Flags::LISTED, is_listed);
+        net.routers[0].route(&[], APP, 10, 1);
+        net.routers[1].faces.set_flag(TO[0], Flags::LISTED, is_listed);
         net.owners[1].set(true, |_| (!owns).then_some(TO[2]));
         assert_eq!(net.send(0, CONSUMER, &ask(1)), [(0, APP, None)]);
     }
@@ -283,7 +283,7 @@ fn an_application_is_not_sent_its_own_interest_and_needs_no_agreement_to_be_reac
 fn a_ccnx_interest_may_come_back_through_a_stranger_too() {
     for entry in [0, 1, 2] {
         let mut net = Net::new(0).routed(&DIRECT);
-        let stranger = net.rigs[0].face(Flags::default());
+        let stranger = net.routers[0].face(Flags::default());
         assert_eq!(net.send(entry, CONSUMER, &Sample::interest("ccnx:/a").build()), [(1, ORIGIN, None)]);
         assert_eq!(net.send(0, stranger, &net.last.clone()), [(0, ORIGIN, None)]);
     }
@@ -300,9 +300,9 @@ fn a_prefix_that_another_owns_leaves_our_own_segment_out_of_the_front_cache() {
         let exit = net.send(0, CONSUMER, &interest)[0].0;
         assert_eq!(net.send(exit, ORIGIN, &data(uri, b"x", None)), [(0, CONSUMER, None)]);
     }
-    let rig = &mut net.rigs[0];
-    for worker in &mut rig.workers {
+    let router = &mut net.routers[0];
+    for worker in &mut router.workers {
         worker.publish_gauges();
-        assert_eq!(rig.counters.get(Counter::FrontBytes), 0);
+        assert_eq!(router.counters.get(Counter::FrontBytes), 0);
     }
 }

@@ -1,20 +1,14 @@
 //! One worker's forwarding: store, then PIT, then FIB, then strategy. It takes packets and the time as
 //! arguments and makes no system call.
 
-pub mod ccnx;
 mod data;
 mod dead_nonces;
-pub mod faces;
-mod hash_routing;
-mod interest;
+mod hit;
+mod miss;
 mod nack;
-pub mod origin;
-pub mod packet;
+mod offers;
 mod parking;
-mod pit;
 pub mod prefixes;
-pub mod routes;
-pub mod strategy;
 mod upkeep;
 
 #[cfg(test)]
@@ -25,43 +19,58 @@ mod cluster_model_tests;
 mod cluster_tests;
 #[cfg(test)]
 mod host_tests;
-#[cfg(any(test, fuzzing))]
-pub mod rig;
 #[cfg(test)]
 mod tests;
 
 use std::io;
 use std::sync::Arc;
 
+pub(crate) use crate::{faces, packet};
+pub mod routes {
+    pub use crate::fib::*;
+    pub use crate::routes::*;
+}
 pub use self::data::DataSources;
-use self::data::Offer;
 use self::dead_nonces::DeadNonces;
-use self::faces::{Face, FaceId, FaceTable, Flags};
-use self::hash_routing::Keep;
-use self::packet::{Kind, Packet};
+use self::offers::Offer;
 use self::parking::Parking;
-use self::pit::Pit;
-pub use self::pit::{PIT_BYTES_PER_UNIT, PitLimits};
 use self::prefixes::{Aliases, PendingPrefixes};
-use self::routes::Routes;
 use self::upkeep::ClosedFaces;
 use crate::cluster::owners::Owners;
 use crate::counters::{Counter, Counters};
+pub use crate::faces::origin;
+use crate::faces::{FaceId, FaceTable};
+use crate::links::Links;
 use crate::mem::pool::Buf;
-use crate::store::{Key, MapId, Store, StoreConfig};
+use crate::packet::Request;
+use crate::pit::{EntryId, Keep, Pit};
+pub use crate::pit::{PIT_BYTES_PER_UNIT, PitLimits};
+use crate::routes::Routes;
+use crate::store::{Key, Store, StoreConfig};
+use crate::strategy::{Choice, Environment, Measurements, Pending, Strategy};
 use crate::time::Time;
+use crate::wire::interest::Interest;
 use crate::wire::lp::LinkFields;
-use crate::wire::segment::{Segment, Sharding};
+use crate::wire::segment::{Chunk, Sharding};
 
 /// The most packets in one burst.
 pub const MAX_BURST: usize = 64;
-/// Where a worker's output goes.
-pub trait Egress {
-    fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf);
-    /// `packet` will probably be sent to `face` next.
-    fn prepare(&self, _face: FaceId, _packet: &Buf) {}
+
+/// Where a worker's output goes: to links, and to other workers.
+pub trait Egress: Links + AsEgress {
     /// False if that worker's queue is full.
     fn relay(&mut self, worker: usize, relay: Relay) -> bool;
+}
+
+pub trait AsEgress {
+    fn as_egress(&mut self) -> &mut dyn Egress;
+}
+
+impl<E: Egress> AsEgress for E {
+    #[inline(always)]
+    fn as_egress(&mut self) -> &mut dyn Egress {
+        self
+    }
 }
 
 /// What workers pass to each other. Only prefix Interests and their Data need it.
@@ -72,16 +81,37 @@ pub enum Relay {
     /// Offered Data did answer one, so its own worker may cache it.
     Admit { data: Buf, keep: Keep },
     /// A prefix Interest, and the name of the Data that answered it before.
-    Follow { packet: Packet, target: Buf },
+    Follow { request: Request, target: Buf },
     /// That Data is gone or stale, so the Interest is a miss.
-    Missed(Packet),
+    Missed(Request),
 }
 
-/// What a step of forwarding needs from outside.
-pub struct Context<'a, E> {
+/// What a step of forwarding needs from outside. Only a hit is compiled for each kind of output.
+pub struct Context<'a, E: ?Sized = dyn Egress + 'a> {
     pub now: Time,
+    /// The same time in microseconds, for round trips.
+    pub now_us: u64,
     pub routes: &'a Routes,
     pub out: &'a mut E,
+}
+
+impl<'a, E: Egress + ?Sized> Context<'a, E> {
+    #[inline(always)]
+    pub fn new(now_us: u64, routes: &'a Routes, out: &'a mut E) -> Self {
+        Self { now: Time::from_us(now_us), now_us, routes, out }
+    }
+
+    #[inline(always)]
+    pub fn erased(&mut self) -> Context<'_> {
+        Context { now: self.now, now_us: self.now_us, routes: self.routes, out: self.out.as_egress() }
+    }
+}
+
+/// Whose Interest a strategy is shown.
+struct Sender<'a> {
+    face: FaceId,
+    interest: &'a Interest<Buf>,
+    fields: &'a LinkFields,
 }
 
 #[derive(Clone)]
@@ -99,6 +129,7 @@ pub struct ForwarderConfig {
     /// How many packets ahead to prefetch payloads. Zero turns all prefetching off.
     pub prefetch: usize,
     pub owners: Arc<Owners>,
+    pub measurements: Arc<Measurements>,
 }
 
 pub struct Forwarder {
@@ -106,15 +137,14 @@ pub struct Forwarder {
     sharding: Sharding,
     pub admits: bool,
     pub serves: bool,
-    max_lifetime_ms: u64,
     regions: Vec<Vec<u8>>,
     accepts_data_from: DataSources,
     prefetch: usize,
     dead_nonces: DeadNonces,
     pending_prefixes: Arc<PendingPrefixes>,
     faces: Arc<FaceTable>,
-    owners: Arc<Owners>,
     counters: Arc<Counters>,
+    env: Environment,
     rng: fastrand::Rng,
     /// How many watched PIT entries have yet to be reviewed after a change of routes or members.
     unreviewed: usize,
@@ -124,16 +154,6 @@ pub struct Forwarder {
     aliases: Aliases,
     pit: Pit,
     pub store: Store,
-}
-
-/// What prefetching has found out about one packet of a burst.
-#[derive(Clone, Copy, Default)]
-struct Place {
-    key: Key,
-    /// The map that probably holds its Data.
-    map: Option<MapId>,
-    /// The hash of the FIB entry that it will probably take.
-    route: Option<u32>,
 }
 
 /// A name's secret hash, for the PIT.
@@ -159,12 +179,19 @@ impl Forwarder {
             sharding: config.sharding,
             admits: true,
             serves: true,
-            max_lifetime_ms: config.max_lifetime_ms,
             regions: config.regions,
             accepts_data_from: config.accepts_data_from,
             closed_faces: ClosedFaces::new(faces.places()),
             prefetch: config.prefetch,
-            owners: config.owners,
+            env: Environment {
+                faces: faces.clone(),
+                counters: counters.clone(),
+                measurements: config.measurements,
+                owners: config.owners,
+                max_lifetime_ms: config.max_lifetime_ms,
+                segment_chunks: config.sharding.segment_chunks,
+                has_front_cache: store.has_front_cache(),
+            },
             dead_nonces: DeadNonces::new(config.dead_nonces),
             pending_prefixes,
             faces,
@@ -178,102 +205,17 @@ impl Forwarder {
         })
     }
 
-    /// Forwards up to [`MAX_BURST`] packets, and leaves the vector empty.
-    ///
-    /// Each pass reads what the one before it began to load, so the cache misses of a burst overlap. Names are
-    /// loaded in a pass of their own because their page-table walks then overlap too, which saves a tenth of a hit.
-    pub fn process<E: Egress>(&mut self, packets: &mut Vec<Packet>, cx: &mut Context<'_, E>) {
-        let mut places = [Place::default(); MAX_BURST];
-        let places = &mut places[..packets.len()];
-        for (place, packet) in places.iter_mut().zip(&*packets) {
-            place.key = self.key(packet);
-            if self.prefetch > 0 {
-                self.store.prefetch_bucket(place.key);
-            }
-        }
-        if self.prefetch > 0 {
-            places.iter_mut().for_each(|place| place.map = self.store.prefetch_map(place.key));
-            places
-                .iter_mut()
-                .zip(&*packets)
-                .for_each(|(place, packet)| self.prefetch_name(packet, place, cx));
-        }
-        for (at, packet) in packets.iter().enumerate() {
-            if packet.interest.is_ccnx {
-                self.prefetch_key(places.get(at + self.prefetch + 1));
-            }
-            match places.get(at + self.prefetch) {
-                Some(&Place { map: Some(map), key, .. }) => {
-                    if let Some(chunk) = self.store.peek(map, key) {
-                        cx.out.prepare(packets[at + self.prefetch].face, chunk);
-                    }
-                }
-                Some(&Place { route: Some(hash), .. }) => cx.routes.fib.prefetch_entry(hash),
-                _ => {}
-            }
-            self.handle(packet, places[at].key, places[at].map, cx);
-        }
-        packets.drain(..).for_each(|packet| self.store.pool().release(packet.buf));
-    }
-
-    /// A cached CCNx object's key is at its end. It is asked for before the payloads, so as not to wait behind them.
-    #[inline(never)]
-    fn prefetch_key(&self, place: Option<&Place>) {
-        place
-            .and_then(|place| self.store.peek(place.map?, place.key))
-            .into_iter()
-            .for_each(Buf::prefetch_label);
-    }
-
-    /// Starts loading the cached name that an Interest will be compared with, or else what a miss needs.
-    #[inline(always)]
-    fn prefetch_name<E>(&self, packet: &Packet, place: &mut Place, cx: &Context<'_, E>) {
-        let key = place.key;
-        place.map =
-            place.map.filter(|&map| packet.kind == Kind::Interest && self.store.prefetch_name(map, key));
-        if place.map.is_none() {
-            self.pit.prefetch(name_hash(key));
-            if let Some(nonce) = packet.interest.nonce {
-                self.dead_nonces.prefetch(name_hash(key), nonce, cx.now);
-                place.route = cx.routes.fib.prefetch_bucket(packet.name());
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn key(&self, packet: &Packet) -> Key {
-        self.store.key(&Segment::new(packet.name(), packet.parsed_name().chunk, self.sharding.segment_chunks))
-    }
-
-    #[inline(always)]
-    fn handle<E: Egress>(&mut self, packet: &Packet, key: Key, map: Option<MapId>, cx: &mut Context<'_, E>) {
-        match packet.kind {
-            Kind::Interest => {
-                self.counters.bump(Counter::InterestsIn);
-                self.on_interest(packet, key, map, true, cx);
-            }
-            Kind::Data => self.on_data(packet, key, cx),
-            Kind::Nack => self.on_nack(packet, key, cx),
-        }
-    }
-
-    /// Forwards one packet outside a burst.
-    pub fn process_one<E: Egress>(&mut self, packet: Packet, cx: &mut Context<'_, E>) {
-        let key = self.key(&packet);
-        self.handle(&packet, key, None, cx);
-    }
-
-    pub fn on_relay<E: Egress>(&mut self, relay: Relay, cx: &mut Context<'_, E>) {
+    pub fn on_relay(&mut self, relay: Relay, cx: &mut Context<'_>) {
         match relay {
             Relay::Offer(offer) => self.on_offer(offer, cx),
             Relay::Admit { data, keep } => self.admit(self.store.key_of(data.name()), &data, keep),
-            Relay::Follow { packet, target } => self.follow_alias(packet, target, true, cx),
-            Relay::Missed(packet) => self.on_miss(&packet, self.key(&packet), cx),
+            Relay::Follow { request, target } => self.follow_alias(request, target, true, cx),
+            Relay::Missed(request) => self.on_miss(&request, self.store.key_of(request.packet.key()), cx),
         }
     }
 
     /// False if it had to be dropped.
-    fn relay<E: Egress>(&mut self, worker: usize, relay: Relay, cx: &mut Context<'_, E>) -> bool {
+    fn relay(&mut self, worker: usize, relay: Relay, cx: &mut Context<'_>) -> bool {
         if worker == self.worker {
             self.on_relay(relay, cx);
         } else if !cx.out.relay(worker, relay) {
@@ -284,45 +226,53 @@ impl Forwarder {
     }
 
     fn worker_of(&self, name: &[u8]) -> usize {
-        self.sharding.worker_of(name, crate::wire::segment::Chunk::of(name))
+        self.sharding.worker_of(name, Chunk::of(name))
     }
-}
 
-/// Sends one packet, telling the face where it came `from` if it has asked to know.
-#[inline(always)]
-fn send<E: Egress>(
-    faces: &FaceTable,
-    counters: &Counters,
-    to: FaceId,
-    from: FaceId,
-    fields: &LinkFields,
-    packet: &Buf,
-    cx: &mut Context<'_, E>,
-) {
-    let Some(face) = faces.get(to) else { return counters.bump(Counter::FaceGone) };
-    let annotated;
-    let fields = if face.flags.has(Flags::LOCAL_FIELDS | Flags::MEMBER) {
-        annotated = annotate(fields, face, from, packet, cx.now);
-        &annotated
-    } else {
-        fields
-    };
-    counters.bump(match Kind::of(packet, fields) {
-        Kind::Interest => Counter::InterestsOut,
-        Kind::Data => Counter::DataOut,
-        Kind::Nack => Counter::NacksOut,
-    });
-    cx.out.send(face, fields, packet);
-}
+    /// An entry as its strategy sees it. What an earlier strategy left there is forgotten.
+    #[inline(always)]
+    fn pending<'a>(
+        &'a mut self,
+        id: EntryId,
+        choice: &'a Choice,
+        sender: Sender<'a>,
+        cx: &'a mut Context<'_>,
+    ) -> Pending<'a> {
+        if self.pit.entry(id).strategy != choice.id() {
+            self.pit.hand_to_strategy(id, choice.id(), choice.wants_outcomes());
+        }
+        let Sender { face, interest, fields } = sender;
+        Pending {
+            id,
+            interest,
+            sender: face,
+            fields,
+            has_returned: false,
+            choice,
+            pit: &mut self.pit,
+            rng: &mut self.rng,
+            env: &self.env,
+            fib: &cx.routes.fib,
+            links: cx.out,
+            now: cx.now,
+            now_us: cx.now_us,
+        }
+    }
 
-#[inline(never)]
-fn annotate(fields: &LinkFields, to: Face, from: FaceId, packet: &Buf, now: Time) -> LinkFields {
-    let mut fields = *fields;
-    if to.flags.has(Flags::LOCAL_FIELDS) {
-        fields.incoming_face = from.0;
+    /// Calls a hook of the entry's strategy, with the latest Interest. That may leave the entry with no downstream.
+    #[inline(never)]
+    fn tell_strategy(
+        &mut self,
+        id: EntryId,
+        cx: &mut Context<'_>,
+        hook: impl FnOnce(&dyn Strategy, &mut Pending<'_>),
+    ) {
+        let Some(latest) = self.pit.newest_downstream(id) else { return };
+        let (face, interest) = (latest.face, &latest.interest.clone());
+        let choice = cx.routes.strategy(interest.name().as_bytes());
+        hook(
+            choice.strategy(),
+            &mut self.pending(id, choice, Sender { face, interest, fields: &LinkFields::NONE }, cx),
+        );
     }
-    if to.flags.has(Flags::MEMBER) && from == FaceId::CONTENT_STORE {
-        fields.cached = hash_routing::cache_mark(packet, now);
-    }
-    fields
 }

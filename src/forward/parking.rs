@@ -1,11 +1,11 @@
 //! Interests that wait for an SSD read, in order of arrival, so that many cause one read.
 
-use super::packet::Packet;
-use super::{Context, Egress, Forwarder};
+use super::{Context, Forwarder};
 use crate::counters::Counter;
 use crate::mem::list::{Linked, Links, List};
 use crate::mem::pool::Buf;
 use crate::mem::slab::Slab;
+use crate::packet::Request;
 use crate::store::TicketId;
 use crate::store::job::Job;
 
@@ -14,7 +14,7 @@ const MAX_PARKED: usize = 16384;
 #[derive(Default)]
 struct Parked {
     links: Links,
-    packet: Option<Packet>,
+    request: Option<Request>,
     /// The name to look up, if an alias gave one.
     target: Option<Buf>,
 }
@@ -41,37 +41,42 @@ impl Parking {
 
 impl Forwarder {
     /// False if there is no room, and the Interest must be treated as a miss.
-    pub(super) fn park(&mut self, ticket: TicketId, packet: &Packet, target: Option<Buf>) -> bool {
+    pub(super) fn park(&mut self, ticket: TicketId, request: &Request, target: Option<Buf>) -> bool {
         // A copy, because a receive role's pool has no room for packets that linger.
-        let copy = (!self.parking.parked.is_full()).then(|| self.pit.pool.copy(&packet.buf)).flatten();
-        let Some(buf) = copy else {
+        let copy = (!self.parking.parked.is_full())
+            .then(|| request.packet.copy(|len| self.pit.pool.alloc(len)))
+            .flatten();
+        let Some(copy) = copy else {
             self.counters.bump(Counter::SsdReadBusy);
             return false;
         };
-        let parked =
-            Parked { links: Links::default(), packet: Some(Packet { buf: buf.freeze(), ..*packet }), target };
+        let parked = Parked {
+            links: Links::default(),
+            request: Some(Request { packet: copy.convert(), ..*request }),
+            target,
+        };
         let id = self.parking.parked.insert(parked).expect("checked above");
         self.parking.by_ticket[ticket.0 as usize].push_head(self.parking.parked.places_mut(), id);
         true
     }
 
     /// Takes back a job from the I/O role, and answers the Interests that waited for it.
-    pub fn complete<E: Egress>(&mut self, job: Box<Job>, cx: &mut Context<'_, E>) {
+    pub fn complete(&mut self, job: Box<Job>, cx: &mut Context<'_>) {
         let ticket = self.store.complete(job);
         self.resume(ticket, cx);
     }
 
-    pub(super) fn resume<E: Egress>(&mut self, ticket: TicketId, cx: &mut Context<'_, E>) {
+    pub(super) fn resume(&mut self, ticket: TicketId, cx: &mut Context<'_>) {
         // Resuming one Interest can reuse the ticket for another read.
         let mut waiting = std::mem::take(&mut self.parking.by_ticket[ticket.0 as usize]);
         while let Some(id) = waiting.pop_tail(self.parking.parked.places_mut()) {
             let parked = self.parking.parked.remove(id);
-            let packet = parked.packet.expect("a listed place is in use");
+            let request = parked.request.expect("a listed place is in use");
             match parked.target {
-                Some(target) => self.follow_alias(packet, target, false, cx),
+                Some(target) => self.follow_alias(request, target, false, cx),
                 None => {
-                    let key = self.key(&packet);
-                    self.on_interest(&packet, key, None, false, cx);
+                    let key = self.key((request.packet.key(), request.packet.chunk()));
+                    self.on_interest(&request, key, None, false, cx);
                 }
             }
         }

@@ -1,15 +1,12 @@
-//! What the forwarder does between packets, a bounded step at a time: expiry, and reviewing the PIT after faces,
+//! What the forwarder does between packets, a bounded step at a time: expiry, timers, and reviewing the PIT after faces,
 //! routes or members change.
 
 use std::collections::VecDeque;
 
-use super::faces::{FaceId, Flags};
-use super::hash_routing::Leg;
-use super::pit::EntryId;
-use super::routes::NextHops;
-use super::strategy::Outgoing;
 use super::{Context, Egress, Forwarder};
 use crate::counters::Counter;
+use crate::faces::FaceId;
+use crate::pit::{Due, EntryId};
 use crate::time::Time;
 
 const ENTRIES_PER_STEP: usize = 128;
@@ -34,25 +31,38 @@ impl Forwarder {
         let (expiring, reviewing) =
             (self.pit.is_expiry_due(cx.now), self.unreviewed > 0 || !self.closed_faces.queue.is_empty());
         if expiring {
-            self.expire(cx.now);
+            self.expire(&mut cx.erased());
         }
         if reviewing {
             self.clear_closed_faces(cx.now);
-            self.review_some(cx);
+            self.review_some(&mut cx.erased());
         }
         self.store.work() || reviewing || (expiring && self.pit.is_expiry_due(cx.now))
     }
 
-    /// Call every few tens of milliseconds while [`Self::has_timers`].
-    pub fn tick<E: Egress>(&mut self, cx: &mut Context<'_, E>) {
+    /// Call every few tens of milliseconds.
+    pub fn tick(&mut self, cx: &mut Context<'_>) {
         self.store.tick(cx.now, |ticket| self.parking.overdue.push(ticket));
         while let Some(ticket) = self.parking.overdue.pop() {
             self.resume(ticket, cx);
         }
     }
 
-    pub fn has_timers(&self) -> bool {
-        self.pit.len() > 0 || self.store.has_jobs_out()
+    /// The longest that its thread may sleep, if anything here depends on the time.
+    pub fn patience_ms(&self) -> Option<u16> {
+        match self.pit.has_timers() {
+            true => Some(1),
+            false => (self.pit.len() > 0 || self.store.has_jobs_out()).then_some(25),
+        }
+    }
+
+    pub(crate) fn pending_entries(&self) -> usize {
+        self.pit.len()
+    }
+
+    /// Whether an empty PIT has left no trace.
+    pub(crate) fn awaits_nothing(&self) -> bool {
+        self.pit.watched_count() == 0 && !self.pit.has_timers() && self.pending_prefixes.is_empty()
     }
 
     pub fn publish_gauges(&mut self) {
@@ -74,13 +84,24 @@ impl Forwarder {
         self.unreviewed = self.pit.watched_count();
     }
 
-    fn expire(&mut self, now: Time) {
+    #[inline(never)]
+    fn expire(&mut self, cx: &mut Context<'_>) {
         for _ in 0..ENTRIES_PER_STEP {
-            if !self.pit.is_expiry_due(now) {
+            if !self.pit.is_expiry_due(cx.now) {
                 break;
             }
-            if let Some(id) = self.pit.step_expiry(now) {
-                self.give_up(id, now);
+            match self.pit.step_expiry(cx.now) {
+                Some(Due::Timer(id)) => {
+                    self.tell_strategy(id, cx, |strategy, pending| strategy.on_timer(pending));
+                    self.give_up_if_unwanted(id, cx.now);
+                }
+                Some(Due::Expiry(id)) => {
+                    if self.pit.entry(id).wants_outcome {
+                        self.tell_strategy(id, cx, |strategy, pending| strategy.on_expiry(pending));
+                    }
+                    self.give_up(id, cx.now);
+                }
+                None => {}
             }
         }
     }
@@ -91,7 +112,10 @@ impl Forwarder {
         for _ in 0..ENTRIES_PER_STEP {
             let Some(&closed) = self.closed_faces.queue.front() else { return };
             match self.pit.oldest_in_place_of(closed) {
-                Some((id, face)) if self.faces.get(face).is_none() => self.drop_downstream(id, face, now),
+                Some((id, face)) if self.faces.get(face).is_none() => {
+                    self.pit.take_downstream(id, face);
+                    self.give_up_if_unwanted(id, now);
+                }
                 _ => {
                     self.closed_faces.queue.pop_front();
                     self.closed_faces.is_queued[self.faces.place(closed)] = false;
@@ -100,53 +124,30 @@ impl Forwarder {
         }
     }
 
-    /// The entry goes with its last downstream.
-    pub(super) fn drop_downstream(&mut self, id: EntryId, face: FaceId, now: Time) {
-        if self.pit.take_downstream(id, face).is_some() && self.pit.downstreams(id).next().is_none() {
+    /// The watched entries take turns, so a change during a review extends it rather than restarting it.
+    #[cold]
+    fn review_some(&mut self, cx: &mut Context<'_>) {
+        let mut work = 0;
+        while self.unreviewed > 0 && work < ENTRIES_PER_STEP {
+            self.unreviewed -= 1;
+            let Some(id) = self.pit.next_watched() else { return self.unreviewed = 0 };
+            work += self.pit.downstreams(id).count();
+            self.pit.remove_upstreams(id, |upstream| self.faces.get(upstream.face).is_none());
+            self.tell_strategy(id, cx, |strategy, pending| strategy.review(pending));
+            self.give_up_if_unwanted(id, cx.now);
+        }
+    }
+
+    /// An entry goes with its last downstream.
+    #[inline(always)]
+    pub(super) fn give_up_if_unwanted(&mut self, id: EntryId, now: Time) {
+        if self.pit.is_unwanted(id) {
             self.give_up(id, now);
         }
     }
 
-    /// The watched entries take turns, so a change during a review extends it rather than restarting it.
-    #[cold]
-    fn review_some<E: Egress>(&mut self, cx: &mut Context<'_, E>) {
-        let mut work = 0;
-        while self.unreviewed > 0 && work < ENTRIES_PER_STEP {
-            self.unreviewed -= 1;
-            work += self.pit.next_watched().map_or(1, |id| self.review_entry(id, cx));
-        }
-    }
-
-    /// Returns how many downstreams it looked at.
-    fn review_entry<E: Egress>(&mut self, id: EntryId, cx: &mut Context<'_, E>) -> usize {
-        self.pit.remove_upstreams(id, |upstream| self.faces.get(upstream.face).is_none());
-        if let Leg::Redirected(owner) = self.pit.entry(id).leg {
-            if !self.has_flag(owner, Flags::ANSWERS) {
-                self.fall_back(id, owner, None, cx);
-            }
-            return 1;
-        }
-        // Scope, hints and hop limits differ between senders, and none is sent its own Interest.
-        let (is_multicast, mut cursor, mut senders) =
-            (self.pit.entry(id).is_multicast, self.pit.cursor(id), 1);
-        while let Some(sender) = self.pit.next_downstream(&mut cursor).filter(|_| is_multicast) {
-            senders += 1;
-            if sender.expiry < cx.now || self.faces.get(sender.face).is_none() {
-                continue;
-            }
-            let (from, stored, mut hops) = (sender.face, sender.stored.clone(), NextHops::new());
-            let interest = Outgoing { entry: id, stored: &stored, from, congestion_mark: 0 };
-            self.eligible_hops(interest, &mut hops, cx);
-            for hop in &hops {
-                if self.pit.upstream(id, hop.face).is_none() {
-                    self.send_upstream(interest, hop.face, 0, cx);
-                }
-            }
-        }
-        senders
-    }
-
-    pub(super) fn give_up(&mut self, id: EntryId, now: Time) {
+    #[inline(never)]
+    fn give_up(&mut self, id: EntryId, now: Time) {
         self.counters.bump(Counter::Unsatisfied);
         self.retire(id, true, now);
     }
@@ -160,7 +161,9 @@ impl Forwarder {
             self.pending_prefixes.remove(hash, len);
         }
         if can_loop {
-            self.pit.upstreams(id).for_each(|upstream| self.dead_nonces.insert(hash, upstream.nonce, now));
+            for upstream in self.pit.upstreams(id) {
+                self.dead_nonces.insert(hash, upstream.nonce, now);
+            }
         }
         self.pit.remove(id);
     }

@@ -3,29 +3,33 @@
 use super::Choices;
 use crate::forward::PitLimits;
 use crate::forward::faces::{FaceId, Flags};
-use crate::forward::rig::Rig;
-use crate::forward::strategy::Strategy;
-use crate::wire::ccnx::key::{self, Trailer};
+use crate::sim::Router;
+use crate::strategy::Choice;
+use crate::testing::BUILT_IN;
+use crate::wire::ccnx::key;
 use crate::wire::ccnx::samples::{Sample, satisfies};
-use crate::wire::ccnx::{self, INTEREST, Message, OBJECT};
+use crate::wire::ccnx::{self, INTEREST, Keyed, Kind, OBJECT, Packet};
 use crate::wire::uri::{self, Uri};
 
 pub fn ccnx_packets(input: &[u8]) {
-    let Ok(message) = Message::parse(input) else { return };
-    let packet = &input[..message.len.into()];
-    let Ok(hash) = message.wanted_hash(packet) else { return };
-    let trailer = Trailer::new(packet, message, hash, ccnx::DEFAULT_CHUNK_TYPE);
-    let mut after = vec![0; trailer.len(packet)];
-    trailer.write(&mut after, packet);
-    let (own, restrictions) = after.split_at(trailer.key_len());
-    let name = key::name_in(restrictions).unwrap_or(own);
-    assert_eq!(key::to_wire(name).unwrap_or_default(), message.name.of(packet));
+    let Ok(packet) = Packet::parse(input) else { return };
+    let Ok(keyed) = ccnx::add_key(input.to_vec(), ccnx::DEFAULT_CHUNK_TYPE, |_| None) else { return };
+    let name = match &keyed {
+        Keyed::Interest(interest) | Keyed::Return(interest, _) => interest.name().as_bytes(),
+        Keyed::Object { buffer, key, .. } => key.of(buffer),
+    };
+    assert_eq!(key::to_wire(name).unwrap_or_default(), packet.encoded_name());
+    assert!(packet.name().is_none_or(|ours| ours.as_name().as_bytes() == name));
     if name.len() < crate::wire::MAX_PACKET_BYTES {
         assert_eq!(uri::parse(&Uri(name).to_string()).expect("a printed key parses"), name);
     }
-    let sent =
-        [&ccnx::outgoing_header(packet, &Default::default())[..], &packet[ccnx::FIXED_BYTES..]].concat();
-    assert_eq!(Message::parse(&sent), Ok(message));
+    let bytes = packet.as_bytes();
+    let sent = [&ccnx::outgoing_header(bytes, &Default::default())[..], &bytes[ccnx::FIXED_BYTES..]].concat();
+    let sent = Packet::parse(sent).expect("what we send parses");
+    assert_eq!(
+        (sent.kind(), sent.lifetime(), sent.object_hash()),
+        (packet.kind(), packet.lifetime(), packet.object_hash())
+    );
 }
 
 const NAMES: [&str; 6] =
@@ -44,20 +48,20 @@ fn object(choices: &mut Choices<'_>) -> Vec<u8> {
 
 pub fn ccnx_pipeline(input: &[u8]) {
     let mut choices = Choices(input);
-    let mut rig = Rig::new(1 + choices.below(3) as u32, |config| {
+    let mut router = Router::new(1 + choices.below(3) as u32, |config| {
         config.pit = PitLimits { units: 64, units_per_face: 24 }
     });
     let faces =
-        [Flags::LOCAL, Flags::default(), Flags::MULTI_ACCESS, Flags::LOCAL].map(|flags| rig.face(flags));
-    rig.rib.set_strategy(key::ROOT, Strategy::ALL[choices.below(3)]).unwrap();
-    faces[1..].iter().for_each(|&face| _ = rig.route(key::ROOT, face, choices.below(2) as u64, 1));
+        [Flags::LOCAL, Flags::default(), Flags::MULTI_ACCESS, Flags::LOCAL].map(|flags| router.face(flags));
+    router.rib.set_strategy(key::ROOT, Choice::built_in(BUILT_IN[choices.below(3)])).unwrap();
+    faces[1..].iter().for_each(|&face| _ = router.route(key::ROOT, face, choices.below(2) as u64, 1));
     let (mut asked, mut arrived, mut upstream) =
         (Vec::<(FaceId, Vec<u8>)>::new(), Vec::new(), Vec::<Vec<u8>>::new());
     while !choices.0.is_empty() {
         let face = faces[choices.below(4)];
         let mut packet = match choices.below(16) {
             0 => {
-                rig.advance_ms(u64::from(choices.byte()) * 8);
+                router.advance_ms(u64::from(choices.byte()) * 8);
                 continue;
             }
             1 => upstream.pop().map_or(Vec::new(), |sent| {
@@ -74,15 +78,16 @@ pub fn ccnx_pipeline(input: &[u8]) {
         if choices.below(16) == 1 {
             packet.get_mut(1 + choices.below(64)).into_iter().for_each(|byte| *byte = choices.byte());
         }
-        let message = Message::parse(&packet).unwrap_or(Message { kind: 9, ..Message::default() });
-        let whole = packet[..message.len.into()].to_vec();
-        if message.kind == INTEREST {
+        let message = Packet::parse(&packet).ok();
+        let (kind, whole) = message.map(|message| (message.kind(), message.as_bytes().to_vec())).unzip();
+        let whole = whole.unwrap_or_default();
+        if kind == Some(Kind::Interest) {
             asked.push((face, whole))
         } else {
             arrived.push(whole)
         }
-        for sent in rig.receive(face, &packet) {
-            let is_local = rig.faces.get(sent.face).unwrap().flags.has(Flags::LOCAL);
+        for sent in router.receive(face, &packet) {
+            let is_local = router.faces.get(sent.face).unwrap().flags.has(Flags::LOCAL);
             if sent.packet[1] == INTEREST {
                 assert!(sent.packet[4] > 0 || is_local, "an Interest left with no hops");
                 upstream.push(sent.packet);
@@ -94,12 +99,16 @@ pub fn ccnx_pipeline(input: &[u8]) {
                         .any(|(face, interest)| *face == sent.face && satisfies(&sent.packet, interest)),
                     "a wrong object"
                 );
-                let until = Message::parse(&sent.packet).unwrap().keep_until_unix_ms.unwrap_or(u64::MAX);
-                let may_be_cached =
-                    satisfies(&sent.packet, &packet) && message.key_id.is_none() && rig.now.0 < until;
-                assert!(message.kind == OBJECT || may_be_cached, "the cache should not have answered");
+                let until = Packet::parse(&sent.packet).unwrap().keep_until_unix_ms().unwrap_or(u64::MAX);
+                let may_be_cached = satisfies(&sent.packet, &packet)
+                    && message.is_some_and(|message| message.key_id().is_none())
+                    && router.now().0 < until;
+                assert!(
+                    kind == Some(Kind::ContentObject) || may_be_cached,
+                    "the cache should not have answered"
+                );
             }
         }
     }
-    rig.assert_drains();
+    router.assert_drains();
 }

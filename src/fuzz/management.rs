@@ -168,7 +168,7 @@ pub fn management(input: &[u8]) {
         let packet = request(&mut choices);
         if let Ok(interest) = Interest::parse(&packet) {
             management.on_interest(
-                interest.name.span.of(&packet),
+                interest.name().as_bytes(),
                 4000,
                 senders[choices.below(3)],
                 &mut host,
@@ -188,7 +188,7 @@ pub fn management(input: &[u8]) {
                 .all(|(to, reply)| senders.contains(to) && Data::parse(reply).is_ok())
         );
         let mut hops = NextHops::new();
-        management.rib.read(|routes| routes.next_hops(&choices.name(), &mut hops));
+        management.rib.read(|routes| routes.fib.next_hops(&choices.name(), &mut hops));
         assert!(
             hops.is_sorted_by_key(|hop| hop.cost)
                 && hops.iter().all(|hop| host.faces.contains_key(&hop.face))

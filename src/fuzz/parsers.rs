@@ -10,54 +10,51 @@ use crate::mgmt::records;
 use crate::ssd::record;
 use crate::ssd::volume::{State, VolumeLabel};
 use crate::time::{Clocks, Time};
+use crate::wire::Name;
 use crate::wire::data::Data;
 use crate::wire::interest::Interest;
-use crate::wire::lp::Frame;
-use crate::wire::name::Name;
+use crate::wire::lp::LinkPacket;
 use crate::wire::segment::Chunk;
 use crate::wire::uri::{self, Uri};
 
 pub fn packets(input: &[u8]) {
-    let Ok(Frame { fields, payload, piece }) = Frame::parse(input) else { return };
-    let packet = payload.of(input);
+    let Ok(frame) = LinkPacket::parse(input) else { return };
+    let (fields, piece, packet) = (frame.fields(), frame.piece(), frame.payload());
     if piece.is_some() || !fields.is_empty() {
-        let again = [&fields.header(piece, packet.len())[..], packet].concat();
-        let frame = Frame::parse(&again).expect("our own header parses");
-        assert_eq!((frame.fields, frame.piece, frame.payload.of(&again)), (fields, piece, packet));
+        let again = LinkPacket::parse([&fields.header(piece, packet.len())[..], packet].concat());
+        let again = again.expect("our own header parses");
+        assert_eq!((again.fields(), again.piece(), again.payload()), (fields, piece, packet));
     }
-    let check_name = |name: Name| {
-        assert_eq!(name.chunk, Chunk::of(name.span.of(packet)));
-        assert_eq!(
-            uri::parse(&Uri(name.span.of(packet)).to_string()).expect("a printed name parses"),
-            name.span.of(packet)
-        );
+    let check_name = |name: Name<'_>, chunk: Chunk| {
+        assert_eq!(chunk, Chunk::of(name.as_bytes()));
+        assert_eq!(name.to_string().parse(), Ok(name.to_buf()));
     };
     assert_eq!(Interest::parse(packet), Interest::parse_any(packet));
     assert_eq!(Data::parse(packet), Data::parse_any(packet));
     if let Ok(interest) = Interest::parse(packet) {
-        check_name(interest.name);
+        check_name(interest.name(), interest.chunk());
         for drop_hint in [false, interest.has_hint()] {
-            let mut out = vec![0; interest.forwarded_len(packet, drop_hint)];
-            interest.write_forwarded(packet, 7, drop_hint, &mut out);
-            let Ok(again) = Interest::parse(&out) else {
-                return assert!(out.len() > crate::wire::MAX_PACKET_BYTES, "a forwarded Interest parses");
+            let again = match interest.forwarded(drop_hint, || 7, |len| Some(vec![0; len])) {
+                Ok(again) => again.expect("it was given room"),
+                Err(why) => return assert_eq!(why, crate::wire::Malformed::TooLarge),
             };
+            assert_eq!(Interest::parse(again.as_bytes()), Ok(again.borrowed()));
+            assert_eq!((again.name(), again.digest()), (interest.name(), interest.digest()));
             assert_eq!(
-                (again.name.span.of(&out), again.digest(&out)),
-                (interest.name.span.of(packet), interest.digest(packet))
+                (again.nonce(), again.lifetime()),
+                (interest.nonce().or(Some(7)), interest.lifetime())
             );
-            assert_eq!((again.nonce, again.lifetime_ms), (interest.nonce.or(Some(7)), interest.lifetime_ms));
-            assert_eq!(again.hop_limit(&out), interest.hop_limit(packet).map(|hops| hops.saturating_sub(1)));
+            assert_eq!(again.hop_limit(), interest.hop_limit().map(|hops| hops.saturating_sub(1)));
             assert!(if drop_hint {
-                again.hints(&out).next().is_none()
+                again.hints().next().is_none()
             } else {
-                again.hints(&out).eq(interest.hints(packet))
+                again.hints().eq(interest.hints())
             });
         }
     }
     if let Ok(data) = Data::parse(packet) {
-        check_name(data.name);
-        let content = data.content.of(packet);
+        check_name(data.name(), data.chunk());
+        let content = data.content();
         let _ = (records::faces(content), records::routes(content), records::cache(content));
         if let Some(body) = Response::decode(content).map(|response| *response.body) {
             assert_eq!(Parameters::decode(&body.encode()), Some(body));

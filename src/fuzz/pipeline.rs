@@ -7,20 +7,21 @@ use super::Choices;
 use crate::cluster::owners::Owners;
 use crate::forward::PitLimits;
 use crate::forward::faces::{FaceId, Flags};
-use crate::forward::rig::{Rig, Sent};
-use crate::forward::strategy::Strategy;
+use crate::sim::{Router, Sent};
+use crate::strategy::Choice;
+use crate::testing::BUILT_IN;
 use crate::wire::data::{self, Data, DataBuilder};
 use crate::wire::interest::{Interest, InterestBuilder};
-use crate::wire::lp::{Frame, LinkFields, NackReason, Token};
+use crate::wire::lp::{LinkFields, LinkPacket, NackReason, Token};
 use crate::wire::name::LOCALHOST;
 
 const KINDS: [Flags; 4] = [Flags::LOCAL, Flags::CONGESTION_MARKING, Flags::MULTI_ACCESS, Flags::LOCAL];
 
 fn answers(data: &[u8], interest: &[u8]) -> bool {
     let (Ok(reply), Ok(request)) = (Data::parse(data), Interest::parse(interest)) else { return false };
-    let (name, wanted) = (reply.name.span.of(data), request.name.span.of(interest));
+    let (name, wanted) = (reply.name().as_bytes(), request.name().as_bytes());
     (name == wanted || (request.matches_longer_names() && name.starts_with(wanted)))
-        && request.digest(interest).is_none_or(|digest| data::has_digest(data, digest))
+        && request.digest().is_none_or(|digest| data::has_digest(data, digest))
 }
 
 /// A packet and its link fields.
@@ -67,39 +68,47 @@ fn packet(choices: &mut Choices<'_>, faces: &[FaceId], upstream: &[Sent]) -> (Ve
 pub fn pipeline(input: &[u8]) {
     let mut choices = Choices(input);
     let owners = Arc::<Owners>::default();
-    let mut rig = Rig::new(1 + choices.below(3) as u32, |config| {
+    let mut router = Router::new(1 + choices.below(3) as u32, |config| {
         config.pit = PitLimits { units: 24, units_per_face: 12 };
         (config.store.capacity_bytes, config.dead_nonces, config.aliases) = (16 << 10, 16, 4);
         (config.owners, config.store.front_bytes) = (owners.clone(), 4 << 10);
         config.regions = vec![b"\x08\x01b".to_vec()];
     });
-    let mut faces = KINDS.map(|flags| rig.face(flags));
-    rig.faces.set_flag(faces[3], Flags::LOCAL_FIELDS, true);
-    rig.route(&[], faces[1], 1, 1);
+    let mut faces = KINDS.map(|flags| router.face(flags));
+    router.faces.set_flag(faces[3], Flags::LOCAL_FIELDS, true);
+    router.route(&[], faces[1], 1, 1);
     let (mut asked, mut requested, mut upstream) =
         (Vec::<(FaceId, Vec<u8>)>::new(), Vec::<Vec<u8>>::new(), Vec::new());
     while !choices.0.is_empty() {
         let (at, action) = (choices.below(4), choices.below(32));
         let sent = match action {
-            0 | 1 => rig.advance_ms(u64::from(choices.byte()).pow(2) / 8),
-            2 | 3 => rig.route(&choices.name(), faces[at], choices.below(3) as u64, choices.below(4) as u64),
+            0 | 1 => router.advance_ms(u64::from(choices.byte()).pow(2) / 8),
+            2 | 3 => {
+                router.route(&choices.name(), faces[at], choices.below(3) as u64, choices.below(4) as u64)
+            }
             4 => {
-                rig.rib
-                    .set_strategy(&choices.name()[..3 * choices.below(2)], Strategy::ALL[choices.below(4)])
+                router
+                    .rib
+                    .set_strategy(
+                        &choices.name()[..3 * choices.below(2)],
+                        Choice::built_in(BUILT_IN[choices.below(4)]),
+                    )
                     .unwrap();
                 continue;
             }
             8 if choices.below(8) == 0 => {
                 let flags = [Flags::MEMBER, Flags::LISTED, Flags::ANSWERS];
-                flags.into_iter().for_each(|flag| rig.faces.set_flag(faces[at], flag, choices.below(4) > 0));
+                flags
+                    .into_iter()
+                    .for_each(|flag| router.faces.set_flag(faces[at], flag, choices.below(4) > 0));
                 owners.set(true, |slot| (slot % 4 > 0).then_some(faces[at]));
-                rig.rib.set_strategy(&[], Strategy::HashRouting).unwrap();
-                rig.workers.iter_mut().for_each(|worker| worker.next_hops_changed());
-                rig.advance_ms(0)
+                router.rib.set_strategy(&[], Choice::built_in("hash-routing")).unwrap();
+                router.workers.iter_mut().for_each(|worker| worker.next_hops_changed());
+                router.advance_ms(0)
             }
             5 => {
-                let reopened = rig.face(KINDS[at]);
-                rig.close(std::mem::replace(&mut faces[at], reopened))
+                let reopened = router.face(KINDS[at]);
+                router.close(std::mem::replace(&mut faces[at], reopened))
             }
             _ => {
                 let (packet, fields) = packet(&mut choices, &faces, &upstream);
@@ -112,23 +121,22 @@ pub fn pipeline(input: &[u8]) {
                 } else if action == 7 {
                     let (frame, at) = (&mut frames[0], choices.below(256));
                     frame.get_mut(at).into_iter().for_each(|byte| *byte = choices.byte());
-                    whole = Frame::parse(frame)
-                        .map(|parsed| parsed.payload.of(frame).to_vec())
-                        .unwrap_or_default();
+                    whole =
+                        LinkPacket::parse(frame).map(|parsed| parsed.payload().to_vec()).unwrap_or_default();
                 }
                 if Interest::parse(&whole).is_ok() {
                     asked.push((faces[at], whole));
                 } else if asked.iter().any(|(_, interest)| answers(&whole, interest)) {
                     requested.push(whole);
                 }
-                frames.iter().flat_map(|frame| rig.receive(faces[at], frame)).collect()
+                frames.iter().flat_map(|frame| router.receive(faces[at], frame)).collect()
             }
         };
         for sent in sent {
             let is_local =
-                rig.faces.get(sent.face).expect("only open faces are sent to").flags.has(Flags::LOCAL);
+                router.faces.get(sent.face).expect("only open faces are sent to").flags.has(Flags::LOCAL);
             let name = match Interest::parse(&sent.packet) {
-                Ok(interest) => interest.name,
+                Ok(interest) => interest.name().to_buf(),
                 Err(_) => {
                     assert!(requested.contains(&sent.packet), "Data that was altered, or cached unrequested");
                     assert!(
@@ -137,12 +145,12 @@ pub fn pipeline(input: &[u8]) {
                             .any(|(face, interest)| *face == sent.face && answers(&sent.packet, interest)),
                         "wrong Data"
                     );
-                    Data::parse(&sent.packet).unwrap().name
+                    Data::parse(&sent.packet).unwrap().name().to_buf()
                 }
             };
-            assert!(is_local || !name.span.of(&sent.packet).starts_with(LOCALHOST));
+            assert!(is_local || !name.as_name().as_bytes().starts_with(LOCALHOST));
             upstream.extend(Some(sent).filter(|sent| sent.packet[0] == 5 && sent.fields.nack.is_none()));
         }
     }
-    rig.assert_drains();
+    router.assert_drains();
 }

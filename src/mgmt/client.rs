@@ -12,7 +12,7 @@ use super::status::Status;
 use crate::time::unix_ms;
 use crate::wire::data::{DIGEST_SHA256, Data, SIGNATURE_TYPE};
 use crate::wire::interest::{InterestBuilder, PARAMETERS};
-use crate::wire::lp::Frame;
+use crate::wire::lp::LinkPacket;
 use crate::wire::name::{self, MANAGEMENT};
 use crate::wire::segment::{Chunk, Numbering};
 use crate::wire::tlv::{self, Writer};
@@ -80,8 +80,8 @@ impl Client {
     }
 
     pub fn try_command(&mut self, topic: &str, parameters: &Parameters) -> Result<Response> {
-        let (packet, data) = self.exchange(&command_interest(topic, parameters))?;
-        Response::decode(data.content.of(&packet)).context("the router's response is malformed")
+        let data = self.exchange(&command_interest(topic, parameters))?;
+        Response::decode(data.content()).context("the router's response is malformed")
     }
 
     pub fn command(&mut self, topic: &str, parameters: &Parameters) -> Result<Parameters> {
@@ -103,18 +103,18 @@ impl Client {
         let mut interest = request(&topic_name(topic), true).build();
         let mut content = Vec::new();
         loop {
-            let (packet, data) = self.exchange(&interest)?;
-            let name = data.name.span.of(&packet);
-            let Chunk { number, stem_len, numbering: Numbering::Segment } = data.name.chunk else {
-                match Response::decode(data.content.of(&packet)) {
+            let data = self.exchange(&interest)?;
+            let name = data.name().as_bytes();
+            let Chunk { number, stem_len, numbering: Numbering::Segment } = data.chunk() else {
+                match Response::decode(data.content()) {
                     Some(Response { code: 501, .. }) => return Ok(None),
                     refusal => refusal.map(accepted).transpose()?,
                 };
                 bail!("the router's reply to {topic} is not a dataset");
             };
-            content.put(data.content.of(&packet));
+            content.put(data.content());
             let (stem, last) = name.split_at(stem_len.into());
-            if data.final_block.of(&packet) == last {
+            if data.final_block_bytes() == last {
                 return Ok(Some(content));
             }
             let mut next = stem.to_vec();
@@ -123,20 +123,18 @@ impl Client {
         }
     }
 
-    fn exchange(&mut self, interest: &[u8]) -> Result<(Vec<u8>, Data)> {
+    fn exchange(&mut self, interest: &[u8]) -> Result<Data<Vec<u8>>> {
         self.socket.write_all(interest).context("cannot write to the router")?;
-        let frame = loop {
-            match Frame::parse(&self.received) {
-                Ok(frame) => break frame,
+        let (packet, len, nack) = loop {
+            match LinkPacket::parse(&self.received) {
+                Ok(frame) => break (frame.payload().to_vec(), frame.frame_len(), frame.nack()),
                 Err(Malformed::Truncated) if self.received.len() < MAX_FRAME_BYTES => self.fill()?,
                 Err(_) => bail!("the peer does not speak NDN"),
             }
         };
-        let packet = frame.payload.of(&self.received).to_vec();
-        self.received.drain(..frame.payload.end());
-        ensure!(frame.fields.nack.is_none(), "the router refused the request with a Nack");
-        let data = Data::parse(&packet).ok().context("the router's reply is not Data")?;
-        Ok((packet, data))
+        self.received.drain(..len);
+        ensure!(nack.is_none(), "the router refused the request with a Nack");
+        Data::parse(packet).ok().context("the router's reply is not Data")
     }
 
     fn fill(&mut self) -> Result<()> {

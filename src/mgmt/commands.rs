@@ -4,13 +4,13 @@
 use super::codec::*;
 use super::face_info::{FaceInfo, Persistency};
 use super::rib::Route;
-use super::{Host, Management, Request, strategy_name};
+use super::{Host, Management, Request, strategies};
 use crate::face::address::Remote;
 use crate::forward::faces::{FaceId, Flags};
-use crate::forward::strategy::Strategy;
+use crate::strategy::{Choice, ChoiceError};
 use crate::time::Time;
-use crate::wire::name::{self, MANAGEMENT};
-use crate::wire::tlv::{NAME, Reader};
+use crate::wire::name::MANAGEMENT;
+use crate::wire::tlv::NAME;
 
 const MIN_MTU: u64 = 64;
 const FACE_SETTINGS: &[u32] =
@@ -156,8 +156,8 @@ impl Management {
                 return None;
             }
             Verb::SetStrategy => find_strategy(parameters.strategy()).and_then(|strategy| {
-                self.rib.set_strategy(name, strategy)?;
-                Ok(Parameters::named(name).with_strategy(&strategy_name(strategy)))
+                self.rib.set_strategy(name, strategy.clone())?;
+                Ok(Parameters::named(name).with_strategy(strategy.name()))
             }),
             Verb::UnsetStrategy if name.is_empty() => {
                 Err(Response::error(400, "The default strategy cannot be unset"))
@@ -171,21 +171,11 @@ impl Management {
     }
 }
 
-/// Takes a name with no version, or with one no newer than ours.
-fn find_strategy(asked: &[u8]) -> Result<Strategy, Response> {
-    for strategy in Strategy::ALL {
-        let full = strategy_name(strategy);
-        let unversioned = &full[..Reader::new(&full).last().map_or(0, |version| version.start)];
-        let Some(mut rest) = asked.strip_prefix(unversioned).map(Reader::new) else { continue };
-        let version = rest.next().map(|part| part.number().ok().filter(|_| part.kind == name::VERSION));
-        match version {
-            Some(Some(version)) if version > strategy.label().1 => break,
-            Some(None) => break,
-            _ if rest.is_empty() => return Ok(strategy),
-            _ => return Err(Response::error(409, "Strategy parameters are not supported")),
-        }
-    }
-    Err(Response::error(404, "Strategy not registered"))
+fn find_strategy(asked: &[u8]) -> Result<Choice, Response> {
+    strategies().choose_by_name(asked).map_err(|error| match error {
+        ChoiceError::Unknown(_) => Response::error(404, "Strategy not registered"),
+        ChoiceError::Parameters(error) => Response::error(409, error.to_string()),
+    })
 }
 
 fn create_face(request: Request, host: &mut impl Host) -> Result<(), Response> {

@@ -3,7 +3,7 @@
 use super::codec::*;
 use super::face_info::FaceInfo;
 use super::status::Status;
-use super::{Host, Management, strategy_name};
+use super::{Host, Management};
 use crate::counters::Counter;
 use crate::face::address::parse_socket_address;
 use crate::forward::faces::FaceId;
@@ -43,9 +43,9 @@ impl Management {
             ("h2c", "ccnx-routes") => self.routes(now, true),
             ("cs", "info") => self.cache_info(&host.status()),
             ("strategy-choice", "list") => {
-                let choice = |(prefix, strategy)| {
+                let choice = |(prefix, strategy): (_, &crate::strategy::Choice)| {
                     named_record(prefix, |out| {
-                        out.put(&nested(STRATEGY, |out| out.put_element(NAME, &strategy_name(strategy))))
+                        out.put(&nested(STRATEGY, |out| out.put_element(NAME, strategy.name())))
                     })
                 };
                 self.rib.strategies().filter(|choice| !is_key(choice.0)).flat_map(choice).collect()
@@ -118,8 +118,9 @@ impl Management {
         let mut content = Vec::new();
         for (prefix, _) in self.rib.iter().filter(|(prefix, _)| !is_key(prefix)) {
             let mut hops = NextHops::new();
-            self.rib
-                .read(|routes| routes.fib.get(prefix).is_some() && routes.hops_of_longest(prefix, &mut hops));
+            self.rib.read(|routes| {
+                routes.fib.get(prefix).is_some() && routes.fib.hops_of_longest(prefix, &mut hops)
+            });
             let records = hops
                 .iter()
                 .flat_map(|hop| numbers(SUB_RECORD, [(FACE_ID, hop.face.0.into()), (COST, hop.cost)]));

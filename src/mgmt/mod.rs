@@ -2,17 +2,18 @@
 //! takes Interests, acts through [`Host`], and queues the Data to send.
 
 pub mod client;
-pub mod codec;
+pub use crate::wire::mgmt as codec;
 mod commands;
 mod datasets;
 pub mod face_info;
 pub mod metrics;
 mod publisher;
 pub mod records;
-pub mod rib;
+pub(crate) use crate::rib;
 pub mod status;
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use self::codec::{Parameters, Response};
 use self::face_info::{FaceEvent, FaceInfo, Persistency};
@@ -22,11 +23,11 @@ use self::rib::Rib;
 use self::status::Status;
 use crate::face::address::Remote;
 use crate::forward::faces::{FaceId, FaceTable};
-use crate::forward::strategy::Strategy;
+use crate::strategy::{Choice, Strategies};
 use crate::time::Time;
 use crate::wire::ccnx;
-use crate::wire::name::{self, LOCALHOST, MANAGEMENT};
-use crate::wire::tlv::{Reader, Writer};
+use crate::wire::name::{LOCALHOST, MANAGEMENT};
+use crate::wire::tlv::Reader;
 
 /// A command that is waiting for its answer.
 #[derive(Clone, Debug)]
@@ -89,33 +90,31 @@ pub struct Management {
 }
 
 /// The choices of NFD's stock configuration.
-const STOCK_STRATEGIES: [(&[u8], Strategy); 4] = [
-    (&[], Strategy::BestRoute),
-    (LOCALHOST, Strategy::Multicast),
-    (MANAGEMENT, Strategy::BestRoute),
-    (b"\x08\x03ndn\x08\x09broadcast", Strategy::Multicast),
+const STOCK_STRATEGIES: [(&[u8], &str); 4] = [
+    (&[], "best-route"),
+    (LOCALHOST, "multicast"),
+    (MANAGEMENT, "best-route"),
+    (b"\x08\x03ndn\x08\x09broadcast", "multicast"),
 ];
 
-pub fn stock_strategy(prefix: &[u8]) -> Option<Strategy> {
-    STOCK_STRATEGIES.iter().find(|choice| choice.0 == prefix).map(|choice| choice.1)
+pub fn stock_strategy(prefix: &[u8]) -> Option<Choice> {
+    STOCK_STRATEGIES.iter().find(|choice| choice.0 == prefix).map(|choice| Choice::built_in(choice.1))
 }
 
-/// A strategy's full name, with its version.
-fn strategy_name(strategy: Strategy) -> Vec<u8> {
-    let (label, version) = strategy.label();
-    let mut name = MANAGEMENT.to_vec();
-    ["strategy", label].iter().for_each(|component| name.put_element(name::GENERIC, component.as_bytes()));
-    name.put_number(name::VERSION, version);
-    name
+/// The strategies that this program has: the built-in ones, unless it was built with more.
+pub fn strategies() -> &'static Strategies {
+    STRATEGIES.get_or_init(Strategies::default)
 }
+
+pub static STRATEGIES: OnceLock<Strategies> = OnceLock::new();
 
 impl Management {
     pub fn new(mut rib: Rib, idle_timeout_ms: u64) -> Self {
         let fits = "an empty RIB has room";
         rib.edit_fib(MANAGEMENT, FaceId::MANAGEMENT, Some(0)).expect(fits);
-        STOCK_STRATEGIES
-            .iter()
-            .for_each(|&(prefix, strategy)| rib.set_strategy(prefix, strategy).expect(fits));
+        for (prefix, label) in STOCK_STRATEGIES {
+            rib.set_strategy(prefix, Choice::built_in(label)).expect(fits);
+        }
         let cache = CacheSettings { max_chunks: None, admits: true, serves: true };
         Self {
             publisher: Publisher::new(snapshot_bytes(rib.limit())),

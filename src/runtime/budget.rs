@@ -4,7 +4,7 @@ use super::captures;
 use super::roles::TRANSIT_POOL_BYTES;
 use crate::config::{Config, DpdkPort};
 use crate::forward::routes::MAX_STRATEGY_CHOICES;
-use crate::mgmt::rib::{NAME_COPIES, STRATEGY_NAME_BYTES, route_name_bytes};
+use crate::mgmt::rib::{NAME_COPIES, STRATEGY_BYTES, route_name_bytes};
 use crate::mgmt::snapshot_bytes;
 use crate::store::StoreConfig;
 
@@ -50,7 +50,7 @@ fn for_peers(config: &Config) -> [(&'static str, u64, bool); 7] {
     let (limits, threads) = (&config.limits, &config.threads);
     let names = route_name_bytes(limits.routes);
     // The newest dataset is made before older ones are dropped.
-    let largest_dataset = (names + limits.routes * LISTED_ROUTE_BYTES).max(2 * STRATEGY_NAME_BYTES);
+    let largest_dataset = (names + limits.routes * LISTED_ROUTE_BYTES).max(STRATEGY_BYTES);
     let items = [
         (
             "the program and its threads",
@@ -59,10 +59,7 @@ fn for_peers(config: &Config) -> [(&'static str, u64, bool); 7] {
         ("limits.faces", limits.faces * FACE_BYTES),
         ("limits.memif", if config.listen.memif.is_some() { limits.memif.0 as usize } else { 0 }),
         ("the routes' prefixes", NAME_COPIES * names),
-        (
-            "strategy choices",
-            MAX_STRATEGY_CHOICES * STRATEGY_CHOICE_BYTES + NAME_COPIES * STRATEGY_NAME_BYTES,
-        ),
+        ("strategy choices", MAX_STRATEGY_CHOICES * STRATEGY_CHOICE_BYTES + STRATEGY_BYTES),
         ("management's datasets and replies", snapshot_bytes(limits.routes) + largest_dataset + REPLY_BYTES),
         ("captures", captures::MOST_BYTES),
     ];

@@ -10,11 +10,11 @@ use super::faces::Faces;
 use crate::config::{Config, Via, device_name};
 use crate::face::address::Remote;
 use crate::forward::faces::{FaceId, FaceTable};
-use crate::forward::strategy::Strategy;
 use crate::mgmt::codec::{ORIGIN_STATIC, ROUTE_CHILD_INHERIT, Response};
 use crate::mgmt::face_info::Persistency;
 use crate::mgmt::rib::{Rib, Route};
 use crate::mgmt::stock_strategy;
+use crate::strategy::Choice;
 use crate::time::Time;
 use crate::wire::MAX_PACKET_BYTES;
 use crate::wire::ccnx::key;
@@ -61,7 +61,7 @@ pub struct Configured {
 enum Undo {
     Open(FaceId),
     Route(Vec<u8>, FaceId, Option<Route>),
-    Strategy(Vec<u8>, Option<Strategy>),
+    Strategy(Vec<u8>, Option<Choice>),
 }
 
 fn refused(setting: String) -> impl FnOnce(Response) -> anyhow::Error {
@@ -199,8 +199,8 @@ impl Configured {
                 new.routes.insert(key);
             }
         }
-        let pooled = [&[], key::ROOT].map(|root| (root, Strategy::HashRouting));
-        let chosen = config.strategies.iter().map(|choice| (&choice.prefix.0.0[..], choice.name.0));
+        let pooled = [&[], key::ROOT].map(|root| (root, Choice::built_in("hash-routing")));
+        let chosen = config.strategies.iter().map(|choice| (&choice.prefix.0.0[..], choice.name.0.0.clone()));
         for (prefix, strategy) in
             pooled.into_iter().filter(|_| !config.cluster.members.is_empty()).chain(chosen)
         {
@@ -223,7 +223,7 @@ impl Configured {
     }
 }
 
-fn restore_strategy(rib: &mut Rib, prefix: &[u8], strategy: Option<Strategy>) {
+fn restore_strategy(rib: &mut Rib, prefix: &[u8], strategy: Option<Choice>) {
     match strategy {
         Some(strategy) => _ = rib.set_strategy(prefix, strategy),
         None => rib.unset_strategy(prefix),

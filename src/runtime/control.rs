@@ -120,7 +120,7 @@ impl Control {
             self.read_reports(now);
             for (interest, from) in shared.requests.take_turn() {
                 let Ok(fields) = Interest::parse(&interest) else { continue };
-                let name = fields.name.span.of(&interest);
+                let name = fields.name().as_bytes();
                 if let Some(probe) = Probe::decode(name) {
                     self.members.on_probe(probe, from, &self.plant, &mut self.pool, now);
                     continue;
@@ -130,7 +130,7 @@ impl Control {
                 sent.bytes.add(interest.len() as u64);
                 self.management.on_interest(
                     name,
-                    fields.lifetime_ms.into(),
+                    fields.lifetime_ms(),
                     from,
                     &mut Managed { plant: &mut self.plant, members: &self.members },
                     now,
@@ -180,7 +180,9 @@ impl Control {
         {
             Ok(mut packet) => {
                 // No other face's Interest may take it.
-                packet.fields.next_hop_face = to.0;
+                if let Packet::Data(data) = &mut packet {
+                    data.fields.next_hop_face = to.0;
+                }
                 let received = &shared.faces.usage(0, face.id).received;
                 received.data.add(1);
                 received.bytes.add(data.len() as u64);

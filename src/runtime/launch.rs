@@ -30,6 +30,7 @@ use crate::ssd::tune::recording::Tap;
 use crate::ssd::volume::Volume;
 use crate::store::job::Job;
 use crate::store::{FlashConfig, StoreConfig};
+use crate::strategy::Measurements;
 use crate::wire::segment::Sharding;
 
 /// A worker's cache memory.
@@ -187,6 +188,7 @@ pub fn forwarder_config(
         accepts_data_from: config.forwarding.accept_data_from,
         prefetch: config.threads.prefetch,
         owners: Arc::default(),
+        measurements: Arc::new(Measurements::new(0, secret)),
     }
 }
 
@@ -223,6 +225,7 @@ impl Launch<'_> {
             (dispatchers.into_iter(), worker_rings.into_iter().zip(worker_jobs));
 
         let (secret, pending_prefixes) = (crate::mem::secret(), Arc::<PendingPrefixes>::default());
+        let measurements = Arc::new(Measurements::new(config.limits.measurements, secret));
         let ((ready, results), mut drains) = (mpsc::channel(), Vec::new());
         for (index, thread) in plan.iter().enumerate() {
             let (worker_rings, jobs) = thread.worker.and_then(|_| worker_ends.next()).unzip();
@@ -230,6 +233,7 @@ impl Launch<'_> {
                 (
                     ForwarderConfig {
                         owners: shared.owners.clone(),
+                        measurements: measurements.clone(),
                         ..forwarder_config(config, worker, shared.sharding, volumes, secret)
                     },
                     RoutesReader::clone(routes),

@@ -10,6 +10,7 @@ use crate::forward::faces::{Face, FaceId};
 use crate::forward::packet::Packet;
 use crate::forward::routes::RoutesReader;
 use crate::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
+use crate::links::Links;
 use crate::mem::pool::{Buf, PAGE_BYTES, Pool};
 use crate::ssd::engine::Engine;
 use crate::store::job::{Job, Kind, Outcome};
@@ -171,7 +172,7 @@ struct Outlet<'a, T> {
     now: Time,
 }
 
-impl<T: Transmit> Egress for Outlet<'_, T> {
+impl<T: Transmit> Links for Outlet<'_, T> {
     #[inline(always)]
     fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf) {
         let sent = match face.id {
@@ -190,7 +191,9 @@ impl<T: Transmit> Egress for Outlet<'_, T> {
     fn prepare(&self, face: FaceId, packet: &Buf) {
         self.links.prepare(face, packet);
     }
+}
 
+impl<T: Transmit> Egress for Outlet<'_, T> {
     fn relay(&mut self, worker: usize, relay: Relay) -> bool {
         self.shared.workers[worker].relays.push(relay).is_ok()
     }
@@ -214,32 +217,33 @@ impl WorkerRole {
         packets: &mut Vec<Packet>,
         links: &mut T,
         shared: &Shared,
-        now: Time,
+        now_us: u64,
     ) -> bool {
+        let now = Time::from_us(now_us);
         let (post, forwarder) = (&shared.workers[self.index], &mut self.forwarder);
         // The control thread has gone, and the router is halting.
         let Some(routes) = self.routes.enter() else { return false };
         let mut outlet = Outlet { links, shared, counters: &post.counters, now };
-        let cx = &mut Context { now, routes: &routes, out: &mut outlet };
+        let cx = &mut Context::new(now_us, &routes, &mut outlet);
         let mut progressed = !packets.is_empty() || !post.orders.is_empty() || !post.relays.is_empty();
         while let Some(order) = post.orders.pop() {
-            obey(order, forwarder, cx);
+            obey(order, forwarder, &mut cx.erased());
         }
         std::iter::from_fn(|| post.relays.pop())
             .take(4 * MAX_BURST)
-            .for_each(|relay| forwarder.on_relay(relay, cx));
+            .for_each(|relay| forwarder.on_relay(relay, &mut cx.erased()));
         if !packets.is_empty() {
             forwarder.process(packets, cx);
         }
         for ring in &mut self.from_drives {
             for job in std::iter::from_fn(|| ring.pop().ok()).take(JOBS_PER_POLL) {
-                forwarder.complete(job, cx);
+                forwarder.complete(job, &mut cx.erased());
                 progressed = true;
             }
         }
         if now >= self.next_tick {
             self.next_tick = now.after_ms(50);
-            forwarder.tick(cx);
+            forwarder.tick(&mut cx.erased());
         }
         progressed |= forwarder.work(cx);
         if forwarder.store.is_erasing() {
@@ -267,7 +271,7 @@ impl WorkerRole {
 }
 
 #[cold]
-fn obey<E: Egress>(order: Order, forwarder: &mut Forwarder, cx: &mut Context<'_, E>) {
+fn obey(order: Order, forwarder: &mut Forwarder, cx: &mut Context<'_>) {
     match order {
         Order::Packet(packet) => forwarder.process_one(packet, cx),
         Order::FaceClosed(face) => forwarder.face_closed(face),
@@ -296,7 +300,7 @@ impl WorkerRings {
         worker: &mut WorkerRole,
         own: Option<&mut Receiver>,
         shared: &Shared,
-        now: Time,
+        now_us: u64,
     ) -> bool {
         if !self.is_held_up() && shared.phase() == Phase::Running {
             for ring in &mut self.from_receivers {
@@ -308,11 +312,11 @@ impl WorkerRings {
         let progressed = match own {
             Some(own) => {
                 let progressed =
-                    worker.poll(&mut self.packets, &mut (&mut *own, &mut self.to_receivers), shared, now);
+                    worker.poll(&mut self.packets, &mut (&mut *own, &mut self.to_receivers), shared, now_us);
                 own.flush();
                 progressed
             }
-            None => worker.poll(&mut self.packets, &mut self.to_receivers, shared, now),
+            None => worker.poll(&mut self.packets, &mut self.to_receivers, shared, now_us),
         };
         self.to_receivers.iter_mut().for_each(Sender::wake);
         progressed

@@ -55,7 +55,7 @@ impl Thread {
                 self.wait(&mut events, 0);
                 checked_at = us;
             }
-            was_idle = !self.step(Time::from_us(us));
+            was_idle = !self.step(us);
             if !was_idle {
                 worked_at = us;
             }
@@ -63,7 +63,7 @@ impl Thread {
             if was_idle && spins {
                 if self.has_own_core { std::hint::spin_loop() } else { std::thread::yield_now() }
             } else if was_idle {
-                self.sleep(&mut events, Time::from_us(us));
+                self.sleep(&mut events, us);
                 checked_at = now_us();
             }
         }
@@ -71,8 +71,8 @@ impl Thread {
 
     /// True if any role did any work.
     #[inline]
-    fn step(&mut self, now: Time) -> bool {
-        let shared = &*self.shared;
+    fn step(&mut self, us: u64) -> bool {
+        let (shared, now) = (&*self.shared, Time::from_us(us));
         let call = shared.roll_call.load(Acquire);
         let mut progressed = match (&mut self.receive, &mut self.worker, &mut self.rings) {
             (Some(receive), Some(worker), None) => {
@@ -81,7 +81,7 @@ impl Thread {
                     let pool = worker.forwarder.store.pool();
                     progressed |= receive.receiver.receive(pool, &mut receive.packets, receive.burst, now);
                 }
-                progressed |= worker.poll(&mut receive.packets, &mut receive.receiver, shared, now);
+                progressed |= worker.poll(&mut receive.packets, &mut receive.receiver, shared, us);
                 receive.receiver.flush();
                 receive.report(shared);
                 progressed
@@ -90,7 +90,7 @@ impl Thread {
             (receive, Some(worker), Some(rings)) => {
                 let progressed = receive.as_mut().is_some_and(|receive| receive.poll(shared, now));
                 progressed
-                    | rings.poll(worker, receive.as_mut().map(|receive| &mut receive.receiver), shared, now)
+                    | rings.poll(worker, receive.as_mut().map(|receive| &mut receive.receiver), shared, us)
             }
             _ => false,
         };
@@ -115,10 +115,10 @@ impl Thread {
         post.answered.store(call, Release);
     }
 
-    fn sleep(&mut self, events: &mut [EpollEvent], now: Time) {
+    fn sleep(&mut self, events: &mut [EpollEvent], us: u64) {
         self.set_wakeups(true);
         // Work that arrived before the wakeups were on has woken nobody.
-        if !self.step(now) && self.shared.phase() != Phase::Halted {
+        if !self.step(us) && self.shared.phase() != Phase::Halted {
             self.wait(events, self.patience_ms());
         }
         self.set_wakeups(false);
@@ -135,7 +135,7 @@ impl Thread {
         let limits = [
             (is_held_up || self.shared.phase() != Phase::Running).then_some(1),
             self.receive.as_ref().and_then(|receive| receive.receiver.patience_ms()),
-            self.worker.iter().any(|worker| worker.forwarder.has_timers()).then_some(25),
+            self.worker.as_ref().and_then(|worker| worker.forwarder.patience_ms()),
             self.io.iter().any(|io| !io.engine.is_idle()).then_some(25),
         ];
         limits.into_iter().flatten().min().unwrap_or(1000)

@@ -182,7 +182,7 @@ impl Sim {
     pub fn insert(&mut self, packet: &[u8], admit: bool) {
         let (data, name) = (
             labelled(&mut self.transit, packet, self.clocks.now),
-            Data::parse(packet).unwrap().name.span.of(packet),
+            Data::parse(packet).unwrap().into_named().1.of(packet),
         );
         let store = self.store(name);
         if admit {

@@ -168,11 +168,10 @@ impl Catalogue {
     }
 
     pub fn is_right(&self, packet: &[u8], id: ChunkId) -> bool {
-        let content = match self.ccnx_chunk_type {
-            Some(_) => ccnx::Message::parse(packet).map(|object| object.payload),
-            None => Data::parse(packet).map(|data| data.content),
-        };
-        content.is_ok_and(|content| content.of(packet) == self.content(id))
+        match self.ccnx_chunk_type {
+            Some(_) => ccnx::Packet::parse(packet).is_ok_and(|object| object.payload() == self.content(id)),
+            None => Data::parse(packet).is_ok_and(|data| data.content() == self.content(id)),
+        }
     }
 }
 
@@ -191,7 +190,7 @@ mod tests {
                 catalogue.write_interest(&mut head, id, 7, 300);
                 let interest = Interest::parse(&head).unwrap();
                 assert_eq!(
-                    (interest.nonce, interest.lifetime_ms, catalogue.identify(&head)),
+                    (interest.nonce(), interest.lifetime_ms(), catalogue.identify(&head)),
                     (Some(7), 300, Some(id))
                 );
                 let mut data = catalogue.data(&mut head, id).concat();

@@ -14,7 +14,6 @@ use crate::face::address::Peer;
 use crate::face::backlog::Budget;
 use crate::face::memif::handshake::{self, Shape};
 use crate::face::memif::{self, Channel};
-use crate::face::reassembly::{Fragment, Reassembler};
 use crate::face::stream::StreamLink;
 use crate::face::udp::UdpPort;
 use crate::face::{Flow, Frame, Inbox, Link, Port, Wakeup};
@@ -24,11 +23,12 @@ use crate::mem::pool::{BufMut, Pool};
 use crate::mem::region::Commit;
 use crate::mgmt::client::{accepted, command_interest};
 use crate::mgmt::codec::{Parameters, Response};
+use crate::reassembly::Reassembler;
 use crate::time::Time;
 use crate::wire::data::Data;
 use crate::wire::interest::Interest;
-use crate::wire::lp::{self, LinkFields};
-use crate::wire::segment::{Chunk, Sharding};
+use crate::wire::lp::{LinkFields, LinkPacket};
+use crate::wire::segment::Sharding;
 use crate::wire::tlv::{self, Writer};
 use crate::wire::{MAX_FRAME_BYTES, ccnx};
 
@@ -54,16 +54,16 @@ struct Steering {
 impl Steering {
     fn worker_of(&self, interest: &[u8]) -> Option<usize> {
         if !ccnx::is_ccnx(interest) {
-            let name = Interest::parse(interest).ok()?.name;
-            return Some(self.sharding.worker_of(name.span.of(interest), name.chunk));
+            let interest = Interest::parse(interest).ok()?;
+            return Some(self.sharding.worker_of(interest.key(), interest.chunk()));
         }
-        let (trailer, mut key) = (
-            ccnx::key::Trailer::new(interest, ccnx::Message::parse(interest).ok()?, None, self.chunk_type),
-            [0; 512],
-        );
-        let key = key.get_mut(..trailer.len(interest))?;
-        trailer.write(key, interest);
-        Some(self.sharding.worker_of(key, Chunk::of(key)))
+        let frame = arrayvec::ArrayVec::<u8, 1024>::try_from(interest).ok()?;
+        match ccnx::add_key(frame, self.chunk_type, |_| None) {
+            Ok(ccnx::Keyed::Interest(interest)) => {
+                Some(self.sharding.worker_of(interest.key(), interest.chunk()))
+            }
+            _ => None,
+        }
     }
 }
 
@@ -268,13 +268,11 @@ impl Connection {
                 });
             }
             frame.copy_to(&mut scratch[..len]);
-            if let Ok(lp::Frame { fields, payload, piece: None }) = lp::Frame::parse(&scratch[skip..len]) {
-                each(Received {
-                    bytes: payload.of(&scratch[skip..]),
-                    len: payload.len.into(),
-                    fields: &fields,
-                    sender: None,
-                });
+            if let Ok(frame) = LinkPacket::parse(&scratch[skip..len])
+                && !frame.is_fragment()
+            {
+                let bytes = frame.payload();
+                each(Received { bytes, len: bytes.len(), fields: frame.fields(), sender: None });
             }
         });
         count.context("the forwarder has corrupted the memif ring")
@@ -334,9 +332,7 @@ impl Connection {
         while response.is_none() {
             ensure!(Instant::now() < deadline, "the forwarder did not answer {topic}");
             self.flush();
-            let read = |packet: Received<'_>| {
-                Response::decode(Data::parse(packet.bytes).ok()?.content.of(packet.bytes))
-            };
+            let read = |packet: Received<'_>| Response::decode(Data::parse(packet.bytes).ok()?.content());
             if self.receive(1, MAX_FRAME_BYTES, |packet| response = read(packet))? == 0 {
                 Self::wait([&mut *self], Duration::from_millis(10))?;
             }
@@ -404,27 +400,13 @@ impl Buffered {
                 each(Received { bytes: packet, len: packet.len(), fields: &LinkFields::NONE, sender });
                 continue;
             }
-            let Ok(lp::Frame { fields, payload, piece }) = lp::Frame::parse(&buf) else { continue };
-            let payload = payload.of(&buf);
-            match piece {
-                _ if payload.is_empty() => {}
-                None => each(Received { bytes: payload, len: payload.len(), fields: &fields, sender }),
-                Some(piece) => {
-                    let (fragment, now) = (
-                        Fragment {
-                            face: FaceId::FIRST,
-                            origin: Default::default(),
-                            piece,
-                            fields: &fields,
-                            payload,
-                        },
-                        Time::now(),
-                    );
-                    reassembler.expire(now, counters);
-                    if let Ok(Some((whole, fields))) = reassembler.add(fragment, now, pool, counters) {
-                        each(Received { bytes: &whole, len: whole.len(), fields: &fields, sender });
-                    }
-                }
+            let Ok(frame) = LinkPacket::parse(buf) else { continue };
+            let now = if frame.is_fragment() { Time::now() } else { Time(0) };
+            reassembler.expire(now, counters);
+            let whole =
+                reassembler.packet_in(frame, (FaceId::FIRST, Default::default()), now, pool, counters);
+            if let Ok(Some((whole, fields))) = whole {
+                each(Received { bytes: &whole, len: whole.len(), fields: &fields, sender });
             }
         }
         senders.clear();

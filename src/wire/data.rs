@@ -1,45 +1,128 @@
 //! The NDN 0.3 Data packet. Signatures are carried, not verified.
 
+use std::time::Duration;
+
 use sha2::{Digest, Sha256};
 
+pub use super::builders::DataBuilder;
 use super::interest::open;
-use super::name::Name;
-use super::tlv::{self, Element, Writer};
-use super::{MAX_PACKET_BYTES, Malformed, Span, ccnx};
+use super::name::Location;
+use super::segment::Chunk;
+use super::tlv::{self, Element};
+use super::{Component, MAX_PACKET_BYTES, Malformed, Name, Span, ccnx};
 
 pub const META_INFO: u32 = 20;
 pub const CONTENT: u32 = 21;
 pub const SIGNATURE_INFO: u32 = 22;
 pub const SIGNATURE_VALUE: u32 = 23;
-const CONTENT_TYPE: u32 = 24;
+pub(super) const CONTENT_TYPE: u32 = 24;
 pub const FRESHNESS_PERIOD: u32 = 25;
-const FINAL_BLOCK_ID: u32 = 26;
+pub(super) const FINAL_BLOCK_ID: u32 = 26;
 pub const SIGNATURE_TYPE: u32 = 27;
 pub const DIGEST_SHA256: u64 = 0;
 
-/// The fields of a checked Data. Spans refer to its bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Data {
-    pub name: Name,
-    pub freshness_ms: u64,
-    pub content: Span,
-    /// The name component in FinalBlockId.
-    pub final_block: Span,
+/// A checked NDN Data packet. It holds its bytes, as a slice, a vector or anything else that gives them. Its
+/// signature is not verified.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Data<B> {
+    bytes: B,
+    fields: Fields,
 }
 
-impl Data {
-    /// `packet` must be exactly one Data element.
+impl<B: AsRef<[u8]>> Data<B> {
+    /// Checks `bytes`, which must be exactly one Data packet with no link header.
     #[inline(always)]
-    pub fn parse(packet: &[u8]) -> Result<Self, Malformed> {
-        match Self::parse_plain(packet) {
-            Some(data) => Ok(data),
-            None => Self::parse_any(packet),
+    pub fn parse(bytes: B) -> Result<Self, Malformed> {
+        Self::parse_plain(bytes).or_else(Self::parse_any)
+    }
+
+    /// The whole packet.
+    #[inline(always)]
+    pub fn as_bytes(&self) -> &[u8] {
+        self.bytes.as_ref()
+    }
+
+    /// Gives the bytes back.
+    pub fn into_inner(self) -> B {
+        self.bytes
+    }
+
+    /// Its name.
+    #[inline(always)]
+    pub fn name(&self) -> Name<'_> {
+        Name::from_checked(self.fields.name.span.of(self.as_bytes()))
+    }
+
+    /// What it carries.
+    #[inline]
+    pub fn content(&self) -> &[u8] {
+        self.fields.content.of(self.as_bytes())
+    }
+
+    /// How long a cache may give it to Interests that have MustBeFresh: zero if it does not say.
+    pub fn freshness_period(&self) -> Duration {
+        Duration::from_millis(self.freshness_ms())
+    }
+
+    /// The last name component of the object's last chunk, if it says.
+    pub fn final_block(&self) -> Option<Component<'_>> {
+        Name::from_checked(self.final_block_bytes()).components().next()
+    }
+}
+
+/// For the router.
+#[doc(hidden)]
+impl<B: AsRef<[u8]>> Data<B> {
+    /// [`Self::parse`] for the usual Data, quickly. Any other bytes are given back.
+    #[inline(always)]
+    pub fn parse_plain(bytes: B) -> Result<Self, B> {
+        match Fields::parse_plain(bytes.as_ref()) {
+            Some(fields) => Ok(Self { bytes, fields }),
+            None => Err(bytes),
         }
     }
 
+    /// [`Self::parse`] without the quick way.
+    #[inline(always)]
+    pub fn parse_any(bytes: B) -> Result<Self, Malformed> {
+        Ok(Self { fields: Fields::parse_any(bytes.as_ref())?, bytes })
+    }
+
+    #[inline(always)]
+    pub fn freshness_ms(&self) -> u64 {
+        self.fields.freshness_ms
+    }
+
+    #[inline(always)]
+    pub fn chunk(&self) -> Chunk {
+        self.fields.name.chunk
+    }
+
+    pub fn final_block_bytes(&self) -> &[u8] {
+        self.fields.final_block.of(self.as_bytes())
+    }
+
+    /// The bytes, and where the name is in them, for a buffer that remembers that itself.
+    #[inline(always)]
+    pub fn into_named(self) -> (B, Span) {
+        (self.bytes, self.fields.name.span)
+    }
+}
+
+/// Spans refer to the Data's bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Fields {
+    name: Location,
+    freshness_ms: u64,
+    content: Span,
+    /// The name component in FinalBlockId.
+    final_block: Span,
+}
+
+impl Fields {
     /// The usual Data, quickly: a plain name, every field present and in order, and no unknown one.
     #[inline(always)]
-    pub fn parse_plain(packet: &[u8]) -> Option<Self> {
+    fn parse_plain(packet: &[u8]) -> Option<Self> {
         let fields = plain_value(packet, tlv::DATA, 0)?;
         if fields.end != packet.len() || packet.len() > MAX_PACKET_BYTES {
             return None;
@@ -52,7 +135,10 @@ impl Data {
             return None;
         }
         let mut data = Self {
-            name: Name::parse_plain(packet, name.start, name.end)?,
+            name: Location {
+                span: Span::new(name.start, name.end),
+                chunk: Chunk::of_plain(packet.get(name)?)?,
+            },
             content: Span::new(content.start, content.end),
             ..Self::default()
         };
@@ -70,9 +156,9 @@ impl Data {
     }
 
     #[inline(never)]
-    pub(crate) fn parse_any(packet: &[u8]) -> Result<Self, Malformed> {
+    fn parse_any(packet: &[u8]) -> Result<Self, Malformed> {
         let mut fields = open(packet, tlv::DATA)?;
-        let (name, _) = Name::parse(&fields.read()?, false)?;
+        let (name, _) = Location::parse(&fields.read()?, false)?;
         let mut data = Self { name, ..Self::default() };
         let mut last_kind = 0;
         while !fields.is_empty() {
@@ -133,38 +219,4 @@ pub fn has_digest(packet: &[u8], digest: &[u8]) -> bool {
 /// The same for a cache, which may answer a KeyId restriction only if it verifies signatures. This one does not.
 pub fn may_serve(packet: &[u8], digest: &[u8]) -> bool {
     !(ccnx::is_ccnx(packet) && ccnx::key::restricts_key_id(digest)) && has_digest(packet, digest)
-}
-
-/// A Data to encode, signed with a SHA-256 digest.
-#[derive(Clone, Debug, Default)]
-pub struct DataBuilder<'a> {
-    pub name: &'a [u8],
-    pub content_type: Option<u64>,
-    pub freshness_ms: Option<u64>,
-    /// An encoded name component.
-    pub final_block: Option<&'a [u8]>,
-    pub content: &'a [u8],
-}
-
-impl DataBuilder<'_> {
-    pub fn build(&self) -> Vec<u8> {
-        tlv::nested(tlv::DATA, |out| {
-            out.put_element(tlv::NAME, self.name);
-            out.put(&tlv::nested(META_INFO, |out| {
-                if let Some(kind) = self.content_type {
-                    out.put_number(CONTENT_TYPE, kind);
-                }
-                if let Some(ms) = self.freshness_ms {
-                    out.put_number(FRESHNESS_PERIOD, ms);
-                }
-                if let Some(component) = self.final_block {
-                    out.put_element(FINAL_BLOCK_ID, component);
-                }
-            }));
-            out.put_element(CONTENT, self.content);
-            out.put(&tlv::nested(SIGNATURE_INFO, |out| out.put_number(SIGNATURE_TYPE, DIGEST_SHA256)));
-            let digest = Sha256::digest(&out);
-            out.put_element(SIGNATURE_VALUE, &digest);
-        })
-    }
 }

@@ -1,82 +1,64 @@
 //! The NDN 0.3 Interest.
 
+use std::time::Duration;
+
 use sha2::{Digest, Sha256};
 
-use super::name::{self, DIGEST_BYTES, Name};
+pub use super::builders::InterestBuilder;
+use super::name::{self, DIGEST_BYTES, Location};
+use super::segment::Chunk;
 use super::tlv::{self, Element, Reader, Writer};
-use super::{MAX_PACKET_BYTES, Malformed, Span, ccnx};
+use super::{Buffer, MAX_PACKET_BYTES, Malformed, Name, Span, ccnx};
 
 pub const NONCE: u32 = 10;
 pub const LIFETIME: u32 = 12;
-const MUST_BE_FRESH: u32 = 18;
-const FORWARDING_HINT: u32 = 30;
+pub(super) const MUST_BE_FRESH: u32 = 18;
+pub(super) const FORWARDING_HINT: u32 = 30;
 /// The wrapper around each hint name in packets from before 2022.
 const DELEGATION: u32 = 31;
-const CAN_BE_PREFIX: u32 = 33;
-const HOP_LIMIT: u32 = 34;
+pub(super) const CAN_BE_PREFIX: u32 = 33;
+pub(super) const HOP_LIMIT: u32 = 34;
 pub const PARAMETERS: u32 = 36;
 
 pub const DEFAULT_LIFETIME_MS: u32 = 4000;
 const NONCE_ELEMENT_BYTES: usize = 6;
 
-/// The fields of a checked Interest of either format. Spans and offsets refer to its buffer.
+/// A checked NDN Interest. It holds its bytes, as a slice, a vector or anything else that gives them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interest<B> {
+    bytes: B,
+    fields: Fields,
+}
+
+/// Spans and offsets refer to the Interest's bytes. Inside the router it may be CCNx's, with its key after it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Interest {
-    pub name: Name,
-    pub nonce: Option<u32>,
-    pub lifetime_ms: u32,
+struct Fields {
+    name: Location,
+    nonce: Option<u32>,
+    lifetime_ms: u32,
     /// The whole ForwardingHint element; empty if there is none.
     hint: Span,
     /// Where the Nonce element is, or would go.
     nonce_at: u16,
     /// Where the HopLimit's value is; zero if there is none.
     hop_limit_at: u16,
-    pub can_be_prefix: bool,
-    pub must_be_fresh: bool,
+    can_be_prefix: bool,
+    must_be_fresh: bool,
     /// It has an implicit digest, or CCNx restrictions.
     has_digest: bool,
-    pub is_ccnx: bool,
+    is_ccnx: bool,
 }
 
-impl Interest {
-    /// Only a name, with every other field absent.
-    #[inline]
-    pub fn named(name: Name) -> Self {
-        Self { name, ..Self::default() }
-    }
-
-    /// A CCNx Interest, known by its key. The cache never answers one with an object whose time has passed.
-    #[inline(always)]
-    pub fn ccnx(key: Name, lifetime_ms: Option<u64>, is_restricted: bool) -> Self {
-        let lifetime_ms = lifetime_ms.map_or(DEFAULT_LIFETIME_MS, |ms| ms.try_into().unwrap_or(u32::MAX));
-        let hop_limit_at = ccnx::HOP_LIMIT_AT as u16;
-        Self {
-            lifetime_ms,
-            hop_limit_at,
-            must_be_fresh: true,
-            has_digest: is_restricted,
-            is_ccnx: true,
-            ..Self::named(key)
-        }
-    }
-
-    /// `packet` must be exactly one Interest element.
-    #[inline(always)]
-    pub fn parse(packet: &[u8]) -> Result<Self, Malformed> {
-        match Self::parse_plain(packet) {
-            Some(interest) => Ok(interest),
-            None => Self::parse_any(packet),
-        }
-    }
-
+impl Fields {
     /// The usual Interest, quickly: under 255 bytes, with no digest, hint, parameters or unknown field.
     #[inline(always)]
-    pub fn parse_plain(packet: &[u8]) -> Option<Self> {
+    fn parse_plain(packet: &[u8]) -> Option<Self> {
         let &[kind, len @ 0..253, name_kind, name_len @ 1..253, ..] = packet else { return None };
         if (kind.into(), name_kind.into(), 2 + usize::from(len)) != (tlv::INTEREST, tlv::NAME, packet.len()) {
             return None;
         }
-        let name = Name::parse_plain(packet, 4, 4 + usize::from(name_len))?;
+        let span = Span { at: 4, len: name_len.into() };
+        let name = Location { span, chunk: Chunk::of_plain(packet.get(span.range())?)? };
         let mut rest = &packet[name.span.end()..];
         let can_be_prefix = take::<0>(&mut rest, CAN_BE_PREFIX).is_some();
         let must_be_fresh = take::<0>(&mut rest, MUST_BE_FRESH).is_some();
@@ -92,16 +74,17 @@ impl Interest {
             hop_limit_at,
             can_be_prefix,
             must_be_fresh,
-            ..Self::named(name)
+            name,
+            ..Self::default()
         };
         rest.is_empty().then_some(fields)
     }
 
     #[inline(never)]
-    pub(crate) fn parse_any(packet: &[u8]) -> Result<Self, Malformed> {
+    fn parse_any(packet: &[u8]) -> Result<Self, Malformed> {
         let mut fields = open(packet, tlv::INTEREST)?;
         let name_element = fields.read()?;
-        let (name, digests) = Name::parse(&name_element, true)?;
+        let (name, digests) = Location::parse(&name_element, true)?;
         if name_element.value().is_empty() {
             return Err(Malformed::Name);
         }
@@ -156,102 +139,244 @@ impl Interest {
             _ => Err(Malformed::ParametersDigest),
         }
     }
+}
+
+impl<B: AsRef<[u8]>> Interest<B> {
+    /// Checks `bytes`, which must be exactly one Interest with no link header.
+    #[inline(always)]
+    pub fn parse(bytes: B) -> Result<Self, Malformed> {
+        Self::parse_plain(bytes).or_else(Self::parse_any)
+    }
+
+    /// The whole packet.
+    #[inline(always)]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes.as_ref()[..ccnx::wire_len(self.bytes.as_ref())]
+    }
+
+    /// Gives the bytes back.
+    #[inline(always)]
+    pub fn into_inner(self) -> B {
+        self.bytes
+    }
+
+    /// The name, without an implicit digest at its end.
+    #[inline]
+    pub fn name(&self) -> Name<'_> {
+        Name::from_checked(self.name_beside_hash().unwrap_or_else(|| self.key()))
+    }
+
+    /// The SHA-256 that the whole Data must have, if the name ends with one.
+    pub fn implicit_digest(&self) -> Option<&[u8]> {
+        self.digest().filter(|_| !self.is_ccnx())
+    }
+
+    /// Whether Data with a longer name may answer.
+    #[inline(always)]
+    pub fn can_be_prefix(&self) -> bool {
+        self.fields.can_be_prefix
+    }
+
+    /// Whether a cache may answer only with Data that is still fresh.
+    #[inline(always)]
+    pub fn must_be_fresh(&self) -> bool {
+        self.fields.must_be_fresh
+    }
+
+    /// The random number by which routers notice a loop.
+    #[inline(always)]
+    pub fn nonce(&self) -> Option<u32> {
+        self.fields.nonce
+    }
+
+    /// How long its sender waits: four seconds if it does not say.
+    pub fn lifetime(&self) -> Duration {
+        Duration::from_millis(self.lifetime_ms())
+    }
+
+    /// How many more hops it may travel, if that is limited.
+    #[inline]
+    pub fn hop_limit(&self) -> Option<u8> {
+        (self.fields.hop_limit_at != 0).then(|| self.bytes.as_ref()[usize::from(self.fields.hop_limit_at)])
+    }
+
+    /// The names in its ForwardingHint.
+    pub fn hints(&self) -> impl Iterator<Item = Name<'_>> {
+        Reader::new(self.fields.hint.of(self.bytes.as_ref()))
+            .flat_map(|hint| hint.children())
+            .filter_map(|child| hint_name(&child))
+            .map(|name| Name::from_checked(name.value()))
+    }
+
+    /// The value of its ApplicationParameters.
+    pub fn parameters(&self) -> Option<&[u8]> {
+        let fields = open(self.bytes.as_ref(), tlv::INTEREST).ok()?;
+        fields.get(PARAMETERS).map(|parameters| parameters.value())
+    }
+}
+
+/// For the router.
+#[doc(hidden)]
+impl<B: AsRef<[u8]>> Interest<B> {
+    /// [`Self::parse`] for the usual Interest, quickly. Any other bytes are given back.
+    #[inline(always)]
+    pub fn parse_plain(bytes: B) -> Result<Self, B> {
+        match Fields::parse_plain(bytes.as_ref()) {
+            Some(fields) => Ok(Self { bytes, fields }),
+            None => Err(bytes),
+        }
+    }
+
+    /// [`Self::parse`] without the quick way.
+    #[inline(always)]
+    pub fn parse_any(bytes: B) -> Result<Self, Malformed> {
+        Ok(Self { fields: Fields::parse_any(bytes.as_ref())?, bytes })
+    }
+
+    /// A CCNx Interest, known by its key. The cache never answers one with an object whose time has passed.
+    #[inline(always)]
+    pub(super) fn ccnx(bytes: B, name: Location, lifetime_ms: Option<u64>) -> Self {
+        let fields = Fields {
+            name,
+            lifetime_ms: lifetime_ms.map_or(DEFAULT_LIFETIME_MS, |ms| ms.try_into().unwrap_or(u32::MAX)),
+            hop_limit_at: ccnx::HOP_LIMIT_AT as u16,
+            must_be_fresh: true,
+            has_digest: name.span.end() < bytes.as_ref().len(),
+            is_ccnx: true,
+            ..Fields::default()
+        };
+        Self { bytes, fields }
+    }
+
+    #[inline(always)]
+    pub fn buffer(&self) -> &B {
+        &self.bytes
+    }
+
+    #[inline(always)]
+    pub fn borrowed(&self) -> Interest<&[u8]> {
+        Interest { bytes: self.bytes.as_ref(), fields: self.fields }
+    }
+
+    /// The same bytes in another kind of holder.
+    #[inline(always)]
+    pub fn convert<C: From<B>>(self) -> Interest<C> {
+        Interest { bytes: self.bytes.into(), fields: self.fields }
+    }
+
+    /// A copy, in what `allocate` gives for its length.
+    #[inline]
+    pub fn copy<C: Buffer>(&self, allocate: impl FnOnce(usize) -> Option<C>) -> Option<Interest<C>> {
+        let mut bytes = allocate(self.bytes.as_ref().len())?;
+        bytes.as_mut().copy_from_slice(self.bytes.as_ref());
+        Some(Interest { bytes, fields: self.fields })
+    }
+
+    #[inline(always)]
+    pub fn is_ccnx(&self) -> bool {
+        self.fields.is_ccnx
+    }
+
+    /// What the tables know it by: its name, or the key of a CCNx hash restriction.
+    #[inline(always)]
+    pub fn key(&self) -> &[u8] {
+        self.fields.name.span.of(self.bytes.as_ref())
+    }
+
+    /// How its key splits into a stem and a number.
+    #[inline(always)]
+    pub fn chunk(&self) -> Chunk {
+        self.fields.name.chunk
+    }
+
+    #[inline(always)]
+    pub fn lifetime_ms(&self) -> u64 {
+        self.fields.lifetime_ms.into()
+    }
 
     /// What the Data must meet besides the name: an implicit digest, or CCNx restrictions.
     #[inline]
-    pub fn digest<'a>(&self, packet: &'a [u8]) -> Option<&'a [u8]> {
-        let rest = || &packet[self.name.span.end()..];
-        self.has_digest.then(|| if self.is_ccnx { rest() } else { &rest()[2..][..DIGEST_BYTES] })
+    pub fn digest(&self) -> Option<&[u8]> {
+        let rest = || &self.bytes.as_ref()[self.fields.name.span.end()..];
+        self.fields.has_digest.then(|| if self.is_ccnx() { rest() } else { &rest()[2..][..DIGEST_BYTES] })
     }
 
     /// The key of its name, if it is a CCNx Interest that is known by a hash.
     #[inline]
-    pub fn name_beside_hash<'a>(&self, packet: &'a [u8]) -> Option<&'a [u8]> {
-        self.digest(packet).filter(|_| self.is_ccnx).and_then(ccnx::key::name_in)
-    }
-
-    /// The name that picks its route and its strategy.
-    #[inline]
-    pub fn routed_name<'a>(&self, packet: &'a [u8]) -> &'a [u8] {
-        self.name_beside_hash(packet).unwrap_or_else(|| self.name.span.of(packet))
+    pub fn name_beside_hash(&self) -> Option<&[u8]> {
+        self.digest().filter(|_| self.is_ccnx()).and_then(ccnx::key::name_in)
     }
 
     /// Whether Data that the tables know by another name, and so on another worker, can answer.
     #[inline]
-    pub fn awaits_other_names(&self, packet: &[u8]) -> bool {
-        self.matches_longer_names() || self.name_beside_hash(packet).is_some()
+    pub fn awaits_other_names(&self) -> bool {
+        self.matches_longer_names() || self.name_beside_hash().is_some()
     }
 
     /// Whether Data with a longer name can answer. Nothing follows an implicit digest.
     #[inline]
     pub fn matches_longer_names(&self) -> bool {
-        self.can_be_prefix && !self.has_digest
-    }
-
-    #[inline]
-    pub fn hop_limit(&self, packet: &[u8]) -> Option<u8> {
-        (self.hop_limit_at != 0).then(|| packet[usize::from(self.hop_limit_at)])
+        self.fields.can_be_prefix && !self.fields.has_digest
     }
 
     #[inline]
     pub fn has_hint(&self) -> bool {
-        !self.hint.is_empty()
+        !self.fields.hint.is_empty()
     }
 
-    /// The names in the ForwardingHint.
-    pub fn hints<'a>(&self, packet: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        Reader::new(self.hint.of(packet))
-            .flat_map(|hint| hint.children())
-            .filter_map(|child| hint_name(&child))
-            .map(|name| name.value())
-    }
-
-    /// The size of what [`Self::write_forwarded`] writes.
-    #[inline]
-    pub fn forwarded_len(&self, packet: &[u8], drop_hint: bool) -> usize {
-        if self.nonce.is_some() && !drop_hint {
-            return packet.len();
+    /// An NDN Interest as it goes upstream: one hop used, a nonce added if it had none, and the hint removed if
+    /// asked. `Ok(None)` if `allocate` gives nothing.
+    #[inline(always)]
+    pub fn forwarded<C: Buffer>(
+        &self,
+        drop_hint: bool,
+        nonce: impl FnOnce() -> u32,
+        allocate: impl FnOnce(usize) -> Option<C>,
+    ) -> Result<Option<Interest<C>>, Malformed> {
+        let mut copy = match self.fields.nonce {
+            Some(_) if !drop_hint => self.copy(allocate),
+            _ => self.edited(drop_hint && self.has_hint(), nonce(), allocate)?,
+        };
+        if let Some(Interest { bytes, fields: Fields { hop_limit_at: at @ 1.., .. } }) = &mut copy {
+            let hops = &mut bytes.as_mut()[usize::from(*at)];
+            *hops = hops.saturating_sub(1);
         }
-        tlv::element_len(tlv::INTEREST, self.forwarded_value(packet, drop_hint).1)
+        Ok(copy)
     }
 
-    /// Writes the Interest as it goes upstream: one hop used, `nonce` added if it had none, and the hint
-    /// removed if asked.
-    #[inline]
-    pub fn write_forwarded(&self, packet: &[u8], nonce: u32, drop_hint: bool, out: &mut [u8]) {
-        if self.nonce.is_some() && !drop_hint {
-            out.copy_from_slice(packet);
-        } else {
-            let (value_at, len) = self.forwarded_value(packet, drop_hint);
-            let nonce_at = usize::from(self.nonce_at);
-            let mut out = &mut out[..];
-            out.put_header(tlv::INTEREST, len);
-            out.put(&packet[value_at..if drop_hint { self.hint.at.into() } else { nonce_at }]);
-            if self.nonce.is_none() {
-                out.put_element(NONCE, &nonce.to_be_bytes());
-            }
-            out.put(&packet[nonce_at..]);
-        }
-        if let Some(hops) = self.hop_limit(packet) {
-            // Every edit comes before the HopLimit, so its distance from the end is unchanged.
-            let at = out.len() - (packet.len() - usize::from(self.hop_limit_at));
-            out[at] = hops.saturating_sub(1);
-        }
-    }
-
-    /// Changes the nonce in `packet`, if it has one, and returns its fields as they then are.
-    pub fn replace_nonce(&self, packet: &mut [u8], nonce: u32) -> Self {
-        let value_at = self.nonce.and(tlv::header(packet, self.nonce_at.into())).map(|(_, _, at)| at);
-        value_at.iter().for_each(|&at| packet[at..at + 4].copy_from_slice(&nonce.to_be_bytes()));
-        Self { nonce: value_at.map(|_| nonce), ..*self }
-    }
-
-    /// Where the Interest's value starts, and its length once edited.
-    fn forwarded_value(&self, packet: &[u8], drop_hint: bool) -> (usize, usize) {
+    #[inline(never)]
+    fn edited<C: Buffer>(
+        &self,
+        drop_hint: bool,
+        nonce: u32,
+        allocate: impl FnOnce(usize) -> Option<C>,
+    ) -> Result<Option<Interest<C>>, Malformed> {
+        let (packet, Fields { hint, nonce_at, .. }) = (self.bytes.as_ref(), self.fields);
         let value_at = tlv::header(packet, 0).map_or(0, |(_, _, at)| at);
-        let added = if self.nonce.is_none() { NONCE_ELEMENT_BYTES } else { 0 };
-        let removed = if drop_hint { usize::from(self.hint.len) } else { 0 };
-        (value_at, packet.len() - value_at + added - removed)
+        let before = &packet[value_at..if drop_hint { hint.at } else { nonce_at }.into()];
+        let after = &packet[nonce_at.into()..];
+        let len = before.len() + after.len() + if self.nonce().is_none() { NONCE_ELEMENT_BYTES } else { 0 };
+        let Some(mut bytes) = allocate(tlv::element_len(tlv::INTEREST, len)) else { return Ok(None) };
+        let mut out = bytes.as_mut();
+        out.put_header(tlv::INTEREST, len);
+        out.put(before);
+        if self.nonce().is_none() {
+            out.put_element(NONCE, &nonce.to_be_bytes());
+        }
+        out.put(after);
+        Interest::parse(bytes).map(Some)
+    }
+
+    /// Changes the nonce, if it has one.
+    pub fn replace_nonce(&mut self, nonce: u32)
+    where
+        B: Buffer,
+    {
+        let header = tlv::header(self.bytes.as_ref(), self.fields.nonce_at.into());
+        if let (Some(old), Some((_, _, at))) = (&mut self.fields.nonce, header) {
+            self.bytes.as_mut()[at..at + 4].copy_from_slice(&nonce.to_be_bytes());
+            *old = nonce;
+        }
     }
 }
 
@@ -297,48 +422,5 @@ fn hint_name<'a>(child: &Element<'a>) -> Option<Element<'a>> {
         tlv::NAME => Some(*child),
         DELEGATION => child.children().get(tlv::NAME),
         _ => None,
-    }
-}
-
-/// An Interest to encode.
-#[derive(Clone, Debug, Default)]
-pub struct InterestBuilder<'a> {
-    pub name: &'a [u8],
-    pub can_be_prefix: bool,
-    pub must_be_fresh: bool,
-    pub hints: &'a [&'a [u8]],
-    pub nonce: Option<u32>,
-    pub lifetime_ms: Option<u64>,
-    pub hop_limit: Option<u8>,
-    /// Encoded elements from ApplicationParameters on. The name must already hold their digest.
-    pub tail: &'a [u8],
-}
-
-impl InterestBuilder<'_> {
-    pub fn build(&self) -> Vec<u8> {
-        tlv::nested(tlv::INTEREST, |out| {
-            out.put_element(tlv::NAME, self.name);
-            if self.can_be_prefix {
-                out.put_header(CAN_BE_PREFIX, 0);
-            }
-            if self.must_be_fresh {
-                out.put_header(MUST_BE_FRESH, 0);
-            }
-            if !self.hints.is_empty() {
-                out.put(&tlv::nested(FORWARDING_HINT, |out| {
-                    self.hints.iter().for_each(|hint| out.put_element(tlv::NAME, hint));
-                }));
-            }
-            if let Some(nonce) = self.nonce {
-                out.put_element(NONCE, &nonce.to_be_bytes());
-            }
-            if let Some(ms) = self.lifetime_ms {
-                out.put_number(LIFETIME, ms);
-            }
-            if let Some(hops) = self.hop_limit {
-                out.put_element(HOP_LIMIT, &[hops]);
-            }
-            out.put(self.tail);
-        })
     }
 }

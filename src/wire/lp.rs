@@ -50,20 +50,32 @@ impl Token {
     }
 }
 
-/// Ordered from the least severe to the most, as NFD ranks them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// Why an Interest was refused, by an NDN Nack or a CCNx Interest Return. They are ordered from the least severe
+/// to the most, as NFD ranks them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
 pub enum NackReason {
+    /// A queue or a table on the way is full.
     Congestion = 50,
+    /// Its nonce has been seen before, so it is probably in a loop. NDN only.
     Duplicate = 100,
+    /// There is no next hop.
     NoRoute = 150,
-    // Only CCNx has these.
+    /// A table on the way is full. CCNx only, like all that follow but the last.
     NoResources,
+    /// A link on the way failed.
     PathError,
+    /// It has no hops left.
     HopLimit,
+    /// It does not fit a link.
     MtuTooLarge,
+    /// A policy forbids it.
     Prohibited,
+    /// It restricts the object by an unknown kind of hash.
     UnsupportedHash,
+    /// It is badly encoded.
     Malformed,
+    /// No reason was given, or an unknown one.
     Unspecified = 255,
 }
 
@@ -101,19 +113,83 @@ pub struct Piece {
     pub count: u16,
 }
 
-/// A checked frame.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Frame {
-    pub fields: LinkFields,
-    /// The packet or a piece of it. Empty in an idle frame.
-    pub payload: Span,
-    pub piece: Option<Piece>,
+/// A checked NDN frame, as it comes from a link: an NDNLPv2 packet, or a bare Interest or Data. What it carries is
+/// not checked yet.
+#[derive(Clone, Copy, Debug)]
+pub struct LinkPacket<B> {
+    bytes: B,
+    layout: Layout,
 }
 
-impl Frame {
-    /// Reads a bare packet or an LpPacket. Bytes after it, such as Ethernet padding, are ignored.
+impl<B: AsRef<[u8]>> LinkPacket<B> {
+    /// Checks the frame that starts `bytes`. Anything after it, such as Ethernet padding, is ignored.
     #[inline(always)]
-    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+    pub fn parse(bytes: B) -> Result<Self, Malformed> {
+        Ok(Self { layout: Layout::parse(bytes.as_ref())?, bytes })
+    }
+
+    /// The Interest or Data, or a fragment of one. Empty in an idle frame.
+    #[inline(always)]
+    pub fn payload(&self) -> &[u8] {
+        self.layout.payload.of(self.bytes.as_ref())
+    }
+
+    /// The length of the frame, which is where the next one starts in a stream.
+    pub fn frame_len(&self) -> usize {
+        Reader::new(self.bytes.as_ref()).next().map_or(0, |frame| frame.end())
+    }
+
+    /// Whether the payload is only a piece of a packet.
+    pub fn is_fragment(&self) -> bool {
+        self.layout.piece.is_some()
+    }
+
+    /// Why the Interest in it was refused, if it is a Nack.
+    pub fn nack(&self) -> Option<NackReason> {
+        self.layout.fields.nack
+    }
+
+    /// The bytes that an answer must repeat, if there are any.
+    pub fn pit_token(&self) -> Option<&[u8]> {
+        Some(self.layout.fields.token.as_bytes()).filter(|token| !token.is_empty())
+    }
+
+    /// Whether a router on its way had a long queue.
+    pub fn is_congestion_marked(&self) -> bool {
+        self.layout.fields.congestion_mark != 0
+    }
+}
+
+/// For the router.
+#[doc(hidden)]
+impl<B> LinkPacket<B> {
+    #[inline(always)]
+    pub fn fields(&self) -> &LinkFields {
+        &self.layout.fields
+    }
+
+    #[inline(always)]
+    pub fn piece(&self) -> Option<Piece> {
+        self.layout.piece
+    }
+
+    /// The bytes, and where the payload is in them, for a buffer that can hide the rest.
+    #[inline(always)]
+    pub fn into_payload(self) -> (B, Span) {
+        (self.bytes, self.layout.payload)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Layout {
+    fields: LinkFields,
+    payload: Span,
+    piece: Option<Piece>,
+}
+
+impl Layout {
+    #[inline(always)]
+    fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let outer = Reader::new(bytes).read()?;
         if outer.end() > MAX_FRAME_BYTES {
             return Err(Malformed::TooLarge);
@@ -226,7 +302,7 @@ impl LinkFields {
         }
         if let Some(reason) = self.nack {
             fields.put_header(NACK, tlv::element_len(NACK_REASON, 1));
-            fields.put_number(NACK_REASON, if reason == NackReason::Unspecified { 0 } else { reason as u64 });
+            fields.put_number(NACK_REASON, if reason > NackReason::NoRoute { 0 } else { reason as u64 });
         }
         for (kind, face) in [(INCOMING_FACE_ID, self.incoming_face), (NEXT_HOP_FACE_ID, self.next_hop_face)] {
             if face != 0 {

@@ -1,10 +1,13 @@
 //! Packet formats: bytes in, checked views out. A packet is checked once, and no accessor can fail after that.
 
+mod builders;
 pub mod ccnx;
 pub mod data;
 pub mod interest;
 pub mod lp;
+pub mod mgmt;
 pub mod name;
+mod names;
 pub mod segment;
 pub mod tlv;
 pub mod uri;
@@ -12,29 +15,82 @@ pub mod uri;
 #[cfg(test)]
 pub mod tests;
 
+pub use self::names::{Component, Name, NameBuf, NameError};
+
 /// The largest Interest or Data.
 pub const MAX_PACKET_BYTES: usize = 8800;
 /// The largest packet together with its link header.
 pub const MAX_FRAME_BYTES: usize = MAX_PACKET_BYTES + 256;
 
-/// Why a packet was refused. Each reason has its own counter.
+/// Why a packet was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Malformed {
     /// An element runs past its container, or has type zero.
     Truncated,
+    /// The packet is longer than [`MAX_PACKET_BYTES`].
     TooLarge,
-    /// Not an Interest, a Data or a link packet.
+    /// It is not the kind of packet that was asked for.
     UnknownPacket,
+    /// A name is missing or badly encoded.
     Name,
     /// A known field is missing, out of order or of the wrong size.
     Field,
+    /// An unknown field is marked critical.
     UnknownCriticalField,
+    /// An Interest's parameters do not match their digest in its name.
     ParametersDigest,
+    /// A link header is unknown or repeated.
     LinkHeader,
+    /// Fragment numbers make no sense.
     Fragment,
 }
 
+impl std::fmt::Display for Malformed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Truncated => "an element runs past its container",
+            Self::TooLarge => "the packet is over 8,800 bytes",
+            Self::UnknownPacket => "the packet is of another kind",
+            Self::Name => "a name is missing or badly encoded",
+            Self::Field => "a field is missing, out of order or of the wrong size",
+            Self::UnknownCriticalField => "an unknown field is marked critical",
+            Self::ParametersDigest => "the parameters do not match their digest",
+            Self::LinkHeader => "a link header is unknown or repeated",
+            Self::Fragment => "the fragment numbers make no sense",
+        })
+    }
+}
+
+impl std::error::Error for Malformed {}
+
+/// Memory that a packet can be written into.
+#[doc(hidden)]
+pub trait Buffer: AsRef<[u8]> + AsMut<[u8]> {
+    /// Makes it `len` bytes long, if there is room. Any new bytes are arbitrary.
+    #[must_use]
+    fn try_resize(&mut self, len: usize) -> bool;
+}
+
+impl Buffer for Vec<u8> {
+    fn try_resize(&mut self, len: usize) -> bool {
+        self.resize(len, 0);
+        true
+    }
+}
+
+impl<const N: usize> Buffer for arrayvec::ArrayVec<u8, N> {
+    fn try_resize(&mut self, len: usize) -> bool {
+        if len <= N {
+            self.truncate(len);
+            self.extend(std::iter::repeat_n(0, len - self.len()));
+        }
+        len <= N
+    }
+}
+
 /// A range of bytes within one packet.
+#[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span {
     pub at: u16,

@@ -20,9 +20,9 @@ pub const LOCALHOP: &[u8] = b"\x08\x08localhop";
 /// Where the forwarder's own management lives.
 pub const MANAGEMENT: &[u8] = b"\x08\x09localhost\x08\x03nfd";
 
-/// A checked name inside a packet.
+/// Where a checked name is in its packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Name {
+pub(super) struct Location {
     /// The name without an Interest's implicit digest.
     pub span: Span,
     pub chunk: Chunk,
@@ -30,25 +30,13 @@ pub struct Name {
 
 /// The digest components of a name.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Digests {
+pub(super) struct Digests {
     pub ends_with_implicit: bool,
     pub parameters: Span,
     pub parameters_count: u16,
 }
 
-impl Name {
-    /// The usual name, quickly: `packet[at..end]` if its components have one-byte headers and none is a digest.
-    #[inline(always)]
-    pub fn parse_plain(packet: &[u8], at: usize, end: usize) -> Option<Self> {
-        let name = packet.get(at..end)?;
-        let (mut last_at, mut next_at) = (0, 0);
-        while let Some(&[3..253, len @ 0..253, ..]) = name.get(next_at..) {
-            (last_at, next_at) = (next_at, next_at + 2 + usize::from(len));
-        }
-        (next_at == name.len())
-            .then(|| Self { span: Span::new(at, end), chunk: Chunk::with_last_component(name, last_at) })
-    }
-
+impl Location {
     /// Checks a Name element. `is_interest` leaves a final implicit digest out of the span.
     #[inline(always)]
     pub fn parse(element: &Element<'_>, is_interest: bool) -> Result<(Self, Digests), Malformed> {

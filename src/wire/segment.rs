@@ -38,6 +38,17 @@ impl Chunk {
         Self::with_last_component(name, Reader::new(name).last().map_or(0, |last| last.start))
     }
 
+    /// Checks and splits the usual name, quickly. `None` unless its components have one-byte headers and none is a
+    /// digest.
+    #[inline(always)]
+    pub(super) fn of_plain(name: &[u8]) -> Option<Self> {
+        let (mut last_at, mut next_at) = (0, 0);
+        while let Some(&[3..253, len @ 0..253, ..]) = name.get(next_at..) {
+            (last_at, next_at) = (next_at, next_at + 2 + usize::from(len));
+        }
+        (next_at == name.len()).then(|| Self::with_last_component(name, last_at))
+    }
+
     /// Splits a checked name whose last component starts at `last_at`.
     #[inline(always)]
     pub fn with_last_component(name: &[u8], last_at: usize) -> Self {

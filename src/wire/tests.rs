@@ -2,7 +2,7 @@ use proptest::prelude::*;
 
 use super::data::Data;
 use super::interest::{Interest, InterestBuilder};
-use super::lp::{Frame, LinkFields, NackReason, Token};
+use super::lp::{LinkFields, LinkPacket, NackReason, Token};
 use super::segment::{Chunk, Segment, Sharding};
 use super::tlv::{self, Writer};
 use super::uri::{self, Uri};
@@ -21,22 +21,21 @@ pub fn vector(label: &str) -> Vec<u8> {
 }
 
 fn forwarded(packet: &[u8], drop_hint: bool) -> Vec<u8> {
-    let interest = Interest::parse(packet).unwrap();
-    let mut out = vec![0; interest.forwarded_len(packet, drop_hint)];
-    interest.write_forwarded(packet, 0x0102_0304, drop_hint, &mut out);
-    out
+    let forwarded =
+        Interest::parse(packet).unwrap().forwarded(drop_hint, || 0x0102_0304, |len| Some(vec![0; len]));
+    forwarded.unwrap().unwrap().into_inner()
 }
 
 #[test]
 fn every_recorded_packet_parses_and_no_shorter_piece_of_one_does() {
     assert_eq!(recorded().len(), 92);
     for (label, bytes) in recorded() {
-        let frame = Frame::parse(&bytes).unwrap_or_else(|error| panic!("{label}: {error:?}"));
-        let packet = frame.payload.of(&bytes);
-        if frame.piece.is_none() && !packet.is_empty() {
+        let frame = LinkPacket::parse(&bytes).unwrap_or_else(|error| panic!("{label}: {error:?}"));
+        let packet = frame.payload();
+        if frame.piece().is_none() && !packet.is_empty() {
             assert!(Interest::parse(packet).is_ok() != Data::parse(packet).is_ok(), "{label}");
         }
-        assert!((0..bytes.len()).all(|len| Frame::parse(&bytes[..len]).is_err()), "{label}");
+        assert!((0..bytes.len()).all(|len| LinkPacket::parse(&bytes[..len]).is_err()), "{label}");
     }
 }
 
@@ -52,9 +51,9 @@ fn edits_and_link_headers_are_byte_for_byte_those_of_nfd() {
         "lp-fragment-2",
     ] {
         let bytes = vector(label);
-        let Frame { fields, payload, piece } = Frame::parse(&bytes).unwrap();
+        let frame = LinkPacket::parse(&bytes).unwrap();
         assert_eq!(
-            [&fields.header(piece, payload.len.into())[..], payload.of(&bytes)].concat(),
+            [&frame.fields().header(frame.piece(), frame.payload().len())[..], frame.payload()].concat(),
             bytes,
             "{label}"
         );
@@ -64,19 +63,18 @@ fn edits_and_link_headers_are_byte_for_byte_those_of_nfd() {
 #[test]
 fn recorded_fields_are_read() {
     let packet = vector("interest-fwhint-two");
-    let hints: Vec<_> =
-        Interest::parse(&packet).unwrap().hints(&packet).map(|hint| Uri(hint).to_string()).collect();
+    let hints: Vec<_> = Interest::parse(&packet).unwrap().hints().map(|hint| hint.to_string()).collect();
     assert_eq!(hints, ["/example/p", "/example/other"]);
     let packet = vector("interest-implicit-digest");
     let interest = Interest::parse(&packet).unwrap();
-    assert_eq!((interest.name.span.of(&packet), interest.lifetime_ms), (&name("/example/d")[..], 4000));
-    assert!(data::has_digest(&vector("data-implicit-digest"), interest.digest(&packet).unwrap()));
-    assert_eq!(Data::parse(&vector("data-ecdsa")).unwrap().freshness_ms, 10_000);
+    assert_eq!((interest.name().as_bytes(), interest.lifetime_ms()), (&name("/example/d")[..], 4000));
+    assert!(data::has_digest(&vector("data-implicit-digest"), interest.implicit_digest().unwrap()));
+    assert_eq!(Data::parse(vector("data-ecdsa")).unwrap().freshness_ms(), 10_000);
 }
 
 #[test]
 fn each_fault_has_its_reason() {
-    let interest = |fields: &[u8]| Interest::parse(&tlv::nested(5, |out| out.put(fields))).err();
+    let interest = |fields: &[u8]| Interest::parse(tlv::nested(5, |out| out.put(fields))).err();
     assert_eq!(interest(b"\x07\x03\x08\x01a"), None);
     assert_eq!(interest(b"\x07\x03\x08\x01a\xc8\x01x"), None, "an unknown field that is not critical");
     assert_eq!(interest(b"\x07\x00"), Some(Malformed::Name));
@@ -104,11 +102,11 @@ fn each_fault_has_its_reason() {
         "no signature"
     );
     let overhead = data("/a", &[0; 8000], None).len() - 8000;
-    assert!(Data::parse(&data("/a", &vec![0; 8800 - overhead], None)).is_ok());
-    assert_eq!(Data::parse(&data("/a", &vec![0; 8801 - overhead], None)).err(), Some(Malformed::TooLarge));
+    assert!(Data::parse(data("/a", &vec![0; 8800 - overhead], None)).is_ok());
+    assert_eq!(Data::parse(data("/a", &vec![0; 8801 - overhead], None)).err(), Some(Malformed::TooLarge));
 
     let frame = |headers: &[u8]| {
-        Frame::parse(&tlv::nested(100, |out| out.put(&[headers, b"\x50\x01x"].concat()))).err()
+        LinkPacket::parse(tlv::nested(100, |out| out.put(&[headers, b"\x50\x01x"].concat()))).err()
     };
     assert_eq!(frame(b"\xfd\x03\xbc\x00"), None, "an ignorable header");
     assert_eq!(frame(b"\xfd\x03\xbd\x00"), Some(Malformed::LinkHeader));
@@ -211,10 +209,10 @@ proptest! {
         let mut covered = 0;
         for (index, (header, range)) in fields.fragments(len, mtu, sequence).unwrap().enumerate() {
             let bytes = [&header[..], &vec![0; range.len()]].concat();
-            let frame = Frame::parse(&bytes).unwrap();
+            let frame = LinkPacket::parse(&bytes).unwrap();
             prop_assert!(bytes.len() <= mtu && range.start == covered && !range.is_empty());
-            prop_assert_eq!(frame.fields, if index == 0 { fields } else { LinkFields::default() });
-            prop_assert!(frame.piece.is_none_or(|piece| piece.sequence == sequence.wrapping_add(index as u64)));
+            prop_assert_eq!(*frame.fields(), if index == 0 { fields } else { LinkFields::default() });
+            prop_assert!(frame.piece().is_none_or(|piece| piece.sequence == sequence.wrapping_add(index as u64)));
             covered = range.end;
         }
         prop_assert_eq!(covered, len);

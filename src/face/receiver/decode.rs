@@ -3,28 +3,26 @@
 use super::{Event, Receiver, Source, count_packet};
 use crate::counters::Counter;
 use crate::face::address::Peer;
-use crate::face::reassembly::Fragment;
-use crate::forward::ccnx;
 use crate::forward::faces::{Face, Flags};
 use crate::forward::packet::{Kind, Packet};
 use crate::mem::pool::{BufMut, Pool};
+use crate::packet::ccnx;
 use crate::time::{Time, unix_ms};
-use crate::wire::ccnx::{Message, is_ccnx};
+use crate::wire::ccnx::{Packet as CcnxPacket, is_ccnx};
 use crate::wire::data::Data;
 use crate::wire::interest::Interest;
-use crate::wire::lp;
+use crate::wire::lp::LinkPacket;
 
 fn check_stranger(frame: &[u8]) -> Result<(), Counter> {
     if is_ccnx(frame) {
-        return Ok(Message::parse(frame).map(drop)?);
+        return Ok(CcnxPacket::parse(frame).map(drop)?);
     }
-    match lp::Frame::parse(frame)? {
-        lp::Frame { payload, .. } if payload.is_empty() => return Err(Counter::UnknownPeer),
-        lp::Frame { piece: Some(_), .. } => {}
-        lp::Frame { payload, fields, .. } => match Kind::of(payload.of(frame), &fields) {
-            Kind::Data => _ = Data::parse(payload.of(frame))?,
-            Kind::Interest | Kind::Nack => _ = Interest::parse(payload.of(frame))?,
-        },
+    let frame = LinkPacket::parse(frame)?;
+    match (frame.payload(), Kind::of(frame.payload(), frame.fields())) {
+        ([], _) => return Err(Counter::UnknownPeer),
+        _ if frame.is_fragment() => {}
+        (packet, Kind::Data) => _ = Data::parse(packet)?,
+        (packet, Kind::Interest | Kind::Nack) => _ = Interest::parse(packet)?,
     }
     Ok(())
 }
@@ -138,7 +136,7 @@ impl Receiver {
             refusal.counter
         })?;
         self.counters.bump(Counter::CcnxIn);
-        count_packet(&self.faces.usage(self.index, face.id).received, packet.kind);
+        count_packet(&self.faces.usage(self.index, face.id).received, packet.kind());
         packets.push(packet);
         Ok(())
     }
@@ -146,32 +144,19 @@ impl Receiver {
     #[inline(never)]
     fn decode_any(
         &mut self,
-        mut buf: BufMut,
+        buf: BufMut,
         face: Face,
         pool: &mut Pool,
         packets: &mut Vec<Packet>,
         now: Time,
     ) -> Result<(), Counter> {
-        let lp::Frame { mut fields, payload, piece } = lp::Frame::parse(&buf)?;
-        match piece {
-            _ if payload.is_empty() => return Ok(()),
-            None => buf.narrow(payload),
-            Some(piece) => {
-                let fragment = Fragment {
-                    face: face.id,
-                    origin: self.faces.origin(face.id),
-                    piece,
-                    fields: &fields,
-                    payload: payload.of(&buf),
-                };
-                let Some(whole) = self.reassembler.add(fragment, now, pool, &self.counters)? else {
-                    return Ok(());
-                };
-                (buf, fields) = whole;
-            }
-        }
+        let (frame, sender) = (LinkPacket::parse(buf)?, (face.id, self.faces.origin(face.id)));
+        let Some((buf, fields)) = self.reassembler.packet_in(frame, sender, now, pool, &self.counters)?
+        else {
+            return Ok(());
+        };
         let packet = Packet::decode(buf, &fields, face, now)?;
-        count_packet(&self.faces.usage(self.index, face.id).received, packet.kind);
+        count_packet(&self.faces.usage(self.index, face.id).received, packet.kind());
         packets.push(packet);
         Ok(())
     }

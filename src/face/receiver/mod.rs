@@ -13,7 +13,6 @@ use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use super::address::Peer;
 use super::capture::Tap;
 use super::congestion::{KernelQueue, Marker};
-use super::reassembly::Reassembler;
 use super::{Flow, Inbox, Link, Port, Wakeup};
 use crate::counters::Counters;
 use crate::forward::MAX_BURST;
@@ -22,6 +21,7 @@ use crate::forward::packet::{Kind, Packet};
 use crate::mem::pool::{BufMut, Pool};
 use crate::mem::slab::Slab;
 use crate::mem::table::Table;
+use crate::reassembly::Reassembler;
 use crate::time::Time;
 
 /// The most ports of one receive role.

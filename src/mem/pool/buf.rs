@@ -9,7 +9,7 @@ use super::{FOOTPRINTS, HEADER_BYTES, LINE};
 use crate::mem::region::Region;
 use crate::mem::{prefetch, prefetch_bulk};
 use crate::time::Time;
-use crate::wire::Span;
+use crate::wire::{Buffer, Span};
 
 const NAME_LINES: usize = 2;
 
@@ -257,5 +257,40 @@ impl DerefMut for BufMut {
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: as for reading, and a `BufMut` holds the only reference.
         unsafe { &mut *self.0.bytes() }
+    }
+}
+
+impl AsRef<[u8]> for Buf {
+    #[inline(always)]
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl AsRef<[u8]> for BufMut {
+    #[inline(always)]
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl AsMut<[u8]> for BufMut {
+    #[inline(always)]
+    fn as_mut(&mut self) -> &mut [u8] {
+        self
+    }
+}
+
+impl Buffer for BufMut {
+    #[inline(always)]
+    fn try_resize(&mut self, len: usize) -> bool {
+        self.resize(len)
+    }
+}
+
+impl From<BufMut> for Buf {
+    #[inline(always)]
+    fn from(buf: BufMut) -> Self {
+        buf.freeze()
     }
 }

@@ -21,7 +21,7 @@ use crate::wire::tlv::{self, Reader, Writer};
 
 /// `ccnx:/`. To NDN it is an implicit digest of no bytes.
 pub const ROOT: &[u8] = &[1, 0];
-const SEGMENT_TYPE: u32 = 9;
+pub(crate) const SEGMENT_TYPE: u32 = 9;
 const HASH: u32 = 11;
 const KEY_ID: u32 = 13;
 pub const HASH_KEY_BYTES: usize = 36;
@@ -68,7 +68,7 @@ impl Writer for Measure {
 }
 
 #[inline(always)]
-fn put_name(out: &mut impl Writer, packet: &[u8], name: Span, chunk_type: u16) {
+pub(super) fn put_name(out: &mut impl Writer, packet: &[u8], name: Span, chunk_type: u16) {
     out.put(ROOT);
     let mut segments = Fields::within(packet, name);
     while let Ok(Some((kind, value))) = segments.read() {
@@ -77,7 +77,7 @@ fn put_name(out: &mut impl Writer, packet: &[u8], name: Span, chunk_type: u16) {
 }
 
 /// What goes after a checked packet in its buffer.
-pub struct Trailer {
+pub(super) struct Trailer {
     message: Message,
     hash: Option<[u8; 32]>,
     chunk_type: u16,
@@ -125,7 +125,9 @@ impl Trailer {
             out.put_header(tlv::NAME, self.name_key_len);
             put_name(out, packet, self.message.name, self.chunk_type);
         }
-        self.message.key_id.into_iter().for_each(|key_id| out.put_element(KEY_ID, key_id.of(packet)));
+        if let Some(key_id) = self.message.key_id {
+            out.put_element(KEY_ID, key_id.of(packet));
+        }
     }
 }
 

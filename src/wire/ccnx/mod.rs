@@ -8,15 +8,19 @@
 //! Inside the router a packet's buffer also holds its [`key`], after the packet's own bytes.
 
 pub mod key;
-pub mod plain;
+mod keyed;
+mod plain;
 #[cfg(any(test, fuzzing))]
 pub mod samples;
 #[cfg(test)]
 mod tests;
 pub mod uri;
+mod view;
 
 use sha2::{Digest, Sha256};
 
+pub use self::keyed::{Keyed, Refusal, add_key, add_plain_key};
+pub use self::view::{Kind, Packet};
 use super::lp::{LinkFields, NackReason};
 use super::{Malformed, Span};
 
@@ -155,9 +159,9 @@ pub fn number_len(number: u64) -> usize {
     8 - (number | 1).leading_zeros() as usize / 8
 }
 
-/// The fields of a checked packet. What is not named here is carried unread.
+/// Where the fields of a checked packet are. What is not named here is carried unread.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Message {
+struct Message {
     pub kind: u8,
     pub len: u16,
     /// Empty in a nameless object.

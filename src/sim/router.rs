@@ -1,22 +1,27 @@
-//! A whole router's forwarding without threads, sockets or a clock, for tests and fuzzing.
+//! A whole router's forwarding without threads, sockets or a clock: frames in, frames out.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::faces::{Face, FaceId, FaceTable, Flags};
-use super::packet::Packet;
-use super::routes::Routes;
-use super::{Context, Egress, Forwarder, ForwarderConfig, PitLimits, Relay};
 use crate::counters::{Counter, Counters};
-use crate::face::reassembly::{Fragment, Reassembler};
+use crate::faces::{Face, FaceId, FaceTable, Flags};
+use crate::forward::{Context, Egress, Forwarder, ForwarderConfig, PitLimits, Relay};
+use crate::links::Links;
 use crate::mem::pool::{Buf, Pool};
 use crate::mem::region::Commit;
-use crate::mgmt::rib::{Rib, Route};
+use crate::packet::{self, Packet};
+use crate::reassembly::Reassembler;
+use crate::rib::{Rib, Route};
+use crate::routes::Routes;
 use crate::store::StoreConfig;
+use crate::strategy::Measurements;
 use crate::time::Time;
 use crate::wire::ccnx;
-use crate::wire::lp::{Frame, LinkFields};
+use crate::wire::lp::{LinkFields, LinkPacket};
 use crate::wire::segment::Sharding;
+
+pub const MAX_FACES: usize = 1024;
+const MAX_ROUTES: usize = 1 << 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sent {
@@ -25,13 +30,20 @@ pub struct Sent {
     pub packet: Vec<u8>,
 }
 
+impl Sent {
+    /// The packet with its link header.
+    pub fn frame(&self) -> Vec<u8> {
+        [&self.fields.header(None, self.packet.len())[..], &self.packet].concat()
+    }
+}
+
 #[derive(Default)]
 struct Recorder {
     sent: Vec<Sent>,
     relays: VecDeque<(usize, Relay)>,
 }
 
-impl Egress for Recorder {
+impl Links for Recorder {
     fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf) {
         let mut packet = packet[..ccnx::wire_len(packet)].to_vec();
         if !ccnx::is_ccnx(&packet) {
@@ -40,15 +52,17 @@ impl Egress for Recorder {
         packet.splice(..ccnx::FIXED_BYTES, ccnx::outgoing_header(&packet, fields));
         self.sent.push(Sent { face: face.id, fields: LinkFields::NONE, packet });
     }
+}
 
+impl Egress for Recorder {
     fn relay(&mut self, worker: usize, relay: Relay) -> bool {
         self.relays.push_back((worker, relay));
         true
     }
 }
 
-pub struct Rig {
-    pub now: Time,
+pub struct Router {
+    pub now_us: u64,
     pub rib: Rib,
     pub faces: Arc<FaceTable>,
     pub counters: Arc<Counters>,
@@ -58,11 +72,12 @@ pub struct Rig {
     pool: Pool,
 }
 
-impl Rig {
+impl Router {
     pub fn new(workers: u32, adjust: impl Fn(&mut ForwarderConfig)) -> Self {
         let sharding = Sharding { workers, stripes: Sharding::FINEST, segment_chunks: 8 };
         let (faces, counters, prefixes) =
-            (Arc::new(FaceTable::new(64, 1)), Arc::<Counters>::default(), Arc::default());
+            (Arc::new(FaceTable::new(MAX_FACES, 1)), Arc::<Counters>::default(), Arc::default());
+        let measurements = Arc::new(Measurements::new(4096, 7));
         let worker = |worker| {
             let mut config = ForwarderConfig {
                 worker,
@@ -76,13 +91,14 @@ impl Rig {
                 accepts_data_from: Default::default(),
                 prefetch: 1,
                 owners: Arc::default(),
+                measurements: measurements.clone(),
             };
             adjust(&mut config);
             Forwarder::new(config, faces.clone(), Arc::clone(&prefixes), counters.clone()).unwrap()
         };
         Self {
-            now: Time(1_000_000),
-            rib: Rib::new(Routes::shared(1024, 7), 1024),
+            now_us: 1_000_000_000,
+            rib: Rib::new(Routes::shared(MAX_ROUTES, 7), MAX_ROUTES),
             workers: (0..workers as usize).map(worker).collect(),
             faces,
             counters,
@@ -92,6 +108,10 @@ impl Rig {
         }
     }
 
+    pub fn now(&self) -> Time {
+        Time::from_us(self.now_us)
+    }
+
     pub fn face(&self, flags: Flags) -> FaceId {
         self.faces.open(flags, 0, Default::default()).unwrap()
     }
@@ -99,7 +119,9 @@ impl Rig {
     /// A UDP peer.
     #[cfg(test)]
     pub fn remote_face(&self, address: &str) -> FaceId {
-        self.faces.open(Flags::default(), 0, super::origin::Origin::of_udp(address.parse().unwrap())).unwrap()
+        self.faces
+            .open(Flags::default(), 0, crate::faces::origin::Origin::of_udp(address.parse().unwrap()))
+            .unwrap()
     }
 
     pub fn route(&mut self, prefix: &[u8], face: FaceId, cost: u64, flags: u64) -> Vec<Sent> {
@@ -127,17 +149,22 @@ impl Rig {
 
     /// The wall clock reads the same as [`Self::now`].
     fn receive_ccnx(&mut self, face: FaceId, frame: &[u8]) -> Vec<Sent> {
-        let (buf, face, now) = (self.pool.copy(frame).unwrap(), self.faces.get(face).unwrap(), self.now);
+        let (Some(buf), Some(face), now) = (self.pool.copy(frame), self.faces.get(face), self.now()) else {
+            self.counters.bump(Counter::TooLarge);
+            return Vec::new();
+        };
         let mut plain = Vec::with_capacity(1);
-        let Err(buf) = super::ccnx::decode_plain(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut plain) else {
+        let Err(buf) = packet::ccnx::decode_plain(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut plain) else {
             return self.run(plain.pop());
         };
-        match super::ccnx::decode(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut self.pool, (now, || now.0)) {
+        match packet::ccnx::decode(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut self.pool, (now, || now.0)) {
             Ok(packet) => self.run(Some(packet)),
             Err(refusal) => {
                 let mut out = Recorder::default();
                 self.counters.bump(refusal.counter);
-                refusal.returned.iter().for_each(|(fields, interest)| out.send(face, fields, interest));
+                if let Some((fields, interest)) = &refusal.returned {
+                    out.send(face, fields, interest);
+                }
                 out.sent
             }
         }
@@ -152,25 +179,20 @@ impl Rig {
     }
 
     fn decode(&mut self, face: FaceId, frame: &[u8]) -> Result<Option<Packet>, Counter> {
-        let Frame { fields, payload, piece } = Frame::parse(frame)?;
-        let payload = payload.of(frame);
-        let whole = match piece {
-            _ if payload.is_empty() => None,
-            Some(piece) => self.reassembler.add(
-                Fragment { face, origin: self.faces.origin(face), piece, fields: &fields, payload },
-                self.now,
-                &mut self.pool,
-                &self.counters,
-            )?,
-            None => Some((self.pool.copy(payload).ok_or(Counter::NoBuffer)?, fields)),
-        };
+        let frame = LinkPacket::parse(self.pool.copy(frame).ok_or(Counter::TooLarge)?)?;
+        let (origin, now) = (self.faces.origin(face), self.now());
+        let whole = self.reassembler.packet_in(frame, (face, origin), now, &mut self.pool, &self.counters)?;
         let face = self.faces.get(face).ok_or(Counter::FaceGone)?;
-        whole.map(|(buf, fields)| Packet::decode(buf, &fields, face, self.now)).transpose()
+        whole.map(|(buf, fields)| Packet::decode(buf, &fields, face, self.now())).transpose()
     }
 
     pub fn advance_ms(&mut self, ms: u64) -> Vec<Sent> {
-        self.now = self.now.after_ms(ms);
-        self.reassembler.expire(self.now, &self.counters);
+        self.advance_to(self.now_us + 1000 * ms)
+    }
+
+    pub fn advance_to(&mut self, now_us: u64) -> Vec<Sent> {
+        self.now_us = now_us;
+        self.reassembler.expire(self.now(), &self.counters);
         self.run(None)
     }
 
@@ -178,12 +200,12 @@ impl Rig {
         let mut out = Recorder::default();
         self.rib.publish();
         self.rib.read(|routes| {
-            let cx = &mut Context { now: self.now, routes, out: &mut out };
+            let cx = &mut Context::new(self.now_us, routes, &mut out);
             if let Some(packet) = packet {
                 self.workers[packet.worker(&self.sharding)].process(&mut vec![packet], cx);
             }
             while let Some((worker, relay)) = cx.out.relays.pop_front() {
-                self.workers[worker].on_relay(relay, cx);
+                self.workers[worker].on_relay(relay, &mut cx.erased());
             }
             self.workers.iter_mut().for_each(|worker| while worker.work(cx) {});
         });
@@ -191,7 +213,7 @@ impl Rig {
     }
 
     pub fn pit_entries(&self) -> usize {
-        self.workers.iter().map(|worker| worker.pit.len()).sum()
+        self.workers.iter().map(|worker| worker.pending_entries()).sum()
     }
 
     /// Lets everything expire and empties the cache, then checks that nothing is left behind.
@@ -202,8 +224,8 @@ impl Rig {
         assert_eq!((self.pit_entries(), self.pool.live()), (0, 0));
         for worker in &mut self.workers {
             worker.publish_gauges();
-            assert_eq!((self.counters.get(Counter::Buffers), worker.pit.watched_count()), (0, 0));
-            assert!(worker.pending_prefixes.is_empty());
+            assert_eq!(self.counters.get(Counter::Buffers), 0);
+            assert!(worker.awaits_nothing());
             worker.store.set_max_chunks(usize::MAX);
         }
     }

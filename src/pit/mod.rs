@@ -1,4 +1,4 @@
-//! One worker's pending Interests, with a timer wheel for their expiry.
+//! One worker's pending Interests, with a timer wheel for their expiry and their strategies' timers.
 //!
 //! Each downstream's Interest is kept in the PIT's own pool, so a flood cannot displace the cache.
 
@@ -14,9 +14,8 @@ pub use self::room::{Claim, PitLimits};
 use self::room::{EXTRA_UPSTREAMS, MANAGEMENT_UNITS, UNIT_BYTES};
 pub use self::upstreams::Upstream;
 use self::upstreams::Upstreams;
-use super::faces::FaceId;
-use super::hash_routing::{Keep, Leg};
 use crate::counters::Counter;
+use crate::faces::{FaceId, FaceTable, Flags};
 use crate::mem::list::{Linked, Links, List, NIL};
 use crate::mem::pool::{Buf, CLASS_SLACK_BYTES, Pool};
 use crate::mem::region::Commit;
@@ -37,31 +36,28 @@ const PASSING_BYTES: usize = 8 << 20;
 const MAX_DIGESTS: (usize, usize) = (16, 256);
 /// An entry with more downstreams than this is not searched for an earlier expiry when one of them shortens its own.
 const MAX_EXPIRIES_COMPARED: usize = 8;
-const WHEEL_SLOTS: u64 = 4096;
-const TICK_MS: u64 = 8;
+/// One for each millisecond.
+const WHEEL_SLOTS: u64 = 32768;
+const NEVER: Time = Time(u64::MAX);
 /// Which of an entry's two lists.
 const WATCHED: u8 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EntryId(pub u32);
 
-/// A copy of an Interest, to send upstream or to return.
-#[derive(Clone, Debug)]
-pub struct Stored {
-    pub buf: Buf,
-    pub interest: Interest,
+/// Whether an entry's Data is cached here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Keep {
+    No,
+    /// In the share of DRAM that never goes on to SSD.
+    InFrontCache,
+    Yes,
 }
 
-impl Stored {
-    #[inline]
-    pub fn name(&self) -> &[u8] {
-        self.interest.name.span.of(&self.buf)
-    }
-
-    #[inline]
-    pub fn nonce(&self) -> u32 {
-        self.interest.nonce.unwrap_or_default()
-    }
+pub enum Due {
+    Timer(EntryId),
+    /// The caller removes it.
+    Expiry(EntryId),
 }
 
 /// Between packets, an entry in use has at least one downstream, whose Interest gives its name.
@@ -71,19 +67,22 @@ pub struct Entry {
     watch_links: Links,
     is_watched: bool,
     expiry: Time,
+    timer: Time,
     downstreams: List,
     upstreams: u32,
-    pub suppression_ms: u16,
     /// The length of the name, if Data that is known by another can answer.
     pub prefix_len: Option<u16>,
     pub must_be_fresh: bool,
-    /// A new route should get this Interest too.
-    pub is_multicast: bool,
-    pub leg: Leg,
+    /// The id of the strategy to which the timer and the rest of the fields belong, or zero.
+    pub strategy: u32,
+    pub wants_outcome: bool,
+    pub note: u64,
+    pub suppression_ms: u16,
     pub keep: Keep,
 }
 
 impl Default for Entry {
+    #[inline(always)]
     fn default() -> Self {
         Self {
             hash: 0,
@@ -91,15 +90,25 @@ impl Default for Entry {
             watch_links: Links::default(),
             is_watched: false,
             expiry: Time(0),
+            timer: NEVER,
             downstreams: List::default(),
             upstreams: NIL,
-            suppression_ms: 0,
             prefix_len: None,
             must_be_fresh: false,
-            is_multicast: false,
-            leg: Leg::Direct,
+            strategy: 0,
+            wants_outcome: false,
+            note: 0,
+            suppression_ms: 0,
             keep: Keep::Yes,
         }
+    }
+}
+
+impl Entry {
+    #[inline(always)]
+    fn due(&self) -> Time {
+        // A slot is looked at once its millisecond is over, which for a timer would be late.
+        self.expiry.min(Time(self.timer.0 - 1))
     }
 }
 
@@ -129,13 +138,14 @@ pub struct Pit {
     /// The next tick to expire, and the next entry to look at in its slot.
     tick: u64,
     cursor: Option<u32>,
+    timers: usize,
     /// The entries that a change of routes or members concerns, and how many they are.
     watched: (List<WATCHED>, usize),
     pub pool: Pool,
 }
 
-fn slot_of(expiry: Time) -> usize {
-    (expiry.0 / TICK_MS % WHEEL_SLOTS) as usize
+fn slot_of(due: Time) -> usize {
+    (due.0 % WHEEL_SLOTS) as usize
 }
 
 impl Pit {
@@ -150,6 +160,7 @@ impl Pit {
             wheel: vec![List::default(); WHEEL_SLOTS as usize].into(),
             tick: 0,
             cursor: None,
+            timers: 0,
             watched: (List::default(), 0),
             pool: Pool::new(most * UNIT_BYTES + PASSING_BYTES + CLASS_SLACK_BYTES, Commit::OnUse, huge)?,
         })
@@ -166,8 +177,42 @@ impl Pit {
     }
 
     #[inline]
-    pub fn entry(&mut self, id: EntryId) -> &mut Entry {
+    pub fn entry(&self, id: EntryId) -> &Entry {
+        &self.entries[id.0]
+    }
+
+    #[inline]
+    pub fn entry_mut(&mut self, id: EntryId) -> &mut Entry {
         &mut self.entries[id.0]
+    }
+
+    #[inline(always)]
+    pub fn hand_to_strategy(&mut self, id: EntryId, strategy: u32, wants_outcome: bool) {
+        let entry = &mut self.entries[id.0];
+        entry.wants_outcome = wants_outcome;
+        if std::mem::replace(&mut entry.strategy, strategy) != 0 {
+            entry.note = 0;
+            self.set_timer(id, None);
+        }
+    }
+
+    /// The time must be later than now.
+    pub fn set_timer(&mut self, id: EntryId, timer: Option<Time>) {
+        let (old, new) = (self.entries[id.0].timer, timer.unwrap_or(NEVER));
+        if old != new {
+            self.timers = self.timers + usize::from(new != NEVER) - usize::from(old != NEVER);
+            self.reschedule(id, |entry| entry.timer = new);
+        }
+    }
+
+    pub fn has_timers(&self) -> bool {
+        self.timers > 0
+    }
+
+    fn reschedule(&mut self, id: EntryId, change: impl FnOnce(&mut Entry)) {
+        self.unschedule(id);
+        change(&mut self.entries[id.0]);
+        self.wheel[slot_of(self.entries[id.0].due())].push_head(self.entries.places_mut(), id.0);
     }
 
     /// The Interest that has waited longest among those of `face` and of earlier and later faces in its place.
@@ -199,23 +244,23 @@ impl Pit {
         &self,
         hash: u64,
         name: &[u8],
-        mut accept: impl FnMut(EntryId, &Stored) -> bool,
+        mut accept: impl FnMut(EntryId, &Interest<Buf>) -> bool,
     ) -> Option<EntryId> {
         let confirm = |id: u32| {
-            let first = || self.downstreams(EntryId(id)).next().map(|downstream| &downstream.stored);
+            let first = || self.newest_downstream(EntryId(id)).map(|downstream| &downstream.interest);
             self.entries[id].hash == hash
-                && first().is_some_and(|stored| stored.name() == name && accept(EntryId(id), stored))
+                && first().is_some_and(|stored| stored.key() == name && accept(EntryId(id), stored))
         };
         self.table.find(hash as u32, confirm).map(EntryId)
     }
 
     /// The entry with the same name, digest and flags.
     #[inline]
-    pub fn find_same(&self, hash: u64, interest: &Interest, packet: &[u8]) -> Option<EntryId> {
-        self.find(hash, interest.name.span.of(packet), |_, stored| {
-            let theirs = &stored.interest;
-            (theirs.can_be_prefix, theirs.must_be_fresh) == (interest.can_be_prefix, interest.must_be_fresh)
-                && theirs.digest(&stored.buf) == interest.digest(packet)
+    pub fn find_same(&self, hash: u64, interest: &Interest<Buf>) -> Option<EntryId> {
+        self.find(hash, interest.key(), |_, theirs| {
+            (theirs.can_be_prefix(), theirs.must_be_fresh())
+                == (interest.can_be_prefix(), interest.must_be_fresh())
+                && theirs.digest() == interest.digest()
         })
     }
 
@@ -224,7 +269,7 @@ impl Pit {
     pub fn check_digests(&self, hash: u64, name: &[u8], face: FaceId, claim: Claim) -> Result<(), Counter> {
         let (mut own, mut all) = (0, 0);
         self.find(hash, name, |id, stored| {
-            if stored.interest.digest(&stored.buf).is_some() {
+            if stored.digest().is_some() {
                 let is_own =
                     |first: &Downstream| first.face == face || first.origin.is_same_host(claim.origin());
                 own += usize::from(self.oldest_downstreams(id).next().is_some_and(is_own));
@@ -253,16 +298,15 @@ impl Pit {
     pub fn insert(
         &mut self,
         hash: u64,
-        interest: &Interest,
+        must_be_fresh: bool,
         prefix_len: Option<u16>,
         expiry: Time,
         now: Time,
     ) -> EntryId {
         if self.entries.len() == 0 {
-            (self.tick, self.cursor) = (now.0 / TICK_MS, None);
+            (self.tick, self.cursor) = (now.0, None);
         }
-        let entry =
-            Entry { hash, expiry, prefix_len, must_be_fresh: interest.must_be_fresh, ..Entry::default() };
+        let entry = Entry { hash, expiry, prefix_len, must_be_fresh, ..Entry::default() };
         let id = self.entries.insert(entry).expect("every entry takes a unit");
         self.table.insert(hash as u32, id, |id| self.entries[id].hash as u32);
         self.wheel[slot_of(expiry)].push_head(self.entries.places_mut(), id);
@@ -273,9 +317,10 @@ impl Pit {
     pub fn remove(&mut self, id: EntryId) {
         let entry = &mut self.entries[id.0];
         while let Some(record) = entry.downstreams.head() {
-            self.pool.release(self.downstreams.remove(&mut entry.downstreams, record).stored.buf);
+            self.pool.release(self.downstreams.remove(&mut entry.downstreams, record).interest.into_inner());
         }
         self.upstreams.remove(&mut entry.upstreams, |_| true);
+        self.timers -= usize::from(entry.timer != NEVER);
         if entry.is_watched {
             self.watched.0.remove(self.entries.places_mut(), id.0);
             self.watched.1 -= 1;
@@ -291,7 +336,7 @@ impl Pit {
         if self.cursor == Some(id.0) {
             self.cursor = Some(entry.links.prev);
         }
-        self.wheel[slot_of(entry.expiry)].remove(self.entries.places_mut(), id.0);
+        self.wheel[slot_of(entry.due())].remove(self.entries.places_mut(), id.0);
     }
 
     /// Newest first. Nothing, for an id that is not in use.
@@ -299,6 +344,17 @@ impl Pit {
     pub fn downstreams(&self, id: EntryId) -> impl Iterator<Item = &Downstream> {
         let mut cursor = self.cursor(id);
         std::iter::from_fn(move || self.next_downstream(&mut cursor))
+    }
+
+    #[inline(always)]
+    pub fn newest_downstream(&self, id: EntryId) -> Option<&Downstream> {
+        self.downstreams.get(self.entries[id.0].downstreams.head()?)
+    }
+
+    /// Whether it has no downstream left.
+    #[inline(always)]
+    pub fn is_unwanted(&self, id: EntryId) -> bool {
+        self.entries[id.0].downstreams.head().is_none()
     }
 
     pub fn oldest_downstreams(&self, id: EntryId) -> impl Iterator<Item = &Downstream> {
@@ -330,9 +386,14 @@ impl Pit {
         self.downstreams.get(self.record_of(id, face)?)
     }
 
-    pub fn knows_nonce(&self, id: EntryId, nonce: u32) -> bool {
-        self.downstreams.find_by_nonce(id, self.entries[id.0].downstreams, nonce).is_some()
-            || self.upstreams(id).any(|upstream| upstream.nonce == nonce)
+    /// A nonce that the entry knows is a loop, unless the same point-to-point face is repeating itself.
+    pub fn is_looping(&self, id: EntryId, interest: &Interest<Buf>, from: FaceId, faces: &FaceTable) -> bool {
+        let Some(nonce) = interest.nonce() else { return false };
+        let is_repeat = self.downstream(id, from).is_some_and(|last| last.interest.nonce() == Some(nonce))
+            && !faces.has(from, Flags::MULTI_ACCESS);
+        !is_repeat
+            && (self.downstreams.find_by_nonce(id, self.entries[id.0].downstreams, nonce).is_some()
+                || self.upstreams(id).any(|upstream| upstream.nonce == nonce))
     }
 
     #[inline]
@@ -364,9 +425,7 @@ impl Pit {
         }
         self.downstreams.add(id, &mut self.entries[id.0].downstreams, downstream);
         if expiry != current {
-            self.unschedule(id);
-            self.entries[id.0].expiry = expiry;
-            self.wheel[slot_of(expiry)].push_head(self.entries.places_mut(), id.0);
+            self.reschedule(id, |entry| entry.expiry = expiry);
         }
     }
 
@@ -395,20 +454,27 @@ impl Pit {
     /// Whether [`Self::step_expiry`] has anything to do.
     #[inline]
     pub fn is_expiry_due(&self, now: Time) -> bool {
-        self.entries.len() > 0 && self.tick < now.0 / TICK_MS
+        self.entries.len() > 0 && self.tick < now.0
     }
 
-    /// Looks at one entry of a tick that has passed, and returns it if it has expired. The caller removes it.
-    pub fn step_expiry(&mut self, now: Time) -> Option<EntryId> {
+    /// Looks at one entry of a tick that has passed, and returns it if its time has come.
+    pub fn step_expiry(&mut self, now: Time) -> Option<Due> {
         let slot = (self.tick % WHEEL_SLOTS) as usize;
         let id = self.cursor.or(self.wheel[slot].tail()).unwrap_or(NIL);
         if id == NIL {
             // After a long pause, one turn of the wheel visits every entry.
-            self.tick = (self.tick + 1).max((now.0 / TICK_MS).saturating_sub(WHEEL_SLOTS));
+            self.tick = (self.tick + 1).max(now.0.saturating_sub(WHEEL_SLOTS));
             self.cursor = None;
             return None;
         }
         self.cursor = Some(self.entries[id].links.prev);
-        (self.entries[id].expiry <= now).then_some(EntryId(id))
+        let Entry { expiry, timer, .. } = self.entries[id];
+        if expiry <= now {
+            return Some(Due::Expiry(EntryId(id)));
+        }
+        (timer <= now).then(|| {
+            self.set_timer(EntryId(id), None);
+            Due::Timer(EntryId(id))
+        })
     }
 }

@@ -6,7 +6,7 @@ use crate::forward::origin::Origin;
 use crate::mem::pool::{BufMut, Pool};
 use crate::mem::region::reserved;
 use crate::time::Time;
-use crate::wire::lp::{LinkFields, MAX_FRAGMENTS, Piece};
+use crate::wire::lp::{LinkFields, LinkPacket, MAX_FRAGMENTS, Piece};
 use crate::wire::tlv::Writer;
 use crate::wire::{MAX_PACKET_BYTES, Span};
 
@@ -54,8 +54,30 @@ impl Reassembler {
         self.open.is_empty()
     }
 
+    /// The packet in a frame and its link fields, unless the frame is idle or more fragments must come.
+    #[inline(always)]
+    pub fn packet_in(
+        &mut self,
+        frame: LinkPacket<BufMut>,
+        (face, origin): (FaceId, Origin),
+        now: Time,
+        pool: &mut Pool,
+        counters: &Counters,
+    ) -> Result<Option<(BufMut, LinkFields)>, Counter> {
+        let (fields, payload) = (frame.fields(), frame.payload());
+        match frame.piece() {
+            _ if payload.is_empty() => Ok(None),
+            Some(piece) => self.add(Fragment { face, origin, piece, fields, payload }, now, pool, counters),
+            None => {
+                let (fields, (mut buf, payload)) = (*fields, frame.into_payload());
+                buf.narrow(payload);
+                Ok(Some((buf, fields)))
+            }
+        }
+    }
+
     /// Takes one fragment, and returns the packet and its link fields if that was the last.
-    pub fn add(
+    fn add(
         &mut self,
         fragment: Fragment<'_>,
         now: Time,
@@ -154,10 +176,10 @@ impl Reassembler {
 }
 
 /// One fragment, with a payload that is not empty.
-pub struct Fragment<'a> {
-    pub face: FaceId,
-    pub origin: Origin,
-    pub piece: Piece,
-    pub fields: &'a LinkFields,
-    pub payload: &'a [u8],
+struct Fragment<'a> {
+    face: FaceId,
+    origin: Origin,
+    piece: Piece,
+    fields: &'a LinkFields,
+    payload: &'a [u8],
 }

@@ -2,7 +2,7 @@
 
 use super::room::{Claim, EXTRA_UPSTREAMS, MANAGEMENT_UNITS, PitLimits, Quota};
 use crate::counters::Counter;
-use crate::forward::faces::FaceId;
+use crate::forward::faces::{FaceId, FaceTable, Flags};
 use crate::forward::origin::Origin;
 use crate::mem::list::NIL;
 use crate::mem::slab::Slab;
@@ -13,12 +13,22 @@ use crate::wire::lp::NackReason;
 pub struct Upstream {
     pub face: FaceId,
     pub nonce: u32,
-    pub sent_at: Time,
+    pub sent_at_us: u64,
     pub expiry: Time,
     pub nack: Option<NackReason>,
     pub suppression_ms: u16,
     /// That of the stored Interest, or zero.
     pub hop_limit: u8,
+    /// Otherwise a Nack must have the nonce.
+    pub takes_any_nack: bool,
+}
+
+impl Upstream {
+    #[inline]
+    pub fn may_answer(&self, faces: &FaceTable, now: Time) -> bool {
+        let is_up = || faces.get(self.face).is_some_and(|face| !face.flags.has(Flags::DOWN));
+        self.nack.is_none() && self.expiry >= now && is_up()
+    }
 }
 
 #[derive(Default)]

@@ -1,9 +1,11 @@
 //! What every thread knows about each face, in atomics, so that any of them can open one or look one up.
 
+pub mod origin;
+
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-use super::origin::{Origin, Shares};
+use self::origin::{Origin, Shares};
 use crate::counters::Cell;
 use crate::time::Time;
 use crate::wire::MAX_PACKET_BYTES;
@@ -15,10 +17,24 @@ const CONGESTION_THRESHOLD_BYTES: u32 = 65536;
 /// One host may open seven eighths of the faces that others leave, since many peers can be behind one address.
 const FACE_SHARE_FACTOR: usize = 7;
 
-/// Ids rise from 256, as in NFD, and are not reused until they wrap.
+/// The number of a *face*, which is a router's link to one peer or application. Numbers rise from 256, as in NFD, and
+/// are not used again until they wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct FaceId(pub u32);
+pub struct FaceId(#[doc(hidden)] pub u32);
 
+impl From<FaceId> for u64 {
+    fn from(face: FaceId) -> Self {
+        face.0.into()
+    }
+}
+
+impl std::fmt::Display for FaceId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[doc(hidden)]
 impl FaceId {
     pub const MANAGEMENT: Self = Self(1);
     /// The IncomingFaceId of Data from the cache.
@@ -54,6 +70,10 @@ impl Flags {
         self.0 & flag.0 != 0
     }
 
+    pub const fn or(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
     pub fn with(self, flag: Self, on: bool) -> Self {
         Self(if on { self.0 | flag.0 } else { self.0 & !flag.0 })
     }
@@ -63,7 +83,7 @@ impl std::ops::BitOr for Flags {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
+        self.or(other)
     }
 }
 
@@ -273,6 +293,12 @@ impl FaceTable {
             flags: Flags((word >> 32) as u16),
             receiver: (word >> 48) as u16,
         })
+    }
+
+    /// False for a face that is closed.
+    #[inline(always)]
+    pub fn has(&self, id: FaceId, flag: Flags) -> bool {
+        self.get(id).is_some_and(|face| face.flags.has(flag))
     }
 
     /// Only the control thread changes flags, or closes a face that others know of.

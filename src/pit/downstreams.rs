@@ -3,15 +3,17 @@
 //! Each record is in its entry's list and in its face's. Those that join an entry after its first are also in two
 //! tables, by face and by nonce, so an entry with one downstream touches neither.
 
+use super::EntryId;
 use super::room::{Claim, MANAGEMENT_UNITS, PitLimits, Quota, units_of};
-use super::{EntryId, Stored};
 use crate::counters::Counter;
 use crate::forward::faces::FaceId;
 use crate::forward::origin::Origin;
 use crate::mem::list::{Linked, Links, List, NIL};
+use crate::mem::pool::Buf;
 use crate::mem::slab::Slab;
 use crate::mem::table::Table;
 use crate::time::Time;
+use crate::wire::interest::Interest;
 use crate::wire::lp::Token;
 
 /// Which of a record's two lists.
@@ -21,7 +23,8 @@ const OF_FACE: u8 = 1;
 pub struct Downstream {
     pub face: FaceId,
     pub origin: Origin,
-    pub stored: Stored,
+    /// A copy, to send upstream or to return.
+    pub interest: Interest<Buf>,
     pub expiry: Time,
     pub token: Token,
 }
@@ -53,8 +56,7 @@ impl Linked<OF_FACE> for Record {
 type KeyOf = fn(&Downstream) -> Option<u32>;
 const BY_FACE: usize = 0;
 const BY_NONCE: usize = 1;
-const KEYS: [KeyOf; 2] =
-    [|downstream| Some(downstream.face.0), |downstream| downstream.stored.interest.nonce];
+const KEYS: [KeyOf; 2] = [|downstream| Some(downstream.face.0), |downstream| downstream.interest.nonce()];
 
 #[derive(Clone, Default)]
 struct FaceRecords {
@@ -155,7 +157,8 @@ impl Downstreams {
         replaced: Option<u32>,
         claim: Claim,
     ) -> Result<(), Counter> {
-        let freed = replaced.and_then(|id| self.get(id)).map_or(0, |old| units_of(old.stored.buf.len()));
+        let freed =
+            replaced.and_then(|id| self.get(id)).map_or(0, |old| units_of(old.interest.buffer().len()));
         let more = units_of(len).saturating_sub(freed);
         let own = self.faces[self.place_of(face)].units as usize + more;
         let grace = if claim == Claim::Management { MANAGEMENT_UNITS / 4 } else { 0 };
@@ -168,7 +171,7 @@ impl Downstreams {
 
     #[inline]
     pub fn add(&mut self, entry: EntryId, list: &mut List, downstream: Downstream) {
-        let (units, place) = (units_of(downstream.stored.buf.len()), self.place_of(downstream.face));
+        let (units, place) = (units_of(downstream.interest.buffer().len()), self.place_of(downstream.face));
         self.quota.charge(downstream.origin, units);
         let is_indexed = list.head().is_some();
         let record = Record { entry: entry.0, is_indexed, downstream: Some(downstream), ..Record::default() };
@@ -210,7 +213,7 @@ impl Downstreams {
         list.remove(self.records.places_mut(), id);
         self.faces[place].list.remove(self.records.places_mut(), id);
         let downstream = self.records.remove(id).downstream.expect("as above");
-        let units = units_of(downstream.stored.buf.len());
+        let units = units_of(downstream.interest.buffer().len());
         self.faces[place].units -= units as u32;
         self.quota.refund(downstream.origin, units);
         downstream

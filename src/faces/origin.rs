@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::faces::FaceId;
+use super::FaceId;
 
 /// The length of an array that [`Origin::accounts`] indexes.
 pub const ACCOUNTS: usize = 1 << 16;

@@ -5,21 +5,21 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::codec::{ROUTE_CAPTURE, ROUTE_CHILD_INHERIT, Response};
-use crate::forward::faces::FaceId;
-use crate::forward::routes::{
-    Change, FibEntry, Hop, MAX_DEPTH, MAX_NEXT_HOPS, MAX_STRATEGY_CHOICES, Role, Routes, RoutesWriter,
-};
-use crate::forward::strategy::Strategy;
+use crate::faces::FaceId;
+use crate::fib::{FibEntry, Hop, MAX_DEPTH, MAX_NEXT_HOPS, Role};
+use crate::routes::{Change, MAX_STRATEGY_CHOICES, Routes, RoutesWriter};
+use crate::strategy::Choice;
 use crate::time::Time;
+use crate::wire::mgmt::Response;
+pub use crate::wire::mgmt::{ROUTE_CAPTURE, ROUTE_CHILD_INHERIT};
 use crate::wire::name;
 
 type Prefix = Arc<[u8]>;
 
 /// A name is held here, in both copies of the FIB, and in the change on its way to the second.
 pub const NAME_COPIES: usize = 4;
-/// The room for the prefixes of all strategy choices.
-pub const STRATEGY_NAME_BYTES: usize = 64 * MAX_STRATEGY_CHOICES;
+/// The room for all strategy choices: for each, the copies of a prefix of 64 bytes, and a strategy with no parameters.
+pub const STRATEGY_BYTES: usize = (NAME_COPIES * 64 + 96) * MAX_STRATEGY_CHOICES;
 /// Removals are published early once so many bytes of them are waiting.
 const MAX_UNPUBLISHED_BYTES: usize = 1 << 20;
 
@@ -84,14 +84,18 @@ pub struct Rib {
     entries: BTreeMap<Prefix, Entry>,
     by_face: HashMap<FaceId, BTreeSet<Prefix>>,
     expiries: BTreeSet<(Time, Prefix)>,
-    strategies: BTreeMap<Vec<u8>, Strategy>,
+    strategies: BTreeMap<Vec<u8>, Choice>,
     len: usize,
     limit: usize,
     route_name_bytes: usize,
-    strategy_name_bytes: usize,
+    strategy_bytes: usize,
     unpublished_bytes: usize,
     writer: RoutesWriter,
     has_new_hops: bool,
+}
+
+fn choice_bytes(prefix: &[u8], choice: &Choice) -> usize {
+    NAME_COPIES * prefix.len() + choice.memory_bytes()
 }
 
 fn check_depth(prefix: &[u8]) -> Result<(), Response> {
@@ -113,7 +117,7 @@ impl Rib {
             len: 0,
             limit,
             route_name_bytes: 0,
-            strategy_name_bytes: 0,
+            strategy_bytes: 0,
             unpublished_bytes: 0,
             writer,
             has_new_hops: false,
@@ -282,38 +286,38 @@ impl Rib {
         }
     }
 
-    pub fn strategies(&self) -> impl Iterator<Item = (&[u8], Strategy)> {
-        self.strategies.iter().map(|(prefix, &strategy)| (&prefix[..], strategy))
+    pub fn strategies(&self) -> impl Iterator<Item = (&[u8], &Choice)> {
+        self.strategies.iter().map(|(prefix, strategy)| (&prefix[..], strategy))
     }
 
-    pub fn strategy(&self, prefix: &[u8]) -> Option<Strategy> {
-        self.strategies.get(prefix).copied()
+    pub fn strategy(&self, prefix: &[u8]) -> Option<Choice> {
+        self.strategies.get(prefix).cloned()
     }
 
-    pub fn set_strategy(&mut self, prefix: &[u8], strategy: Strategy) -> Result<(), Response> {
+    pub fn set_strategy(&mut self, prefix: &[u8], choice: Choice) -> Result<(), Response> {
         check_depth(prefix)?;
-        if !self.strategies.contains_key(prefix) {
-            if self.strategies.len() >= MAX_STRATEGY_CHOICES {
-                return Err(Response::error(
-                    503,
-                    format!("The limit of {MAX_STRATEGY_CHOICES} strategy choices is reached"),
-                ));
-            }
-            if self.strategy_name_bytes + prefix.len() > STRATEGY_NAME_BYTES {
-                return Err(Response::error(503, "The memory for the strategy choices' prefixes is used up"));
-            }
-            self.strategy_name_bytes += prefix.len();
+        let replaced = self.strategies.get(prefix).map(|old| choice_bytes(prefix, old));
+        if replaced.is_none() && self.strategies.len() >= MAX_STRATEGY_CHOICES {
+            return Err(Response::error(
+                503,
+                format!("The limit of {MAX_STRATEGY_CHOICES} strategy choices is reached"),
+            ));
         }
-        self.strategies.insert(prefix.to_vec(), strategy);
+        let bytes = self.strategy_bytes - replaced.unwrap_or(0) + choice_bytes(prefix, &choice);
+        if bytes > STRATEGY_BYTES {
+            return Err(Response::error(503, "The memory for the strategy choices' prefixes is used up"));
+        }
+        self.strategy_bytes = bytes;
+        self.strategies.insert(prefix.to_vec(), choice.clone());
         // A lookup that finds nothing means the default, which saves most Interests a probe.
-        let is_implied = prefix.is_empty() && strategy == Strategy::default();
-        self.writer.append(Change::Strategy(prefix.into(), (!is_implied).then_some(strategy)));
+        let is_implied = prefix.is_empty() && choice == Choice::default();
+        self.writer.append(Change::Strategy(prefix.into(), (!is_implied).then_some(choice)));
         Ok(())
     }
 
     pub fn unset_strategy(&mut self, prefix: &[u8]) {
-        if self.strategies.remove(prefix).is_some() {
-            self.strategy_name_bytes -= prefix.len();
+        if let Some(choice) = self.strategies.remove(prefix) {
+            self.strategy_bytes -= choice_bytes(prefix, &choice);
         }
         self.writer.append(Change::Strategy(prefix.into(), None));
     }

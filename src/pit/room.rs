@@ -4,8 +4,10 @@
 //! together never get the last sixteenth.
 
 use crate::counters::Counter;
+use crate::faces::{FaceId, FaceTable, Flags};
 use crate::forward::origin::{ACCOUNTS, Origin};
 use crate::mem::pool::Pool;
+use crate::wire::name::MANAGEMENT;
 
 pub const UNIT_BYTES: usize = 256;
 /// Beyond the limit, so that an operator can still manage a router whose PIT is full.
@@ -28,6 +30,15 @@ pub enum Claim {
 }
 
 impl Claim {
+    #[inline]
+    pub fn of(face: FaceId, name: &[u8], faces: &FaceTable) -> Self {
+        match faces.has(face, Flags::LOCAL) {
+            true if name.starts_with(MANAGEMENT) => Self::Management,
+            true => Self::Local,
+            false => Self::Remote(faces.origin(face)),
+        }
+    }
+
     #[inline]
     pub fn origin(self) -> Origin {
         if let Self::Remote(origin) = self { origin } else { Origin::default() }
