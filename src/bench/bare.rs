@@ -12,21 +12,22 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use arrayvec::ArrayVec;
+use h2c_core::counters::Cell;
+use h2c_core::forward::MAX_BURST;
+use h2c_io::clock::now_us;
+use h2c_io::face::memif;
+use h2c_io::face::memif::Channel;
+use h2c_io::face::memif::handshake::{Server, Step};
+use h2c_io::face::udp::batch::{Message, ReceiveBatch, SendBatch};
+use h2c_mem::region::{Commit, Region};
+use h2c_mem::{prefetch, prefetch_bulk};
+use h2c_tools::traffic::catalogue::{Catalogue, ChunkId, Head};
+use h2c_tools::traffic::consumer::Consumer;
+use h2c_tools::traffic::endpoint::Endpoint;
 use socket2::Socket;
 
 use super::rig::{OBJECT_CHUNKS, Rig, Side, thread_cpu_ns};
-use crate::counters::Cell;
-use crate::face::memif::handshake::{Server, Step};
-use crate::face::memif::{self, Channel};
-use crate::face::udp::batch::{Message, ReceiveBatch, SendBatch};
-use crate::forward::MAX_BURST;
-use crate::mem::region::{Commit, Region};
-use crate::mem::{prefetch, prefetch_bulk};
 use crate::runtime::plan::pin;
-use crate::time::now_us;
-use crate::traffic::catalogue::{Catalogue, ChunkId, Head};
-use crate::traffic::consumer::Consumer;
-use crate::traffic::endpoint::Endpoint;
 
 const THREAD_NAME: &str = "h2c-bare";
 /// A responder that blocks looks this often at whether it should stop.

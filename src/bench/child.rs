@@ -5,13 +5,13 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use h2c_tools::traffic::endpoint::Endpoint;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::rig::Rig;
 use crate::mgmt::client::Client;
 use crate::mgmt::status::Status;
-use crate::traffic::endpoint::Endpoint;
 
 /// Killed when dropped.
 struct Process(std::process::Child);

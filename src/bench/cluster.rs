@@ -3,20 +3,20 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use h2c_core::counters::Counter;
+use h2c_io::units::Size;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::consumer::{Consumer, Options, Pace};
+use h2c_tools::traffic::producer::Producer;
+use h2c_tools::traffic::workload::{Downloads, Objects};
+use h2c_tools::traffic::{Run, workload};
 
 use super::Setting;
 use super::figures::{Figure, Target};
 use super::rig::{self, PREFIX, Rig, VERIFYING};
 use crate::config::cluster::Member;
-use crate::config::size::Size;
 use crate::config::{Config, Poll, Text};
-use crate::counters::Counter;
 use crate::runtime::Router;
-use crate::traffic::Run;
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::consumer::{Consumer, Options, Pace};
-use crate::traffic::producer::Producer;
-use crate::traffic::workload::{self, Downloads, Objects};
 
 const ROUNDS: usize = 10;
 /// The requests that enter at one router before the next has its turn.

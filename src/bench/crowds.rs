@@ -4,23 +4,24 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
+use h2c_core::counters::{Counter, Counters};
+use h2c_core::faces::origin::Origin;
+use h2c_core::faces::{Face, FaceId, FaceTable, Flags};
+use h2c_core::fib::{FibEntry, Hop};
+use h2c_core::forward::{Context, Egress, Forwarder, Relay};
+use h2c_core::links::Links;
+use h2c_core::packet::Packet;
+use h2c_core::routes::{Change, Routes};
+use h2c_mem::pool::Buf;
+use h2c_mem::time::Time;
+use h2c_wire::interest::InterestBuilder;
+use h2c_wire::lp::LinkFields;
+use h2c_wire::segment::Sharding;
 
 use super::Setting;
 use super::figures::{Figure, Target};
 use super::rig::Rig;
-use crate::counters::{Counter, Counters};
-use crate::forward::faces::{Face, FaceId, FaceTable, Flags};
-use crate::forward::origin::Origin;
-use crate::forward::packet::Packet;
-use crate::forward::routes::{Change, FibEntry, Hop, Routes};
-use crate::forward::{Context, Egress, Forwarder, Relay};
-use crate::links::Links;
-use crate::mem::pool::Buf;
 use crate::runtime::forwarder_config;
-use crate::time::Time;
-use crate::wire::interest::InterestBuilder;
-use crate::wire::lp::LinkFields;
-use crate::wire::segment::Sharding;
 
 const ROUNDS: u32 = 9;
 const INTERESTS_OF_A_CLOSED_FACE: u64 = 4;
@@ -62,7 +63,7 @@ impl Worker {
         let mut config = rig.config(1 << 20);
         (config.limits.pit, config.limits.pit_per_face) = (faces + entries + 1024, Some(entries + 1));
         let sharding = Sharding { workers: 1, stripes: Sharding::FINEST, segment_chunks: 8 };
-        let config = forwarder_config(&config, 0, sharding, &[], crate::mem::secret());
+        let config = forwarder_config(&config, 0, sharding, &[], h2c_mem::secret());
         let (table, counters) = (Arc::new(FaceTable::new(faces + 1, 1)), Arc::<Counters>::default());
         let forwarder = Forwarder::new(config, table.clone(), Arc::default(), counters.clone())?;
         let mut routes = Routes::new(1, 0);

@@ -3,16 +3,17 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use h2c_core::counters::Counters;
+use h2c_io::face::card::DpdkPort;
+use h2c_io::face::dpdk::{Wanted, open_port};
+use h2c_mem::pool::{Buf, Pool};
+use h2c_mem::region::Commit;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::connection::Connection;
 
 use super::bare::{Bare, Indexer, working_set};
 use super::rig::{OBJECT_CHUNKS, Rig};
-use crate::config::{Config, DpdkPort, Poll};
-use crate::counters::Counters;
-use crate::face::dpdk::{Wanted, open_port};
-use crate::mem::pool::{Buf, Pool};
-use crate::mem::region::Commit;
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::connection::Connection;
+use crate::config::{Config, Poll};
 
 pub struct Ports([(DpdkPort, PathBuf); 2]);
 

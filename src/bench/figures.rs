@@ -1,11 +1,10 @@
 //! What a scenario found. These structures are also its JSON, so fields are never renamed.
 
 use anyhow::Result;
+use h2c_tools::report::html::Page;
+use h2c_tools::report::table::Table;
+use h2c_tools::report::{number, plot};
 use serde::{Deserialize, Serialize};
-
-use crate::report::html::Page;
-use crate::report::table::Table;
-use crate::report::{number, plot};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", try_from = "toml::Value")]

@@ -3,16 +3,16 @@
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, ensure};
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::consumer::{Options, Pace};
+use h2c_tools::traffic::endpoint::Endpoint;
+use h2c_tools::traffic::{Run, workload};
+use h2c_wire::tlv::Writer;
 
 use super::Setting;
 use super::child::memory_bytes;
 use super::figures::{Figure, Findings};
 use super::rig::{self, OVER_SOCKETS, Rig, Side, thread_cpu_ns};
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::consumer::{Options, Pace};
-use crate::traffic::endpoint::Endpoint;
-use crate::traffic::{Run, workload};
-use crate::wire::tlv::Writer;
 
 /// 96 MiB, which fits the default cache of both H2C and NFD.
 const OBJECTS: u64 = 3072;

@@ -1,6 +1,11 @@
 //! DRAM hits and misses: the router against a bare responder or relay, and against itself with other settings.
 
 use anyhow::{Result, ensure};
+use h2c_core::counters::Counter;
+use h2c_io::units::Size;
+use h2c_tools::traffic::Run;
+use h2c_tools::traffic::connection::Connection;
+use h2c_tools::traffic::producer::Producer;
 use serde::Deserialize;
 
 use super::Setting;
@@ -8,13 +13,8 @@ use super::bare::{Bare, Packets};
 use super::figures::{Figure, Target};
 use super::rig::{self, Rig, Rounds, Side, thread_cpu_ns};
 use super::working_set::WorkingSet;
-use crate::config::size::Size;
 use crate::config::{Config, Poll, Text};
-use crate::counters::Counter;
 use crate::runtime::Router;
-use crate::traffic::Run;
-use crate::traffic::connection::Connection;
-use crate::traffic::producer::Producer;
 
 /// Runs the sides, and checks that every request of the routers was a hit.
 fn compare(rig: &Rig<'_>, routers: &[&Router], sides: &mut [Side<'_>]) -> Result<Vec<Rounds>> {

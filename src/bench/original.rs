@@ -1,14 +1,15 @@
 //! The experiment of the original H2C, scaled down: Zipf traffic over both tiers, for several values of R_min.
 
 use anyhow::{Result, ensure};
+use h2c_core::counters::Counter;
+use h2c_io::units::Size;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::workload;
+use h2c_tools::traffic::workload::Downloads;
 
 use super::Setting;
 use super::figures::Figure;
 use super::rig::{self, OPTIONS, PREFIX, Rig};
-use crate::config::size::Size;
-use crate::counters::Counter;
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::workload::{self, Downloads};
 
 const ROUNDS: u32 = 9;
 

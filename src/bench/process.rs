@@ -1,6 +1,9 @@
 //! What a whole router process takes: memory for each chunk, and instructions for each request.
 
 use anyhow::Result;
+use h2c_core::counters::Counter;
+use h2c_io::units::Size;
+use h2c_tools::traffic::workload;
 use serde::Deserialize;
 
 use super::Setting;
@@ -8,9 +11,6 @@ use super::child::Child;
 use super::figures::{Figure, Target};
 use super::rig::{self, OBJECT_CHUNKS, Rig};
 use super::working_set::WorkingSet;
-use crate::config::size::Size;
-use crate::counters::Counter;
-use crate::traffic::workload;
 
 /// The resident memory of a whole router process with a full cache.
 #[derive(Debug, Deserialize)]

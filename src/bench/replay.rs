@@ -6,12 +6,12 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use h2c_tools::traffic::workload;
 
 use super::Setting;
 use super::child::Child;
 use super::figures::{Figure, Target};
 use super::rig::Rig;
-use crate::traffic::workload;
 
 const ROUNDS: usize = 5;
 

@@ -4,19 +4,19 @@ use std::ops::Range;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use h2c_core::counters::Counter;
+use h2c_io::ssd::device::{Access, Device};
+use h2c_io::ssd::survey::survey;
+use h2c_io::units::Size;
+use h2c_tools::traffic;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::workload::Downloads;
 
 use super::Setting;
 use super::child::Child;
 use super::figures::{Figure, Target};
 use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig};
-use crate::config::size::Size;
-use crate::counters::Counter;
 use crate::mgmt::status::Status;
-use crate::ssd::device::{Access, Device};
-use crate::ssd::survey::survey;
-use crate::traffic;
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::workload::Downloads;
 
 /// Few enough objects to fit the write backlog, so that none is dropped.
 const BATCH_OBJECTS: u64 = 96;
@@ -85,7 +85,7 @@ impl Restart {
         let mut producer = rig::producer(&child.memif, &catalogue)?;
         let mut consumer = rig::consumer(&child.memif, &catalogue, in_order(fit / 2..fit))?;
         while consumer.tally.data < fit {
-            consumer.step(crate::time::now_ns())?;
+            consumer.step(h2c_io::clock::now_ns())?;
             producer.step()?;
         }
         let written_under_load = child.status()?.get(Counter::SsdWrites) - written;

@@ -4,20 +4,21 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use h2c_io::units::Size;
+use h2c_tools::traffic;
+use h2c_tools::traffic::Run;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::connection::Connection;
+use h2c_tools::traffic::consumer::{Consumer, Options, Pace};
+use h2c_tools::traffic::endpoint::Endpoint;
+use h2c_tools::traffic::producer::Producer;
+use h2c_tools::traffic::workload::{Downloads, Objects};
 use tempfile::{NamedTempFile, TempDir};
 
 use super::Setting;
-use crate::config::size::Size;
 use crate::config::{Config, Drive, Layout};
 use crate::runtime::Router;
 use crate::runtime::plan::{allowed_cores, pin};
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::connection::Connection;
-use crate::traffic::consumer::{Consumer, Options, Pace};
-use crate::traffic::endpoint::Endpoint;
-use crate::traffic::producer::Producer;
-use crate::traffic::workload::{Downloads, Objects};
-use crate::traffic::{self, Run};
 
 pub const PREFIX: &[u8] = b"\x08\x03h2c\x08\x05bench";
 pub const OPTIONS: Options =

@@ -7,30 +7,30 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
+use h2c_core::counters::{Counter, Counters};
+use h2c_core::faces::{Face, FaceTable, Flags};
+use h2c_core::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
+use h2c_core::links::Links;
+use h2c_core::packet::{Incoming, Packet};
+use h2c_core::routes::Routes;
+use h2c_io::face::receiver::{Command, Receiver};
+use h2c_io::face::{Flow, Frame, Inbox, Link, Wakeup};
+use h2c_io::units::Size;
+use h2c_mem::pool::{Buf, Pool};
+use h2c_mem::region::Commit;
+use h2c_mem::time::Time;
+use h2c_tools::traffic::catalogue::{Catalogue, Head};
+use h2c_tools::traffic::workload;
+use h2c_wire::lp::LinkFields;
+use h2c_wire::segment::Sharding;
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
 
 use super::Setting;
 use super::bare::working_set;
 use super::figures::Figure;
 use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig};
-use crate::config::size::Size;
-use crate::counters::{Counter, Counters};
-use crate::face::receiver::{Command, Receiver};
-use crate::face::{Flow, Frame, Inbox, Link, Wakeup};
-use crate::forward::faces::{Face, FaceTable, Flags};
-use crate::forward::packet::{Incoming, Packet};
-use crate::forward::routes::Routes;
-use crate::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
-use crate::links::Links;
-use crate::mem::pool::{Buf, Pool};
-use crate::mem::region::Commit;
 use crate::runtime::plan::pin;
 use crate::runtime::{Outgoing, forwarder_config};
-use crate::time::Time;
-use crate::traffic::catalogue::{Catalogue, Head};
-use crate::traffic::workload;
-use crate::wire::lp::LinkFields;
-use crate::wire::segment::Sharding;
 
 const ROUNDS: u32 = 9;
 const SHARDING: Sharding = Sharding { workers: 8, stripes: Sharding::FINEST, segment_chunks: 8 };
@@ -123,7 +123,7 @@ impl Bench {
             .expect("the table is empty");
         let config = rig.config(objects * u64::from(OBJECT_CHUNKS) * 4400 + (1 << 20));
         let config =
-            forwarder_config(&config, 0, Sharding { workers: 1, ..SHARDING }, &[], crate::mem::secret());
+            forwarder_config(&config, 0, Sharding { workers: 1, ..SHARDING }, &[], h2c_mem::secret());
         let mut forwarder = Forwarder::new(config, faces.clone(), Arc::default(), counters.clone())?;
         for data in working_set(catalogue, objects) {
             let buf = forwarder.store.pool().copy(&data).ok_or(Counter::NoBuffer);
@@ -144,7 +144,7 @@ impl Bench {
             faces,
             counters.clone(),
             0,
-            crate::face::capture::ring().0,
+            h2c_io::face::capture::ring().0,
         );
         receiver.command(Command::AttachLink(
             face.id,

@@ -5,19 +5,19 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::counters::Counter;
+use h2c_io::clock::now_ns;
+use h2c_io::units::Size;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::connection::Connection;
+use h2c_tools::traffic::consumer::{Consumer, Options, Pace};
+use h2c_tools::traffic::workload;
 
 use super::Setting;
 use super::figures::{Figure, Target};
 use super::rig::{self, OBJECT_CHUNKS, OPTIONS, PREFIX, Rig, whole};
-use crate::config::size::Size;
 use crate::config::{Drive, Poll};
-use crate::counters::Counter;
 use crate::runtime::Router;
-use crate::time::now_ns;
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::connection::Connection;
-use crate::traffic::consumer::{Consumer, Options, Pace};
-use crate::traffic::workload;
 
 const ROUNDS: u32 = 9;
 const HOT_OBJECTS: u64 = 16;

@@ -7,21 +7,22 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::counters::Counter;
+use h2c_core::faces::FaceId;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::commands::command_interest;
+use h2c_tools::traffic::connection::Connection;
+use h2c_tools::traffic::producer::Producer;
+use h2c_tools::traffic::workload::Downloads;
+use h2c_wire::interest::InterestBuilder;
+use h2c_wire::lp::LinkFields;
+use h2c_wire::mgmt::{FACE_ID, Parameters};
 
 use super::Setting;
 use super::figures::{Figure, Target};
 use super::rig::{self, PREFIX, Rig, Side};
-use crate::counters::Counter;
-use crate::forward::faces::FaceId;
-use crate::mgmt::client::{Client, command_interest};
-use crate::mgmt::codec::{FACE_ID, Parameters};
+use crate::mgmt::client::Client;
 use crate::runtime::Router;
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::connection::Connection;
-use crate::traffic::producer::Producer;
-use crate::traffic::workload::Downloads;
-use crate::wire::interest::InterestBuilder;
-use crate::wire::lp::LinkFields;
 
 const SINK: &[u8] = b"\x08\x04sink";
 
@@ -114,7 +115,7 @@ fn churn(router: &Router, is_on: &AtomicBool, is_over: &AtomicBool) -> Result<Ve
             let prefix =
                 if times_us.len() % 2 == 0 { Vec::new() } else { object_name(b"", times_us.len() as u64) };
             let (route, began) = (Parameters::named(&prefix), Instant::now());
-            client.command("rib/register", &route.clone().with(crate::mgmt::codec::COST, 9))?;
+            client.command("rib/register", &route.clone().with(h2c_wire::mgmt::COST, 9))?;
             times_us.push(began.elapsed().as_secs_f64() * 1e6);
             client.command("rib/unregister", &route)?;
         }
@@ -167,7 +168,7 @@ impl Tables {
         );
         let (busy, mut figures) = (busy?, Vec::new());
         for (at, (size, additions)) in sizes.into_iter().zip(additions).enumerate() {
-            let p99 = |run: &crate::traffic::Run| run.tally.latency_us(0.99);
+            let p99 = |run: &h2c_tools::traffic::Run| run.tally.latency_us(0.99);
             figures.extend([
                 Figure::new(format!("a miss, with {size} of each"), "ns", quiet[at].cost_ns()),
                 Figure::new(format!("adding a route under load, with {size}"), "us", additions??),

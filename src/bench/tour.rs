@@ -1,13 +1,13 @@
 //! The tour: one router core with both tiers, under Zipf traffic, for twenty seconds.
 
 use anyhow::Result;
+use h2c_core::counters::Counter;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::workload::Downloads;
+use h2c_tools::traffic::{Run, workload};
 
 use super::Setting;
 use super::rig::{self, OPTIONS, PREFIX, Rig, VERIFYING};
-use crate::counters::Counter;
-use crate::traffic::Run;
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::workload::{self, Downloads};
 
 pub const DRAM_BYTES: u64 = 256 << 20;
 pub const SSD_BYTES: u64 = 1 << 30;

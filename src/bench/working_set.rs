@@ -1,17 +1,17 @@
 //! Content that a scenario puts wholly in the cache.
 
 use anyhow::{Result, ensure};
+use h2c_io::units::Size;
+use h2c_mem::pool::Pool;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::connection::Connection;
+use h2c_tools::traffic::consumer::Consumer;
+use h2c_tools::traffic::endpoint::Endpoint;
+use h2c_tools::traffic::{Run, workload};
 
 use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig};
 use crate::config::Config;
-use crate::config::size::Size;
-use crate::mem::pool::Pool;
 use crate::runtime::Router;
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::connection::Connection;
-use crate::traffic::consumer::Consumer;
-use crate::traffic::endpoint::Endpoint;
-use crate::traffic::{Run, workload};
 
 pub struct WorkingSet {
     pub catalogue: Catalogue,
@@ -24,7 +24,7 @@ impl WorkingSet {
     }
 
     pub fn in_format(is_ccnx: bool, chunk_size: Size, size: Size) -> Result<Self> {
-        let root = if is_ccnx { crate::wire::ccnx::key::ROOT } else { &[] };
+        let root = if is_ccnx { h2c_wire::ccnx::key::ROOT } else { &[] };
         let catalogue = Catalogue::new(&[root, PREFIX].concat(), chunk_size.0)?;
         let objects = size.0 / chunk_size.0 / u64::from(OBJECT_CHUNKS);
         ensure!(objects > 0, "working_set is {size}, but must hold at least {OBJECT_CHUNKS} chunks");

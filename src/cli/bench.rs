@@ -4,20 +4,20 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use h2c_io::units::{Period, Size};
+use h2c_tools::report::html::Page;
+use h2c_tools::report::machine;
+use h2c_tools::report::table::Table;
+use h2c_tools::traffic::endpoint::Endpoint;
 use serde_json::json;
 
 use super::progress::Live;
 use super::{Interrupt, print, print_json};
-use crate::bench::Setting;
-use crate::bench::forwarders::{self, Forwarder};
+use crate::bench::forwarders::Forwarder;
 use crate::bench::scenario::{BUILT_IN, Scenario};
-use crate::bench::tour::{self, Tour};
+use crate::bench::tour::Tour;
+use crate::bench::{Setting, forwarders, tour};
 use crate::config::Address;
-use crate::config::size::{Period, Size};
-use crate::report::html::Page;
-use crate::report::machine;
-use crate::report::table::Table;
-use crate::traffic::endpoint::Endpoint;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use h2c_io::face::address::ether_type_of;
+use h2c_io::face::capture::{Record, records};
+use h2c_io::units::Period;
 
 use super::{Connect, Interrupt, face};
-use crate::config::size::Period;
-use crate::face::address::ether_type_of;
-use crate::face::capture::{Record, records};
 use crate::mgmt::client::Client;
 
 /// Nanosecond times, version 2.4, frames of up to 65,535 bytes, Ethernet.

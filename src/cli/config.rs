@@ -1,16 +1,16 @@
 //! `h2c config`.
 
 use anyhow::Result;
+use h2c_io::ssd::device::{Access, DEFAULT_FILE_BYTES, Device};
+use h2c_io::units::Size;
+use h2c_tools::report::table::Table;
 use serde_json::json;
 
 use super::settings::Examined;
 use super::{print, print_json};
 use crate::config::file::EXAMPLE;
-use crate::config::size::Size;
 use crate::config::{Config, Drive};
-use crate::report::table::Table;
 use crate::runtime::{budget, plan};
-use crate::ssd::device::{Access, DEFAULT_FILE_BYTES, Device};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

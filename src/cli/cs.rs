@@ -2,14 +2,15 @@
 
 use anyhow::{Context, Result};
 use clap::builder::BoolishValueParser;
+use h2c_tools::report::table::Table;
+use h2c_wire::mgmt as codec;
+use h2c_wire::mgmt::Parameters;
+use h2c_wire::uri::Uri;
 use serde_json::json;
 
 use super::Manage;
 use crate::config::Prefix;
-use crate::mgmt::codec::{self, Parameters};
 use crate::mgmt::records;
-use crate::report::table::Table;
-use crate::wire::uri::Uri;
 
 #[derive(clap::Args)]
 pub struct Args {

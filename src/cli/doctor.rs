@@ -1,11 +1,12 @@
 //! `h2c doctor`.
 
 use anyhow::{Result, ensure};
+use h2c_tools::report::table::Table;
 
 use super::settings::Examined;
 use super::{print, print_json};
-use crate::doctor::{self, Machine, Verdict};
-use crate::report::table::Table;
+use crate::doctor;
+use crate::doctor::{Machine, Verdict};
 use crate::runtime::plan;
 
 pub fn run(args: &Examined) -> Result<()> {

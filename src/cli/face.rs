@@ -1,16 +1,18 @@
 //! `h2c face`.
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::faces::FaceId;
+use h2c_io::face::address::Remote;
+use h2c_tools::report::table::Table;
+use h2c_tools::traffic::commands::accepted;
+use h2c_wire::mgmt::{FACE_ID, FACE_PERSISTENCY, MTU, Parameters, URI};
 use serde_json::json;
 
 use super::Manage;
-use crate::face::address::Remote;
-use crate::forward::faces::FaceId;
-use crate::mgmt::client::{Client, accepted};
-use crate::mgmt::codec::{FACE_ID, FACE_PERSISTENCY, MTU, Parameters, URI};
+use crate::mgmt::client::Client;
 use crate::mgmt::face_info::Persistency;
-use crate::mgmt::records::{self, Face};
-use crate::report::table::Table;
+use crate::mgmt::records;
+use crate::mgmt::records::Face;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -29,13 +29,13 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, Subcommand};
+use h2c_io::ssd::device::{Access, Device};
+use h2c_tools::traffic::endpoint::Endpoint;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use crate::mgmt::client::Client;
 use crate::runtime::listen::default_unix_paths;
-use crate::ssd::device::{Access, Device};
-use crate::traffic::endpoint::Endpoint;
 
 /// An NDN and CCNx content router whose cache spans DRAM and SSD.
 #[derive(Parser)]

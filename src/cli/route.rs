@@ -1,15 +1,17 @@
 //! `h2c route`.
 
 use anyhow::{Result, ensure};
+use h2c_io::units::Period;
+use h2c_tools::report::table::Table;
+use h2c_wire::mgmt as codec;
+use h2c_wire::mgmt::Parameters;
+use h2c_wire::uri::Uri;
 
 use super::{Manage, face};
 use crate::config::Prefix;
-use crate::config::size::Period;
 use crate::mgmt::client::Client;
-use crate::mgmt::codec::{self, Parameters};
-use crate::mgmt::records::{self, Route};
-use crate::report::table::Table;
-use crate::wire::uri::Uri;
+use crate::mgmt::records;
+use crate::mgmt::records::Route;
 
 #[derive(clap::Args)]
 pub struct Args {

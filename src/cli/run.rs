@@ -6,6 +6,8 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use h2c_io::units::Size;
+use h2c_tools::report::shell_word;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
@@ -14,8 +16,6 @@ use sd_notify::NotifyState;
 use super::log::Logger;
 use super::settings::Settings;
 use crate::config::Config;
-use crate::config::size::Size;
-use crate::report::shell_word;
 use crate::runtime::listen::descriptors;
 use crate::runtime::watchdog::Watchdog;
 use crate::runtime::{Handle, Router};

@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use h2c_core::store::admission::Policy;
+use h2c_io::units::Size;
 
 use crate::config::cluster::{Host, Member};
 use crate::config::file::INSTALLED;
-use crate::config::size::Size;
 use crate::config::{Address, Config, Drive, LogFormat, LogLevel, MetricsAddress, Poll, Route, Text};
-use crate::store::admission::Policy;
 
 /// The flags that override the config file.
 #[derive(Clone, clap::Args)]
@@ -44,7 +45,7 @@ pub struct Settings {
     #[arg(long, value_name = "N")]
     r_min: Option<u32>,
     /// Which segments are cached, and which go on to SSD [default: probation]
-    #[arg(long, value_name = "POLICY")]
+    #[arg(long, value_name = "POLICY", value_parser = policies())]
     admission: Option<Policy>,
     /// How many segments' names the policy remembers; for k-lru, in each stage [default: what the SSD holds; for
     /// k-lru, one stage of what DRAM holds]
@@ -141,4 +142,12 @@ impl Examined {
         let file = self.file.clone().or(self.settings.config.clone()).or(installed);
         Ok((Settings { config: file.clone(), ..self.settings.clone() }.load()?, file))
     }
+}
+
+/// Reads the name of an admission policy, and lists them all in the help.
+pub fn policies() -> impl TypedValueParser<Value = Policy> {
+    PossibleValuesParser::new(
+        Policy::ALL.map(|policy| PossibleValue::new(policy.name()).help(policy.summary())),
+    )
+    .map(|name| Policy::ALL.into_iter().find(|policy| policy.name() == name).unwrap_or_default())
 }

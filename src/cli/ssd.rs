@@ -4,13 +4,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use h2c_io::ssd::device::{Access, Device, Wanted};
+use h2c_io::ssd::survey::{Survey, survey};
+use h2c_io::units::Size;
+use h2c_tools::report::table::Table;
 
 use super::progress::Share;
 use super::{Interrupt, print, print_json, tune};
-use crate::config::size::Size;
-use crate::report::table::Table;
-use crate::ssd::device::{Access, Device, Wanted};
-use crate::ssd::survey::{Survey, survey};
 
 /// `inspect` reads no more than this many zones, and estimates the rest.
 const INSPECTED_ZONES: u64 = 2048;

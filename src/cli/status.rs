@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use h2c_core::counters::{Counter, Group};
+use h2c_io::units::Size;
+use h2c_tools::report::table::Table;
 
 use super::Manage;
-use crate::config::size::Size;
-use crate::counters::{Counter, Group};
-use crate::report::table::Table;
 
 #[derive(clap::Args)]
 pub struct Args {

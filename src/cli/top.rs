@@ -4,14 +4,14 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use h2c_core::counters::{Counter, Group};
+use h2c_io::units::{Period, Size};
+use h2c_tools::report::number;
+use h2c_tools::report::table::Table;
 
 use super::{Connect, Interrupt, print};
-use crate::config::size::{Period, Size};
-use crate::counters::{Counter, Group};
 use crate::mgmt::client::Client;
 use crate::mgmt::status::{Status, Totals};
-use crate::report::number;
-use crate::report::table::Table;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -6,17 +6,17 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use h2c_io::units::{Period, Size};
+use h2c_tools::report::number;
+use h2c_tools::tune::report::Report;
+use h2c_tools::tune::sweep::{PACKET_OVERHEAD_BYTES, Sweep, recommend};
+use h2c_tools::tune::{Scratch, recording};
+use h2c_wire::MAX_PACKET_BYTES;
 
 use super::progress::{Live, Share};
 use super::ssd::DrivePath;
 use super::{Connect, Interrupt, check_output, print, print_json};
-use crate::config::size::{Period, Size};
 use crate::mgmt::client::Client;
-use crate::report::number;
-use crate::ssd::tune::report::Report;
-use crate::ssd::tune::sweep::{PACKET_OVERHEAD_BYTES, Sweep, recommend};
-use crate::ssd::tune::{Scratch, recording};
-use crate::wire::MAX_PACKET_BYTES;
 
 /// A drive to measure.
 #[derive(clap::Args)]

@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, anyhow, ensure};
-
-use crate::plan::popularity::Law;
-use crate::traffic::on_off::OnOff;
-use crate::traffic::trace::{Format, Trace};
-use crate::traffic::workload::{self, Objects};
+use h2c_tools::plan::popularity::Law;
+use h2c_tools::traffic::on_off::OnOff;
+use h2c_tools::traffic::trace::{Format, Trace};
+use h2c_tools::traffic::workload;
+use h2c_tools::traffic::workload::Objects;
 
 const DEFAULT_SEED: u64 = 1;
 

@@ -1,37 +1,22 @@
 //! Refuses settings that cannot work, naming the setting and what would.
 
 use std::collections::HashSet;
-use std::fmt::Display;
-use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::fib::MAX_DEPTH;
+use h2c_core::forward::MAX_BURST;
+use h2c_core::store::StoreConfig;
+use h2c_core::store::admission::{MAX_NAMES, MAX_STAGES, Policy};
+use h2c_io::face::address::Remote;
+use h2c_io::face::card::{MAX_DIRECT_WORKERS, device_name};
+use h2c_io::units::{Size, within};
+use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
+use h2c_wire::uri::Uri;
+use h2c_wire::{ccnx, name};
 
-use super::size::Size;
-use super::{Config, Layout, Limits, MAX_DIRECT_WORKERS, device_name};
-use crate::face::address::Remote;
-use crate::forward::MAX_BURST;
-use crate::forward::routes::MAX_DEPTH;
-use crate::store::StoreConfig;
-use crate::store::admission::{MAX_NAMES, MAX_STAGES, Policy};
-use crate::wire::segment::MAX_SEGMENT_CHUNKS;
-use crate::wire::uri::Uri;
-use crate::wire::{ccnx, name};
+use super::{Config, Layout, Limits};
 
 const MIN_DRAM_PER_WORKER: u64 = 64 << 10;
-
-pub(super) fn within<T: PartialOrd + Display>(
-    setting: &str,
-    value: T,
-    range: RangeInclusive<T>,
-) -> Result<()> {
-    ensure!(
-        range.contains(&value),
-        "{setting} is {value}, but must be from {} to {}",
-        range.start(),
-        range.end()
-    );
-    Ok(())
-}
 
 pub fn check_admission_names(policy: Policy, names: &[usize]) -> Result<()> {
     const SETTING: &str = "cache.admission_names (--admission-names)";

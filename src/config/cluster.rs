@@ -4,12 +4,11 @@ use std::net::SocketAddr;
 use std::str::FromStr;
 
 use anyhow::{Result, bail, ensure};
+use h2c_io::face::address::{DEFAULT_PORT, Remote};
+use h2c_io::units::{Period, within};
 use serde::Deserialize;
 
 use super::Text;
-use super::check::within;
-use super::size::Period;
-use crate::face::address::{DEFAULT_PORT, Remote};
 
 pub const MAX_MEMBERS: usize = 256;
 

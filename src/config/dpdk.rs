@@ -2,129 +2,45 @@
 
 use std::net::IpAddr;
 
-use anyhow::{Result, ensure};
-use ipnet::IpNet;
-use serde::Deserialize;
+use h2c_io::face::card::DpdkPort;
+use serde::{Deserialize, Deserializer};
 
-use super::check::within;
-use super::{MAX_DIRECT_WORKERS, Network, Text};
-use crate::face::address::DEFAULT_PORT;
+use super::{Network, Text};
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Dpdk {
-    #[serde(rename = "port")]
+    #[serde(rename = "port", deserialize_with = "ports")]
     pub ports: Vec<DpdkPort>,
     pub eal_args: Vec<String>,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct DpdkPort {
-    /// A PCI address or a virtual device, with any driver arguments after a comma.
-    pub device: String,
-    pub mtu: u16,
-    /// How many receive roles read it.
-    pub queues: u16,
-    pub vlan: Option<u16>,
-    pub addresses: Vec<Text<Network>>,
-    pub gateways: Vec<IpAddr>,
-    pub udp_port: u16,
-    pub offloads: bool,
+struct Port {
+    device: String,
+    mtu: Option<u16>,
+    queues: Option<u16>,
+    vlan: Option<u16>,
+    addresses: Vec<Text<Network>>,
+    gateways: Vec<IpAddr>,
+    udp_port: Option<u16>,
+    offloads: Option<bool>,
 }
 
-/// DPDK's name for a device, however it is written.
-pub fn device_name(device: &str) -> String {
-    let name = device.split(',').next().unwrap_or_default();
-    match name.matches(':').count() {
-        0 => name.into(),
-        1 => format!("0000:{}", name.to_lowercase()),
-        _ => name.to_lowercase(),
-    }
-}
-
-impl Default for DpdkPort {
-    fn default() -> Self {
-        Self::new(String::new())
-    }
-}
-
-impl DpdkPort {
-    pub fn new(device: String) -> Self {
-        Self {
-            device,
-            mtu: 1500,
-            queues: 1,
-            vlan: None,
-            addresses: Vec::new(),
-            gateways: Vec::new(),
-            udp_port: DEFAULT_PORT,
-            offloads: true,
+fn ports<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<DpdkPort>, D::Error> {
+    let with_defaults = |port: Port| {
+        let defaults = DpdkPort::new(port.device);
+        DpdkPort {
+            mtu: port.mtu.unwrap_or(defaults.mtu),
+            queues: port.queues.unwrap_or(defaults.queues),
+            vlan: port.vlan,
+            addresses: port.addresses.iter().map(|address| address.0.0).collect(),
+            gateways: port.gateways,
+            udp_port: port.udp_port.unwrap_or(defaults.udp_port),
+            offloads: port.offloads.unwrap_or(defaults.offloads),
+            ..defaults
         }
-    }
-
-    pub fn is_pci(&self) -> bool {
-        self.name().contains(':')
-    }
-
-    pub fn name(&self) -> String {
-        device_name(&self.device)
-    }
-
-    /// One of the driver's arguments.
-    pub fn argument(&self, key: &str) -> Option<&str> {
-        self.device.split(',').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='))
-    }
-
-    /// Its address in the family of `other`.
-    pub fn address_like(&self, other: IpAddr) -> Option<IpNet> {
-        self.addresses.iter().map(|address| address.0.0).find(|ours| ours.addr().is_ipv4() == other.is_ipv4())
-    }
-
-    /// The most that DPDK takes for it when `threads` have queues on it. `ffi/dpdk.c` makes the pools.
-    pub fn memory_bytes(&self, threads: usize) -> u64 {
-        let given = ["qpairs", "queue_count"].iter().find_map(|key| self.argument(key)?.parse::<u8>().ok());
-        // Virtual devices use small pages, and a small buffer never spans two of those.
-        let (room, piece) =
-            if self.is_pci() { (u64::from(self.mtu).max(2048) + 1024, 2560) } else { (10240, 4096) };
-        (16 << 20) + threads.max(given.unwrap_or(0).into()) as u64 * (4096 * (room + 768) + 8192 * piece)
-    }
-
-    pub fn check(&self) -> Result<()> {
-        within("dpdk.port.mtu", self.mtu, 256..=9600)?;
-        within("dpdk.port.vlan", self.vlan.unwrap_or(1), 1..=4094)?;
-        within("dpdk.port.udp_port", self.udp_port, 1..=u16::MAX - MAX_DIRECT_WORKERS as u16)?;
-        for (at, Text(Network(network))) in self.addresses.iter().enumerate() {
-            let address = network.addr();
-            let is_edge = address.is_ipv4()
-                && network.prefix_len() < 31
-                && [network.network(), network.broadcast()].contains(&address);
-            ensure!(
-                !(is_edge || address.is_unspecified() || address.is_multicast() || address.is_loopback()),
-                "dpdk.port.addresses has {network}, which is not the address of one host"
-            );
-            ensure!(
-                address.is_ipv4() || self.mtu >= 1280,
-                "dpdk.port.mtu is {}, but IPv6 needs 1280",
-                self.mtu
-            );
-            ensure!(
-                self.addresses[..at].iter().all(|other| other.0.0.addr().is_ipv4() != address.is_ipv4()),
-                "dpdk.port.addresses can have one IPv4 address and one IPv6 address, so not {network} too"
-            );
-        }
-        for (at, &gateway) in self.gateways.iter().enumerate() {
-            let is_link_local = matches!(gateway, IpAddr::V6(gateway) if gateway.is_unicast_link_local());
-            ensure!(
-                self.address_like(gateway)
-                    .is_some_and(|ours| ours.addr() != gateway && (is_link_local || ours.contains(&gateway))),
-                "dpdk.port.gateways has {gateway}, which is not another host on a subnet in dpdk.port.addresses"
-            );
-            ensure!(
-                self.gateways[..at].iter().all(|other| other.is_ipv4() != gateway.is_ipv4()),
-                "dpdk.port.gateways can have one of each family, so not {gateway} too"
-            );
-        }
-        Ok(())
-    }
+    };
+    Ok(Vec::deserialize(deserializer)?.into_iter().map(with_defaults).collect())
 }

@@ -5,25 +5,22 @@ pub mod cluster;
 mod dpdk;
 pub mod file;
 mod routing;
-pub mod size;
 mod ssd;
 mod text;
 
 use std::path::PathBuf;
 
+use h2c_core::store::admission::Policy;
+use h2c_io::face::card::DpdkPort;
+use h2c_io::units::{Period, Size};
 use serde::Deserialize;
 
 pub use self::check::check_admission_names;
-pub use self::dpdk::{Dpdk, DpdkPort, device_name};
+pub use self::dpdk::Dpdk;
 pub use self::file::from_toml;
 pub use self::routing::{Face, Route, StrategyChoice};
-use self::size::{Period, Size};
 pub use self::ssd::{Drive, Ssd};
 pub use self::text::{Address, Mode, Network, Prefix, Text, Via};
-use crate::store::admission::Policy;
-
-/// RSS tables have at least this many entries.
-pub const MAX_DIRECT_WORKERS: u32 = 64;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -209,10 +206,10 @@ impl Limits {
     /// Each table's setting, its most entries, and about how many bytes one takes.
     pub fn tables(&self) -> [(&'static str, usize, usize); 5] {
         [
-            ("limits.pit", self.pit, crate::forward::PIT_BYTES_PER_UNIT),
+            ("limits.pit", self.pit, h2c_core::forward::PIT_BYTES_PER_UNIT),
             ("limits.routes", self.routes, 500),
             ("limits.aliases", self.aliases, 250),
-            ("limits.measurements", self.measurements, crate::strategy::Measurements::BYTES_EACH),
+            ("limits.measurements", self.measurements, h2c_core::strategy::Measurements::BYTES_EACH),
             ("limits.dead_nonces", self.dead_nonces, 16),
         ]
     }
@@ -242,7 +239,7 @@ impl Default for Limits {
 #[serde(default, deny_unknown_fields)]
 pub struct Forwarding {
     pub regions: Vec<Text<Prefix>>,
-    pub accept_data_from: crate::forward::DataSources,
+    pub accept_data_from: h2c_core::forward::DataSources,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -278,7 +275,7 @@ pub struct Ccnx {
 
 impl Default for Ccnx {
     fn default() -> Self {
-        Self { chunk_type: crate::wire::ccnx::DEFAULT_CHUNK_TYPE }
+        Self { chunk_type: h2c_wire::ccnx::DEFAULT_CHUNK_TYPE }
     }
 }
 

@@ -2,10 +2,9 @@
 
 use std::path::PathBuf;
 
+use h2c_io::ssd::engine::Backend;
+use h2c_io::units::{Period, Size};
 use serde::Deserialize;
-
-use super::size::{Period, Size};
-use crate::ssd::engine::Backend;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -4,11 +4,10 @@ use std::net::SocketAddr;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow};
+use h2c_core::strategy::{Choice, ChoiceError};
+use h2c_io::face::address::{DEFAULT_PORT, Remote, parse_socket_address};
+use h2c_wire::uri;
 use serde::Deserialize;
-
-use crate::face::address::{DEFAULT_PORT, Remote, parse_socket_address};
-use crate::strategy::{Choice, ChoiceError};
-use crate::wire::uri;
 
 /// A setting that is a string in the file.
 #[derive(Clone, Debug)]

@@ -3,13 +3,13 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use h2c_io::ssd::device::{Access, Device, Wanted};
+use h2c_io::ssd::engine::Backend;
+use h2c_tools::report::shell_word;
 use nix::unistd::{AccessFlags, access};
 
 use super::Exam;
 use crate::config::Drive;
-use crate::report::shell_word;
-use crate::ssd::device::{Access, Device, Wanted};
-use crate::ssd::engine::Backend;
 
 impl Exam<'_> {
     pub(super) fn drives(&mut self) {

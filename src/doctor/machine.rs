@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::config::DpdkPort;
+use h2c_io::face::card::DpdkPort;
 
 /// Where the package puts `hugepages/` and `scripts/`.
 const SHARE: &str = "usr/share/h2c";

@@ -1,8 +1,9 @@
 //! Free memory, huge pages and the limits on locked memory and open files.
 
+use h2c_io::face::card::DpdkPort;
+use h2c_io::units::Size;
+
 use super::Exam;
-use crate::config::DpdkPort;
-use crate::config::size::Size;
 use crate::runtime::budget::{dpdk_bytes, pool_bytes};
 use crate::runtime::listen::descriptors;
 

@@ -2,13 +2,13 @@
 
 use std::net::IpAddr;
 
+use h2c_io::face::card::DpdkPort;
+use h2c_io::face::udp::SOCKET_BUFFER_BYTES;
+use h2c_io::units::Size;
+use h2c_tools::report::shell_word;
 use nix::unistd::{AccessFlags, access};
 
 use super::Exam;
-use crate::config::DpdkPort;
-use crate::config::size::Size;
-use crate::face::udp::SOCKET_BUFFER_BYTES;
-use crate::report::shell_word;
 
 /// A signed Data with 4 KiB of content, and its headers.
 const USUAL_FRAME_BYTES: u64 = 4500;

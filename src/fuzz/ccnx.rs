@@ -1,15 +1,16 @@
 //! CCNx's parser, and its way through the pipeline, held to the matching rule of RFC 8569.
 
+use h2c_core::faces::{FaceId, Flags};
+use h2c_core::forward::PitLimits;
+use h2c_core::sim::Router;
+use h2c_core::strategy::Choice;
+use h2c_core::testing::BUILT_IN;
+use h2c_wire::ccnx::samples::{Sample, satisfies};
+use h2c_wire::ccnx::{INTEREST, Keyed, Kind, OBJECT, Packet, key};
+use h2c_wire::uri::Uri;
+use h2c_wire::{ccnx, uri};
+
 use super::Choices;
-use crate::forward::PitLimits;
-use crate::forward::faces::{FaceId, Flags};
-use crate::sim::Router;
-use crate::strategy::Choice;
-use crate::testing::BUILT_IN;
-use crate::wire::ccnx::key;
-use crate::wire::ccnx::samples::{Sample, satisfies};
-use crate::wire::ccnx::{self, INTEREST, Keyed, Kind, OBJECT, Packet};
-use crate::wire::uri::{self, Uri};
 
 pub fn ccnx_packets(input: &[u8]) {
     let Ok(packet) = Packet::parse(input) else { return };
@@ -20,7 +21,7 @@ pub fn ccnx_packets(input: &[u8]) {
     };
     assert_eq!(key::to_wire(name).unwrap_or_default(), packet.encoded_name());
     assert!(packet.name().is_none_or(|ours| ours.as_name().as_bytes() == name));
-    if name.len() < crate::wire::MAX_PACKET_BYTES {
+    if name.len() < h2c_wire::MAX_PACKET_BYTES {
         assert_eq!(uri::parse(&Uri(name).to_string()).expect("a printed key parses"), name);
     }
     let bytes = packet.as_bytes();

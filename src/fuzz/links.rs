@@ -5,20 +5,20 @@ use std::io::Write;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
+use h2c_core::counters::Counters;
+use h2c_io::face::backlog::Budget;
+use h2c_io::face::memif::MemifLink;
+use h2c_io::face::memif::handshake::{Server, Step};
+use h2c_io::face::stream::StreamLink;
+use h2c_io::face::{Flow, Frame, Inbox, Link, memif};
+use h2c_mem::pool::Pool;
+use h2c_mem::region::Commit;
+use h2c_wire::{ccnx, tlv};
 use nix::sys::eventfd::EventFd;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use socket2::{Domain, Socket, Type};
 
 use super::Choices;
-use crate::counters::Counters;
-use crate::face::backlog::Budget;
-use crate::face::memif::handshake::{Server, Step};
-use crate::face::memif::{self, MemifLink};
-use crate::face::stream::StreamLink;
-use crate::face::{Flow, Frame, Inbox, Link};
-use crate::mem::pool::Pool;
-use crate::mem::region::Commit;
-use crate::wire::{ccnx, tlv};
 
 pub fn links(input: &[u8]) {
     let (mut choices, mut pool) = (Choices(input), Pool::new(8 << 20, Commit::OnUse, false).unwrap());

@@ -2,22 +2,24 @@
 
 use std::collections::BTreeMap;
 
+use h2c_core::faces::{FaceId, FaceTable, Flags};
+use h2c_core::fib::NextHops;
+use h2c_core::rib::Rib;
+use h2c_core::routes::Routes;
+use h2c_io::face::address::Remote;
+use h2c_mem::time::Time;
+use h2c_tools::traffic::commands::command_interest;
+use h2c_wire::data::Data;
+use h2c_wire::interest::{Interest, InterestBuilder};
+use h2c_wire::mgmt::*;
+use h2c_wire::name::GENERIC;
+use h2c_wire::tlv::Writer;
+use h2c_wire::uri;
+
 use super::Choices;
-use crate::face::address::Remote;
-use crate::forward::faces::{FaceId, FaceTable, Flags};
-use crate::forward::routes::{NextHops, Routes};
-use crate::mgmt::client::command_interest;
-use crate::mgmt::codec::*;
 use crate::mgmt::face_info::{FaceEvent, FaceInfo, Persistency};
-use crate::mgmt::rib::Rib;
 use crate::mgmt::status::Status;
 use crate::mgmt::{CacheSettings, Host, Management, Notice, Request};
-use crate::time::Time;
-use crate::wire::data::Data;
-use crate::wire::interest::{Interest, InterestBuilder};
-use crate::wire::name::GENERIC;
-use crate::wire::tlv::Writer;
-use crate::wire::uri;
 
 const TOPICS: [&str; 21] = [
     "rib/register",
@@ -196,7 +198,7 @@ pub fn management(input: &[u8]) {
     }
     host.faces.keys().for_each(|&face| management.rib.remove_face(face));
     assert_eq!(
-        (management.rib.len(), management.rib.next_expiry()),
+        (management.rib.route_count(), management.rib.next_expiry()),
         (1, None),
         "only management's own route is left"
     );

@@ -52,8 +52,8 @@ impl<'a> Choices<'a> {
 
 #[cfg(test)]
 mod tests {
-    use crate::wire::ccnx::samples::Sample;
-    use crate::wire::tests::recorded;
+    use h2c_wire::ccnx::samples::Sample;
+    use h2c_wire::testing::recorded;
 
     /// Random bytes, and `samples` with a few bytes changed, added or removed.
     fn run(target: fn(&[u8]), cases: u64, samples: &[Vec<u8>]) {

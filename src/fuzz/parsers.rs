@@ -1,21 +1,22 @@
 //! Parsers of packets, of text and of what is on a drive.
 
+use h2c_io::clock::Clocks;
+use h2c_io::face::address::Remote;
+use h2c_io::ssd::record;
+use h2c_io::ssd::volume::{State, VolumeLabel};
+use h2c_io::units::Size;
+use h2c_mem::time::Time;
+use h2c_wire::data::Data;
+use h2c_wire::interest::Interest;
+use h2c_wire::lp::LinkPacket;
+use h2c_wire::mgmt::{Parameters, Response};
+use h2c_wire::segment::Chunk;
+use h2c_wire::uri::Uri;
+use h2c_wire::{Name, uri};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::config::Config;
-use crate::config::size::Size;
-use crate::face::address::Remote;
-use crate::mgmt::codec::{Parameters, Response};
 use crate::mgmt::records;
-use crate::ssd::record;
-use crate::ssd::volume::{State, VolumeLabel};
-use crate::time::{Clocks, Time};
-use crate::wire::Name;
-use crate::wire::data::Data;
-use crate::wire::interest::Interest;
-use crate::wire::lp::LinkPacket;
-use crate::wire::segment::Chunk;
-use crate::wire::uri::{self, Uri};
 
 pub fn packets(input: &[u8]) {
     let Ok(frame) = LinkPacket::parse(input) else { return };
@@ -36,7 +37,7 @@ pub fn packets(input: &[u8]) {
         for drop_hint in [false, interest.has_hint()] {
             let again = match interest.forwarded(drop_hint, || 7, |len| Some(vec![0; len])) {
                 Ok(again) => again.expect("it was given room"),
-                Err(why) => return assert_eq!(why, crate::wire::Malformed::TooLarge),
+                Err(why) => return assert_eq!(why, h2c_wire::Malformed::TooLarge),
             };
             assert_eq!(Interest::parse(again.as_bytes()), Ok(again.borrowed()));
             assert_eq!((again.name(), again.digest()), (interest.name(), interest.digest()));

@@ -3,17 +3,19 @@
 
 use std::sync::Arc;
 
+use h2c_core::cluster::owners::Owners;
+use h2c_core::faces::{FaceId, Flags};
+use h2c_core::forward::PitLimits;
+use h2c_core::sim::{Router, Sent};
+use h2c_core::strategy::Choice;
+use h2c_core::testing::BUILT_IN;
+use h2c_wire::data;
+use h2c_wire::data::{Data, DataBuilder};
+use h2c_wire::interest::{Interest, InterestBuilder};
+use h2c_wire::lp::{LinkFields, LinkPacket, NackReason, Token};
+use h2c_wire::name::LOCALHOST;
+
 use super::Choices;
-use crate::cluster::owners::Owners;
-use crate::forward::PitLimits;
-use crate::forward::faces::{FaceId, Flags};
-use crate::sim::{Router, Sent};
-use crate::strategy::Choice;
-use crate::testing::BUILT_IN;
-use crate::wire::data::{self, Data, DataBuilder};
-use crate::wire::interest::{Interest, InterestBuilder};
-use crate::wire::lp::{LinkFields, LinkPacket, NackReason, Token};
-use crate::wire::name::LOCALHOST;
 
 const KINDS: [Flags; 4] = [Flags::LOCAL, Flags::CONGESTION_MARKING, Flags::MULTI_ACCESS, Flags::LOCAL];
 

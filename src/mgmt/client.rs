@@ -1,71 +1,18 @@
 //! A blocking management client, for the command line. It speaks NFD's protocol, so it works with NFD too.
 
 use std::io::{ErrorKind, Read, Write};
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use sha2::{Digest, Sha256};
+use h2c_tools::traffic::commands::{PATIENCE, accepted, command_interest, request, topic_name};
+use h2c_wire::data::Data;
+use h2c_wire::lp::LinkPacket;
+use h2c_wire::mgmt::{Parameters, Response};
+use h2c_wire::segment::{Chunk, Numbering};
+use h2c_wire::tlv::Writer;
+use h2c_wire::{MAX_FRAME_BYTES, Malformed, name};
 use socket2::Socket;
 
-use super::codec::{Parameters, Response};
 use super::status::Status;
-use crate::time::unix_ms;
-use crate::wire::data::{DIGEST_SHA256, Data, SIGNATURE_TYPE};
-use crate::wire::interest::{InterestBuilder, PARAMETERS};
-use crate::wire::lp::LinkPacket;
-use crate::wire::name::{self, MANAGEMENT};
-use crate::wire::segment::{Chunk, Numbering};
-use crate::wire::tlv::{self, Writer};
-use crate::wire::{MAX_FRAME_BYTES, Malformed};
-
-const SIGNATURE_NONCE: u32 = 38;
-const SIGNATURE_TIME: u32 = 40;
-const SIGNATURE_INFO: u32 = 44;
-const SIGNATURE_VALUE: u32 = 46;
-/// An erase waits for the drives, so this is generous.
-const PATIENCE: Duration = Duration::from_secs(30);
-
-/// `topic` is a module and a verb, such as `rib/list`.
-fn topic_name(topic: &str) -> Vec<u8> {
-    let mut name = MANAGEMENT.to_vec();
-    topic.split('/').for_each(|component| name.put_element(name::GENERIC, component.as_bytes()));
-    name
-}
-
-/// A command Interest, signed with a digest.
-pub fn command_interest(topic: &str, parameters: &Parameters) -> Vec<u8> {
-    let mut name = topic_name(topic);
-    name.put_element(name::GENERIC, &parameters.encode());
-    let mut tail = Vec::new();
-    tail.put_header(PARAMETERS, 0);
-    tail.put(&tlv::nested(SIGNATURE_INFO, |out| {
-        out.put_number(SIGNATURE_TYPE, DIGEST_SHA256);
-        out.put_element(SIGNATURE_NONCE, &fastrand::u64(..).to_be_bytes());
-        out.put_number(SIGNATURE_TIME, unix_ms());
-    }));
-    let signature = Sha256::new().chain_update(&name).chain_update(&tail).finalize();
-    tail.put_element(SIGNATURE_VALUE, &signature);
-    name.put_element(name::PARAMETERS_DIGEST, &Sha256::digest(&tail));
-    InterestBuilder { tail: &tail, ..request(&name, false) }.build()
-}
-
-fn request(name: &[u8], can_be_prefix: bool) -> InterestBuilder<'_> {
-    let (nonce, lifetime_ms) = (Some(fastrand::u32(..)), Some(PATIENCE.as_millis() as u64));
-    InterestBuilder {
-        name,
-        can_be_prefix,
-        must_be_fresh: can_be_prefix,
-        nonce,
-        lifetime_ms,
-        ..InterestBuilder::default()
-    }
-}
-
-/// The body of a successful response.
-pub fn accepted(response: Response) -> Result<Parameters> {
-    ensure!(response.code == 200, "the router refused: {} ({})", response.text.escape_debug(), response.code);
-    Ok(*response.body)
-}
 
 pub struct Client {
     socket: Socket,

@@ -1,16 +1,17 @@
 //! The control commands. Any local face may use them, as with NFD's default configuration, so signatures are not
 //! checked, and both signed formats work: the parameters are the fifth name component in either.
 
-use super::codec::*;
+use h2c_core::faces::{FaceId, Flags};
+use h2c_core::rib::Route;
+use h2c_core::strategy::{Choice, ChoiceError};
+use h2c_io::face::address::Remote;
+use h2c_mem::time::Time;
+use h2c_wire::mgmt::*;
+use h2c_wire::name::MANAGEMENT;
+use h2c_wire::tlv::NAME;
+
 use super::face_info::{FaceInfo, Persistency};
-use super::rib::Route;
 use super::{Host, Management, Request, strategies};
-use crate::face::address::Remote;
-use crate::forward::faces::{FaceId, Flags};
-use crate::strategy::{Choice, ChoiceError};
-use crate::time::Time;
-use crate::wire::name::MANAGEMENT;
-use crate::wire::tlv::NAME;
 
 const MIN_MTU: u64 = 64;
 const FACE_SETTINGS: &[u32] =

@@ -1,17 +1,20 @@
 //! The status datasets, and H2C's own under `h2c`. NFD's leave out CCNx prefixes, which its clients cannot read.
 
-use super::codec::*;
+use h2c_core::counters::Counter;
+use h2c_core::faces::FaceId;
+use h2c_core::fib::NextHops;
+use h2c_io::clock::unix_ms;
+use h2c_io::face::address::parse_socket_address;
+use h2c_mem::pool::Pool;
+use h2c_mem::time::Time;
+use h2c_wire::ccnx::key::is_key;
+use h2c_wire::mgmt::*;
+use h2c_wire::tlv;
+use h2c_wire::tlv::{NAME, Reader, Writer, nested};
+
 use super::face_info::FaceInfo;
 use super::status::Status;
 use super::{Host, Management};
-use crate::counters::Counter;
-use crate::face::address::parse_socket_address;
-use crate::forward::faces::FaceId;
-use crate::forward::routes::NextHops;
-use crate::mem::pool::Pool;
-use crate::time::{Time, unix_ms};
-use crate::wire::ccnx::key::is_key;
-use crate::wire::tlv::{self, NAME, Reader, Writer, nested};
 
 /// NFD counts capacity in packets. Unless an operator has set that, it is given for packets of this size.
 const TYPICAL_PACKET_BYTES: usize = 4200;
@@ -43,7 +46,7 @@ impl Management {
             ("h2c", "ccnx-routes") => self.routes(now, true),
             ("cs", "info") => self.cache_info(&host.status()),
             ("strategy-choice", "list") => {
-                let choice = |(prefix, strategy): (_, &crate::strategy::Choice)| {
+                let choice = |(prefix, strategy): (_, &h2c_core::strategy::Choice)| {
                     named_record(prefix, |out| {
                         out.put(&nested(STRATEGY, |out| out.put_element(NAME, strategy.name())))
                     })
@@ -64,7 +67,7 @@ impl Management {
 
     pub fn status(&self, host: &mut impl Host) -> Status {
         // One is management's own.
-        Status { routes: self.rib.len() as u64 - 1, ..host.status() }
+        Status { routes: self.rib.route_count() as u64 - 1, ..host.status() }
     }
 
     pub(super) fn cache_capacity(&self, status: &Status) -> u64 {

@@ -1,11 +1,11 @@
 //! How management describes a face.
 
-use super::codec::{self, Parameters};
-use crate::face::address::Remote;
-use crate::forward::faces::{FaceId, FaceTable, Flags, Traffic, Usage};
-use crate::time::Time;
-use crate::wire::MAX_PACKET_BYTES;
-use crate::wire::tlv::{self, Writer};
+use h2c_core::faces::{FaceId, FaceTable, Flags, Traffic, Usage};
+use h2c_io::face::address::Remote;
+use h2c_mem::time::Time;
+use h2c_wire::mgmt::Parameters;
+use h2c_wire::tlv::Writer;
+use h2c_wire::{MAX_PACKET_BYTES, mgmt as codec, tlv};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]

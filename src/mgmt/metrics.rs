@@ -4,9 +4,10 @@
 
 use std::fmt::{Display, Write};
 
+use h2c_core::counters::{Counter, Group};
+use h2c_io::face::PortStatus;
+
 use super::status::{DriveStatus, MemberStatus, Status, Totals};
-use crate::counters::{Counter, Group};
-use crate::face::PortStatus;
 
 /// Pairs of counters that make one metric with a `tier` label.
 const TIERS: [(&str, &str, [Counter; 2]); 4] = [

@@ -2,32 +2,31 @@
 //! takes Interests, acts through [`Host`], and queues the Data to send.
 
 pub mod client;
-pub use crate::wire::mgmt as codec;
 mod commands;
 mod datasets;
 pub mod face_info;
 pub mod metrics;
 mod publisher;
 pub mod records;
-pub(crate) use crate::rib;
 pub mod status;
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use self::codec::{Parameters, Response};
+use h2c_core::faces::{FaceId, FaceTable};
+use h2c_core::rib::Rib;
+use h2c_core::strategy::{Choice, Strategies};
+use h2c_io::face::address::Remote;
+use h2c_mem::time::Time;
+use h2c_wire::ccnx;
+use h2c_wire::mgmt::{self as codec, Parameters, Response};
+use h2c_wire::name::{LOCALHOST, MANAGEMENT};
+use h2c_wire::tlv::Reader;
+
 use self::face_info::{FaceEvent, FaceInfo, Persistency};
 use self::publisher::Publisher;
 pub use self::publisher::snapshot_bytes;
-use self::rib::Rib;
 use self::status::Status;
-use crate::face::address::Remote;
-use crate::forward::faces::{FaceId, FaceTable};
-use crate::strategy::{Choice, Strategies};
-use crate::time::Time;
-use crate::wire::ccnx;
-use crate::wire::name::{LOCALHOST, MANAGEMENT};
-use crate::wire::tlv::Reader;
 
 /// A command that is waiting for its answer.
 #[derive(Clone, Debug)]
@@ -121,7 +120,7 @@ impl Management {
             rib,
             chunk_type: ccnx::DEFAULT_CHUNK_TYPE,
             cache,
-            started_unix_ms: crate::time::unix_ms(),
+            started_unix_ms: h2c_io::clock::unix_ms(),
             idle_timeout_ms,
         }
     }

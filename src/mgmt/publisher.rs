@@ -5,14 +5,15 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use super::codec::Response;
-use crate::forward::faces::FaceId;
-use crate::time::{Time, unix_ms};
-use crate::wire::MAX_PACKET_BYTES;
-use crate::wire::data::DataBuilder;
-use crate::wire::name::{self, MANAGEMENT};
-use crate::wire::segment::{Chunk, Numbering};
-use crate::wire::tlv::Writer;
+use h2c_core::faces::FaceId;
+use h2c_io::clock::unix_ms;
+use h2c_mem::time::Time;
+use h2c_wire::data::DataBuilder;
+use h2c_wire::mgmt::Response;
+use h2c_wire::name::MANAGEMENT;
+use h2c_wire::segment::{Chunk, Numbering};
+use h2c_wire::tlv::Writer;
+use h2c_wire::{MAX_PACKET_BYTES, name};
 
 const FRESHNESS_MS: u64 = 1000;
 const CONTENT_TYPE_NACK: u64 = 3;

@@ -1,11 +1,11 @@
 //! Datasets as the command line reads them. These structures are also its JSON, so fields are never renamed.
 
+use h2c_wire::mgmt::*;
+use h2c_wire::tlv::{Element, NAME, Reader};
+use h2c_wire::uri::Uri;
 use serde::Serialize;
 
-use super::codec::*;
 use super::face_info::Persistency;
-use crate::wire::tlv::{Element, NAME, Reader};
-use crate::wire::uri::Uri;
 
 fn number(record: &Element<'_>, field: u32) -> Option<u64> {
     record.children().get(field)?.number().ok()

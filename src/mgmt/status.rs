@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use h2c_core::counters::{Counter, Group};
+use h2c_io::face::PortStatus;
 use serde::{Deserialize, Serialize};
-
-use crate::counters::{Counter, Group};
-use crate::face::PortStatus;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]

@@ -1,12 +1,14 @@
 //! The memory that a configuration takes.
 
+use h2c_core::rib::{NAME_COPIES, STRATEGY_BYTES, route_name_bytes};
+use h2c_core::routes::MAX_STRATEGY_CHOICES;
+use h2c_core::store::StoreConfig;
+use h2c_io::face::card::DpdkPort;
+
 use super::captures;
 use super::roles::TRANSIT_POOL_BYTES;
-use crate::config::{Config, DpdkPort};
-use crate::forward::routes::MAX_STRATEGY_CHOICES;
-use crate::mgmt::rib::{NAME_COPIES, STRATEGY_BYTES, route_name_bytes};
+use crate::config::Config;
 use crate::mgmt::snapshot_bytes;
-use crate::store::StoreConfig;
 
 /// Code, and the control thread's own tables and queues.
 const PROGRAM_BYTES: usize = 24 << 20;

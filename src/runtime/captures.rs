@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 
+use h2c_core::counters::Counter;
+use h2c_core::faces::{FaceId, Flags};
+use h2c_io::face::capture::{Drain, records};
+use h2c_wire::mgmt::Response;
+
 use super::shared::Shared;
-use crate::counters::Counter;
-use crate::face::capture::{Drain, records};
-use crate::forward::faces::{FaceId, Flags};
-use crate::mgmt::codec::Response;
 
 const MAX_READERS: usize = 8;
 const BUFFER_BYTES: usize = 8 << 20;

@@ -5,19 +5,20 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use h2c_core::faces::{FaceId, FaceTable};
+use h2c_core::rib::{Rib, Route};
+use h2c_core::strategy::Choice;
+use h2c_io::clock;
+use h2c_io::face::address::Remote;
+use h2c_io::face::card::device_name;
+use h2c_wire::MAX_PACKET_BYTES;
+use h2c_wire::ccnx::key;
+use h2c_wire::mgmt::{ORIGIN_STATIC, ROUTE_CHILD_INHERIT, Response};
 
 use super::faces::Faces;
-use crate::config::{Config, Via, device_name};
-use crate::face::address::Remote;
-use crate::forward::faces::{FaceId, FaceTable};
-use crate::mgmt::codec::{ORIGIN_STATIC, ROUTE_CHILD_INHERIT, Response};
+use crate::config::{Config, Via};
 use crate::mgmt::face_info::Persistency;
-use crate::mgmt::rib::{Rib, Route};
 use crate::mgmt::stock_strategy;
-use crate::strategy::Choice;
-use crate::time::Time;
-use crate::wire::MAX_PACKET_BYTES;
-use crate::wire::ccnx::key;
 
 /// The first and the longest pause between two lookups of a name that does not resolve.
 const LOOKUP_PAUSE: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(5));
@@ -166,7 +167,7 @@ impl Configured {
             faces.find(remote, local.as_deref()).map_or_else(
                 || {
                     faces
-                        .open_outgoing(remote, local.as_deref(), Persistency::Permanent, Time::now())
+                        .open_outgoing(remote, local.as_deref(), Persistency::Permanent, clock::now())
                         .inspect(|&face| steps.push(Undo::Open(face)))
                 },
                 Ok,

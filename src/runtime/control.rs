@@ -6,6 +6,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
 use anyhow::Result;
+use h2c_core::cluster::probe::Probe;
+use h2c_core::counters::Counter;
+use h2c_core::faces::{FaceId, FaceTable};
+use h2c_core::packet::Packet;
+use h2c_io::clock;
+use h2c_io::face::address::Remote;
+use h2c_mem::pool::Pool;
+use h2c_mem::time::Time;
+use h2c_wire::interest::Interest;
+use h2c_wire::lp::LinkFields;
+use h2c_wire::mgmt::Response;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollTimeout};
 
 use super::captures::Captures;
@@ -15,20 +26,10 @@ use super::faces::Faces;
 use super::handle::Errand;
 use super::members::Members;
 use super::shared::{Order, Report, Shared};
-use crate::cluster::probe::Probe;
 use crate::config::Config;
-use crate::counters::Counter;
-use crate::face::address::Remote;
-use crate::forward::faces::{FaceId, FaceTable};
-use crate::forward::packet::Packet;
-use crate::mem::pool::Pool;
-use crate::mgmt::codec::Response;
 use crate::mgmt::face_info::{FaceInfo, Persistency};
 use crate::mgmt::status::{Status, ThreadStatus, Totals};
 use crate::mgmt::{CacheSettings, Host, Management, Request};
-use crate::time::Time;
-use crate::wire::interest::Interest;
-use crate::wire::lp::LinkFields;
 
 const TICK_MS: u64 = 100;
 /// A capture's rings are emptied this often.
@@ -98,10 +99,10 @@ impl Control {
             shared.reports.bell.set_armed(true);
             let has_mail = !shared.reports.is_empty() || !shared.requests.is_empty();
             let most_ms = if self.plant.captures.is_active() { CAPTURE_MS } else { TICK_MS };
-            let timeout_ms = if has_mail { 0 } else { due.ms_since(Time::now()).min(most_ms) as u16 };
+            let timeout_ms = if has_mail { 0 } else { due.ms_since(clock::now()).min(most_ms) as u16 };
             let count = self.epoll.wait(&mut events, EpollTimeout::from(timeout_ms)).unwrap_or(0);
             shared.reports.bell.set_armed(false);
-            let now = Time::now();
+            let now = clock::now();
             events[..count].iter().for_each(|event| self.plant.faces.on_event(event.data(), now));
             if now >= next_tick {
                 next_tick = now.after_ms(TICK_MS);
@@ -217,7 +218,7 @@ impl Host for Managed<'_> {
     }
 
     fn create_face(&mut self, remote: Remote, persistency: Persistency, request: Request) {
-        self.plant.faces.create(remote, persistency, request, Time::now());
+        self.plant.faces.create(remote, persistency, request, clock::now());
     }
 
     fn set_persistency(&mut self, face: FaceId, persistency: Persistency) {
@@ -246,7 +247,7 @@ impl Host for Managed<'_> {
     }
 
     fn ssd_operations(&mut self) -> String {
-        self.plant.shared.ssd_tap.drain(Time::now())
+        self.plant.shared.ssd_tap.drain(clock::now())
     }
 
     fn capture(&mut self, reader: FaceId, faces: Vec<FaceId>) -> Result<Vec<u8>, Response> {
@@ -266,7 +267,7 @@ impl Host for Managed<'_> {
             threads: threads
                 .map(|(thread, post)| ThreadStatus { busy_us: post.busy_us.get(), ..thread.clone() })
                 .collect(),
-            uptime_ms: Time::now().ms_since(self.plant.started),
+            uptime_ms: clock::now().ms_since(self.plant.started),
             faces: self.plant.faces.register.range(FaceId::FIRST..).count() as u64,
             members: self.members.status(),
             drives: self.plant.drives.status(),

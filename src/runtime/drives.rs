@@ -9,14 +9,15 @@ use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
 use anyhow::Result;
+use h2c_core::store::drive::{Drive, Erasures};
+use h2c_io::clock;
+use h2c_io::ssd::volume::Volume;
+use h2c_mem::time::Time;
+use h2c_wire::mgmt::Response;
 
 use super::shared::{DriveCounters, Order, Shared};
-use crate::mgmt::codec::Response;
 use crate::mgmt::status::DriveStatus;
 use crate::mgmt::{Notice, Request};
-use crate::ssd::volume::Volume;
-use crate::store::drive::{Drive, Erasures};
-use crate::time::Time;
 
 const MAX_WAITING_ERASES: usize = 1024;
 
@@ -195,7 +196,7 @@ impl Drives {
                     "SSD {:?} is out of use until the next start, and its content is void: {fault}",
                     keeper.status.path
                 );
-                self.shared.counters.bump(crate::counters::Counter::DrivesOut);
+                self.shared.counters.bump(h2c_core::counters::Counter::DrivesOut);
                 keeper.ask(Task::Void, now);
             }
             let is_recovered = keeper.was_recovering && !keeper.drive.is_recovering();
@@ -266,7 +267,7 @@ impl Drives {
 
     /// Makes each store durable as it stands. `settled` tells which hold nothing outdated.
     pub fn close(&mut self, settled: impl Fn(usize) -> bool, deadline: Instant) {
-        let now = Time::now();
+        let now = clock::now();
         for (index, keeper) in self.keepers.iter_mut().enumerate() {
             let settled = settled(index) && keeper.drive.fault().is_none();
             if !settled && keeper.drive.fault().is_none() {

@@ -5,6 +5,23 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
+use h2c_core::faces::FaceTable;
+use h2c_core::forward::prefixes::PendingPrefixes;
+use h2c_core::forward::{Forwarder, ForwarderConfig, MAX_BURST, PitLimits};
+use h2c_core::packet::Packet;
+use h2c_core::routes::{RoutesReader, RoutesWriter};
+use h2c_core::store::job::Job;
+use h2c_core::store::{FlashConfig, StoreConfig};
+use h2c_core::strategy::Measurements;
+use h2c_io::face::capture;
+use h2c_io::face::capture::Drain;
+use h2c_io::face::receiver::Receiver;
+use h2c_io::ssd::engine::Engine;
+use h2c_io::ssd::volume::Volume;
+use h2c_mem::pool::Pool;
+use h2c_mem::region::{Commit, Pages};
+use h2c_tools::tune::recording::Tap;
+use h2c_wire::segment::Sharding;
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
 use rtrb::Consumer;
 
@@ -16,22 +33,6 @@ use super::roles::*;
 use super::shared::{ReceiverPost, Shared, ThreadPost, WorkerPost};
 use super::thread::Thread;
 use crate::config::Config;
-use crate::face::capture::{self, Drain};
-use crate::face::receiver::Receiver;
-use crate::forward::faces::FaceTable;
-use crate::forward::packet::Packet;
-use crate::forward::prefixes::PendingPrefixes;
-use crate::forward::routes::{RoutesReader, RoutesWriter};
-use crate::forward::{Forwarder, ForwarderConfig, MAX_BURST, PitLimits};
-use crate::mem::pool::Pool;
-use crate::mem::region::{Commit, Pages};
-use crate::ssd::engine::Engine;
-use crate::ssd::tune::recording::Tap;
-use crate::ssd::volume::Volume;
-use crate::store::job::Job;
-use crate::store::{FlashConfig, StoreConfig};
-use crate::strategy::Measurements;
-use crate::wire::segment::Sharding;
 
 /// A worker's cache memory.
 pub struct Memory {
@@ -224,7 +225,7 @@ impl Launch<'_> {
         let (mut dispatchers, mut worker_ends) =
             (dispatchers.into_iter(), worker_rings.into_iter().zip(worker_jobs));
 
-        let (secret, pending_prefixes) = (crate::mem::secret(), Arc::<PendingPrefixes>::default());
+        let (secret, pending_prefixes) = (h2c_mem::secret(), Arc::<PendingPrefixes>::default());
         let measurements = Arc::new(Measurements::new(config.limits.measurements, secret));
         let ((ready, results), mut drains) = (mpsc::channel(), Vec::new());
         for (index, thread) in plan.iter().enumerate() {

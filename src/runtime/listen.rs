@@ -14,15 +14,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use anyhow::{Context, Result, bail, ensure};
+use h2c_core::faces::FaceId;
+use h2c_io::face::address::{DEFAULT_PORT, Remote};
+use h2c_io::face::memif;
+use h2c_io::face::udp::UdpPort;
 use nix::unistd::{Gid, Group, Uid};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use self::caller::Caller;
 use crate::config::{Address, Listen, Metrics, Text};
-use crate::face::address::{DEFAULT_PORT, Remote};
-use crate::face::memif;
-use crate::face::udp::UdpPort;
-use crate::forward::faces::FaceId;
 
 const NFD_SOCKET: &str = "/run/nfd/nfd.sock";
 const BACKLOG: i32 = 4096;

@@ -29,6 +29,16 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
+use h2c_core::rib::Rib;
+use h2c_core::routes::Routes;
+use h2c_core::store::FlashConfig;
+use h2c_io::clock;
+use h2c_io::ssd::device::{Access, Device, Wanted};
+use h2c_io::ssd::engine::Engine;
+use h2c_io::ssd::volume::VolumeLabel;
+use h2c_mem::pool::Pool;
+use h2c_mem::region::Commit;
+use h2c_wire::segment::Sharding;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -43,18 +53,8 @@ use self::listen::Sockets;
 pub use self::roles::Outgoing;
 use self::shared::{Phase, Shared};
 use crate::config::Config;
-use crate::forward::routes::Routes;
-use crate::mem::pool::Pool;
-use crate::mem::region::Commit;
 use crate::mgmt::Management;
-use crate::mgmt::rib::Rib;
 use crate::mgmt::status::{DriveStatus, Status, ThreadStatus};
-use crate::ssd::device::{Access, Device, Wanted};
-use crate::ssd::engine::Engine;
-use crate::ssd::volume::VolumeLabel;
-use crate::store::FlashConfig;
-use crate::time::Time;
-use crate::wire::segment::Sharding;
 
 /// After the time for saving DRAM is up, how long the writes in flight and the wipes may take.
 const SETTLE_TIME: Duration = Duration::from_secs(5);
@@ -133,7 +133,7 @@ impl Router {
         )?;
 
         // One more entry than the limit, for management's own prefix.
-        let routes = Routes::shared(config.limits.routes + 1, crate::mem::secret());
+        let routes = Routes::shared(config.limits.routes + 1, h2c_mem::secret());
         let mut threads = Threads { shared: shared.clone(), running: Vec::new() };
         let launch =
             Launch { config, plan: &plan, shared: &shared, routes: &routes, volumes: &volumes, engines };
@@ -166,7 +166,7 @@ impl Router {
             )?,
             captures: Captures::new(drains),
             status: status.clone(),
-            started: Time::now(),
+            started: clock::now(),
             shared: shared.clone(),
         };
         let mut management =
@@ -303,8 +303,8 @@ fn choose_drives(config: &Config, drives: &mut Vec<Chosen>) -> Result<()> {
 
 #[cfg(feature = "dpdk")]
 fn open_ethernet(config: &Config) -> Result<Vec<Ethernet>> {
-    use crate::face::dpdk::{self, Wanted};
-    use crate::face::{Card, Port};
+    use h2c_io::face::dpdk::Wanted;
+    use h2c_io::face::{Card, Port, dpdk};
     let (ports, is_direct) = (&config.dpdk.ports, config.threads.layout == crate::config::Layout::Direct);
     let wanted = |port: &_| {
         let (receivers, senders) = config.threads.users_of(port);
@@ -313,7 +313,7 @@ fn open_ethernet(config: &Config) -> Result<Vec<Ethernet>> {
     let opened =
         if ports.is_empty() { Vec::new() } else { dpdk::open(ports, &config.dpdk.eal_args, wanted)? };
     let describe = |(config, (device, queues)): (
-        &crate::config::DpdkPort,
+        &h2c_io::face::card::DpdkPort,
         (Arc<dpdk::Device>, Vec<dpdk::Queue>),
     )| {
         let (status, readers, wanted) = (device.status(), device.queues.receivers, wanted(config));

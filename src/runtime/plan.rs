@@ -1,11 +1,11 @@
 //! Which roles run on which thread, and on which core.
 
 use anyhow::{Result, ensure};
+use h2c_io::ssd::engine::Backend;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 use crate::config::{Config, Layout, Threads};
-use crate::ssd::engine::Backend;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ThreadPlan {

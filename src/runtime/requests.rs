@@ -5,11 +5,12 @@
 
 use std::sync::Arc;
 
+use h2c_core::counters::Counter;
+use h2c_core::faces::origin::{Origin, Shares};
+use h2c_core::faces::{FaceId, FaceTable, Flags};
+use h2c_mem::pool::Buf;
+
 use super::mailbox::{Doorbell, Mailbox};
-use crate::counters::Counter;
-use crate::forward::faces::{FaceId, FaceTable, Flags};
-use crate::forward::origin::{Origin, Shares};
-use crate::mem::pool::Buf;
 
 /// Each queue's length, and how many of it the control thread takes before connections get their turn.
 const SIZES: [(usize, usize); 3] = [(32768, 256), (2048, 256), (1024, 64)];
@@ -63,9 +64,10 @@ impl Requests {
 
 #[cfg(test)]
 mod tests {
+    use h2c_mem::pool::Pool;
+    use h2c_mem::region::Commit;
+
     use super::*;
-    use crate::mem::pool::Pool;
-    use crate::mem::region::Commit;
 
     #[test]
     fn floods_leave_room_for_every_other_sender_and_commands_go_first() {

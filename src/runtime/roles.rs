@@ -1,21 +1,21 @@
 //! The three roles. Each is a `poll` step that does a bounded amount of work and says whether it did any.
 
+use h2c_core::counters::{Counter, Counters};
+use h2c_core::faces::{Face, FaceId};
+use h2c_core::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
+use h2c_core::links::Links;
+use h2c_core::packet::Packet;
+use h2c_core::routes::RoutesReader;
+use h2c_core::store::job::{Job, Kind, Outcome};
+use h2c_io::face::receiver::Receiver;
+use h2c_io::ssd::engine::Engine;
+use h2c_mem::pool::{Buf, PAGE_BYTES, Pool};
+use h2c_mem::time::Time;
+use h2c_wire::lp::LinkFields;
 use rtrb::Consumer;
 
 use super::rings::Sender;
 use super::shared::{Order, Phase, Report, Shared};
-use crate::counters::{Counter, Counters};
-use crate::face::receiver::Receiver;
-use crate::forward::faces::{Face, FaceId};
-use crate::forward::packet::Packet;
-use crate::forward::routes::RoutesReader;
-use crate::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
-use crate::links::Links;
-use crate::mem::pool::{Buf, PAGE_BYTES, Pool};
-use crate::ssd::engine::Engine;
-use crate::store::job::{Job, Kind, Outcome};
-use crate::time::Time;
-use crate::wire::lp::LinkFields;
 
 /// From each receive role to each worker.
 pub const PACKET_RING_SLOTS: usize = 1024;
@@ -65,7 +65,7 @@ impl ReceiveRole {
     pub fn report(&mut self, shared: &Shared) {
         while let Some(event) = self.receiver.events.pop_front() {
             // A path can change any number of times, and must not take the places of other reports.
-            if matches!(event, crate::face::receiver::Event::Path { .. })
+            if matches!(event, h2c_io::face::receiver::Event::Path { .. })
                 && shared.reports.room() <= shared.faces.places() + shared.workers.len()
             {
                 return self.receiver.events.push_front(event);

@@ -5,18 +5,19 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use h2c_core::cluster::owners::Owners;
+use h2c_core::counters::{Cell, Counter, Counters};
+use h2c_core::faces::{FaceId, FaceTable};
+use h2c_core::forward::Relay;
+use h2c_core::packet::Packet;
+use h2c_core::store::drive::Erasures;
+use h2c_io::face::receiver::{Command, Event};
+use h2c_mem::pool::Buf;
+use h2c_tools::tune::recording::Tap;
+use h2c_wire::segment::Sharding;
+
 use super::mailbox::{Doorbell, Mailbox};
 use super::requests::Requests;
-use crate::cluster::owners::Owners;
-use crate::counters::{Cell, Counter, Counters};
-use crate::face::receiver::{Command, Event};
-use crate::forward::Relay;
-use crate::forward::faces::{FaceId, FaceTable};
-use crate::forward::packet::Packet;
-use crate::mem::pool::Buf;
-use crate::ssd::tune::recording::Tap;
-use crate::store::drive::Erasures;
-use crate::wire::segment::Sharding;
 
 /// From the control thread to a worker.
 pub enum Order {

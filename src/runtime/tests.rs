@@ -2,18 +2,19 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use h2c_core::counters::Counter;
+use h2c_io::face::memif::handshake::Shape;
+use h2c_io::ssd::engine::Backend;
+use h2c_io::units::Size;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::connection::Connection;
+use h2c_tools::traffic::consumer::{Consumer, Options, Pace};
+use h2c_tools::traffic::drive;
+use h2c_tools::traffic::producer::Producer;
+use h2c_tools::traffic::workload::Downloads;
+
 use super::Router;
-use crate::config::size::Size;
 use crate::config::{Address, Config, Drive, Layout, Poll, Text};
-use crate::counters::Counter;
-use crate::face::memif::handshake::Shape;
-use crate::ssd::engine::Backend;
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::connection::Connection;
-use crate::traffic::consumer::{Consumer, Options, Pace};
-use crate::traffic::drive;
-use crate::traffic::producer::Producer;
-use crate::traffic::workload::Downloads;
 
 const OPTIONS: Options = Options { pace: Pace::Window(64), lifetime_ms: 30_000, verify: true, spins: false };
 
@@ -99,8 +100,8 @@ fn hits_misses_and_ssd_traffic_allocate_nothing_on_any_transport_or_layout() {
 
 #[test]
 fn a_thread_that_dies_stops_the_router_with_its_reason() {
-    use crate::face::receiver::Command;
-    use crate::face::{Flow, Frame, Inbox, Link, Wakeup};
+    use h2c_io::face::receiver::Command;
+    use h2c_io::face::{Flow, Frame, Inbox, Link, Wakeup};
     struct Faulty;
     impl Link for Faulty {
         fn wakeup(&self) -> Wakeup<'_> {
@@ -112,7 +113,7 @@ fn a_thread_that_dies_stops_the_router_with_its_reason() {
         fn send(&mut self, _: Frame<'_>) -> Result<(), Counter> {
             Ok(())
         }
-        fn flush(&mut self, _: &crate::counters::Counters) -> Flow {
+        fn flush(&mut self, _: &h2c_core::counters::Counters) -> Flow {
             Flow::Done
         }
         fn queued_bytes(&self) -> usize {

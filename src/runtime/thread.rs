@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use h2c_core::counters::Counter;
+use h2c_io::clock::now_us;
+use h2c_mem::time::Time;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags, EpollTimeout};
 
 use super::roles::{IoRole, ReceiveRole, WorkerRings, WorkerRole};
 use super::shared::{Phase, Shared};
 use crate::config::Poll;
-use crate::counters::Counter;
-use crate::time::{Time, now_us};
 
 /// The token of descriptors that only end a sleep.
 const WAKE: u64 = u64::MAX;

@@ -13,7 +13,9 @@ struct Fastest;
 
 impl Strategy for Fastest {
     fn on_interest(&self, pending: &mut Pending<'_>) {
-        let (hops, Some(prefix)) = (pending.next_hops(), pending.route_prefix()) else { return pending.no_route() };
+        let (hops, Some(prefix)) = (pending.next_hops(), pending.route_prefix()) else {
+            return pending.no_route();
+        };
         if pending.is_forwarded() && !pending.may_retransmit() {
             return;
         }
@@ -43,7 +45,8 @@ fn mean_delays(strategy: Option<Fastest>) -> [Duration; 2] {
     let [cheap, dear] = [2, 10].map(|ms| network.connect(edge, origin, Link::new(ms * MS)).0);
     network.add_route(edge, &prefix, cheap, 1);
     network.add_route(edge, &prefix, dear, 2);
-    network.add_producer(origin, &prefix, |interest| Some(DataBuilder::new(interest.name(), b"frame").build()));
+    network
+        .add_producer(origin, &prefix, |interest| Some(DataBuilder::new(interest.name(), b"frame").build()));
     if let Some(strategy) = strategy {
         network.set_strategy(edge, &prefix, strategy);
     }

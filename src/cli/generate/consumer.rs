@@ -3,19 +3,20 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::counters::Cell;
+use h2c_io::units::{Period, Size};
+use h2c_tools::traffic;
+use h2c_tools::traffic::connection::Connection;
+use h2c_tools::traffic::consumer::{Consumer, MAX_WINDOW, Options, Pace};
+use h2c_tools::traffic::drain::Drained;
+use h2c_tools::traffic::workload::Downloads;
+use h2c_tools::traffic::{Run, drain, search};
+use h2c_wire::segment::Sharding;
 use serde_json::json;
 
 use super::{Common, workload};
 use crate::cli::progress::Live;
 use crate::cli::{Interrupt, print, print_json};
-use crate::config::size::{Period, Size};
-use crate::counters::Cell;
-use crate::traffic::connection::Connection;
-use crate::traffic::consumer::{Consumer, MAX_WINDOW, Options, Pace};
-use crate::traffic::drain::{self, Drained};
-use crate::traffic::workload::Downloads;
-use crate::traffic::{self, Run, search};
-use crate::wire::segment::Sharding;
 
 #[derive(clap::Args)]
 #[group(skip)]

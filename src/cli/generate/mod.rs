@@ -6,14 +6,14 @@ mod producer;
 use std::io::{BufWriter, Write};
 
 use anyhow::{Result, anyhow, ensure};
+use h2c_io::units::Size;
+use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::endpoint::Endpoint;
+use h2c_wire::ccnx::DEFAULT_CHUNK_TYPE;
 
 use super::{Connect, workload};
 use crate::config::Prefix;
-use crate::config::size::Size;
 use crate::runtime::plan::{allowed_cores, pin};
-use crate::traffic::catalogue::Catalogue;
-use crate::traffic::endpoint::Endpoint;
-use crate::wire::ccnx::DEFAULT_CHUNK_TYPE;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -3,19 +3,20 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use h2c_core::counters::Cell;
+use h2c_io::units::Period;
+use h2c_tools::traffic::connection::Connection;
+use h2c_tools::traffic::endpoint::Endpoint;
+use h2c_tools::traffic::producer::Producer;
+use h2c_wire::mgmt::Parameters;
+use h2c_wire::uri;
+use h2c_wire::uri::Uri;
 use serde_json::json;
 
 use super::Common;
 use crate::cli::progress::Live;
 use crate::cli::{Interrupt, print, print_json};
 use crate::config::Address;
-use crate::config::size::Period;
-use crate::counters::Cell;
-use crate::mgmt::codec::Parameters;
-use crate::traffic::connection::Connection;
-use crate::traffic::endpoint::Endpoint;
-use crate::traffic::producer::Producer;
-use crate::wire::uri::{self, Uri};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -63,7 +64,7 @@ pub fn run(args: &Args) -> Result<()> {
     let (bar, so_far): (_, Vec<Cell>) =
         (Live::new(limit), producers.iter().map(|_| Cell::default()).collect());
     let work = |thread: usize, producer: &mut Producer| {
-        crate::traffic::serve(producer, |answered| {
+        h2c_tools::traffic::serve(producer, |answered| {
             so_far[thread].set(answered);
             !interrupt.has_come() && limit.is_none_or(|limit| began.elapsed() < limit)
         })

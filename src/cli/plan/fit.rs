@@ -3,14 +3,14 @@
 use std::collections::HashMap;
 
 use anyhow::Result;
+use h2c_tools::plan::fit::Fit;
+use h2c_tools::plan::popularity::Law;
+use h2c_tools::report::html::Page;
+use h2c_tools::report::plot::{Axis, Series, lines};
+use h2c_tools::report::table::Table;
 
 use super::model::curves;
 use super::{Output, Source, percent};
-use crate::plan::fit::Fit;
-use crate::plan::popularity::Law;
-use crate::report::html::Page;
-use crate::report::plot::{Axis, Series, lines};
-use crate::report::table::Table;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -10,16 +10,16 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use h2c_io::units::Size;
+use h2c_tools::plan::segments::{Shape, Sized};
+use h2c_tools::report::html::Page;
+use h2c_tools::tune::sweep::PACKET_OVERHEAD_BYTES;
+use h2c_wire::MAX_PACKET_BYTES;
+use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
 
 use super::progress::Live;
 use super::workload::{self, Fault, count};
 use super::{check_output, print, print_json};
-use crate::config::size::Size;
-use crate::plan::segments::{Shape, Sized};
-use crate::report::html::Page;
-use crate::ssd::tune::sweep::PACKET_OVERHEAD_BYTES;
-use crate::wire::MAX_PACKET_BYTES;
-use crate::wire::segment::MAX_SEGMENT_CHUNKS;
 
 const SYNTHETIC_REQUESTS: u64 = 1_000_000;
 

@@ -1,16 +1,16 @@
 //! `h2c plan model`.
 
 use anyhow::{Result, ensure};
+use h2c_tools::plan::che::within;
+use h2c_tools::plan::imbalance::best_front_share;
+use h2c_tools::plan::popularity::{Law, Popularity};
+use h2c_tools::report::html::Page;
+use h2c_tools::report::number;
+use h2c_tools::report::plot::{Axis, Series, lines};
+use h2c_tools::report::table::Table;
 use serde_json::json;
 
 use super::{Output, count, percent, share};
-use crate::plan::che::within;
-use crate::plan::imbalance::best_front_share;
-use crate::plan::popularity::{Law, Popularity};
-use crate::report::html::Page;
-use crate::report::number;
-use crate::report::plot::{Axis, Series, lines};
-use crate::report::table::Table;
 
 const MOST: u64 = 1 << 50;
 

@@ -4,17 +4,17 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
+use h2c_core::store::admission::Policy;
+use h2c_core::store::dry::Experiments;
+use h2c_io::units::Size;
+use h2c_tools::plan::replay::{Cache, Capacity, Counts, Replay, Rule};
+use h2c_tools::report::html::Page;
+use h2c_tools::report::plot::{Axis, Series, bars, lines};
+use h2c_tools::report::table::Table;
 use serde::Serialize;
 
 use super::{Content, Output, Plotted, Progress, Source, count, percent, share};
 use crate::config::check_admission_names;
-use crate::config::size::Size;
-use crate::plan::replay::{Cache, Capacity, Counts, Replay, Rule};
-use crate::report::html::Page;
-use crate::report::plot::{Axis, Series, bars, lines};
-use crate::report::table::Table;
-use crate::store::admission::Policy;
-use crate::store::dry::Experiments;
 
 const MAX_RUNS: usize = 10_000;
 const BASELINES: [(&str, Rule); 3] = [("lru", Rule::Lru), ("fifo", Rule::Fifo), ("belady", Rule::Belady)];
@@ -85,7 +85,11 @@ pub struct Args {
 
 fn rule(text: &str) -> Result<Rule, &'static str> {
     let baseline = BASELINES.iter().find(|baseline| baseline.0 == text).map(|baseline| baseline.1);
-    let found = Policy::from_str(text, true).ok().map(Rule::Router).or(baseline);
+    let found = Policy::ALL
+        .into_iter()
+        .find(|policy| policy.name().eq_ignore_ascii_case(text))
+        .map(Rule::Router)
+        .or(baseline);
     found.ok_or("choose probation, history, second-hit, k-lru, lru, fifo or belady")
 }
 

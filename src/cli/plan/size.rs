@@ -4,20 +4,20 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::store::BYTES_PER_SEGMENT;
+use h2c_core::store::admission::Policy;
+use h2c_io::units::{Period, Size};
+use h2c_tools::plan::drive::Bandwidth;
+use h2c_tools::plan::popularity::Popularity;
+use h2c_tools::plan::replay::{Cache, Capacity, Replay, Rule};
+use h2c_tools::plan::segments::Shape;
+use h2c_tools::plan::sizing::{Choice, Goal, MIB, Sizes};
+use h2c_tools::report::html::Page;
+use h2c_tools::report::number;
+use h2c_tools::report::plot::{Axis, Series, lines};
+use h2c_tools::report::table::Table;
 
 use super::{Content, Output, Plotted, Progress, Source, percent, share};
-use crate::config::size::{Period, Size};
-use crate::plan::drive::Bandwidth;
-use crate::plan::popularity::Popularity;
-use crate::plan::replay::{Cache, Capacity, Replay, Rule};
-use crate::plan::segments::Shape;
-use crate::plan::sizing::{Choice, Goal, MIB, Sizes};
-use crate::report::html::Page;
-use crate::report::number;
-use crate::report::plot::{Axis, Series, lines};
-use crate::report::table::Table;
-use crate::store::BYTES_PER_SEGMENT;
-use crate::store::admission::Policy;
 
 /// Endurance is rated over this many years.
 const WARRANTY_YEARS: f64 = 5.0;
@@ -51,7 +51,7 @@ pub struct Args {
     #[arg(long, value_name = "N", value_parser = positive)]
     max_dwpd: Option<f64>,
     /// The admission policy to size for. Any but probation is replayed rather than modelled.
-    #[arg(long, value_name = "POLICY", default_value = "probation")]
+    #[arg(long, value_name = "POLICY", default_value = "probation", value_parser = crate::cli::settings::policies())]
     admission: Policy,
     /// The most DRAM to consider.
     #[arg(long, value_name = "SIZE", default_value = "1TiB")]

@@ -4,22 +4,22 @@ use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result};
+use h2c_core::counters::Counter;
+use h2c_core::faces::origin::Origin;
+use h2c_core::faces::{FaceId, Flags};
+use h2c_io::face::address::Remote;
+use h2c_io::face::memif::handshake::{Server, Step};
+use h2c_io::face::memif::{Charge, MemifLink};
+use h2c_io::face::stream::StreamLink;
+use h2c_mem::time::Time;
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 use socket2::Socket;
 
 use super::{CROWDED_IDLE_DIVISOR, Faces, NewFace, Watched};
-use crate::counters::Counter;
-use crate::face::address::Remote;
-use crate::face::memif::handshake::{Server, Step};
-use crate::face::memif::{Charge, MemifLink};
-use crate::face::stream::StreamLink;
-use crate::forward::faces::{FaceId, Flags};
-use crate::forward::origin::Origin;
 use crate::mgmt::face_info::Persistency;
 use crate::runtime::listen::caller::Caller;
 use crate::runtime::listen::descriptors::{PER_MEMIF, Room};
 use crate::runtime::listen::{Kind, Listener};
-use crate::time::Time;
 
 const HANDSHAKE_MS: u64 = 10_000;
 const ACCEPTS_PER_EVENT: usize = 64;

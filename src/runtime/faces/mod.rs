@@ -9,6 +9,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use anyhow::Result;
+use h2c_core::counters::Counter;
+use h2c_core::faces::origin::Origin;
+use h2c_core::faces::{FaceId, Flags};
+use h2c_io::face::Link;
+use h2c_io::face::address::Remote;
+use h2c_io::face::backlog::Budget;
+use h2c_io::face::receiver::{Command, Event};
+use h2c_mem::time::Time;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use socket2::Socket;
 
@@ -20,16 +28,8 @@ use self::ports::{CardInfo, PortInfo};
 use super::listen::Listener;
 use super::shared::{Order, Shared};
 use crate::config::Config;
-use crate::counters::Counter;
-use crate::face::Link;
-use crate::face::address::Remote;
-use crate::face::backlog::Budget;
-use crate::face::receiver::{Command, Event};
-use crate::forward::faces::{FaceId, Flags};
-use crate::forward::origin::Origin;
 use crate::mgmt::Notice;
 use crate::mgmt::face_info::{FaceEvent, FaceInfo, Persistency};
-use crate::time::Time;
 
 /// While a host may open no more faces, its silent ones expire this much sooner, and over TCP too.
 const CROWDED_IDLE_DIVISOR: u64 = 20;

@@ -3,19 +3,19 @@
 use std::io;
 use std::net::SocketAddr;
 
+use h2c_core::faces::{FaceId, Flags};
+use h2c_io::face::address::{Peer, Remote};
+use h2c_io::face::receiver::Command;
+use h2c_io::face::stream::StreamLink;
+use h2c_mem::time::Time;
+use h2c_wire::mgmt::Response;
 use nix::sys::epoll::EpollFlags;
 use socket2::{Domain, Socket, Type};
 
 use super::incoming::tcp_face;
 use super::{Faces, Watched};
-use crate::face::address::{Peer, Remote};
-use crate::face::receiver::Command;
-use crate::face::stream::StreamLink;
-use crate::forward::faces::{FaceId, Flags};
-use crate::mgmt::codec::Response;
 use crate::mgmt::face_info::Persistency;
 use crate::mgmt::{Notice, Request};
-use crate::time::Time;
 
 const CONNECT_MS: u64 = 4000;
 const FIRST_REDIAL_MS: u64 = 100;

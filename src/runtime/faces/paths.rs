@@ -4,14 +4,15 @@ use std::cell::LazyCell;
 use std::net::SocketAddr;
 use std::ops::Bound::{Excluded, Unbounded};
 
+use h2c_core::faces::FaceId;
+use h2c_io::face::address::{Peer, Remote, parse_socket_address};
+use h2c_io::face::receiver::Command;
+use h2c_io::face::udp::path;
+use h2c_mem::time::Time;
+
 use super::Faces;
 use super::ports::PortInfo;
-use crate::face::address::{Peer, Remote, parse_socket_address};
-use crate::face::receiver::Command;
-use crate::face::udp::path;
-use crate::forward::faces::FaceId;
 use crate::mgmt::face_info::Persistency;
-use crate::time::Time;
 
 /// The pause between two rounds over the faces.
 const ROUND_MS: u64 = 500;

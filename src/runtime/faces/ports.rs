@@ -3,18 +3,19 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
+use h2c_core::faces::{FaceId, Flags};
+use h2c_io::face::address::{Peer, Remote};
+use h2c_io::face::card::DpdkPort;
+use h2c_io::face::receiver::Command;
+use h2c_io::face::udp::{UdpPort, path};
+use h2c_io::face::{Card, Port, PortStatus};
+use h2c_mem::time::Time;
+use h2c_wire::mgmt::Response;
+
 use super::outgoing::too_many;
 use super::paths::{Binding, Chooser, local_address};
 use super::{Faces, NewFace};
-use crate::config::DpdkPort;
-use crate::face::address::{Peer, Remote};
-use crate::face::receiver::Command;
-use crate::face::udp::{UdpPort, path};
-use crate::face::{Card, Port, PortStatus};
-use crate::forward::faces::{FaceId, Flags};
-use crate::mgmt::codec::Response;
 use crate::mgmt::face_info::Persistency;
-use crate::time::Time;
 
 /// How often links are looked at: while all are up, and while one is down.
 const LINK_CHECK_MS: (u64, u64) = (100, 10);
@@ -99,7 +100,7 @@ impl Faces {
     fn add_socket_to(&mut self, receiver: u16, socket: UdpPort, is_channel: bool) -> std::io::Result<usize> {
         let address = socket.address()?;
         socket.report_errors()?;
-        let queues = vec![self.hand_over(receiver, Box::new(socket), is_channel, crate::mem::secret())];
+        let queues = vec![self.hand_over(receiver, Box::new(socket), is_channel, h2c_mem::secret())];
         self.ports.push(PortInfo {
             uri: Remote::Udp(address).to_string(),
             is_channel,
@@ -111,7 +112,7 @@ impl Faces {
     }
 
     pub fn add_card(&mut self, Ethernet { config, card, queues, readers }: Ethernet) {
-        let (secret, mut places) = (crate::mem::secret(), Vec::new());
+        let (secret, mut places) = (h2c_mem::secret(), Vec::new());
         // Where every reader is a worker, a queue's number must be its worker's.
         let is_direct = self.shared.receivers.len() == self.shared.readers;
         for (at, queue) in queues.into_iter().enumerate() {
@@ -123,7 +124,7 @@ impl Faces {
             places.push(self.hand_over(receiver, queue, true, secret));
         }
         let addresses =
-            config.addresses.iter().map(|address| Some(SocketAddr::new(address.0.0.addr(), config.udp_port)));
+            config.addresses.iter().map(|address| Some(SocketAddr::new(address.addr(), config.udp_port)));
         for udp in std::iter::once(None).chain(addresses) {
             let uri = udp.map_or_else(|| device_uri(&config), |address| Remote::Udp(address).to_string());
             self.ports.push(PortInfo {

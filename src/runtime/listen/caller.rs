@@ -3,11 +3,10 @@
 use std::io;
 use std::os::fd::AsRawFd;
 
+use h2c_core::faces::origin::Origin;
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{Gid, Uid};
 use socket2::Socket;
-
-use crate::forward::origin::Origin;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Caller {

@@ -120,8 +120,9 @@ impl Room {
 
 #[cfg(test)]
 mod tests {
+    use h2c_core::faces::origin::Origin;
+
     use super::*;
-    use crate::forward::origin::Origin;
 
     #[test]
     fn each_kind_of_caller_leaves_descriptors_for_the_next() {

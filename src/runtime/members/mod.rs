@@ -5,21 +5,21 @@ mod lookup;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::SocketAddr;
 
+use h2c_core::cluster::owners::{SLOTS, Winners};
+use h2c_core::cluster::probe::Probe;
+use h2c_core::counters::Counter;
+use h2c_core::faces::{FaceId, Flags};
+use h2c_io::face::address::{Peer, Remote};
+use h2c_mem::pool::Pool;
+use h2c_mem::time::Time;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use self::lookup::Lookup;
 use super::control::Plant;
 use super::shared::Order;
-use crate::cluster::owners::{SLOTS, Winners};
-use crate::cluster::probe::Probe;
 use crate::config::cluster::{Cluster, Host, MAX_MEMBERS};
-use crate::counters::Counter;
-use crate::face::address::{Peer, Remote};
-use crate::forward::faces::{FaceId, Flags};
-use crate::mem::pool::Pool;
 use crate::mgmt::face_info::Persistency;
 use crate::mgmt::status::MemberStatus;
-use crate::time::Time;
 
 const PROBE_MS: u64 = 200;
 const SILENCE_MS: u64 = 2000;
@@ -71,7 +71,7 @@ impl Default for Members {
             echoes: HashSet::new(),
             probed_at: HashMap::new(),
             winners: Winners::default(),
-            secret: crate::mem::secret(),
+            secret: h2c_mem::secret(),
             digest: 0,
             next_probe: Time(0),
             is_changed: false,

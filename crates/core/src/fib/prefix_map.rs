@@ -1,0 +1,139 @@
+//! A hash table by prefix, with longest match. It is probed only at lengths that some prefix has.
+
+use h2c_mem::prefetch;
+use h2c_mem::slab::Slab;
+use h2c_mem::table::Table;
+use h2c_wire::name;
+use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// The most components in a prefix, as in NFD.
+pub const MAX_DEPTH: usize = 32;
+
+struct Node<V> {
+    hash: u32,
+    prefix: SmallVec<[u8; 32]>,
+    value: Option<V>,
+}
+
+impl<V> Default for Node<V> {
+    fn default() -> Self {
+        Self { hash: 0, prefix: SmallVec::new(), value: None }
+    }
+}
+
+pub struct PrefixMap<V> {
+    table: Table,
+    nodes: Slab<Node<V>>,
+    /// How many prefixes have each length in bytes, modulo 256. A lookup skips the lengths that none has.
+    lengths: [u32; 256],
+    /// The longest that any prefix has been.
+    longest: usize,
+    secret: u64,
+}
+
+impl<V> PrefixMap<V> {
+    pub fn new(limit: usize, secret: u64) -> Self {
+        Self {
+            table: Table::new(limit, true),
+            nodes: Slab::new(limit, true),
+            lengths: [0; 256],
+            longest: 0,
+            secret,
+        }
+    }
+
+    #[inline]
+    fn hash(&self, prefix: &[u8]) -> u32 {
+        xxh3_64_with_seed(prefix, self.secret) as u32
+    }
+
+    #[inline]
+    fn find(&self, prefix: &[u8]) -> Option<u32> {
+        self.table.find(self.hash(prefix), |id| self.nodes[id].prefix[..] == *prefix)
+    }
+
+    #[inline]
+    pub fn get(&self, prefix: &[u8]) -> Option<&V> {
+        self.nodes[self.find(prefix)?].value.as_ref()
+    }
+
+    /// The length of the longest prefix of `name` that may be present, and is shorter than `below`.
+    #[inline(always)]
+    fn candidate(&self, name: &[u8], below: usize) -> Option<usize> {
+        let below = below.min(self.longest + 1);
+        let mut found = (below > 0 && self.lengths[0] > 0 && name::is_under(name, &[])).then_some(0);
+        for len in name::prefix_lens(name).take(MAX_DEPTH) {
+            if len >= below {
+                break;
+            }
+            if self.lengths[len % 256] > 0 {
+                found = Some(len);
+            }
+        }
+        found
+    }
+
+    /// The values of the prefixes of `name`, longest first.
+    #[inline]
+    pub fn matches<'a>(&'a self, name: &'a [u8]) -> impl Iterator<Item = &'a V> {
+        let mut below = usize::MAX;
+        std::iter::from_fn(move || {
+            let value;
+            (below, value) = self.longest(name, below)?;
+            Some(value)
+        })
+    }
+
+    /// The longest prefix of `name` that is present and shorter than `below`: its length and its value.
+    #[inline(always)]
+    pub fn longest(&self, name: &[u8], mut below: usize) -> Option<(usize, &V)> {
+        loop {
+            below = self.candidate(name, below)?;
+            if let Some(value) = self.get(&name[..below]) {
+                return Some((below, value));
+            }
+        }
+    }
+
+    /// Starts loading the bucket of the longest prefix that may match, and returns its hash.
+    #[inline]
+    pub fn prefetch_bucket(&self, name: &[u8]) -> Option<u32> {
+        let hash = self.hash(&name[..self.candidate(name, usize::MAX)?]);
+        self.table.prefetch(hash);
+        Some(hash)
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, hash: u32) {
+        if let Some(id) = self.table.find(hash, |_| true) {
+            let node = self.nodes.places().as_ptr().wrapping_add(id as usize);
+            prefetch(node);
+            prefetch(node.wrapping_add(1).cast::<u8>().wrapping_sub(1));
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &V)> {
+        self.nodes.places().iter().filter_map(|node| Some((&node.prefix[..], node.value.as_ref()?)))
+    }
+
+    pub fn set(&mut self, prefix: &[u8], value: Option<V>) {
+        let hash = self.hash(prefix);
+        match (self.find(prefix), value) {
+            (Some(id), Some(value)) => self.nodes[id].value = Some(value),
+            (Some(id), None) => {
+                self.table.remove(hash, id);
+                self.nodes.remove(id);
+                self.lengths[prefix.len() % 256] -= 1;
+            }
+            (None, Some(value)) => {
+                let node = Node { hash, prefix: prefix.into(), value: Some(value) };
+                let id = self.nodes.insert(node).expect("management keeps within the limit");
+                self.table.insert(hash, id, |id| self.nodes[id].hash);
+                self.lengths[prefix.len() % 256] += 1;
+                self.longest = self.longest.max(prefix.len());
+            }
+            (None, None) => {}
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! The Data pipeline. Data is matched by name alone, and is cached only if it answered an Interest.
+
+use std::time::Duration;
+
+use h2c_mem::pool::Buf;
+use h2c_wire::data;
+use h2c_wire::interest::Interest;
+use h2c_wire::lp::{Cached, LinkFields};
+use h2c_wire::name::MANAGEMENT;
+
+use super::offers::Offer;
+use super::{Context, Forwarder, dead_nonces, name_hash};
+use crate::cluster::cached;
+use crate::counters::Counter;
+use crate::faces::{FaceId, Flags};
+use crate::links::Departure;
+use crate::packet::{Content, Incoming, Kind};
+use crate::pit::{EntryId, Keep};
+use crate::store::Key;
+
+/// Which remote peers may answer a pending Interest. A local face always may.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum DataSources {
+    /// Only the next hops that were asked. Any other peer could fill the cache with whatever it liked.
+    NextHop,
+    /// Also their UDP port on other addresses of their /24 or /64, from which a host with several may answer.
+    #[default]
+    Subnet,
+    /// Any, as in NFD.
+    Any,
+}
+
+/// How Data arrived.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Arrival {
+    from: FaceId,
+    congestion_mark: u8,
+    no_cache: bool,
+    /// Set if another member's cache sent it.
+    pub cached: Option<Cached>,
+    /// Management answers each face by itself, since faces differ in what they may see.
+    only_to: Option<FaceId>,
+}
+
+/// The faces that one Data has gone to bare, so that a face with two matching Interests gets it once.
+/// It goes with the Data from worker to worker. Past its size, a face may get a harmless second copy.
+pub(super) type Served = arrayvec::ArrayVec<FaceId, 8>;
+
+impl Forwarder {
+    #[inline(never)]
+    pub(super) fn on_data(&mut self, incoming: &Incoming<Content>, key: Key, cx: &mut Context<'_>) {
+        self.counters.bump(Counter::DataIn);
+        let (data, LinkFields { congestion_mark, no_cache, cached, .. }) =
+            (&incoming.packet.buf, incoming.fields);
+        let only_to = (incoming.face == FaceId::MANAGEMENT).then_some(FaceId(incoming.fields.next_hop_face));
+        if only_to.is_none() && data.name().starts_with(MANAGEMENT) {
+            return self.counters.bump(Counter::Scope);
+        }
+        let arrival = Arrival { from: incoming.face, congestion_mark, no_cache, cached, only_to };
+        let (mut served, mut keep) = (Served::new(), None);
+        while let Some(id) = self.find_answered(name_hash(key), data.name(), data, arrival, keep.is_none()) {
+            keep = keep.max(Some(self.report_data(id, arrival, cx)));
+            self.satisfy(id, data, arrival, &mut served, cx);
+        }
+        if let Some(keep) = keep {
+            self.admit(key, data, keep);
+        }
+        if !self.pending_prefixes.is_empty() {
+            self.pass_offer(Offer::new(data.clone(), arrival, served, keep.is_some()), cx);
+        } else if keep.is_none() {
+            self.counters.bump(Counter::Unsolicited);
+        }
+    }
+
+    /// An entry for `name`, which is the Data's name, a prefix of it or its hash, that the Data answers.
+    #[inline(always)]
+    pub(super) fn find_answered(
+        &self,
+        hash: u64,
+        name: &[u8],
+        data: &Buf,
+        arrival: Arrival,
+        is_first: bool,
+    ) -> Option<EntryId> {
+        let is_answered = |id: EntryId, interest: &Interest<Buf>| {
+            let was_asked =
+                self.pit.upstream(id, arrival.from).is_some() || self.faces.has(arrival.from, Flags::LOCAL);
+            let is_answered = (was_asked || self.accepts_unasked(id, arrival.from))
+                && arrival.only_to.is_none_or(|face| self.pit.downstream(id, face).is_some())
+                && (name.len() == data.name().len() || interest.awaits_other_names())
+                && match arrival.cached {
+                    Some(mark) => cached::may_answer(mark, data, interest),
+                    None => interest.digest().is_none_or(|digest| data::has_digest(data, digest)),
+                };
+            if is_answered && !was_asked && is_first {
+                self.counters.bump(Counter::OtherAddress);
+            }
+            is_answered
+        };
+        self.pit.find(hash, name, is_answered)
+    }
+
+    #[cold]
+    fn accepts_unasked(&self, id: EntryId, from: FaceId) -> bool {
+        self.accepts_data_from == DataSources::Any || self.asked_face(id, from).is_some()
+    }
+
+    /// The upstream of an entry that a reply on `from` is taken to come from.
+    pub(super) fn asked_face(&self, id: EntryId, from: FaceId) -> Option<FaceId> {
+        if self.pit.upstream(id, from).is_some() {
+            return Some(from);
+        }
+        let subnet_of = |face| self.faces.get(face).and_then(|_| self.faces.origin(face).subnet_and_port());
+        let subnet = subnet_of(from).filter(|_| self.accepts_data_from != DataSources::NextHop)?;
+        self.pit.upstreams(id).map(|upstream| upstream.face).find(|&face| subnet_of(face) == Some(subnet))
+    }
+
+    /// Tells the entry's strategy, if it wants to know, and returns whether the Data is to be cached.
+    #[inline(always)]
+    pub(super) fn report_data(&mut self, id: EntryId, arrival: Arrival, cx: &mut Context<'_>) -> Keep {
+        if self.pit.entry(id).wants_outcome {
+            let from = self.asked_face(id, arrival.from).unwrap_or(arrival.from);
+            let rtt_us = self.pit.upstream(id, from).map(|sent| cx.now_us.saturating_sub(sent.sent_at_us));
+            self.tell_strategy(id, cx, |strategy, pending| {
+                strategy.on_data(pending, from, rtt_us.map(Duration::from_micros))
+            });
+        }
+        if arrival.no_cache { Keep::No } else { self.pit.entry(id).keep }
+    }
+
+    #[inline]
+    pub(super) fn satisfy(
+        &mut self,
+        id: EntryId,
+        data: &Buf,
+        arrival: Arrival,
+        served: &mut Served,
+        cx: &mut Context<'_>,
+    ) {
+        for downstream in self.pit.downstreams(id) {
+            let (to, token) = (downstream.face, downstream.token);
+            if downstream.expiry < cx.now
+                || to == arrival.from
+                || arrival.only_to.is_some_and(|face| face != to)
+            {
+                continue;
+            }
+            if token.as_bytes().is_empty() {
+                if served.contains(&to) {
+                    continue;
+                }
+                let _ = served.try_push(to);
+            }
+            let mut fields =
+                LinkFields { token, congestion_mark: arrival.congestion_mark, ..LinkFields::NONE };
+            // A cluster is one cache, so all of it must hear what its producer forbids, and how old the Data is.
+            if (arrival.no_cache || arrival.cached.is_some()) && self.faces.has(to, Flags::MEMBER) {
+                (fields.no_cache, fields.cached) = (arrival.no_cache, arrival.cached);
+            }
+
+            let departure =
+                Departure { to, from: arrival.from, kind: Kind::Data, fields: &fields, packet: data };
+            departure.send(&self.faces, &self.counters, cx.out, cx.now);
+        }
+        if let Some(face) = arrival.only_to
+            && self.pit.downstreams(id).nth(1).is_some()
+        {
+            self.pit.take_downstream(id, face);
+            return;
+        }
+        self.counters.bump(Counter::Satisfied);
+        // A looped Interest ends at the cache, so its nonce matters only where the cache will not answer.
+        let soon_stale = data.label().fresh_until.ms_since(cx.now) < dead_nonces::LIFETIME_MS;
+        let can_loop = (self.pit.entry(id).must_be_fresh && soon_stale)
+            || arrival.no_cache
+            || self.pit.entry(id).keep == Keep::No
+            || !self.admits
+            || !self.serves;
+        self.retire(id, can_loop, cx.now);
+    }
+
+    #[inline]
+    pub(super) fn admit(&mut self, key: Key, data: &Buf, keep: Keep) {
+        if self.admits && keep != Keep::No {
+            self.store.insert_in(key, data, keep == Keep::InFrontCache)
+        } else {
+            self.store.supersede(key, data)
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! The pipeline of an Interest that DRAM cannot answer: SSD and aliases, then loops, the PIT and the strategy.
+
+use h2c_mem::pool::{Buf, BufMut};
+use h2c_mem::time::Time;
+use h2c_wire::interest::Interest;
+use h2c_wire::lp::LinkFields;
+use h2c_wire::name::MANAGEMENT;
+
+use super::hit::Answer;
+use super::{Context, Forwarder, Relay, Sender, name_hash};
+use crate::cluster::probe;
+use crate::counters::Counter;
+use crate::faces::{FaceId, Flags};
+use crate::links::Departure;
+use crate::packet::{Kind, Request};
+use crate::pit::{Claim, Downstream, EntryId};
+use crate::protocol;
+use crate::store::Key;
+use crate::strategy::Verdict;
+
+impl Forwarder {
+    #[inline(never)]
+    pub(super) fn on_uncached(&mut self, request: &Request, key: Key, answer: Answer, cx: &mut Context<'_>) {
+        if let Answer::Reading(ticket) = answer
+            && self.park(ticket, request, None)
+        {
+            return;
+        }
+        let interest = &request.packet;
+        let target = match interest.name_beside_hash() {
+            _ if !self.serves => None,
+            // No nameless object has that hash, but the object of that name may.
+            Some(name) => self.pit.pool.copy(name).map(BufMut::freeze),
+            None if interest.matches_longer_names() => {
+                self.aliases.get(name_hash(key), interest.key()).cloned()
+            }
+            None => None,
+        };
+        match target {
+            Some(target) => {
+                _ = self.relay(
+                    self.worker_of(&target),
+                    Relay::Follow { request: request.clone(), target },
+                    cx,
+                )
+            }
+            None => self.on_miss(request, key, cx),
+        }
+    }
+
+    /// Runs on the worker that owns `target`.
+    pub(super) fn follow_alias(
+        &mut self,
+        request: Request,
+        target: Buf,
+        may_wait: bool,
+        cx: &mut Context<'_>,
+    ) {
+        match self.answer_from_store(&request, &target, self.store.key_of(&target), None, may_wait, cx) {
+            Answer::Sent => {}
+            Answer::Reading(ticket) if self.park(ticket, &request, Some(target)) => {}
+            _ => _ = self.relay(self.worker_of(request.packet.key()), Relay::Missed(request), cx),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_dead(&self, request: &Request, key: Key, now: Time) -> bool {
+        request.packet.nonce().is_some_and(|nonce| self.dead_nonces.contains(name_hash(key), nonce, now))
+    }
+
+    pub(super) fn on_miss(&mut self, request: &Request, key: Key, cx: &mut Context<'_>) {
+        let Request { face, fields, packet: interest } = request;
+        if self.env.owners.is_in_use() && probe::is_probe(interest.key(), interest.buffer().len()) {
+            return self.pass_probe(interest.buffer(), *face, FaceId::MANAGEMENT, cx);
+        }
+        let choice = cx.routes.strategy(interest.name().as_bytes());
+
+        let (found, is_dead) =
+            (self.pit.find_same(name_hash(key), interest), self.is_dead(request, key, cx.now));
+        let verdict = match found {
+            Some(id) => {
+                let is_loop = is_dead || self.pit.is_looping(id, interest, *face, &self.faces);
+                choice
+                    .strategy()
+                    .judge(&self.pending(id, choice, Sender { face: *face, interest, fields }, cx), is_loop)
+            }
+            None if is_dead => Verdict::Loop,
+            None => Verdict::New,
+        };
+        if verdict == Verdict::Loop {
+            return self.refuse(request, Counter::Loop, cx);
+        }
+
+        let joins = verdict == Verdict::New
+            && found.is_some_and(|id| {
+                protocol::joins_unasked(interest, *face, (&self.pit, id), &self.faces, cx.now)
+            });
+        let (id, stored) = match self.add_to_pit(request, name_hash(key), found, cx.now) {
+            Ok(added) => added,
+            Err(reason) => return self.refuse(request, reason, cx),
+        };
+        self.counters.bump(Counter::Misses);
+
+        let mut pending = self.pending(id, choice, Sender { face: *face, interest: &stored, fields }, cx);
+        pending.has_returned = verdict == Verdict::Returned;
+        if joins {
+            self.counters.bump(Counter::Aggregated);
+        } else if fields.next_hop_face != 0 {
+            pending.steer(FaceId(fields.next_hop_face));
+        } else if stored.key().starts_with(MANAGEMENT) {
+            pending.ask_management();
+        } else {
+            choice.strategy().on_interest(&mut pending);
+            if choice.wants_new_next_hops() {
+                self.pit.watch(id);
+            }
+        }
+        self.pit.pool.release(stored.into_inner());
+        // News that a face has closed can overtake its last Interests: in a ring, behind an SSD read, or relayed.
+        if self.faces.get(*face).is_none() {
+            self.pit.take_downstream(id, *face);
+        }
+        self.give_up_if_unwanted(id, cx.now);
+    }
+
+    #[inline(always)]
+    fn add_to_pit(
+        &mut self,
+        request: &Request,
+        hash: u64,
+        found: Option<EntryId>,
+        now: Time,
+    ) -> Result<(EntryId, Interest<Buf>), Counter> {
+        let (face, interest) = (request.face, &request.packet);
+        let claim = Claim::of(face, interest.key(), &self.faces);
+        if found.is_none() && interest.digest().is_some() {
+            self.pit.check_digests(hash, interest.key(), face, claim)?;
+        }
+        let stored = protocol::copy_for_pit(interest, &self.regions, &mut self.rng, &mut self.pit.pool)?;
+        self.pit.check_room(found, face, stored.buffer().len(), claim)?;
+        let expiry = self.env.expiry_of(&stored, now);
+        let id = found.unwrap_or_else(|| {
+            let prefix_len = stored.awaits_other_names().then(|| stored.key().len() as u16);
+            if let Some(len) = prefix_len {
+                self.pending_prefixes.insert(hash, len);
+            }
+            self.pit.insert(hash, stored.must_be_fresh(), prefix_len, expiry, now)
+        });
+        let token = request.fields.token;
+        self.pit.set_downstream(
+            id,
+            Downstream { face, origin: claim.origin(), interest: stored.clone(), expiry, token },
+        );
+        Ok((id, stored))
+    }
+
+    /// Counts why an Interest goes no further, and tells its sender if that can help.
+    #[cold]
+    pub(super) fn refuse(&mut self, request: &Request, why: Counter, cx: &mut Context<'_>) {
+        self.counters.bump(why);
+        let sends_nacks = cx.routes.strategy(request.packet.key()).sends_nacks();
+        let nack = protocol::refusal(&request.packet, why, sends_nacks);
+        if nack.is_some() && !self.faces.has(request.face, Flags::MULTI_ACCESS) {
+            let (fields, packet) = (
+                &LinkFields { token: request.fields.token, nack, ..LinkFields::NONE },
+                request.packet.buffer(),
+            );
+            let departure =
+                Departure { to: request.face, from: FaceId::default(), kind: Kind::Nack, fields, packet };
+            departure.send(&self.faces, &self.counters, cx.out, cx.now);
+        }
+    }
+
+    /// Sends a probe, or passes one that has arrived `from` a member to the control thread.
+    #[cold]
+    pub fn pass_probe(&self, probe: &Buf, from: FaceId, to: FaceId, cx: &mut Context<'_>) {
+        let incoming_face = if to == FaceId::MANAGEMENT { from.0 } else { 0 };
+        if let Some(face) = self.faces.get(to) {
+            cx.out.send(face, &LinkFields { incoming_face, ..LinkFields::NONE }, probe);
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Data on its way through the workers that may hold an Interest for it by another name: a prefix, or its hash.
+
+use h2c_mem::pool::Buf;
+use h2c_wire::ccnx::key::HASH_KEY_BYTES;
+use h2c_wire::name;
+use h2c_wire::segment::Segment;
+
+use super::data::{Arrival, Served};
+use super::{Context, Forwarder, Relay, name_hash};
+use crate::counters::Counter;
+use crate::pit::Keep;
+use crate::protocol;
+use crate::protocol::OtherNames;
+
+/// The most prefixes of one name to hash, which bounds the work that a name of thousands of components can cause.
+const MAX_PREFIX_PROBES: usize = 128;
+
+/// The name by which Data is being offered. Prefixes go shortest first.
+#[derive(Clone, Copy, Debug)]
+enum Offered {
+    Prefix { len: u16 },
+    Hash([u8; HASH_KEY_BYTES]),
+}
+
+#[derive(Debug)]
+pub struct Offer {
+    data: Buf,
+    arrival: Arrival,
+    served: Served,
+    offered: Offered,
+    /// It has answered an Interest already, so its own worker has cached it.
+    is_admitted: bool,
+}
+
+impl Offer {
+    pub(super) fn new(data: Buf, arrival: Arrival, served: Served, is_admitted: bool) -> Self {
+        Self { data, arrival, served, offered: Offered::Prefix { len: 0 }, is_admitted }
+    }
+}
+
+impl Offered {
+    fn name<'a>(&'a self, data: &'a Buf) -> &'a [u8] {
+        match self {
+            Self::Prefix { len } => &data.name()[..usize::from(*len)],
+            Self::Hash(key) => key,
+        }
+    }
+}
+
+impl Forwarder {
+    /// Passes it to the worker of its next name that may be pending.
+    pub(super) fn pass_offer(&mut self, offer: Offer, cx: &mut Context<'_>) {
+        match self.next_name(&offer.data, offer.offered) {
+            Some(offered) => {
+                let worker = self.worker_of(offered.name(&offer.data));
+                self.relay(worker, Relay::Offer(Offer { offered, ..offer }), cx);
+            }
+            None if !offer.is_admitted => self.counters.bump(Counter::Unsolicited),
+            None => {}
+        }
+    }
+
+    fn next_name(&self, data: &Buf, last: Offered) -> Option<Offered> {
+        let (name, filter) = (data.name(), &self.pending_prefixes);
+        let may_be_pending = |name: &[u8]| filter.may_have(name_hash(self.store.key_of(name)));
+        match (protocol::other_names(data), last) {
+            (_, Offered::Hash(_)) => None,
+            (OtherNames::Hash, _) => {
+                let key = filter.may_have_length(HASH_KEY_BYTES).then(|| protocol::hash_key(data));
+                key.filter(|key| key != name && may_be_pending(key)).map(Offered::Hash)
+            }
+            (OtherNames::Prefixes, Offered::Prefix { len: last }) => {
+                let lens =
+                    name::prefix_lens(name).filter(|&len| len < name.len() && filter.may_have_length(len));
+                let len = lens
+                    .take(MAX_PREFIX_PROBES)
+                    .find(|&len| len > last.into() && may_be_pending(&name[..len]))?;
+                Some(Offered::Prefix { len: len as u16 })
+            }
+        }
+    }
+
+    pub(super) fn on_offer(&mut self, mut offer: Offer, cx: &mut Context<'_>) {
+        let (data, arrival) = (&offer.data, offer.arrival);
+        let name = offer.offered.name(data);
+        let hash = name_hash(self.store.key_of(name));
+        while let Some(id) = self.find_answered(hash, name, data, arrival, !offer.is_admitted) {
+            let keep = self.report_data(id, arrival, cx);
+            // The cache hears first, so that it is ready when the consumer asks again.
+            if !std::mem::replace(&mut offer.is_admitted, true) && !self.may_be_older(data, arrival) {
+                let admit = Relay::Admit { data: data.clone(), keep };
+                if !self.relay(self.worker_of(data.name()), admit, cx) {
+                    // Delivering it now would leave any older Data of its name in the cache.
+                    return self.give_up_if_unwanted(id, cx.now);
+                }
+            }
+            if self.admits && keep != Keep::No && matches!(offer.offered, Offered::Prefix { .. }) {
+                self.aliases.insert(hash, data.name());
+            }
+            self.satisfy(id, data, arrival, &mut offer.served, cx);
+        }
+        self.pass_offer(offer, cx);
+    }
+
+    /// A copy that another member of a cluster kept for a prefix must not replace the owner's.
+    fn may_be_older(&self, data: &Buf, arrival: Arrival) -> bool {
+        let owner =
+            || self.env.owners.of(Segment::of(data.name(), self.sharding.segment_chunks).public_hash());
+        arrival.cached.is_some() && owner().is_none()
+    }
+}

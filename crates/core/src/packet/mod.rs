@@ -1,0 +1,175 @@
+//! A received packet, checked and ready for its worker.
+
+pub mod ccnx;
+
+use h2c_mem::pool::{Buf, BufMut, Label};
+use h2c_mem::time::Time;
+use h2c_wire::data::Data;
+use h2c_wire::interest::Interest;
+use h2c_wire::lp::{Cached, LinkFields};
+use h2c_wire::name::LOCALHOST;
+use h2c_wire::segment::{Chunk, Sharding};
+use h2c_wire::tlv;
+
+use crate::counters::Counter;
+use crate::faces::{Face, FaceId, Flags};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Interest,
+    Data,
+    Nack,
+}
+
+impl Kind {
+    /// The kind of a checked packet that goes with `fields`.
+    #[inline]
+    pub fn of(packet: &[u8], fields: &LinkFields) -> Self {
+        use h2c_wire::ccnx;
+        const NDN_DATA: u8 = tlv::DATA as u8;
+        const NDN_INTEREST: u8 = tlv::INTEREST as u8;
+        match (fields.nack, packet) {
+            (Some(_), _) => Self::Nack,
+            (_, [NDN_DATA, ..]) => Self::Data,
+            (_, [NDN_INTEREST, ..] | [ccnx::VERSION, ccnx::INTEREST, ..]) => Self::Interest,
+            (_, [ccnx::VERSION, ccnx::RETURN, ..]) => Self::Nack,
+            _ => Self::Data,
+        }
+    }
+}
+
+/// A packet, with the face that it came from and its link fields.
+#[derive(Clone, Debug)]
+#[repr(C)]
+pub struct Incoming<T> {
+    pub face: FaceId,
+    pub fields: LinkFields,
+    pub packet: T,
+}
+
+pub type Request = Incoming<Interest<Buf>>;
+
+/// Data of either format, in a buffer that is labelled with its name.
+#[derive(Debug)]
+pub struct Content {
+    pub buf: Buf,
+    pub chunk: Chunk,
+}
+
+#[derive(Debug)]
+#[repr(u8)]
+pub enum Packet {
+    Interest(Request),
+    Data(Incoming<Content>),
+    Nack(Request),
+}
+
+/// `most_ms` is the longest that it may stay fresh.
+#[inline(always)]
+fn label(data: Data<BufMut>, most_ms: u64, now: Time) -> Content {
+    let (chunk, fresh_until) = (data.chunk(), now.after_ms(data.freshness_ms().min(most_ms)));
+    let (mut buf, name) = data.into_named();
+    buf.set_label(Label { name, fresh_until });
+    Content { buf: buf.freeze(), chunk }
+}
+
+#[inline(always)]
+fn is_in_scope(name: &[u8], face: Face) -> bool {
+    face.flags.has(Flags::LOCAL) || !name.starts_with(LOCALHOST)
+}
+
+impl Packet {
+    /// Checks a whole NDN packet from `face`, and applies the rules that need no table.
+    pub fn decode(buf: BufMut, fields: &LinkFields, face: Face, now: Time) -> Result<Self, Counter> {
+        let (kind, fields) = (Kind::of(&buf, fields), *fields);
+        let request = |buf: BufMut| {
+            Interest::parse(buf.freeze()).map(|packet| Request { face: face.id, fields, packet })
+        };
+        let packet = match kind {
+            Kind::Interest => Self::Interest(request(buf)?),
+            Kind::Nack => Self::Nack(request(buf)?),
+            Kind::Data => {
+                let packet = label(Data::parse(buf)?, fields.cached.map_or(u64::MAX, Cached::fresh_ms), now);
+                Self::Data(Incoming { face: face.id, fields, packet })
+            }
+        };
+        if (fields.no_cache && kind != Kind::Data) || (fields.next_hop_face != 0 && kind != Kind::Interest) {
+            return Err(Counter::BadLinkHeader);
+        }
+        if fields.next_hop_face != 0 && !face.flags.has(Flags::LOCAL_FIELDS) {
+            return Err(Counter::LocalFieldsOff);
+        }
+        match &packet {
+            Self::Interest(request) if request.packet.hop_limit() == Some(0) => Err(Counter::HopLimit),
+            _ if !is_in_scope(packet.key().0, face) => Err(Counter::Scope),
+            _ => Ok(packet),
+        }
+    }
+
+    /// [`Self::decode`] for the usual frame, a bare and plain packet, which it builds in its place at the end of
+    /// `packets`. Any other frame is given back.
+    #[inline(always)]
+    pub fn decode_plain(buf: BufMut, face: Face, now: Time, packets: &mut Vec<Self>) -> Result<Kind, BufMut> {
+        // Knowing that the vector will not grow lets the compiler write each field straight into it.
+        let (has_room, fields) = (packets.len() < packets.capacity(), LinkFields::NONE);
+        match Interest::parse_plain(buf).map_err(Data::parse_plain) {
+            Ok(interest)
+                if has_room && interest.hop_limit() != Some(0) && is_in_scope(interest.key(), face) =>
+            {
+                packets.push(Self::Interest(Incoming { face: face.id, fields, packet: interest.convert() }));
+                Ok(Kind::Interest)
+            }
+            Err(Ok(data)) if has_room && is_in_scope(data.name().as_bytes(), face) => {
+                packets.push(Self::Data(Incoming {
+                    face: face.id,
+                    fields,
+                    packet: label(data, u64::MAX, now),
+                }));
+                Ok(Kind::Data)
+            }
+            Ok(interest) => Err(interest.into_inner()),
+            Err(Ok(data)) => Err(data.into_inner()),
+            Err(Err(buf)) => Err(buf),
+        }
+    }
+
+    #[inline(always)]
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Interest(_) => Kind::Interest,
+            Self::Data(_) => Kind::Data,
+            Self::Nack(_) => Kind::Nack,
+        }
+    }
+
+    #[inline(always)]
+    pub fn face(&self) -> FaceId {
+        match self {
+            Self::Interest(request) | Self::Nack(request) => request.face,
+            Self::Data(data) => data.face,
+        }
+    }
+
+    /// What the tables know it by, and how that splits into a stem and a number.
+    #[inline(always)]
+    pub fn key(&self) -> (&[u8], Chunk) {
+        match self {
+            Self::Interest(request) | Self::Nack(request) => (request.packet.key(), request.packet.chunk()),
+            Self::Data(data) => (data.packet.buf.name(), data.packet.chunk),
+        }
+    }
+
+    #[inline(always)]
+    pub fn into_buf(self) -> Buf {
+        match self {
+            Self::Interest(request) | Self::Nack(request) => request.packet.into_inner(),
+            Self::Data(data) => data.packet.buf,
+        }
+    }
+
+    #[inline]
+    pub fn worker(&self, sharding: &Sharding) -> usize {
+        let (key, chunk) = self.key();
+        sharding.worker_of(key, chunk)
+    }
+}

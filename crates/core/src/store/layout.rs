@@ -1,0 +1,54 @@
+//! The shape of one drive: stripes of zones, and zones of equal slots. Part of the disk format.
+
+use h2c_wire::MAX_PACKET_BYTES;
+
+pub const RECORD_HEAD_BYTES: usize = 64;
+pub const CHUNK_ENTRY_BYTES: usize = 16;
+/// Slot sizes rise by one sector or by this share of the last power of two, whichever is more.
+const SIZES_PER_DOUBLING: u32 = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct Layout {
+    pub sector_bytes: u32,
+    pub min_slot_bytes: u32,
+    pub zone_bytes: u32,
+    pub zones_per_stripe: u32,
+    /// A power of two.
+    pub stripes: u32,
+    pub segment_chunks: u32,
+    pub first_zone_at: u64,
+}
+
+/// The bytes on disk of a segment whose packets have these lengths, before padding.
+pub fn record_bytes(packet_lens: impl Iterator<Item = usize>) -> usize {
+    RECORD_HEAD_BYTES + packet_lens.map(|len| CHUNK_ENTRY_BYTES + len).sum::<usize>()
+}
+
+impl Layout {
+    /// Every slot size, ascending. The last holds a segment of the largest packets.
+    pub fn slot_sizes(&self) -> Vec<u32> {
+        let largest = record_bytes(std::iter::repeat_n(MAX_PACKET_BYTES, self.segment_chunks as usize));
+        std::iter::successors(Some(self.min_slot_bytes), |&size| {
+            let step = self.sector_bytes.max((1 << size.ilog2()) / SIZES_PER_DOUBLING);
+            ((size as usize) < largest).then_some(size + step)
+        })
+        .collect()
+    }
+
+    pub fn max_slot_bytes(&self) -> usize {
+        self.slot_sizes().pop().unwrap_or(0) as usize
+    }
+
+    pub fn zones(&self) -> u64 {
+        u64::from(self.stripes) * u64::from(self.zones_per_stripe)
+    }
+
+    /// The bytes that can hold segments.
+    pub fn data_bytes(&self) -> u64 {
+        self.zones() * u64::from(self.zone_bytes)
+    }
+
+    pub fn zone_at(&self, zone: u64) -> u64 {
+        self.first_zone_at + zone * u64::from(self.zone_bytes)
+    }
+}

@@ -1,0 +1,142 @@
+//! What the store does between packets, a bounded step at a time: erasing, shrinking, SSD housekeeping, and
+//! saving DRAM at a clean stop.
+
+use std::sync::Arc;
+
+use h2c_mem::time::Time;
+use h2c_wire::MAX_FRAME_BYTES;
+use h2c_wire::name::is_under;
+
+use super::drive::Erasures;
+use super::{EVICTIONS_PER_STEP, MapId, Store, TicketId};
+use crate::counters::Counter;
+
+const ERASE_STEP_SEGMENTS: u32 = 128;
+
+pub struct Erase {
+    prefix: Arc<[u8]>,
+    next_map: u32,
+    limit: usize,
+    erased: usize,
+}
+
+impl Store {
+    /// Limits the number of chunks in DRAM, beside the limit in bytes.
+    pub fn set_max_chunks(&mut self, max_chunks: usize) {
+        self.max_chunks = max_chunks;
+    }
+
+    /// Starts to erase up to `limit` chunks under `prefix` from DRAM. `erasures` has each drive's log, with the
+    /// prefix already in it. One erase runs at a time.
+    pub fn begin_erase(&mut self, prefix: Arc<[u8]>, limit: usize, erasures: &[Arc<Erasures>]) {
+        self.set_erasures(erasures);
+        self.erase = Some(Erase { prefix, next_map: 0, limit, erased: 0 });
+    }
+
+    pub fn set_erasures(&mut self, erasures: &[Arc<Erasures>]) {
+        self.flash.iter_mut().for_each(|flash| flash.set_erasures(erasures));
+    }
+
+    #[inline]
+    pub fn is_erasing(&self) -> bool {
+        self.erase.is_some()
+    }
+
+    /// The number of chunks erased, once the erase is complete.
+    pub fn step_erase(&mut self) -> Option<usize> {
+        let mut erase = self.erase.take()?;
+        let end = self.dram.id_limit().min(erase.next_map + ERASE_STEP_SEGMENTS);
+        for id in (erase.next_map..end).map(MapId) {
+            for index in 0..self.config.segment_chunks as u8 {
+                let matches =
+                    self.dram.chunk(id, index).is_some_and(|chunk| is_under(chunk.name(), &erase.prefix));
+                if matches && erase.erased < erase.limit {
+                    self.remove_chunk(id, index);
+                    erase.erased += 1;
+                }
+            }
+        }
+        if end < self.dram.id_limit() && erase.erased < erase.limit {
+            self.erase = Some(Erase { next_map: end, ..erase });
+            return None;
+        }
+        self.flash.iter_mut().for_each(|flash| flash.advance_epoch());
+        Some(erase.erased)
+    }
+
+    /// Pages run short below the capacity when scattered survivors of an earlier mix of sizes hold them. This moves
+    /// the survivors out of one page. False if that freed none.
+    #[cold]
+    pub(super) fn compact(&mut self) -> bool {
+        let (before, mut name) = (self.pool.unused_bytes(), [0; MAX_FRAME_BYTES]);
+        for address in self.pool.sparse_page().into_iter().flatten() {
+            let name = self.pool.copy_name(address, &mut name);
+            let key = self.key_of(name);
+            let Some(id) = self.dram.find(key.hash) else { continue };
+            let chunk = self.dram.chunk(id, key.index).filter(|chunk| chunk.address() == address);
+            if let Some(moved) = chunk.and_then(|chunk| self.pool.copy_labelled(chunk, chunk.label())) {
+                self.dram.set_chunk(id, key.index, Some(moved), &mut self.pool);
+            }
+        }
+        self.pool.unused_bytes() > before
+    }
+
+    /// One step of background work. True if there was any.
+    #[inline]
+    pub fn work(&mut self) -> bool {
+        self.pool.reclaim();
+        self.make_room() | self.flash.as_mut().is_some_and(|flash| flash.work(self.stopping))
+    }
+
+    /// Call every few tens of milliseconds. `overdue` gets each read that Interests should stop waiting for.
+    pub fn tick(&mut self, now: Time, overdue: impl FnMut(TicketId)) {
+        if let Some(flash) = &mut self.flash {
+            flash.tick(now, overdue);
+        }
+    }
+
+    pub fn publish_gauges(&self) {
+        self.counters.set(Counter::DramChunks, self.dram.chunk_count());
+        self.counters.set(Counter::DramSegments, self.dram.segments());
+        self.counters.set(Counter::DramBytes, self.dram.bytes());
+        self.counters.set(Counter::AdmissionBytes, self.admission.memory_bytes());
+        self.counters.set(Counter::FrontBytes, self.dram.front_bytes());
+        self.flash.iter().for_each(|flash| flash.publish_gauges());
+    }
+
+    pub fn has_jobs_out(&self) -> bool {
+        self.flash.as_ref().is_some_and(|flash| flash.has_jobs_out())
+    }
+
+    /// One step of a clean stop: with `save`, segments past probation are written, most recently used first.
+    /// True once nothing is left to write or wipe.
+    pub fn step_stop(&mut self, save: bool) -> bool {
+        let Some(flash) = &self.flash else { return true };
+        // Reads in flight settle which SSD copies are outdated, and writes need their backlog to drain.
+        if !std::mem::replace(&mut self.stopping, true) || (save && !flash.is_quiet()) {
+            return false;
+        }
+        // Any more, and the coldest segments would push out the hottest, which were written first.
+        let room_bytes = flash.capacity_bytes() / 8 * 7;
+        for done in 0..if save { 2 * EVICTIONS_PER_STEP } else { usize::MAX } {
+            let Some(id) = self.dram.newest() else { break };
+            if !save || self.saved_bytes > room_bytes {
+                self.dram.map(id).requests = 0;
+            }
+            if self.demote(id) == Err(Counter::SsdWriteBusy) && done > 0 {
+                break;
+            }
+            if self.dram.map(id).requests >= self.admission.r_min() {
+                self.saved_bytes +=
+                    self.flash.as_ref().map_or(0, |flash| flash.slot_bytes(self.dram.chunks(id)));
+            }
+            self.dram.remove(id, &mut self.pool);
+        }
+        self.dram.newest().is_none() && self.flash.as_ref().is_some_and(|flash| flash.is_quiet())
+    }
+
+    /// Whether a stop has left nothing outdated on `drive`.
+    pub fn is_settled(&self, drive: usize) -> bool {
+        self.dram.newest().is_none() && self.flash.as_ref().is_some_and(|flash| flash.is_settled(drive))
+    }
+}

@@ -1,0 +1,467 @@
+//! One worker's content store: a DRAM tier, an SSD tier, and the policy between them. It does no I/O.
+//!
+//! Data enters DRAM. When a segment leaves DRAM it goes to SSD if it was requested at least R_min times. An SSD
+//! hit copies the whole segment back and leaves the SSD copy in place.
+//!
+//! DRAM is never older than SSD. So before a segment's newer chunks can be forgotten, they have either been
+//! compared with its SSD copy or that copy has been discarded.
+
+pub mod admission;
+mod dram;
+pub mod drive;
+pub mod dry;
+mod flash;
+pub mod job;
+pub mod layout;
+mod maintenance;
+mod slots;
+
+use std::io;
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+use h2c_mem::pool::{Buf, CLASS_SLACK_BYTES, Label, Pool};
+use h2c_mem::region::Commit;
+use h2c_mem::time::Time;
+use h2c_wire::segment::{MAX_SEGMENT_CHUNKS, Segment};
+use h2c_wire::{ccnx, data};
+
+use self::admission::{Admission, Policy};
+pub use self::dram::MapId;
+use self::dram::{Dram, Map};
+use self::flash::{Flash, Source, WRITE_BACKLOG_BYTES};
+pub use self::flash::{FlashConfig, TicketId};
+use self::job::Job;
+use self::maintenance::Erase;
+use crate::counters::{Counter, Counters};
+
+/// Pool memory kept free for arriving packets: a burst of the largest, or a page for each of a burst of sizes.
+const HEADROOM_BYTES: usize = 4 << 20;
+/// The store holds at most one segment for each so many bytes of capacity, which bounds the size of its maps.
+pub const BYTES_PER_SEGMENT: usize = 512;
+/// The most segments evicted in one step, so that no packet waits long behind a shrinking cache.
+const EVICTIONS_PER_STEP: usize = 64;
+
+#[derive(Clone)]
+pub struct StoreConfig {
+    pub capacity_bytes: usize,
+    /// The part of the capacity that other members' segments may keep when DRAM is full.
+    pub front_bytes: usize,
+    pub max_segments: usize,
+    pub segment_chunks: u32,
+    pub r_min: u8,
+    pub policy: Policy,
+    /// The length of each of the policy's lists.
+    pub policy_names: Vec<usize>,
+    pub huge_pages: bool,
+    pub commit: Commit,
+    pub secret: u64,
+    /// Applied to secret hashes. Tests clear bits to force collisions.
+    pub hash_mask: u64,
+    pub flash: Option<FlashConfig>,
+}
+
+impl StoreConfig {
+    /// DRAM only, committed as it is used.
+    pub fn new(capacity_bytes: usize, segment_chunks: u32, secret: u64) -> Self {
+        Self {
+            capacity_bytes,
+            front_bytes: 0,
+            max_segments: (capacity_bytes / BYTES_PER_SEGMENT).clamp(1, 1 << 31),
+            segment_chunks,
+            r_min: 2,
+            policy: Policy::Probation,
+            policy_names: Vec::new(),
+            huge_pages: false,
+            commit: Commit::OnUse,
+            secret,
+            hash_mask: u64::MAX,
+            flash: None,
+        }
+    }
+
+    /// The worker's buffer pool: the cache, and room for what passes through it.
+    pub fn pool_bytes(capacity_bytes: usize, has_ssd: bool) -> usize {
+        capacity_bytes + CLASS_SLACK_BYTES + HEADROOM_BYTES + if has_ssd { WRITE_BACKLOG_BYTES } else { 0 }
+    }
+}
+
+/// A name's place in the store.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Key {
+    /// The secret hash of the segment.
+    pub hash: u64,
+    pub index: u8,
+}
+
+/// What an Interest asks of the store.
+#[derive(Clone, Copy, Debug)]
+pub struct Query<'a> {
+    pub name: &'a [u8],
+    pub key: Key,
+    pub must_be_fresh: bool,
+    pub digest: Option<&'a [u8]>,
+    /// False once the Interest has waited for a read, so that it cannot wait for ever.
+    pub may_wait: bool,
+}
+
+pub enum Lookup<'a> {
+    Hit(&'a Buf),
+    /// Ask again when [`Store::complete`] returns this ticket.
+    Reading(TicketId),
+    Miss,
+}
+
+pub struct Store {
+    dram: Dram,
+    flash: Option<Flash>,
+    admission: Admission,
+    config: StoreConfig,
+    max_chunks: usize,
+    erase: Option<Erase>,
+    stopping: bool,
+    /// What a clean stop has written so far.
+    saved_bytes: u64,
+    counters: Arc<Counters>,
+    /// Last, so that it is dropped after the buffers in the other fields.
+    pool: Pool,
+}
+
+impl Store {
+    pub fn new(mut config: StoreConfig, counters: Arc<Counters>) -> io::Result<Self> {
+        let pool_bytes = StoreConfig::pool_bytes(config.capacity_bytes, config.flash.is_some());
+        Ok(Self {
+            dram: Dram::new(config.max_segments, config.segment_chunks, config.huge_pages),
+            flash: config
+                .flash
+                .take()
+                .map(|flash| Flash::new(flash, config.secret, counters.clone()))
+                .transpose()?,
+            admission: Admission::new(config.policy, config.r_min, &config.policy_names),
+            pool: Pool::new(pool_bytes, config.commit, config.huge_pages)?,
+            config,
+            max_chunks: usize::MAX,
+            erase: None,
+            stopping: false,
+            saved_bytes: 0,
+            counters,
+        })
+    }
+
+    /// Data received into this pool is cached without a copy.
+    #[inline(always)]
+    pub fn pool(&mut self) -> &mut Pool {
+        &mut self.pool
+    }
+
+    /// One more than the highest [`TicketId`].
+    pub fn ticket_count(&self) -> usize {
+        self.flash.as_ref().map_or(0, Flash::ticket_count)
+    }
+
+    #[inline(always)]
+    pub fn key(&self, segment: &Segment<'_>) -> Key {
+        Key { hash: segment.secret_hash(self.config.secret) & self.config.hash_mask, index: segment.index }
+    }
+
+    pub fn key_of(&self, name: &[u8]) -> Key {
+        self.key(&Segment::of(name, self.config.segment_chunks))
+    }
+
+    fn public_hash(&self, name: &[u8]) -> u64 {
+        Segment::of(name, self.config.segment_chunks).public_hash()
+    }
+
+    /// The first of three steps that load what a lookup will need.
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, key: Key) {
+        self.dram.prefetch_bucket(key.hash);
+    }
+
+    #[inline(always)]
+    pub fn prefetch_map(&self, key: Key) -> Option<MapId> {
+        self.dram.prefetch_map(key.hash, key.index)
+    }
+
+    /// False if the lookup will probably miss.
+    #[inline(always)]
+    pub fn prefetch_name(&self, map: MapId, key: Key) -> bool {
+        self.dram.prefetch_name(map, key.index)
+    }
+
+    /// The chunk that a lookup will probably find, to prefetch.
+    #[inline(always)]
+    pub fn peek(&self, map: MapId, key: Key) -> Option<&Buf> {
+        self.dram.chunk(map, key.index)
+    }
+
+    /// `guess` saves a probe of the table if it is the segment's map.
+    #[inline(always)]
+    pub fn lookup_near(&mut self, guess: Option<MapId>, query: &Query<'_>, now: Time) -> Lookup<'_> {
+        let Key { hash, index } = query.key;
+        let holds_chunk = |&id: &MapId| self.dram.chunk(id, index).is_some();
+        let id = match guess.filter(|&id| self.dram.hash(id) == hash).filter(holds_chunk) {
+            Some(id) => id,
+            None => match self.dram.find(hash) {
+                Some(id) if holds_chunk(&id) => id,
+                partial => match self.look_on_ssd(query, partial) {
+                    Ok(id) => id,
+                    Err(Some(ticket)) => return Lookup::Reading(ticket),
+                    Err(None) => return Lookup::Miss,
+                },
+            },
+        };
+        let answers = |chunk: &Buf| {
+            chunk.name() == query.name
+                && (!query.must_be_fresh || now < chunk.label().fresh_until)
+                && query.digest.is_none_or(|digest| data::may_serve(chunk, digest))
+        };
+        if !self.dram.chunk(id, index).is_some_and(answers) {
+            return Lookup::Miss;
+        }
+        self.dram.request(id, index, self.admission.r_min());
+        self.admission.request(query.key);
+        let map = self.dram.map(id);
+        let (hits, bytes) = if map.from_ssd & 1 << index == 0 {
+            (Counter::DramHits, Counter::DramHitBytes)
+        } else {
+            map.from_ssd &= !(1 << index);
+            (Counter::SsdHits, Counter::SsdHitBytes)
+        };
+        let chunk = self.dram.chunk(id, index).expect("checked above");
+        self.counters.bump(hits);
+        self.counters.add(bytes, ccnx::wire_len(chunk));
+        Lookup::Hit(chunk)
+    }
+
+    /// The segment's map if it could be had at once, or else the read to wait for, if any.
+    fn look_on_ssd(&mut self, query: &Query<'_>, partial: Option<MapId>) -> Result<MapId, Option<TicketId>> {
+        if self.flash.is_none() || !query.may_wait || partial.is_some_and(|id| self.dram.map(id).merged) {
+            return Err(None);
+        }
+        match self.fetch(self.public_hash(query.name), query.key.hash) {
+            Source::Queued(_) => self.dram.find(query.key.hash).ok_or(None),
+            Source::Reading(ticket) => Err(Some(ticket)),
+            Source::Unreachable => {
+                self.counters.bump(Counter::SsdReadBusy);
+                Err(None)
+            }
+            Source::Absent => Err(None),
+        }
+    }
+
+    /// Asks for a segment's SSD copy. One that is only queued for writing is merged into DRAM at once.
+    fn fetch(&mut self, public_hash: u64, hash: u64) -> Source {
+        let Some(flash) = &mut self.flash else { return Source::Absent };
+        let source = flash.fetch(public_hash, hash);
+        if let Source::Queued(ticket) = source {
+            let held: ArrayVec<Buf, { MAX_SEGMENT_CHUNKS as usize }> =
+                flash.queued(ticket).cloned().collect();
+            self.merge(hash, public_hash, held.iter().map(|chunk| (&chunk[..], chunk.label())));
+        }
+        source
+    }
+
+    pub fn is_on_ssd(&self, public_hash: u64) -> bool {
+        self.flash.as_ref().is_some_and(|flash| flash.contains(public_hash))
+    }
+
+    pub fn has_front_cache(&self) -> bool {
+        self.config.front_bytes > 0
+    }
+
+    pub fn insert(&mut self, key: Key, data: &Buf) {
+        self.insert_in(key, data, false);
+    }
+
+    /// Caches a labelled Data packet, in place of any other of that name. What `is_front` never goes to SSD.
+    #[inline]
+    pub fn insert_in(&mut self, key: Key, data: &Buf, is_front: bool) {
+        let found = self.dram.find(key.hash);
+        let is_kept_out = !self.admission.request(key) && found.is_none();
+        if is_kept_out || self.config.capacity_bytes == 0 || self.max_chunks == 0 {
+            self.counters.add(Counter::KeptOut, is_kept_out.into());
+            return self.supersede(key, data);
+        }
+        let owned = if self.pool.owns(data) {
+            Some(data.clone())
+        } else {
+            self.pool.copy_labelled(data, data.label())
+        };
+        let Some(chunk) = owned else {
+            self.counters.bump(Counter::NoBuffer);
+            return self.supersede(key, data);
+        };
+        let id = found.unwrap_or_else(|| self.create_map(key.hash));
+        if self.dram.map(id).is_front != is_front && (found.is_none() || !is_front) {
+            self.dram.set_front(id, is_front);
+        }
+        let old = self.dram.chunk(id, key.index);
+        let is_same = old.map(|old| old[..] == chunk[..]);
+        let is_fresher = old.is_some_and(|old| old.label().fresh_until < chunk.label().fresh_until);
+        self.dram.set_chunk(id, key.index, Some(chunk), &mut self.pool);
+        self.dram.request(id, key.index, self.admission.r_min());
+        let map = self.dram.map(id);
+        map.from_ssd &= !(1 << key.index);
+        map.dirty |= is_same != Some(true) || is_fresher;
+        if self.flash.is_some() && (!map.merged || is_same == Some(false)) {
+            self.reconcile(id, key.hash, self.public_hash(data.name()), is_same == Some(false));
+        }
+        self.make_room();
+    }
+
+    /// Makes sure that new Data in a map cannot be hidden later by the segment's SSD copy.
+    fn reconcile(&mut self, id: MapId, hash: u64, public_hash: u64, replaced: bool) {
+        self.flash.iter().for_each(|flash| flash.supersede_unscanned(public_hash));
+        let source = if replaced { Source::Unreachable } else { self.fetch(public_hash, hash) };
+        match source {
+            Source::Unreachable => self.discard_ssd_copy(public_hash),
+            Source::Absent => {}
+            // The comparison was just made, or will be when the read completes.
+            Source::Queued(_) | Source::Reading(_) => return,
+        }
+        self.dram.map(id).merged = true;
+    }
+
+    /// Forgets any other Data with the name of `data`, which is newer but is not being cached.
+    pub fn supersede(&mut self, key: Key, data: &Buf) {
+        let map = self.dram.find(key.hash);
+        if map.and_then(|id| self.dram.chunk(id, key.index)).is_some_and(|cached| cached[..] == data[..]) {
+            return;
+        }
+        let public_hash = self.public_hash(data.name());
+        self.flash.iter().for_each(|flash| flash.supersede_unscanned(public_hash));
+        self.discard_ssd_copy(public_hash);
+        if let Some(id) = map {
+            self.remove_chunk(id, key.index);
+        }
+    }
+
+    fn remove_chunk(&mut self, id: MapId, index: u8) {
+        self.dram.set_chunk(id, index, None, &mut self.pool);
+        if self.dram.chunks(id).next().is_none() {
+            self.dram.remove(id, &mut self.pool);
+        }
+    }
+
+    fn discard_ssd_copy(&mut self, public_hash: u64) {
+        self.flash.iter_mut().for_each(|flash| flash.discard(public_hash));
+    }
+
+    /// The next job for the I/O role.
+    #[inline]
+    pub fn next_job(&mut self) -> Option<Box<Job>> {
+        self.flash.as_mut()?.next_job()
+    }
+
+    /// Takes back a finished job, and returns its ticket so that waiting Interests can ask again.
+    pub fn complete(&mut self, mut job: Box<Job>) -> TicketId {
+        let ticket = TicketId(job.ticket);
+        let flash = self.flash.as_mut().expect("jobs come from the SSD tier");
+        if let Some(hash) = flash.finish(&mut job) {
+            let kept: ArrayVec<_, { MAX_SEGMENT_CHUNKS as usize }> = job
+                .packets()
+                .filter(|(packet, label)| !flash.is_erased(&job, label.name.of(packet)))
+                .collect();
+            self.merge(hash, job.head.public_hash, kept.into_iter());
+        }
+        self.flash.as_mut().expect("as above").recycle(job);
+        ticket
+    }
+
+    /// Adds a segment's SSD chunks to DRAM. Where DRAM already has a different chunk, the SSD copy is outdated.
+    fn merge<'a>(&mut self, hash: u64, public_hash: u64, chunks: impl Iterator<Item = (&'a [u8], Label)>) {
+        let mut map = self.dram.find(hash);
+        let (mut complete, mut outdated) = (true, false);
+        for (packet, label) in chunks {
+            let key = self.key_of(label.name.of(packet));
+            if key.hash != hash {
+                // The slot holds another segment whose public hash collides with this one's.
+                continue;
+            }
+            if let Some(present) = map.and_then(|id| self.dram.chunk(id, key.index)) {
+                outdated |= present[..] != *packet;
+                continue;
+            }
+            let Some(chunk) = self.pool.copy_labelled(packet, label) else {
+                self.counters.bump(Counter::NoBuffer);
+                complete = false;
+                continue;
+            };
+            let id = map.unwrap_or_else(|| self.create_map(hash));
+            self.dram.set_chunk(id, key.index, Some(chunk), &mut self.pool);
+            self.dram.map(id).from_ssd |= 1 << key.index;
+            map = Some(id);
+        }
+        if outdated {
+            self.discard_ssd_copy(public_hash);
+        }
+        if let Some(id) = map {
+            self.dram.map(id).merged = complete;
+            self.dram.touch(id);
+            self.make_room();
+        }
+    }
+
+    fn create_map(&mut self, hash: u64) -> MapId {
+        let earlier = self.admission.earlier_requests(hash);
+        if let Some(oldest) = self
+            .dram
+            .oldest(self.config.front_bytes)
+            .filter(|_| self.dram.segments() >= self.config.max_segments)
+        {
+            self.evict(oldest);
+        }
+        self.dram.create(hash, earlier)
+    }
+
+    /// Evicts until the store is within its limits. The newest segment stays, since Interests may be waiting
+    /// for it. True if it evicted any.
+    #[inline]
+    fn make_room(&mut self) -> bool {
+        for evicted in 0..EVICTIONS_PER_STEP {
+            let crowded = self.dram.bytes() > self.config.capacity_bytes
+                || self.dram.chunk_count() > self.max_chunks
+                || (self.pool.unused_bytes() < HEADROOM_BYTES / 2 && !self.compact());
+            match self.dram.oldest(self.config.front_bytes) {
+                Some(oldest) if crowded && (self.dram.segments() > 1 || self.max_chunks == 0) => {
+                    self.evict(oldest)
+                }
+                _ => return evicted > 0,
+            }
+        }
+        true
+    }
+
+    fn evict(&mut self, id: MapId) {
+        self.counters.bump(Counter::Evictions);
+        if let Err(reason) = self.demote(id) {
+            self.counters.bump(reason);
+        }
+        self.dram.remove(id, &mut self.pool);
+    }
+
+    /// Applies probation to a segment that is leaving DRAM.
+    fn demote(&mut self, id: MapId) -> Result<(), Counter> {
+        let Some(flash) = &mut self.flash else { return Ok(()) };
+        let &mut Map { requests, dirty, merged, is_front, .. } = self.dram.map(id);
+        let public_hash = || {
+            let first = self.dram.chunks(id).next().expect("a map holds a chunk");
+            Segment::of(first.name(), self.config.segment_chunks).public_hash()
+        };
+        let admitted = !is_front
+            && self.admission.passes(self.dram.hash(id), requests, || flash.contains(public_hash()));
+        if !admitted && (merged || !dirty) {
+            return Err(Counter::Rejected);
+        }
+        let public_hash = public_hash();
+        if dirty && !merged {
+            flash.discard(public_hash);
+        }
+        match admitted {
+            false => Err(Counter::Rejected),
+            true if dirty || !flash.contains(public_hash) => flash.write(public_hash, self.dram.chunks(id)),
+            true => Ok(()),
+        }
+    }
+}

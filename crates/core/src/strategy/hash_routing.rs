@@ -1,0 +1,222 @@
+//! Symmetric hash-routing: a miss goes to the member that owns its segment, and only the owner keeps the Data.
+//!
+//! The owner may ask us back, because the origin lies behind us or because it has no route. The entry is then
+//! *released*: it stops waiting for the owner and follows the FIB, so the two never wait for each other.
+
+use h2c_wire::lp::{NackReason, Token};
+use h2c_wire::name::{LOCALHOP, LOCALHOST};
+use h2c_wire::segment::Segment;
+
+use super::best_route::BestRoute;
+use super::pending::Options;
+use super::{Nack, Pending, Strategy, Verdict};
+use crate::counters::Counter;
+use crate::faces::{FaceId, Flags};
+use crate::fib::{Hop, NextHops};
+use crate::pit::Keep;
+use crate::protocol;
+use crate::protocol::Unroutable;
+
+/// The PIT token that tells the owner that the producer is an application of ours, which its routes may not know.
+const ASK_US_BACK: &[u8] = b"H2C<";
+/// An Interest with fewer hops left is not sent on a detour.
+const DETOUR_HOPS: u8 = 8;
+
+/// Where an Interest stands. It is kept in the entry's note.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    /// It follows the FIB, as in a router that is alone.
+    Direct,
+    /// It waits for this owner.
+    Redirected(FaceId),
+    Released,
+}
+
+impl Stage {
+    fn of(pending: &Pending<'_>) -> Self {
+        match pending.note() {
+            0 => Self::Direct,
+            u64::MAX => Self::Released,
+            owner => Self::Redirected(FaceId(owner as u32)),
+        }
+    }
+
+    fn enter(self, pending: &mut Pending<'_>) {
+        pending.set_note(match self {
+            Self::Direct => 0,
+            Self::Redirected(owner) => owner.0.into(),
+            Self::Released => u64::MAX,
+        });
+    }
+}
+
+pub(super) struct HashRouting(pub BestRoute);
+
+fn is_member(pending: &Pending<'_>, face: FaceId) -> bool {
+    pending.env.faces.has(face, Flags::MEMBER)
+}
+
+impl Strategy for HashRouting {
+    fn on_interest(&self, pending: &mut Pending<'_>) {
+        let (interest, sender, mut hops) = (pending.interest, pending.sender, NextHops::new());
+        let stage = Stage::of(pending);
+        if let (true, Stage::Redirected(owner)) = (pending.has_returned, stage) {
+            return release(pending, owner);
+        }
+        let is_scoped = interest.key().starts_with(LOCALHOST) || interest.key().starts_with(LOCALHOP);
+        let segment = Segment::new(interest.key(), interest.chunk(), pending.env.segment_chunks);
+        let owner = pending.env.owners.of(segment.public_hash());
+        let (is_new, is_from_member) = (pending.sent().next().is_none(), is_member(pending, sender));
+        let asks_back = is_from_member && pending.fields.token.as_bytes() == ASK_US_BACK;
+        // A listed member may itself be the way to the origin of what we own.
+        let may_supply = owner.is_none() && pending.env.faces.has(sender, Flags::LISTED);
+        let is_supplier = may_supply && stage == Stage::Direct && !is_scoped;
+        if !(is_supplier && asks_back) {
+            pending.find_hops(if is_supplier { FaceId::default() } else { sender }, &mut hops);
+        }
+        match (stage, owner) {
+            _ if is_scoped => {}
+            // We will not ask it back, and a Nack sends it to its producer.
+            _ if asks_back && !(may_supply && (is_new || pending.sent_to(sender).is_some())) => {
+                return pending.reject_as(protocol::NO_ROUTE);
+            }
+            (Stage::Released, _) if is_from_member => spare_consumer(pending, &mut hops),
+            (Stage::Redirected(owner), _) => {
+                // One from another router may be on its way from the owner to the origin. Only the owner can tell.
+                if !pending.is_local(sender) || self.0.0.may_retransmit(pending) {
+                    send_to_owner(pending, owner, &hops);
+                }
+                return;
+            }
+            (Stage::Direct, Some(owner)) if is_new => {
+                let redirects =
+                    !is_from_member && interest.hop_limit().is_none_or(|left| left >= DETOUR_HOPS);
+                let keep =
+                    if redirects && pending.env.has_front_cache { Keep::InFrontCache } else { Keep::No };
+                pending.pit.entry_mut(pending.id).keep = keep;
+                if redirects {
+                    Stage::Redirected(owner).enter(pending);
+                    pending.pit.watch(pending.id);
+                    pending.count(Counter::Redirected);
+                    return send_to_owner(pending, owner, &hops);
+                }
+            }
+            _ if is_supplier && hops.is_empty() => hops.push(Hop::own(sender, 0)),
+            _ => {}
+        }
+        self.0.choose(&hops, pending);
+    }
+
+    /// Our own routes may do better than the owner's. Congestion is for the consumer to hear of.
+    fn on_nack(&self, pending: &mut Pending<'_>, nack: &Nack<'_>) {
+        if Stage::of(pending) == Stage::Redirected(nack.face()) && nack.reason() != NackReason::Congestion {
+            fall_back(pending, nack.face(), Some(nack.reason()));
+        } else {
+            pending.pass_on(nack);
+        }
+    }
+
+    /// An Interest that we redirected may come back on its way to the origin, which is no loop.
+    fn judge(&self, pending: &Pending<'_>, is_loop: bool) -> Verdict {
+        let is_from_member = is_member(pending, pending.sender);
+        match Stage::of(pending) {
+            Stage::Redirected(_) if is_from_member || is_one_that_we_sent(pending) => Verdict::Returned,
+            Stage::Released if is_from_member => Verdict::New,
+            _ if is_loop => Verdict::Loop,
+            // It is ours to own, and our own Interest has come round to us again.
+            _ if is_from_member
+                && pending.pit.entry(pending.id).keep == Keep::Yes
+                && is_one_that_we_sent(pending) =>
+            {
+                Verdict::Loop
+            }
+            _ => Verdict::New,
+        }
+    }
+
+    fn review(&self, pending: &mut Pending<'_>) {
+        if let Stage::Redirected(owner) = Stage::of(pending)
+            && !pending.env.faces.has(owner, Flags::ANSWERS)
+        {
+            fall_back(pending, owner, None);
+        }
+    }
+
+    fn wants_outcomes(&self) -> bool {
+        false
+    }
+
+    /// It watches only what it has redirected.
+    fn wants_new_next_hops(&self) -> bool {
+        false
+    }
+}
+
+/// Without nonces, an Interest with two hops fewer than we sent is taken for ours. A mistake costs only a fetch.
+fn is_one_that_we_sent(pending: &Pending<'_>) -> bool {
+    let (interest, sender) = (pending.interest, pending.sender);
+    if protocol::has_nonces(interest) {
+        return pending.pit.is_looping(pending.id, interest, sender, &pending.env.faces);
+    }
+    let hops = interest.hop_limit().unwrap_or(0);
+    pending
+        .pit
+        .upstreams(pending.id)
+        .any(|sent| sent.face != sender && sent.hop_limit.saturating_sub(hops) >= 2)
+}
+
+fn send_to_owner(pending: &mut Pending<'_>, owner: FaceId, hops: &NextHops) {
+    let has_producer =
+        hops.first().is_some_and(|hop| pending.is_local(hop.face)) && protocol::has_nonces(pending.interest);
+    let token = Token::new(ASK_US_BACK).filter(|_| has_producer).unwrap_or_default();
+    pending.send(owner, Options { token, takes_any_nack: true, ..Options::default() });
+}
+
+#[cold]
+fn release(pending: &mut Pending<'_>, owner: FaceId) {
+    let mut hops = NextHops::new();
+    let why = pending.find_hops(pending.sender, &mut hops);
+    spare_consumer(pending, &mut hops);
+    if hops.is_empty() && pending.sender != owner {
+        return pending.reject_as(why);
+    }
+    follow_fib(pending, owner, &hops, why);
+}
+
+/// An Interest that has come back must not go to the consumer that it first came from.
+fn spare_consumer(pending: &Pending<'_>, hops: &mut NextHops) {
+    let mut faces = pending.pit.oldest_downstreams(pending.id).map(|downstream| downstream.face);
+    let first = faces.find(|&face| !is_member(pending, face));
+    hops.retain(|hop| Some(hop.face) != first);
+}
+
+/// Goes on without the owner, which has fallen silent or has `refused`. The origin may have seen the nonce
+/// already, so the Interest gets a new one.
+#[cold]
+fn fall_back(pending: &mut Pending<'_>, owner: FaceId, refused: Option<NackReason>) {
+    let Some(latest) = pending.pit.downstreams(pending.id).max_by_key(|downstream| downstream.expiry) else {
+        return;
+    };
+    let (sender, mut interest) = (latest.face, latest.interest.clone());
+    if let Some(mut renewed) = interest.copy(|len| pending.pit.pool.alloc(len)) {
+        renewed.replace_nonce(pending.rng.u32(..));
+        interest = renewed.convert();
+    }
+    let (pending, mut hops) = (&mut pending.as_sent_by(sender, &interest), NextHops::new());
+    let (counter, reason) = pending.find_hops(sender, &mut hops);
+    hops.retain(|hop| refused.is_none() || hop.face != owner);
+    pending.count(Counter::FellBack);
+    follow_fib(pending, owner, &hops, (counter, refused.unwrap_or(reason)));
+}
+
+fn follow_fib(pending: &mut Pending<'_>, owner: FaceId, hops: &NextHops, (counter, reason): Unroutable) {
+    pending.pit.remove_upstreams(pending.id, |upstream| upstream.face == owner);
+    Stage::Released.enter(pending);
+    let faces = &pending.env.faces;
+    let is_silent = |hop: &&Hop| faces.has(hop.face, Flags::LISTED) && !faces.has(hop.face, Flags::ANSWERS);
+    if let Some(hop) = hops.iter().min_by_key(is_silent) {
+        return pending.send(hop.face, Options::default());
+    }
+    pending.count(counter);
+    pending.nack_all(reason, None);
+}

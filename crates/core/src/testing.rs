@@ -1,0 +1,14 @@
+//! Shared by this crate's tests and those of the crates above it.
+
+use h2c_mem::pool::{Buf, Label, Pool};
+use h2c_mem::time::Time;
+use h2c_wire::Data;
+
+pub const BUILT_IN: [&str; 4] = ["best-route", "multicast", "random", "hash-routing"];
+
+/// Data as the receive role hands it on.
+pub fn labelled(pool: &mut Pool, packet: &[u8], now: Time) -> Buf {
+    let data = Data::parse(packet).unwrap();
+    let fresh_until = now.after_ms(data.freshness_ms());
+    pool.copy_labelled(packet, Label { name: data.into_named().1, fresh_until }).unwrap()
+}

@@ -1,0 +1,104 @@
+//! Starts DPDK's environment with exactly the devices that were asked for, and never any other.
+
+use std::ffi::{CStr, CString};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::interface::Interface;
+use super::sys;
+use crate::face::card::DpdkPort;
+
+/// `net_af_packet` has fixed frames, 2,048 bytes unless told. These hold an MTU of 9,000.
+const AF_PACKET_FRAME_BYTES: u16 = 10240;
+
+pub fn describe(error: i32) -> String {
+    // SAFETY: DPDK returns a terminated string that lasts until this thread's next such call.
+    unsafe { CStr::from_ptr(sys::h2c_dpdk_strerror(error)) }.to_string_lossy().into_owned()
+}
+
+fn is_af_packet(port: &DpdkPort) -> bool {
+    port.name().starts_with("net_af_packet")
+}
+
+/// The size of receive buffer that the driver needs, whatever the MTU.
+pub fn data_room(port: &DpdkPort) -> u16 {
+    match is_af_packet(port) {
+        true => port.argument("framesz").and_then(|size| size.parse().ok()).unwrap_or(AF_PACKET_FRAME_BYTES),
+        false => 2048,
+    }
+}
+
+fn arguments(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<Vec<String>> {
+    let is_given =
+        |flags: &[&str]| extra.iter().any(|given| flags.iter().any(|flag| given.starts_with(flag)));
+    let mut arguments: Vec<String> =
+        ["h2c", "--no-telemetry", "--no-shconf", "--log-level=*:warning"].map(Into::into).into();
+    if !is_given(&["-l", "-c", "--lcores"]) {
+        // One lcore, so that DPDK starts no threads of its own. Its control threads go on the other cores.
+        arguments.push(format!("--lcores=0@{}", nix::sched::sched_getcpu()?));
+    }
+    let has_cards = ports.iter().any(DpdkPort::is_pci);
+    if !has_cards {
+        arguments.push("--no-pci".into());
+    }
+    if !is_given(&["--no-huge", "--in-memory", "--huge-dir", "--socket-mem", "-m"]) {
+        // Virtual devices do no DMA, so they can leave the huge pages to the cache.
+        let memory = if has_cards {
+            vec!["--in-memory".into()]
+        } else {
+            vec![
+                "--no-huge".into(),
+                format!("-m{}", 32 + ports.iter().map(|port| port.memory_bytes(threads) >> 20).sum::<u64>()),
+            ]
+        };
+        arguments.extend(memory);
+    }
+    for port in ports {
+        if let Some((interface, mtu)) = port
+            .argument("iface")
+            .and_then(|name| Some((name, Interface::named(name.as_bytes()).ok()?.mtu()?)))
+        {
+            ensure!(
+                u32::from(port.mtu) <= mtu,
+                "dpdk.port.mtu is {}, but {interface:?} carries at most {mtu}",
+                port.mtu
+            );
+        }
+        let mut device = port.device.clone();
+        if is_af_packet(port) && port.argument("framesz").is_none() {
+            device += &format!(
+                ",framesz={AF_PACKET_FRAME_BYTES},blocksz={},framecnt=1536",
+                12 * u32::from(AF_PACKET_FRAME_BYTES)
+            );
+        }
+        arguments.push(format!("{}={device}", if port.is_pci() { "--allow" } else { "--vdev" }));
+    }
+    arguments.extend_from_slice(extra);
+    Ok(arguments)
+}
+
+/// `threads` is the most that will have queues on one port.
+pub fn init(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<()> {
+    static STARTED: AtomicBool = AtomicBool::new(false);
+    ensure!(!STARTED.swap(true, Ordering::SeqCst), "DPDK can start only once in a process");
+    let arguments = arguments(ports, extra, threads)?;
+    let strings =
+        arguments.iter().map(|argument| CString::new(argument.as_str())).collect::<Result<Vec<_>, _>>();
+    let strings = strings.context("a DPDK argument holds a zero byte")?;
+    // DPDK pins the thread that starts it, so that is a thread of its own.
+    let started = std::thread::spawn(move || {
+        let argv = strings
+            .into_iter()
+            .map(CString::into_raw)
+            .chain([std::ptr::null_mut()])
+            .collect::<Vec<_>>()
+            .leak();
+        // SAFETY: `argv` is a terminated array of terminated strings, all leaked, as DPDK may keep them.
+        unsafe { sys::h2c_dpdk_init(argv.len() as i32 - 1, argv.as_mut_ptr()) }
+    });
+    match started.join().map_err(|_| anyhow!("DPDK's start-up thread died"))? {
+        0 => Ok(()),
+        error => Err(anyhow!("DPDK did not start with {:?}: {}", &arguments[1..], describe(error))),
+    }
+}

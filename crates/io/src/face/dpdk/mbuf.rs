@@ -1,0 +1,108 @@
+//! DPDK's packet buffers, behind a safe type.
+
+use std::ffi::c_void;
+use std::ptr::{self, NonNull};
+
+use h2c_mem::pool::Buf;
+
+use super::sys;
+use crate::face::net::Arrival;
+
+#[repr(transparent)]
+pub struct Mbuf(NonNull<sys::Mbuf>);
+
+// SAFETY: an mbuf may be used, and freed, by any one thread at a time.
+unsafe impl Send for Mbuf {}
+
+unsafe extern "C" fn release_buf(_: *mut c_void, owner: *mut c_void) {
+    // SAFETY: `owner` came from `Buf::into_raw`, and DPDK calls this once.
+    drop(unsafe { Buf::from_raw(owner) });
+}
+
+impl Mbuf {
+    /// `port` has started. `None` if its pool is empty, or its buffers are shorter than `len`.
+    #[inline]
+    pub(super) fn new(port: &sys::Port, len: usize) -> Option<Self> {
+        // SAFETY: a port that has started has its pools, which are never freed.
+        NonNull::new(unsafe { sys::h2c_mbuf_new(port, len as u16) }).map(Self)
+    }
+
+    #[inline]
+    fn view(&self) -> sys::View {
+        // SAFETY: we own a valid mbuf.
+        unsafe { sys::h2c_mbuf_view(self.0.as_ptr()) }
+    }
+
+    pub fn len(&self) -> usize {
+        self.view().len as usize
+    }
+
+    /// The first segment, which is never a shared one.
+    #[inline]
+    pub fn head_mut(&mut self) -> &mut [u8] {
+        let view = self.view();
+        // SAFETY: these bytes are in the mbuf's own buffer, in DPDK's zeroed memory.
+        unsafe { std::slice::from_raw_parts_mut(view.head, view.head_len.into()) }
+    }
+
+    /// Appends `range` of `packet` without copying it.
+    #[inline]
+    pub(super) fn attach(
+        self,
+        port: &sys::Port,
+        packet: &Buf,
+        range: std::ops::Range<usize>,
+    ) -> Option<Self> {
+        let (bytes, owner) = (&packet[range], packet.clone().into_raw());
+        // SAFETY: `owner` keeps the bytes alive and unchanged until DPDK releases it, or we do on failure.
+        unsafe {
+            let is_attached = sys::h2c_mbuf_attach(
+                port,
+                self.0.as_ptr(),
+                bytes.as_ptr(),
+                bytes.len() as u16,
+                release_buf,
+                owner,
+            );
+            if !is_attached {
+                release_buf(ptr::null_mut(), owner);
+            }
+            is_attached.then_some(self)
+        }
+    }
+
+    #[inline]
+    pub fn offload_checksum(&mut self, ether_bytes: usize, is_ipv6: bool) {
+        // SAFETY: we own a valid mbuf.
+        unsafe { sys::h2c_mbuf_offload_checksum(self.0.as_ptr(), ether_bytes as u16, is_ipv6) }
+    }
+
+    #[inline]
+    pub fn arrival(&self) -> Arrival<'_, impl Fn(usize, &mut [u8])> {
+        let view = self.view();
+        Arrival {
+            // SAFETY: as for `head_mut`.
+            head: unsafe { std::slice::from_raw_parts(view.head, view.head_len.into()) },
+            len: view.len as usize,
+            stripped_vlan: view.vlan,
+            is_checked: view.is_checked,
+            copy: |offset: usize, out: &mut [u8]| {
+                // SAFETY: the shim checks the range against the mbuf, and writes no more than `out.len()` bytes.
+                let is_whole = unsafe {
+                    sys::h2c_mbuf_copy(self.0.as_ptr(), offset as u32, out.len() as u32, out.as_mut_ptr())
+                };
+                if !is_whole {
+                    out.fill(0);
+                }
+            },
+        }
+    }
+}
+
+impl Drop for Mbuf {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: we own it.
+        unsafe { sys::h2c_mbuf_free(self.0.as_ptr()) }
+    }
+}

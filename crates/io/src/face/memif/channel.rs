@@ -1,0 +1,402 @@
+//! One pair of memif rings.
+//!
+//! ```text
+//! ring:  0 cookie u32 | 4 flags u16 | 6 head u16 | 64 tail u16 | 128 descriptors
+//! descriptor:  flags u16 | region u16 | length u32 | offset u32 | metadata u32
+//! ```
+//!
+//! The client owns the memory and always moves `head`; the server always moves `tail`. Towards the server, the
+//! slots from tail to head are full. Towards the client they are empty buffers, and `length` is their size.
+//!
+//! The peer is not trusted. Each descriptor is read once, checked against its region, and only that copy is used.
+//! Shared bytes are only ever copied, never borrowed.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::ptr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU16, fence};
+
+use anyhow::{Context, Result, ensure};
+use arrayvec::ArrayVec;
+use h2c_mem::prefetch;
+use memmap2::{MmapOptions, MmapRaw};
+
+use super::Charge;
+
+const COOKIE: u32 = 0x03E3_1F20;
+const FLAGS_AT: usize = 4;
+const HEAD_AT: usize = 6;
+const TAIL_AT: usize = 64;
+const DESCRIPTORS_AT: usize = 128;
+const MASK_INTERRUPTS: u16 = 1;
+const NEXT: u16 = 1;
+pub const MAX_LOG2_SLOTS: u8 = 14;
+/// Enough for the largest frame in buffers of 128 bytes.
+const MAX_CHAIN: usize = 72;
+/// How many slots ahead to prefetch.
+const AHEAD: u16 = 8;
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Descriptor {
+    flags: u16,
+    region: u16,
+    length: u32,
+    offset: u32,
+    metadata: u32,
+}
+
+/// Where a ring is, as the client announces it.
+pub struct RingPlace {
+    pub region: u16,
+    pub offset: u32,
+    pub log2_slots: u8,
+    pub interrupt: File,
+}
+
+struct Ring {
+    base: *mut u8,
+    mask: u16,
+    /// The next slot that we will use.
+    next: u16,
+    interrupt: File,
+}
+
+impl Ring {
+    fn new(place: RingPlace, regions: &[MmapRaw]) -> Result<Self> {
+        let region = regions.get(usize::from(place.region)).context("a ring is in an unknown region")?;
+        ensure!(place.log2_slots <= MAX_LOG2_SLOTS, "a ring is too large");
+        let offset = place.offset as usize;
+        ensure!(
+            offset.is_multiple_of(4) && offset + ring_bytes(place.log2_slots) <= region.len(),
+            "a ring is outside its region"
+        );
+        Ok(Self {
+            base: region.as_mut_ptr().wrapping_add(offset),
+            mask: (1 << place.log2_slots) - 1,
+            next: 0,
+            interrupt: place.interrupt,
+        })
+    }
+
+    #[inline(always)]
+    fn word(&self, at: usize) -> &AtomicU16 {
+        // SAFETY: `new` checked that the ring is aligned and mapped, and the channel keeps the mapping.
+        unsafe { AtomicU16::from_ptr(self.base.add(at).cast()) }
+    }
+
+    #[inline(always)]
+    fn slot(&self, index: u16) -> *mut Descriptor {
+        self.base
+            .wrapping_add(DESCRIPTORS_AT)
+            .cast::<Descriptor>()
+            .wrapping_add(usize::from(index & self.mask))
+    }
+
+    #[inline(always)]
+    fn read(&self, index: u16) -> Descriptor {
+        // SAFETY: the mask keeps the slot within the ring, and any bytes make a descriptor.
+        unsafe { self.slot(index).read_volatile() }
+    }
+
+    #[inline(always)]
+    fn set_contents(&self, index: u16, flags: u16, length: u32) {
+        // SAFETY: as for `read`.
+        unsafe {
+            (&raw mut (*self.slot(index)).flags).write_volatile(flags);
+            (&raw mut (*self.slot(index)).length).write_volatile(length);
+        }
+    }
+
+    #[inline(always)]
+    fn slots(&self) -> u16 {
+        self.mask + 1
+    }
+}
+
+pub fn ring_bytes(log2_slots: u8) -> usize {
+    DESCRIPTORS_AT + (size_of::<Descriptor>() << log2_slots)
+}
+
+/// A received frame, still in the peer's reach.
+pub struct Incoming {
+    pieces: ArrayVec<(*const u8, usize), MAX_CHAIN>,
+    len: usize,
+}
+
+impl Incoming {
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Copies as much of the frame as fits.
+    #[inline(always)]
+    pub fn copy_to(&self, mut out: &mut [u8]) {
+        for &(from, len) in &self.pieces {
+            let (head, rest) = out.split_at_mut(len.min(out.len()));
+            // SAFETY: the piece was checked against its region, which stays mapped while `self` is lent out.
+            unsafe { ptr::copy_nonoverlapping(from, head.as_mut_ptr(), head.len()) };
+            out = rest;
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    Full,
+    /// The whole ring could not hold the frame.
+    TooLarge,
+    BadDescriptor,
+}
+
+pub struct Channel {
+    rx: Ring,
+    tx: Ring,
+    /// The first transmit slot that we may not use, as of the last look.
+    tx_end: u16,
+    tx_published: u16,
+    /// The size of the client's buffers, if we are the client.
+    client_buffer_bytes: Option<u32>,
+    regions: Vec<MmapRaw>,
+    /// For the regions, so it is dropped after them.
+    pub(super) charge: Option<Charge>,
+}
+
+// SAFETY: the pointers refer to the regions, which move with the channel.
+unsafe impl Send for Channel {}
+
+/// The caller has made sure that the file cannot shrink below `len`.
+pub fn map(file: &File, len: usize) -> Result<MmapRaw> {
+    MmapOptions::new().len(len).map_raw(file).context("a region cannot be mapped")
+}
+
+impl Channel {
+    pub fn server(regions: Vec<MmapRaw>, from_client: RingPlace, to_client: RingPlace) -> Result<Self> {
+        let channel = Self::new(regions, from_client, to_client, None)?;
+        // SAFETY: `Ring::new` checked that each ring is aligned and mapped.
+        let cookies =
+            [&channel.rx, &channel.tx].map(|ring| unsafe { ring.base.cast::<u32>().read_volatile() });
+        ensure!(cookies == [COOKIE; 2], "a ring has the wrong cookie");
+        Ok(channel)
+    }
+
+    /// Lays out both rings, with their buffers from `buffers_at` on in the one region.
+    pub fn client(
+        region: MmapRaw,
+        to_server: RingPlace,
+        from_server: RingPlace,
+        buffers_at: u32,
+        buffer_bytes: u32,
+    ) -> Result<Self> {
+        let channel = Self::new(vec![region], from_server, to_server, Some(buffer_bytes))?;
+        let mut offset = buffers_at;
+        for ring in [&channel.tx, &channel.rx] {
+            for index in 0..ring.slots() {
+                let descriptor =
+                    Descriptor { flags: 0, region: 0, length: buffer_bytes, offset, metadata: 0 };
+                // SAFETY: the slot is within the ring.
+                unsafe { ring.slot(index).write(descriptor) };
+                offset += buffer_bytes;
+            }
+            // SAFETY: the ring is aligned and mapped.
+            unsafe { ring.base.cast::<u32>().write(COOKIE) };
+        }
+        Ok(channel)
+    }
+
+    fn new(
+        regions: Vec<MmapRaw>,
+        rx: RingPlace,
+        tx: RingPlace,
+        client_buffer_bytes: Option<u32>,
+    ) -> Result<Self> {
+        let (rx, tx) = (Ring::new(rx, &regions)?, Ring::new(tx, &regions)?);
+        let mut channel =
+            Self { rx, tx, tx_end: 0, tx_published: 0, client_buffer_bytes, regions, charge: None };
+        channel.set_interrupts(false);
+        Ok(channel)
+    }
+
+    /// A client calls this once it is connected, because DPDK's server zeroes the ring indices as it connects.
+    pub fn offer_buffers(&mut self) {
+        self.rx.word(HEAD_AT).store(self.rx.next.wrapping_add(self.rx.slots()), Release);
+    }
+
+    /// Signalled when frames arrive while interrupts are on. It is never read, so watch it edge-triggered.
+    pub fn interrupt(&self) -> BorrowedFd<'_> {
+        self.rx.interrupt.as_fd()
+    }
+
+    /// After turning them on, look for frames once more before sleeping.
+    pub fn set_interrupts(&mut self, on: bool) {
+        self.rx.word(FLAGS_AT).store(if on { 0 } else { MASK_INTERRUPTS }, Relaxed);
+        fence(SeqCst);
+    }
+
+    /// The start of a buffer, if all `len` bytes of it are in its region.
+    #[inline(always)]
+    fn buffer(&self, descriptor: &Descriptor, len: u32) -> Option<*mut u8> {
+        let region = self.regions.get(usize::from(descriptor.region))?;
+        let offset = descriptor.offset as usize;
+        (offset + len as usize <= region.len()).then(|| region.as_mut_ptr().wrapping_add(offset))
+    }
+
+    /// Passes up to `limit` frames to `each`, with `None` for one whose descriptors are bad, and returns how many.
+    /// `None` if the peer has corrupted the ring itself.
+    #[inline(always)]
+    pub fn receive(&mut self, limit: usize, mut each: impl FnMut(Option<&Incoming>)) -> Option<usize> {
+        let end =
+            self.rx.word(if self.client_buffer_bytes.is_some() { TAIL_AT } else { HEAD_AT }).load(Acquire);
+        let waiting = end.wrapping_sub(self.rx.next);
+        if waiting == 0 || waiting > self.rx.slots() {
+            return (waiting == 0).then_some(0);
+        }
+        let prefetch_slot = |channel: &Self, index: u16| {
+            let buffer = channel.buffer(&channel.rx.read(index), 0);
+            buffer.inspect(|&start| prefetch(start));
+        };
+        (0..waiting.min(AHEAD)).for_each(|ahead| prefetch_slot(self, self.rx.next.wrapping_add(ahead)));
+        let mut frame = Incoming { pieces: ArrayVec::new(), len: 0 };
+        let (mut count, mut is_sound) = (0, true);
+        while self.rx.next != end && count < limit {
+            if end.wrapping_sub(self.rx.next) > AHEAD {
+                prefetch_slot(self, self.rx.next.wrapping_add(AHEAD));
+            }
+            let descriptor = self.rx.read(self.rx.next);
+            let piece = self
+                .buffer(&descriptor, descriptor.length)
+                .map(|at| (at.cast_const(), descriptor.length as usize));
+            is_sound &= piece.is_some_and(|piece| frame.pieces.try_push(piece).is_ok());
+            frame.len += descriptor.length as usize;
+            if let Some(bytes) = self.client_buffer_bytes {
+                self.rx.set_contents(self.rx.next, 0, bytes);
+            }
+            self.rx.next = self.rx.next.wrapping_add(1);
+            let continues = descriptor.flags & NEXT != 0;
+            if !continues || self.rx.next == end {
+                each((is_sound && !continues).then_some(&frame));
+                frame.pieces.clear();
+                (frame.len, is_sound, count) = (0, true, count + 1);
+            }
+        }
+        match self.client_buffer_bytes {
+            Some(_) => self.offer_buffers(),
+            None => self.rx.word(TAIL_AT).store(self.rx.next, Release),
+        }
+        Some(count)
+    }
+
+    /// Whether the transmit slot `index` is ours to fill.
+    #[inline(always)]
+    fn can_fill(&mut self, index: u16) -> bool {
+        if index == self.tx_end {
+            let end = match self.client_buffer_bytes {
+                Some(_) => self.tx.word(TAIL_AT).load(Acquire).wrapping_add(self.tx.slots()),
+                None => self.tx.word(HEAD_AT).load(Acquire),
+            };
+            if end.wrapping_sub(index) <= self.tx.slots() {
+                self.tx_end = end;
+            }
+        }
+        index != self.tx_end
+    }
+
+    /// Copies one frame into the ring, over as many buffers as it takes. The peer sees it after [`Self::flush`].
+    #[inline(always)]
+    pub fn send<const N: usize>(&mut self, parts: [&[u8]; N]) -> Result<(), Refusal> {
+        let (index, len) = (self.tx.next, parts.iter().map(|part| part.len()).sum::<usize>());
+        if !self.can_fill(index) {
+            return Err(Refusal::Full);
+        }
+        let descriptor = self.tx.read(index);
+        if len > self.client_buffer_bytes.unwrap_or(descriptor.length) as usize {
+            return self.send_chain(parts);
+        }
+        let mut buffer = self.buffer(&descriptor, len as u32).ok_or(Refusal::BadDescriptor)?;
+        for part in parts.into_iter().filter(|part| !part.is_empty()) {
+            // SAFETY: the parts add up to `len` bytes, which are within a region that none of them overlaps.
+            unsafe { ptr::copy_nonoverlapping(part.as_ptr(), buffer, part.len()) };
+            buffer = buffer.wrapping_add(part.len());
+        }
+        self.tx.set_contents(index, 0, len as u32);
+        self.tx.next = index.wrapping_add(1);
+        Ok(())
+    }
+
+    /// Copies a frame from another channel's ring straight into one buffer of ours, for the bare relay.
+    #[inline(always)]
+    pub fn relay(&mut self, frame: &Incoming) -> Result<(), Refusal> {
+        let (index, &[(from, len)]) = (self.tx.next, &frame.pieces[..]) else {
+            return Err(Refusal::TooLarge);
+        };
+        let descriptor = self.can_fill(index).then(|| self.tx.read(index)).ok_or(Refusal::Full)?;
+        let buffer = self
+            .buffer(&descriptor, len as u32)
+            .filter(|_| len as u32 <= descriptor.length)
+            .ok_or(Refusal::TooLarge)?;
+        // SAFETY: both ranges were checked against their regions.
+        unsafe { ptr::copy(from, buffer, len) };
+        self.tx.set_contents(index, 0, len as u32);
+        self.tx.next = index.wrapping_add(1);
+        Ok(())
+    }
+
+    /// For a client, which owns its interrupt: turns interrupts on, and tells whether it may now sleep until one.
+    pub fn prepare_to_sleep(&mut self) -> bool {
+        let _ = (&self.rx.interrupt).read(&mut [0; 8]);
+        self.set_interrupts(true);
+        self.rx.word(TAIL_AT).load(Acquire) == self.rx.next
+    }
+
+    /// Changes no descriptor until it knows that the whole frame fits.
+    fn send_chain<const N: usize>(&mut self, mut parts: [&[u8]; N]) -> Result<(), Refusal> {
+        let mut buffers = ArrayVec::<(*mut u8, usize), MAX_CHAIN>::new();
+        let (mut index, mut left) = (self.tx.next, parts.iter().map(|part| part.len()).sum::<usize>());
+        while left > 0 {
+            if buffers.is_full() || buffers.len() == usize::from(self.tx.slots()) {
+                return Err(Refusal::TooLarge);
+            }
+            if !self.can_fill(index) {
+                return Err(Refusal::Full);
+            }
+            let descriptor = self.tx.read(index);
+            let len = left.min(self.client_buffer_bytes.unwrap_or(descriptor.length) as usize);
+            buffers.push((self.buffer(&descriptor, len as u32).ok_or(Refusal::BadDescriptor)?, len));
+            (index, left) = (index.wrapping_add(1), left - len);
+        }
+        for &(buffer, len) in &buffers {
+            let mut filled = 0;
+            for part in &mut parts {
+                let piece;
+                (piece, *part) = part.split_at(part.len().min(len - filled));
+                // SAFETY: `filled` plus the piece is at most `len`, and that much of the buffer is within a region.
+                unsafe { ptr::copy_nonoverlapping(piece.as_ptr(), buffer.add(filled), piece.len()) };
+                filled += piece.len();
+            }
+            let following = self.tx.next.wrapping_add(1);
+            self.tx.set_contents(self.tx.next, if following == index { 0 } else { NEXT }, len as u32);
+            self.tx.next = following;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn flush(&mut self) {
+        if self.tx_published == self.tx.next {
+            return;
+        }
+        self.tx_published = self.tx.next;
+        self.tx
+            .word(if self.client_buffer_bytes.is_some() { HEAD_AT } else { TAIL_AT })
+            .store(self.tx.next, Release);
+        // Pairs with the fence in `set_interrupts`: either the peer sees the frames, or we see that it sleeps.
+        fence(SeqCst);
+        if self.tx.word(FLAGS_AT).load(Relaxed) & MASK_INTERRUPTS == 0 {
+            // It can fail only if the counter is full, and then the peer has been signalled enough.
+            let _ = (&self.tx.interrupt).write(&1u64.to_ne_bytes());
+        }
+    }
+}

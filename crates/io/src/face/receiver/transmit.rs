@@ -1,0 +1,217 @@
+//! The sending half of the receive role: link headers, congestion marks and fragments.
+
+use h2c_core::counters::Counter;
+use h2c_core::faces::{Face, FaceId, Flags};
+use h2c_core::packet::Kind;
+use h2c_mem::pool::Buf;
+use h2c_mem::time::Time;
+use h2c_wire::lp::LinkFields;
+use h2c_wire::{MAX_PACKET_BYTES, ccnx};
+use nix::sys::epoll::{EpollEvent, EpollFlags};
+
+use super::{Receiver, Source, Transport, count_packet};
+use crate::face::congestion::QUEUE_REFRESH_MS;
+use crate::face::{Flow, Frame, MIN_ATTACHED_BYTES, Wakeup};
+
+const MTU_REFRESH_MS: u64 = 2000;
+/// ndn-cxx closes its connection on a frame over 8,800 bytes, so a mark must not push one past that.
+const MAX_MARKED_BYTES: usize = MAX_PACKET_BYTES - 64;
+
+impl Receiver {
+    /// Starts loading a packet that is about to be sent, unless its link will not read it.
+    #[inline(always)]
+    pub fn prepare(&self, face: FaceId, packet: &Buf) {
+        if packet.len() < MIN_ATTACHED_BYTES
+            || self.find(face).is_some_and(|id| !self.attached[id].is_zero_copy)
+        {
+            packet.prefetch_rest();
+        }
+    }
+
+    /// The packet may wait for [`Self::flush`].
+    #[inline(always)]
+    pub fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) {
+        let Some(id) = self.find(face.id) else { return self.counters.bump(Counter::FaceGone) };
+        let marked;
+        let fields = if face.flags.has(Flags::CONGESTION_MARKING)
+            && self.should_mark(id, packet.len(), now)
+            && packet.len() <= MAX_MARKED_BYTES
+            && !ccnx::is_ccnx(packet)
+        {
+            self.counters.bump(Counter::CongestionMarks);
+            marked = LinkFields { congestion_mark: 1, ..*fields };
+            &marked
+        } else {
+            fields
+        };
+        match self.send_frames(id, face, fields, packet, now) {
+            Ok(bytes) => {
+                let sent = &self.faces.usage(self.index, face.id).sent;
+                count_packet(sent, Kind::of(packet, fields));
+                sent.bytes.add(bytes as u64);
+            }
+            Err(reason) => self.counters.bump(reason),
+        }
+    }
+
+    #[inline]
+    fn should_mark(&mut self, id: u32, len: usize, now: Time) -> bool {
+        let attached = &mut self.attached[id];
+        let details = self.faces.details(attached.face);
+        let threshold = details.congestion_threshold_bytes.get();
+        let queued_bytes = match &attached.transport {
+            Transport::Link(link) => {
+                link.queued_bytes()
+                    + attached.kernel_queue.bytes(len, threshold, now, || link.kernel_bytes()) as usize
+            }
+            Transport::Peer { port, .. } => {
+                let state = &mut self.ports[*port];
+                if now.ms_since(state.queued.1) >= QUEUE_REFRESH_MS {
+                    state.queued = (state.port.queued_bytes(), now);
+                }
+                state.queued.0
+            }
+            Transport::Vacant => 0,
+        };
+        attached.marker.should_mark(queued_bytes as u64, threshold, details.congestion_interval_ms.get(), now)
+    }
+
+    /// The number of bytes sent.
+    #[inline(always)]
+    fn send_frames(
+        &mut self,
+        id: u32,
+        face: Face,
+        fields: &LinkFields,
+        packet: &Buf,
+        now: Time,
+    ) -> Result<usize, Counter> {
+        let (header, fixed);
+        let frame = if let Some(len) = ccnx::stated_len(packet) {
+            self.counters.bump(Counter::CcnxOut);
+            if packet[1] == ccnx::OBJECT && fields.cached.is_none() {
+                Frame { header: &[], packet, range: 0..len }
+            } else {
+                fixed = ccnx::outgoing_header(packet, fields);
+                Frame { header: &fixed, packet, range: fixed.len()..len }
+            }
+        } else if fields.is_empty() {
+            Frame::new(&[], packet)
+        } else {
+            header = fields.header(None, packet.len());
+            Frame::new(&header, packet)
+        };
+        let len = frame.len();
+        let attached = &mut self.attached[id];
+        match &mut attached.transport {
+            Transport::Link(link) => {
+                if face.flags.has(Flags::CAPTURED) {
+                    self.tap.note(face.id, true, [frame.header, frame.payload()], &self.counters);
+                }
+                link.send(frame)?;
+                if !attached.awaits_writable {
+                    self.mark_unflushed(Source::Link(id));
+                }
+                Ok(len)
+            }
+            _ => self.send_to_peer(id, face, fields, frame, now),
+        }
+    }
+
+    #[inline(never)]
+    fn send_to_peer(
+        &mut self,
+        id: u32,
+        face: Face,
+        fields: &LinkFields,
+        frame: Frame<'_>,
+        now: Time,
+    ) -> Result<usize, Counter> {
+        let attached = &mut self.attached[id];
+        let Transport::Peer { port: index, peer, mtu_read_at } = &mut attached.transport else {
+            return Err(Counter::FaceGone);
+        };
+        let (source, port) = (Source::Port(*index), &mut self.ports[*index].port);
+        let details = self.faces.details(attached.face);
+        if now.ms_since(*mtu_read_at.get_or_insert(now)) >= MTU_REFRESH_MS {
+            *mtu_read_at = Some(now);
+            details.link_mtu.set(port.mtu(peer) as u64);
+        }
+        let limit = Some(details.mtu.get()).filter(|&mtu| mtu < MAX_PACKET_BYTES as u64);
+        // CCNx has no fragments of its own, so it relies on IP's.
+        let is_ccnx = ccnx::is_ccnx(frame.packet);
+        let link_mtu = if is_ccnx && port.makes_ip_fragments() { u64::MAX } else { details.link_mtu.get() };
+        let mtu = link_mtu.min(limit.unwrap_or(u64::MAX)) as usize;
+        let mut bytes = 0;
+        let mut send = |frame: Frame<'_>| {
+            if face.flags.has(Flags::CAPTURED) {
+                self.tap.note(face.id, true, [frame.header, frame.payload()], &self.counters);
+            }
+            bytes += frame.len();
+            port.send(peer, frame, &self.counters);
+        };
+        if frame.len() <= mtu {
+            send(frame);
+        } else if is_ccnx {
+            return Err(Counter::MtuTooSmall);
+        } else {
+            let fragments = fields
+                .fragments(frame.packet.len(), mtu, attached.next_sequence)
+                .ok_or(Counter::MtuTooSmall)?;
+            attached.next_sequence = attached.next_sequence.wrapping_add(fragments.len() as u64);
+            self.counters.bump(Counter::Fragmented);
+            fragments
+                .for_each(|(header, range)| send(Frame { header: &header, packet: frame.packet, range }));
+        }
+        self.mark_unflushed(source);
+        Ok(bytes)
+    }
+
+    #[inline(always)]
+    pub(super) fn mark_unflushed(&mut self, source: Source) {
+        let needs_flush = match source {
+            Source::Link(id) => &mut self.attached[id].needs_flush,
+            Source::Port(index) => &mut self.ports[index].needs_flush,
+        };
+        if !std::mem::replace(needs_flush, true) {
+            self.unflushed.push(source);
+        }
+    }
+
+    /// Sends what is waiting. A socket that is full is tried again when it has room, and a ring at the next call.
+    #[inline]
+    pub fn flush(&mut self) {
+        let mut flushed_ports = 0u64;
+        self.unflushed.retain(|&source| match source {
+            Source::Port(index) => {
+                let state = &mut self.ports[index];
+                flushed_ports |= 1 << index;
+                state.needs_flush = state.port.flush(&self.counters) == Flow::More;
+                state.needs_flush
+            }
+            Source::Link(id) => {
+                let attached = &mut self.attached[id];
+                let Transport::Link(link) = &mut attached.transport else { return false };
+                let is_full = link.flush(&self.counters) == Flow::More;
+                if !attached.is_polled
+                    && is_full != attached.awaits_writable
+                    && let Wakeup::Socket(fd) = link.wakeup()
+                {
+                    let flags = if is_full {
+                        EpollFlags::EPOLLIN | EpollFlags::EPOLLOUT
+                    } else {
+                        EpollFlags::EPOLLIN
+                    };
+                    attached.awaits_writable =
+                        self.epoll.modify(fd, &mut EpollEvent::new(flags, id.into())).is_ok() && is_full;
+                }
+                attached.needs_flush = is_full && !attached.awaits_writable;
+                attached.needs_flush
+            }
+        });
+        while flushed_ports != 0 {
+            self.take_faults(flushed_ports.trailing_zeros() as usize);
+            flushed_ports &= flushed_ports - 1;
+        }
+    }
+}

@@ -1,0 +1,321 @@
+//! Opens a file or block device for a store, without ever harming what else it may hold.
+
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use h2c_mem::region::{Commit, Region};
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
+use nix::unistd::{Whence, lseek};
+
+use super::volume::{Disk, LABEL_BYTES, Volume, VolumeLabel};
+use crate::units::Size;
+
+/// A killed router's lock lasts until the kernel has finished its last writes.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+/// `h2c run` reads a device up to this size to see that it is blank. Larger ones need `h2c ssd format`.
+const QUICK_BLANK_CHECK_BYTES: u64 = 16 << 30;
+const FOREIGN: &str = "it holds data that is not an H2C store; `h2c ssd format --force` overwrites it";
+pub const DEFAULT_FILE_BYTES: u64 = 1 << 30;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Takes no lock and cannot write.
+    Read,
+    /// Exclusive. Creates a missing file.
+    Write,
+}
+
+#[derive(Clone)]
+pub struct Device {
+    pub file: Arc<File>,
+    pub path: PathBuf,
+    pub is_block_device: bool,
+    /// Whether O_DIRECT is on.
+    pub is_direct: bool,
+    /// The smallest unit of direct I/O.
+    pub sector_bytes: u32,
+    pub len: u64,
+    /// We created the file.
+    pub is_new: bool,
+}
+
+/// What a router asks of a store.
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted {
+    pub size: Option<u64>,
+    pub segment_chunks: u32,
+    pub workers: u32,
+}
+
+impl Device {
+    pub fn open(path: &Path, access: Access) -> Result<Self> {
+        let kind = match path.metadata() {
+            Ok(metadata) => Some(metadata.file_type()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound && access == Access::Write => None,
+            Err(error) => return Err(error).context("cannot open it"),
+        };
+        let is_block_device = kind.is_some_and(|kind| kind.is_block_device());
+        ensure!(
+            kind.is_none_or(|kind| kind.is_file() || is_block_device),
+            "it is neither a file nor a block device"
+        );
+        let under_dev = path
+            .parent()
+            .and_then(|parent| parent.canonicalize().ok())
+            .is_some_and(|parent| parent.starts_with("/dev") && !parent.starts_with("/dev/shm"));
+        ensure!(kind.is_some() || !under_dev, "there is no such device");
+        let mut file = match access {
+            Access::Read => File::open(path).context("cannot open it")?,
+            Access::Write => open_exclusively(path, is_block_device, kind.is_none())?,
+        };
+        let len = file.seek(SeekFrom::End(0))?;
+        let direct_sector = enable_direct_io(&file, is_block_device);
+        Ok(Self {
+            file: Arc::new(file),
+            path: path.into(),
+            is_block_device,
+            is_direct: direct_sector.is_some(),
+            sector_bytes: direct_sector.unwrap_or(512),
+            len,
+            is_new: kind.is_none(),
+        })
+    }
+
+    /// `None` if this is not an H2C store.
+    pub fn label(&self) -> Result<Option<VolumeLabel>> {
+        if self.len < LABEL_BYTES as u64 {
+            return Ok(None);
+        }
+        VolumeLabel::decode(&self.read(0, LABEL_BYTES).context("cannot read it")?)
+    }
+
+    /// Whether every byte is zero. Holes in a file are not read.
+    pub fn is_blank(&self) -> Result<bool> {
+        let mut block = Region::new(4 << 20, Commit::OnUse, false)?;
+        let mut at = 0;
+        while at < self.len {
+            at = match lseek(&*self.file, at as i64, Whence::SeekData) {
+                Ok(data_at) => data_at as u64 / 4096 * 4096,
+                Err(Errno::ENXIO) => break,
+                Err(_) => at,
+            };
+            let len = self.file.read_at(&mut block, at).context("cannot read it")?;
+            if block[..len].iter().fold(0, |bits, byte| bits | byte) != 0 {
+                return Ok(false);
+            }
+            ensure!(len > 0, "it shrank while being read");
+            at += len as u64;
+        }
+        Ok(true)
+    }
+
+    /// The label of a new store here. Without a size, it fills the device or the file.
+    pub fn plan(&self, wanted: Wanted) -> Result<VolumeLabel> {
+        let size = wanted.size.unwrap_or(if self.len > 0 { self.len } else { DEFAULT_FILE_BYTES });
+        ensure!(
+            !self.is_block_device || size <= self.len,
+            "the device has {}, less than the {} asked for",
+            Size(self.len),
+            Size(size)
+        );
+        VolumeLabel::plan(size, self.sector_bytes, wanted.segment_chunks, wanted.workers, h2c_mem::secret())
+    }
+
+    /// Makes a file at least `bytes` long, with its blocks allocated where the file system can.
+    pub fn reserve(&mut self, bytes: u64) -> Result<()> {
+        if self.is_block_device {
+            return Ok(());
+        }
+        let stats = nix::sys::statvfs::fstatvfs(&*self.file)?;
+        let room = stats.blocks_available() * stats.fragment_size() + self.file.metadata()?.blocks() * 512;
+        // A file system in memory may report no size at all.
+        ensure!(
+            bytes <= room || stats.blocks() == 0,
+            "it needs {}, but its file system has room for {}",
+            Size(bytes),
+            Size(room)
+        );
+        match fallocate(&*self.file, FallocateFlags::empty(), 0, bytes as i64) {
+            Err(Errno::EOPNOTSUPP) => self.file.set_len(bytes.max(self.len))?,
+            other => other.with_context(|| format!("cannot make it {}", Size(bytes)))?,
+        }
+        self.len = self.len.max(bytes);
+        Ok(())
+    }
+
+    /// Decides, without writing, what a router will use: the store that is here (true), or a new one on a blank
+    /// drive (false).
+    pub fn choose(&self, wanted: Wanted) -> Result<(VolumeLabel, bool)> {
+        let Some(label) = self.label()? else {
+            let label = self.plan(wanted)?;
+            ensure!(
+                !self.is_block_device || self.len <= QUICK_BLANK_CHECK_BYTES,
+                "it is not an H2C store; prepare it once with `h2c ssd format`"
+            );
+            ensure!(self.is_blank()?, "{FOREIGN}");
+            return Ok((label, false));
+        };
+        let layout = label.layout;
+        let remedy = "or empty it with `h2c ssd format";
+        ensure!(self.len >= label.total_bytes, "the store is cut short; restore it, {remedy}`");
+        ensure!(
+            wanted.size.is_none_or(|size| size / 4096 * 4096 == label.total_bytes),
+            "the store there has {}: give that size or none, {remedy} --size SIZE`",
+            Size(label.total_bytes)
+        );
+        ensure!(
+            layout.segment_chunks == wanted.segment_chunks,
+            "the store there has segments of {0} chunks: set cache.segment_chunks = {0}, {remedy} --segment-chunks N`",
+            layout.segment_chunks
+        );
+        ensure!(
+            wanted.workers <= layout.stripes,
+            "the store there has {0} stripes, so it serves at most {0} workers: use fewer, {remedy} --workers N`",
+            layout.stripes
+        );
+        Ok((label, true))
+    }
+
+    /// Opens or creates what [`Self::choose`] chose.
+    pub fn mount(&mut self, (label, exists): (VolumeLabel, bool), workers: usize) -> Result<Volume> {
+        if self.is_direct && label.layout.sector_bytes < self.sector_bytes {
+            // The store was made on a drive with smaller sectors.
+            fcntl(&*self.file, FcntlArg::F_SETFL(OFlag::empty()))?;
+            self.is_direct = false;
+        }
+        if exists {
+            return Volume::open(Box::new(self.clone()), label, workers);
+        }
+        self.reserve(label.total_bytes)?;
+        Volume::format(Box::new(self.clone()), label, workers)
+    }
+
+    /// Makes an empty store. Without `force`, only over nothing or over a store that this version can read.
+    pub fn format(&mut self, wanted: Wanted, force: bool) -> Result<()> {
+        let label = self.plan(wanted)?;
+        ensure!(force || self.label()?.is_some() || self.is_blank()?, "{FOREIGN}");
+        self.reserve(label.total_bytes)?;
+        Volume::format(Box::new(self.clone()), label, 1)?;
+        if !self.is_block_device {
+            self.file.set_len(label.total_bytes)?;
+        }
+        Ok(())
+    }
+
+    /// Whether some process has it open for writing.
+    pub fn is_locked(&self) -> bool {
+        self.file.try_lock_shared().and_then(|()| self.file.unlock().map_err(TryLockError::Error)).is_err()
+    }
+
+    /// Removes the file if we created it.
+    pub fn abandon(&self) {
+        if self.is_new {
+            let _ = std::fs::remove_file(&self.path);
+        }
+    }
+}
+
+impl Disk for Device {
+    fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut block = Region::new(len, Commit::OnUse, false)?;
+        self.file.read_exact_at(&mut block[..len], offset)?;
+        Ok(block[..len].to_vec())
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut block = Region::new(bytes.len(), Commit::OnUse, false)?;
+        block[..bytes.len()].copy_from_slice(bytes);
+        self.file.write_all_at(&block[..bytes.len()], offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}
+
+fn open_exclusively(path: &Path, is_block_device: bool, create: bool) -> Result<File> {
+    let mut options = OpenOptions::new();
+    // On a block device, O_EXCL fails if it or one of its partitions is mounted, swapped on or claimed.
+    options.read(true).write(true).create_new(create).mode(0o600);
+    options.custom_flags(if is_block_device { libc::O_EXCL } else { 0 });
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        let busy = match options.open(path) {
+            Ok(file) => match file.try_lock() {
+                Ok(()) => {
+                    refuse_loop_backing(&file)?;
+                    return Ok(file);
+                }
+                Err(TryLockError::WouldBlock) => {
+                    anyhow!("it is in use by another H2C process, or given twice")
+                }
+                Err(TryLockError::Error(error)) => return Err(error).context("cannot lock it"),
+            },
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => anyhow!("it is mounted or in use"),
+            Err(error) => return Err(error).context("cannot open it for writing"),
+        };
+        if Instant::now() > deadline {
+            return Err(busy);
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// A file behind a loop device may be a mounted file system, which no lock on the file would show.
+fn refuse_loop_backing(file: &File) -> Result<()> {
+    let ours = file.metadata()?;
+    for device in std::fs::read_dir("/sys/block").into_iter().flatten().flatten() {
+        let backing = std::fs::read_to_string(device.path().join("loop/backing_file")).unwrap_or_default();
+        let theirs = Path::new(backing.trim_end_matches('\n')).metadata();
+        if theirs.is_ok_and(|theirs| (theirs.dev(), theirs.ino()) == (ours.dev(), ours.ino())) {
+            bail!("it is in use by the loop device {}", device.file_name().display());
+        }
+    }
+    Ok(())
+}
+
+/// Turns O_DIRECT on and returns the sector size, or `None` if the file system refuses.
+fn enable_direct_io(file: &File, is_block_device: bool) -> Option<u32> {
+    let sector_bytes = sys::direct_io_alignment(file, is_block_device).max(512);
+    (sector_bytes <= 4096 && fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_ok()).then_some(sector_bytes)
+}
+
+#[allow(unsafe_code)]
+mod sys {
+    use std::fs::File;
+    use std::os::fd::AsRawFd;
+
+    /// Asks the drive, or the file system. 4,096 suits any that does not say.
+    pub fn direct_io_alignment(file: &File, is_block_device: bool) -> u32 {
+        let mut sector_bytes: libc::c_int = 0;
+        if is_block_device
+            // SAFETY: this request writes one `int`.
+            && unsafe { libc::ioctl(file.as_raw_fd(), libc::BLKSSZGET, &raw mut sector_bytes) } == 0
+        {
+            return sector_bytes as u32;
+        }
+        // SAFETY: `statx` is plain data, so zeroes are valid, and the call only fills it in.
+        let stat = unsafe {
+            let mut stat: libc::statx = std::mem::zeroed();
+            libc::statx(
+                file.as_raw_fd(),
+                c"".as_ptr(),
+                libc::AT_EMPTY_PATH,
+                libc::STATX_DIOALIGN,
+                &raw mut stat,
+            );
+            stat
+        };
+        if stat.stx_dio_offset_align == 0 {
+            4096
+        } else {
+            stat.stx_dio_offset_align.max(stat.stx_dio_mem_align)
+        }
+    }
+}

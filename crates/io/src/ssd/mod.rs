@@ -1,0 +1,16 @@
+//! The SSD tier's I/O: the disk format, safe opening of drives, and the engine that moves segments.
+
+pub mod device;
+pub mod engine;
+#[allow(unsafe_code)]
+mod queue;
+pub mod record;
+pub mod survey;
+pub mod volume;
+
+#[cfg(test)]
+pub mod sim;
+#[cfg(test)]
+mod store_tests;
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,103 @@
+//! Reads a store from outside, for `h2c ssd inspect` and `h2c ssd verify`. It cannot write.
+
+use anyhow::{Context, Result, ensure};
+use h2c_core::store::layout::Layout;
+use h2c_wire::uri::Uri;
+
+use super::device::Device;
+use super::record;
+use super::volume::{Disk, FORMAT_VERSION, State, VolumeLabel};
+use crate::clock::Clocks;
+
+/// How many damaged records are listed by offset.
+const MAX_LISTED: usize = 100;
+
+/// This is also the commands' JSON, so fields are never renamed.
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Survey {
+    pub format_version: u32,
+    pub size_bytes: u64,
+    #[serde(flatten)]
+    pub layout: Layout,
+    /// False if both copies of the erase log are damaged, in which case a router starts the store empty.
+    pub state_is_intact: bool,
+    pub pending_erases: Vec<String>,
+    /// Whether the counts below are scaled up from a sample of the zones.
+    pub is_estimate: bool,
+    pub zones_in_use: u64,
+    pub segments: u64,
+    pub packets: u64,
+    pub packet_bytes: u64,
+    pub corrupt_segments: u64,
+    pub corrupt_offsets: Vec<u64>,
+}
+
+/// Reads up to `max_zones`, evenly spread, and checks every record in them. `progress` gets the share done.
+pub fn survey(device: &Device, max_zones: u64, progress: impl Fn(f64) -> Result<()>) -> Result<Survey> {
+    let label = device.label()?.context("it is not an H2C store")?;
+    ensure!(device.len >= label.total_bytes, "the store is cut short");
+    let state = State::read(device, label.id).context("cannot read it")?;
+    let erased = state.iter().flat_map(|state| &state.erasures.prefixes);
+    let (zones, sampled) = (label.layout.zones(), label.layout.zones().min(max_zones));
+    let mut survey = Survey {
+        format_version: FORMAT_VERSION,
+        size_bytes: label.total_bytes,
+        layout: label.layout,
+        state_is_intact: state.is_some(),
+        pending_erases: erased.map(|(prefix, _)| Uri(prefix).to_string()).collect(),
+        is_estimate: sampled < zones,
+        zones_in_use: 0,
+        segments: 0,
+        packets: 0,
+        packet_bytes: 0,
+        corrupt_segments: 0,
+        corrupt_offsets: Vec::new(),
+    };
+    for step in 0..sampled {
+        progress(step as f64 / sampled as f64)?;
+        let offset = label.layout.zone_at(step * zones / sampled);
+        survey
+            .read_zone(device, &label, offset)
+            .with_context(|| format!("cannot read the zone at byte {offset}"))?;
+    }
+    for count in [
+        &mut survey.zones_in_use,
+        &mut survey.segments,
+        &mut survey.packets,
+        &mut survey.packet_bytes,
+        &mut survey.corrupt_segments,
+    ] {
+        *count = (*count as f64 * (zones as f64 / sampled as f64)).round() as u64;
+    }
+    Ok(survey)
+}
+
+impl Survey {
+    fn read_zone(&mut self, device: &Device, label: &VolumeLabel, offset: u64) -> Result<()> {
+        let first = record::read_head(&device.read(offset, 4096)?, label.id);
+        let Some(first) = first.filter(|head| label.layout.slot_sizes().contains(&head.slot_bytes)) else {
+            return Ok(());
+        };
+        self.zones_in_use += 1;
+        let zone = device.read(offset, label.layout.zone_bytes as usize)?;
+        let (mut found, clocks) = (Vec::with_capacity(label.layout.segment_chunks as usize), Clocks::read());
+        for (slot, offset) in
+            zone.chunks_exact(first.slot_bytes as usize).zip((offset..).step_by(first.slot_bytes as usize))
+        {
+            if !record::read_head(slot, label.id)
+                .is_some_and(|head| head.generation == first.generation && head.chunks > 0)
+            {
+                continue;
+            }
+            if record::read(slot, label.id, clocks, &mut found).is_some() {
+                self.segments += 1;
+                self.packets += found.len() as u64;
+                self.packet_bytes += found.iter().map(|chunk| u64::from(chunk.len)).sum::<u64>();
+            } else {
+                self.corrupt_segments += 1;
+                self.corrupt_offsets.extend(Some(offset).filter(|_| self.corrupt_offsets.len() < MAX_LISTED));
+            }
+        }
+        Ok(())
+    }
+}

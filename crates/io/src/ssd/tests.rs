@@ -1,0 +1,374 @@
+use std::collections::{BTreeMap, HashSet};
+
+use h2c_core::counters::Counter;
+use h2c_mem::time::Time;
+use h2c_wire::testing::{data, name};
+
+use super::sim::{START, Sim, SimDisk, small_drive};
+use super::volume::{Disk, LABEL_BYTES, VolumeLabel};
+use crate::clock::Clocks;
+
+/// What may be served for one name.
+#[derive(Default)]
+struct Truth {
+    /// Each version that has arrived and has not been erased, with when it goes stale. The last is current.
+    versions: Vec<(Vec<u8>, u64)>,
+    /// How many of the first versions are certainly gone. A crash may bring back the others.
+    outdated: usize,
+    /// The same, as of the last time that it was certain on the drives.
+    durably_outdated: usize,
+}
+
+struct History {
+    seed: u64,
+    rng: fastrand::Rng,
+    drives: Vec<(SimDisk, VolumeLabel)>,
+    truths: BTreeMap<String, Truth>,
+    /// The chance that a job fails.
+    error_rate: f64,
+    hits: u64,
+}
+
+impl History {
+    fn pick_name(&mut self) -> String {
+        format!("/{}/{}/seg={}", self.rng.u8(..3), self.rng.u8(..12), self.rng.u8(..6))
+    }
+
+    fn check(&mut self, sim: &mut Sim, text: &str, may_wait: bool) {
+        let must_be_fresh = self.rng.u8(..4) == 0;
+        let Some(Some(got)) = sim.try_get(&name(text), must_be_fresh, may_wait) else { return };
+        let allowed = self.truths.get(text).map_or(&[][..], |truth| &truth.versions[truth.outdated..]);
+        let is_right = |(packet, stale_at): &(Vec<u8>, u64)| {
+            *packet == got && (!must_be_fresh || sim.clocks.unix_ms < *stale_at)
+        };
+        assert!(
+            allowed.iter().any(is_right),
+            "seed {}: wrong, erased, replaced or stale Data for {text}",
+            self.seed
+        );
+        self.hits += 1;
+    }
+
+    fn publish(&mut self, sim: &mut Sim) {
+        let (text, freshness_ms) = (self.pick_name(), self.rng.u64(..3000));
+        let content = self
+            .rng
+            .u64(..)
+            .to_le_bytes()
+            .repeat([1, 40, 130, 1000][self.rng.usize(..4).min(self.rng.usize(..4))]);
+        let packet = data(&text, &content, Some(freshness_ms));
+        sim.insert(&packet, self.rng.u8(..10) > 0);
+        let truth = self.truths.entry(text).or_default();
+        truth.outdated = truth.versions.len();
+        truth.versions.push((packet, sim.clocks.unix_ms + freshness_ms));
+    }
+
+    fn move_jobs(&mut self, sim: &mut Sim, count: usize) {
+        for _ in 0..count {
+            sim.work();
+            if !sim.in_flight.is_empty() {
+                let (at, fails) = (self.rng.usize(..sim.in_flight.len()), self.rng.f64() < self.error_rate);
+                sim.finish(at, fails.then_some(&mut self.rng));
+            }
+        }
+    }
+
+    /// False if the power went during the erase, which then may or may not have happened.
+    fn erase(&mut self, sim: &mut Sim) -> bool {
+        let text = self.pick_name();
+        let prefix = name(&text.split('/').take(self.rng.usize(2..5)).collect::<Vec<_>>().join("/"));
+        if self.rng.u8(..5) == 0 {
+            sim.disks[0].0.lock().unwrap().calls_left = Some(self.rng.usize(..4));
+        }
+        let acknowledged = sim.erase(&prefix, |sim| self.move_jobs(sim, 3));
+        self.truths.retain(|text, _| !acknowledged || !name(text).starts_with(&prefix));
+        acknowledged
+    }
+
+    /// One run of the router. True if it ended with a clean stop.
+    fn live(&mut self, sim: &mut Sim) -> bool {
+        let (mut waiting, pace) = (Vec::new(), self.rng.usize(1..12));
+        if self.rng.bool() {
+            self.move_jobs(sim, 1000);
+        }
+        for _ in 0..self.rng.usize(5..300) {
+            match self.rng.u8(..100) {
+                0..30 => self.publish(sim),
+                30..70 => {
+                    waiting.push(self.pick_name());
+                    self.check(sim, waiting.last().unwrap(), true);
+                }
+                70..92 => {
+                    self.move_jobs(sim, pace);
+                    waiting.drain(..).for_each(|text| self.check(sim, &text, false));
+                }
+                92..96 => sim.advance_ms(self.rng.u64(..400)),
+                96 if !self.erase(sim) => return false,
+                97 => self
+                    .rng
+                    .choice(&sim.disks)
+                    .unwrap()
+                    .0
+                    .lock()
+                    .unwrap()
+                    .flip_bit(sim.volumes[0].label.layout.first_zone_at, &mut self.rng),
+                _ => sim.tidy(),
+            }
+        }
+        self.rng.bool() && {
+            sim.stop(self.rng.bool());
+            assert_eq!(sim.live_buffers(), 0, "seed {}", self.seed);
+            true
+        }
+    }
+
+    fn run(&mut self) -> [u64; 3] {
+        let (mut clocks, mut totals) = (START, [0; 3]);
+        for _ in 0..5 {
+            let (workers, r_min, dram_segments) =
+                (self.rng.u32(1..=2), self.rng.u8(1..=2), self.rng.usize(1..10));
+            self.error_rate = [0.0, 0.0, 0.02, 0.2][self.rng.usize(..4)];
+            let mut sim = Sim::start(&self.drives, workers, clocks, |config| {
+                (config.r_min, config.max_segments) = (r_min, dram_segments)
+            });
+            let was_clean = self.live(&mut sim);
+            for mut job in std::mem::take(&mut sim.in_flight) {
+                sim.perform(&mut job, self.rng.bool().then_some(&mut self.rng));
+            }
+            for disk in &sim.disks {
+                let mut medium = disk.0.lock().unwrap();
+                medium.calls_left = None;
+                medium.lose_power(&mut self.rng);
+            }
+            for truth in self.truths.values_mut() {
+                if was_clean {
+                    truth.durably_outdated = truth.outdated
+                } else {
+                    truth.outdated = truth.durably_outdated
+                }
+            }
+            let counts = [Counter::SsdHits, Counter::SsdRecovered, Counter::SsdCorrupt]
+                .map(|counter| sim.count(counter));
+            totals = std::array::from_fn(|at| totals[at] + counts[at]);
+            // The machine's own clock starts again; the wall clock goes on.
+            clocks = Clocks {
+                now: Time(self.rng.u64(1..5000)),
+                unix_ms: sim.clocks.unix_ms + self.rng.u64(1..1000),
+            };
+        }
+        totals
+    }
+}
+
+fn run_histories(seeds: std::ops::Range<u64>) {
+    let mut totals = [0; 3];
+    for seed in seeds.clone() {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let drives = (1..=rng.u32(1..=2))
+            .map(|number| small_drive(2, [512, 4096][rng.usize(..2)], 2 * number, rng.u32(1..5)))
+            .collect();
+        let counts = History { seed, rng, drives, truths: BTreeMap::new(), error_rate: 0.0, hits: 0 }.run();
+        totals = std::array::from_fn(|at| totals[at] + counts[at]);
+    }
+    let [ssd_hits, recovered, corrupt] = totals.map(|total| total as f64 / (seeds.end - seeds.start) as f64);
+    assert!(ssd_hits > 5.0 && recovered > 20.0 && corrupt > 0.1, "the histories test too little: {totals:?}");
+}
+
+#[test]
+fn the_first_500_crash_histories_give_no_wrong_data() {
+    run_histories(0..500);
+}
+
+#[test]
+fn the_next_500_crash_histories_give_no_wrong_data() {
+    run_histories(500..std::env::var("H2C_HISTORIES").map_or(1000, |count| count.parse().unwrap()));
+}
+
+fn start(drives: &[(SimDisk, VolumeLabel)], workers: u32, unix_ms: u64) -> Sim {
+    Sim::start(drives, workers, Clocks { unix_ms, ..START }, |config| {
+        (config.r_min, config.max_segments) = (1, 4)
+    })
+}
+
+fn object(number: u32) -> (Vec<u8>, Vec<u8>) {
+    let text = format!("/{}/{number}", number % 2);
+    (name(&text), data(&text, &[number as u8; 600], Some(5000)))
+}
+
+fn filled(drives: &[(SimDisk, VolumeLabel)]) -> Sim {
+    let mut sim = start(drives, 3, START.unix_ms);
+    for number in 0..200 {
+        sim.insert(&object(number).1, true);
+        sim.settle();
+    }
+    sim
+}
+
+fn hits(sim: &mut Sim, must_be_fresh: bool) -> usize {
+    sim.settle();
+    (0..200)
+        .map(object)
+        .filter(|(name, packet)| {
+            sim.get(name, must_be_fresh).inspect(|got| assert_eq!(got, packet)).is_some()
+        })
+        .count()
+}
+
+#[test]
+fn a_restart_keeps_the_cache_with_any_number_of_workers() {
+    let drives = [small_drive(8, 512, 8, 3)];
+    let written = filled(&drives).count(Counter::SsdWrites) as usize;
+    assert_eq!((written, hits(&mut start(&drives, 2, START.unix_ms), false)), (188, 188), "after a crash");
+    filled(&drives).stop(true);
+    for workers in 1..=8 {
+        assert_eq!(hits(&mut start(&drives, workers, START.unix_ms), false), 200, "after a clean stop");
+    }
+}
+
+#[test]
+fn freshness_follows_the_wall_clock_across_a_restart() {
+    let drives = [small_drive(8, 512, 4, 3)];
+    filled(&drives).stop(true);
+    let fresh_after = |ms: i64| hits(&mut start(&drives, 1, START.unix_ms.saturating_add_signed(ms)), true);
+    assert_eq!([4999, 5000, -1].map(fresh_after), [200, 0, 0]);
+}
+
+#[test]
+fn an_erase_holds_after_a_crash_and_leaves_the_log_once_swept() {
+    for sweeps in [false, true] {
+        let drives = [small_drive(8, 512, 4, 3)];
+        filled(&drives).stop(true);
+        let mut sim = start(&drives, 2, START.unix_ms);
+        assert!(sim.erase(&name("/1"), |_| {}));
+        if sweeps {
+            sim.settle();
+            sim.tidy();
+        }
+        assert_eq!(sim.volumes[0].erasures().prefixes.len(), usize::from(!sweeps));
+        drives[0].0.0.lock().unwrap().lose_power(&mut fastrand::Rng::with_seed(3));
+        let mut sim = start(&drives, 3, START.unix_ms);
+        assert_eq!(hits(&mut sim, false), 100);
+        sim.insert(&object(1).1, true);
+        sim.stop(true);
+        assert_eq!(
+            hits(&mut start(&drives, 1, START.unix_ms), false),
+            101,
+            "Data from after the erase is kept"
+        );
+    }
+}
+
+#[test]
+fn data_replaced_before_recovery_reaches_it_stays_replaced() {
+    let drives = [small_drive(8, 512, 4, 3)];
+    filled(&drives).stop(true);
+    let mut sim = start(&drives, 1, START.unix_ms);
+    sim.insert(&data("/1/7", b"newer", None), false);
+    sim.stop(false);
+    let mut sim = start(&drives, 2, START.unix_ms);
+    assert_eq!((hits(&mut sim, false), sim.get(&name("/1/7"), false)), (199, None));
+}
+
+#[test]
+fn a_damaged_bitmap_voids_the_store() {
+    let drives = [small_drive(8, 512, 4, 3)];
+    filled(&drives).stop(true);
+    let mut sim = start(&drives, 1, START.unix_ms);
+    sim.insert(&data("/1/7", b"newer", None), false);
+    sim.stop(false);
+    drives[0].0.write(132 << 10, &vec![0; drives[0].1.layout.first_zone_at as usize - (132 << 10)]).unwrap();
+    assert_eq!(hits(&mut start(&drives, 1, START.unix_ms), false), 0);
+}
+
+#[test]
+fn a_stop_saves_the_hottest_when_not_all_fits_and_the_latest_freshness() {
+    let drives = [small_drive(1, 512, 1, 6)];
+    let roomy = |unix_ms| Sim::start(&drives, 1, Clocks { unix_ms, ..START }, |config| config.r_min = 1);
+    let mut sim = roomy(START.unix_ms);
+    (0..200).for_each(|number| sim.insert(&object(number).1, true));
+    sim.stop(true);
+    let mut sim = roomy(START.unix_ms + 60_000);
+    sim.settle();
+    assert!(
+        (150..200).all(|number| sim.get(&object(number).0, false).is_some())
+            && sim.get(&object(0).0, false).is_none()
+    );
+    sim.insert(&object(199).1, true);
+    sim.stop(true);
+    assert_eq!(hits(&mut roomy(START.unix_ms + 61_000), true), 1);
+}
+
+#[test]
+fn segments_that_collide_on_drives_of_different_shapes_cannot_hide_each_other() {
+    let (first, second) = ("/a/0041925", "/a/0114527");
+    let hashes = [first, second].map(|text| h2c_wire::segment::Segment::of(&name(text), 8).public_hash());
+    assert!(hashes[0] as u32 == hashes[1] as u32 && hashes[0] >> 63 != hashes[1] >> 63);
+    for pattern in 0..64 {
+        let drives = [small_drive(8, 512, 2, 3), small_drive(8, 512, 1, 3)];
+        let mut sim = Sim::start(&drives, 1, START, |config| (config.r_min, config.max_segments) = (1, 1));
+        let mut fillers = (0..).map(|number| format!("/filler/{number}"));
+        for (text, count) in [(first, pattern % 4), (second, pattern / 4 % 4), ("/last", pattern / 16)] {
+            for text in fillers.by_ref().take(count).chain([text.into()]) {
+                sim.insert(&data(&text, b"old", None), true);
+                sim.settle();
+            }
+        }
+        for text in [first, second] {
+            sim.insert(&data(text, b"new", None), false);
+            assert_eq!(sim.get(&name(text), false), None, "pattern {pattern}");
+        }
+        assert!([first, second].iter().all(|text| sim.get(&name(text), false).is_none()));
+    }
+}
+
+#[test]
+fn either_copy_of_the_state_is_enough_and_without_both_the_store_starts_empty() {
+    for (damaged, expected) in [(&[4096][..], 100), (&[69632], 100), (&[4096, 69632], 0)] {
+        let drives = [small_drive(8, 512, 4, 3)];
+        let mut sim = filled(&drives);
+        sim.stop(true);
+        sim.volumes[0].erase(&name("/0")).unwrap();
+        damaged.iter().for_each(|&offset| drives[0].0.write(offset, &[0xff; 4096]).unwrap());
+        assert_eq!(hits(&mut start(&drives, 1, START.unix_ms), false), expected);
+    }
+}
+
+#[test]
+fn a_changed_label_is_never_accepted() {
+    let drives = [small_drive(8, 512, 4, 3)];
+    start(&drives, 1, START.unix_ms);
+    let label = drives[0].0.read(0, LABEL_BYTES).unwrap();
+    assert_eq!(VolumeLabel::decode(&label).unwrap(), Some(drives[0].1));
+    // Past the fields, too: a partition table there means that the drive has been put to other use.
+    for bit in 0..512 * 8 {
+        let mut changed = label.clone();
+        changed[bit / 8] ^= 1 << (bit % 8);
+        assert!(!matches!(VolumeLabel::decode(&changed), Ok(Some(_))), "bit {bit}");
+    }
+}
+
+#[test]
+fn any_size_is_planned_soundly_or_refused_with_one_that_works() {
+    let mut seen = HashSet::new();
+    for size in
+        [0, 4095, 1 << 20, 5_000_001, 16 << 20, 128 << 20, 1 << 30, 10 << 30, 960_197_124_096, 15 << 40]
+    {
+        for (workers, chunks, sector) in
+            [(1, 8, 512), (4, 1, 4096), (7, 8, 512), (7, 64, 4096), (256, 8, 512)]
+        {
+            let planned = VolumeLabel::plan(size, sector, chunks, workers, 1);
+            seen.insert(planned.is_ok());
+            let label = planned.unwrap_or_else(|error| {
+                let least: crate::units::Size =
+                    error.to_string().rsplit(' ').next().unwrap().parse().unwrap();
+                VolumeLabel::plan(least.0, sector, chunks, workers, 1).unwrap()
+            });
+            assert!(label.is_sound() && label.layout.stripes >= workers, "{label:?}");
+            assert!(
+                size < 1 << 30 || workers > 7 || label.layout.data_bytes() > size / 100 * 87,
+                "{label:?}"
+            );
+        }
+    }
+    assert_eq!(seen.len(), 2);
+}

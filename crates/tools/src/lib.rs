@@ -1,0 +1,11 @@
+//! The tools beside the H2C router: the traffic generator, traces, the planner, SSD tuning and reports.
+//!
+//! This crate is a part of the `h2c` program. Nothing in it is a stable interface: it changes in any release.
+
+#![doc(hidden)]
+
+pub mod input;
+pub mod plan;
+pub mod report;
+pub mod traffic;
+pub mod tune;

@@ -1,0 +1,163 @@
+//! Recordings of a router's SSD operations: taking them, their CSV form, and replaying them.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Context, Result, ensure};
+use crossbeam_queue::ArrayQueue;
+use h2c_core::store::job::{Job, Kind};
+use h2c_core::store::layout::Layout;
+use h2c_io::clock::{now_ns, now_us};
+use h2c_mem::time::Time;
+use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
+
+use super::{Driver, Operation, Performance, Progress, Scratch};
+use crate::input;
+use crate::input::Lines;
+
+pub const TITLES: [&str; 5] = ["time_us", "drive", "operation", "offset", "bytes"];
+/// A tap stays open this long after it was last read, so one whose reader has gone closes by itself.
+const OPEN_MS: u64 = 2000;
+const TAP_OPERATIONS: usize = 1 << 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Recorded {
+    pub time_us: u64,
+    pub drive: u16,
+    pub operation: Operation,
+}
+
+/// Where the I/O roles leave their operations while someone is recording. Closed, it costs one load for each.
+pub struct Tap {
+    open_until_ms: AtomicU64,
+    queue: ArrayQueue<Recorded>,
+    lost: AtomicU64,
+}
+
+impl Tap {
+    pub fn new(has_drives: bool) -> Self {
+        Self {
+            open_until_ms: 0.into(),
+            queue: ArrayQueue::new(if has_drives { TAP_OPERATIONS } else { 1 }),
+            lost: 0.into(),
+        }
+    }
+
+    #[inline]
+    pub fn note(&self, job: &Job, now: Time) {
+        if now.0 < self.open_until_ms.load(Relaxed) {
+            let operation =
+                Operation { is_write: job.kind == Kind::Write, offset: job.offset, bytes: job.len };
+            if self.queue.push(Recorded { time_us: now_us(), drive: job.drive, operation }).is_err() {
+                self.lost.fetch_add(1, Relaxed);
+            }
+        }
+    }
+
+    /// Opens the tap, and returns a line with the number of operations lost, then a CSV row for each of the others.
+    pub fn drain(&self, now: Time) -> String {
+        let was_open = now.0 < self.open_until_ms.swap(now.after_ms(OPEN_MS).0, Relaxed);
+        let rows = std::iter::from_fn(|| self.queue.pop()).take(TAP_OPERATIONS).map(
+            |Recorded { time_us, drive, operation }| {
+                format!(
+                    "{time_us},{drive},{},{},{}\n",
+                    if operation.is_write { "write" } else { "read" },
+                    operation.offset,
+                    operation.bytes
+                )
+            },
+        );
+        let text = format!("{}\n", self.lost.swap(0, Relaxed)) + &rows.collect::<String>();
+        if was_open { text } else { "0\n".into() }
+    }
+}
+
+/// The operations on one drive, in order of time.
+pub fn load(path: &Path, drive: u16) -> Result<Vec<Recorded>> {
+    let (mut lines, mut operations) = (Lines::new(input::open(path)?), Vec::new());
+    let mut columns: Option<Vec<usize>> = None;
+    while let Some(line) = lines.next_line()? {
+        let line = String::from_utf8_lossy(line).to_lowercase();
+        let cells: Vec<&str> =
+            line.split([',', ';', '\t']).map(|cell| cell.trim().trim_matches('"')).collect();
+        match &columns {
+            None => {
+                columns = TITLES.iter().map(|title| cells.iter().position(|cell| cell == title)).collect()
+            }
+            Some(_) if cells.iter().all(|cell| cell.is_empty()) => {}
+            Some(columns) => {
+                let recorded = parse_row(|column| cells.get(columns[column]).copied().unwrap_or_default());
+                operations.extend(
+                    Some(recorded.with_context(|| format!("line {}", lines.number))?)
+                        .filter(|row| row.drive == drive),
+                );
+            }
+        }
+    }
+    ensure!(columns.is_some(), "no line has the titles {}", TITLES.join(","));
+    ensure!(!operations.is_empty(), "it has no operations on drive {drive}");
+    operations.sort_by_key(|recorded| recorded.time_us);
+    Ok(operations)
+}
+
+fn parse_row<'a>(cell: impl Fn(usize) -> &'a str) -> Result<Recorded> {
+    let number = |column: usize, most: u64| {
+        let number = cell(column).parse().ok().filter(|&number| number <= most);
+        number.with_context(|| {
+            format!("{} is {:?}, but must be a whole number up to {most}", TITLES[column], cell(column))
+        })
+    };
+    ensure!(matches!(cell(2), "read" | "write"), "operation is {:?}, but must be read or write", cell(2));
+    let operation = Operation {
+        is_write: cell(2) == "write",
+        offset: number(3, 1 << 60)?,
+        bytes: number(4, 570_000)? as u32,
+    };
+    Ok(Recorded { time_us: number(0, 1 << 52)?, drive: number(1, 63)? as u16, operation })
+}
+
+/// Plays operations at `speed` times their recorded pace, or as fast as the queue allows. Offsets wrap to fit.
+pub fn replay(
+    scratch: &Scratch,
+    recording: &[Recorded],
+    depth: usize,
+    speed: Option<f64>,
+    progress: Progress<'_>,
+) -> Result<Performance> {
+    let layout = Layout { segment_chunks: MAX_SEGMENT_CHUNKS, ..scratch.label.layout };
+    let (sector, largest) = (layout.sector_bytes, layout.max_slot_bytes() as u32);
+    let room = scratch
+        .span_bytes
+        .checked_sub(largest.into())
+        .filter(|&room| room > 0)
+        .context("--size must be at least 2MiB")?;
+    let fitted = |Operation { is_write, offset, bytes }| {
+        let offset = layout.first_zone_at + offset % room / u64::from(sector) * u64::from(sector);
+        Operation { is_write, offset, bytes: bytes.next_multiple_of(sector).clamp(sector, largest) }
+    };
+    let mut driver = Driver::new(scratch, MAX_SEGMENT_CHUNKS, depth, false)?;
+    let reads =
+        recording.iter().map(|recorded| fitted(recorded.operation)).filter(|operation| !operation.is_write);
+    let places: BTreeMap<u64, u32> = reads.map(|operation| (operation.offset, operation.bytes)).collect();
+    driver.fill(places.into_iter(), |_| progress(0.0, "writing what will be read"))?;
+    let (began, mut next_report) = (now_ns(), 0);
+    for (done, recorded) in recording.iter().enumerate() {
+        let due = speed.map(|speed| {
+            began.saturating_add(((recorded.time_us - recording[0].time_us) as f64 * 1000.0 / speed) as u64)
+        });
+        loop {
+            let now = now_ns();
+            if now >= next_report {
+                next_report = now + 100_000_000;
+                progress(done as f64 / recording.len() as f64, "replaying")?;
+            }
+            if driver.has_room() && due.is_none_or(|due| due <= now) {
+                break driver.start(fitted(recorded.operation), due.unwrap_or(now));
+            }
+            driver.poll()?;
+        }
+    }
+    driver.finish()
+}
