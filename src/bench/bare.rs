@@ -152,7 +152,9 @@ impl Bare {
 
     fn switch(&self, on: bool) {
         self.switches.is_on.store(on, Relaxed);
-        self.thread.iter().for_each(|thread| thread.thread().unpark());
+        if let Some(thread) = &self.thread {
+            thread.thread().unpark();
+        }
     }
 
     pub fn side(&self, consumer: Consumer) -> Side<'_> {
@@ -177,7 +179,11 @@ impl Bare {
     pub fn memif_relay(rig: &Rig<'_>) -> Result<(Self, Endpoint)> {
         let (listener, endpoint) = listen(rig)?;
         let pass = |from: &mut Channel, to: &mut Channel| {
-            let count = from.receive(MAX_BURST, |frame| frame.iter().for_each(|frame| _ = to.relay(frame)));
+            let count = from.receive(MAX_BURST, |frame| {
+                if let Some(frame) = frame {
+                    to.relay(frame);
+                }
+            });
             to.flush();
             count.context("a ring is corrupt")
         };
@@ -204,7 +210,9 @@ impl Bare {
                 let whole = interests[..held].chunks_exact(len);
                 let mut answers: ArrayVec<_, 512> =
                     whole.map(|interest| IoSlice::new(packets.answer(interest))).collect();
-                answers.iter().for_each(|answer| prefetch_rest(answer));
+                for answer in &answers {
+                    prefetch_rest(answer);
+                }
                 let mut unsent = &mut answers[..];
                 while !unsent.is_empty() {
                     let written = stream.write_vectored(unsent)?;
@@ -230,7 +238,9 @@ impl Bare {
             incoming.receive(socket.as_fd(), MAX_BURST, |peer, interest| {
                 answers.push((peer, packets.answer(interest)))
             });
-            answers.iter().for_each(|(_, answer)| prefetch_rest(answer));
+            for (_, answer) in &answers {
+                prefetch_rest(answer);
+            }
             let messages = answers.iter().map(|(peer, answer)| Message {
                 peer,
                 segment_bytes: None,
@@ -261,12 +271,16 @@ fn respond(channel: &mut Channel, packets: &Packets) -> Result<bool> {
     let mut answers = ArrayVec::<&[u8], MAX_BURST>::new();
     let mut interest = [0; 48];
     let received = channel.receive(MAX_BURST, |frame| {
-        frame.iter().for_each(|frame| frame.copy_to(&mut interest));
+        if let Some(frame) = &frame {
+            frame.copy_to(&mut interest);
+        }
         answers.push(packets.answer(&interest));
     });
     received.context("the ring is corrupt")?;
     for (at, answer) in answers.iter().enumerate() {
-        answers.get(at + 1).iter().for_each(|next| prefetch_rest(next));
+        if let Some(next) = &answers.get(at + 1) {
+            prefetch_rest(next);
+        }
         // The generator's window is smaller than the ring.
         let _ = channel.send([answer]);
     }

@@ -86,7 +86,9 @@ impl Hits {
             return Ok(against_bare(&compare(&rig, &[&router], &mut sides)?, self.target));
         }
         sides[0].spent_ns = Box::new(|| thread_cpu_ns("self", Some("h2c-data")));
-        sides.iter_mut().for_each(|side| side.options = rig::OVER_SOCKETS);
+        for side in &mut sides {
+            side.options = rig::OVER_SOCKETS;
+        }
         let rounds = compare(&rig, &[&router], &mut sides)?;
         let [ours, theirs] = [0, 1].map(|side| rounds[side].cost_ns());
         Ok(vec![

@@ -13,7 +13,7 @@ use h2c_core::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
 use h2c_core::links::Links;
 use h2c_core::packet::{Incoming, Packet};
 use h2c_core::routes::Routes;
-use h2c_io::face::receiver::{Command, Receiver};
+use h2c_io::face::transceiver::{Command, Transceiver};
 use h2c_io::face::{Flow, Frame, Inbox, Link, Wakeup};
 use h2c_io::units::Size;
 use h2c_mem::pool::{Buf, Pool};
@@ -57,10 +57,9 @@ impl Link for Source {
 
     fn receive(&mut self, inbox: &mut Inbox<'_>) -> Flow {
         for _ in 0..inbox.room() {
-            inbox
-                .add(self.len)
-                .into_iter()
-                .for_each(|buf| buf.copy_from_slice(&self.interests[self.at..][..self.len]));
+            if let Some(buf) = inbox.add(self.len) {
+                buf.copy_from_slice(&self.interests[self.at..][..self.len]);
+            }
             self.at = if self.at + self.len == self.interests.len() { 0 } else { self.at + self.len };
         }
         Flow::More
@@ -97,7 +96,7 @@ impl Egress for Sink {
 
 /// A receive role on a [`Source`], and a worker with a full cache.
 struct Bench {
-    receiver: Receiver,
+    transceiver: Transceiver,
     face: Face,
     packets: Vec<Packet>,
     counters: Arc<Counters>,
@@ -138,7 +137,7 @@ impl Bench {
             catalogue.write_interest(&mut head, id, 1, 1000);
             interests.extend_from_slice(&head);
         }
-        let mut receiver = Receiver::new(
+        let mut transceiver = Transceiver::new(
             0,
             Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?),
             faces,
@@ -146,12 +145,12 @@ impl Bench {
             0,
             h2c_io::face::capture::ring().0,
         );
-        receiver.command(Command::AttachLink(
+        transceiver.command(Command::AttachLink(
             face.id,
             Box::new(Source { interests: interests.into(), len: head.len(), at: 0 }),
         ));
         Ok(Self {
-            receiver,
+            transceiver,
             face,
             packets: Vec::with_capacity(MAX_BURST),
             counters,
@@ -161,7 +160,7 @@ impl Bench {
     }
 
     fn receive(&mut self) -> usize {
-        self.receiver.receive(self.forwarder.store.pool(), &mut self.packets, MAX_BURST, Time(0));
+        self.transceiver.receive(self.forwarder.store.pool(), &mut self.packets, MAX_BURST, Time(0));
         self.packets.len()
     }
 
@@ -172,10 +171,10 @@ impl Bench {
             for packet in self.packets.drain(..) {
                 black_box(packet.worker(&SHARDING));
                 let buf = packet.into_buf();
-                self.receiver.send(self.face, &LinkFields::default(), &buf, Time(0));
+                self.transceiver.send(self.face, &LinkFields::default(), &buf, Time(0));
                 self.forwarder.store.pool().release(buf);
             }
-            self.receiver.flush();
+            self.transceiver.flush();
             count
         })
     }

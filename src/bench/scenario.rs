@@ -106,8 +106,8 @@ mod tests {
             std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/bench")).unwrap().count(),
             BUILT_IN.len()
         );
-        BUILT_IN
-            .iter()
-            .for_each(|scenario| assert!(!Scenario::load(scenario.0).unwrap().description.is_empty()));
+        for scenario in BUILT_IN {
+            assert!(!Scenario::load(scenario.0).unwrap().description.is_empty());
+        }
     }
 }

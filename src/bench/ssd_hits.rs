@@ -81,7 +81,9 @@ fn p99_beside(
     time: Duration,
 ) -> Result<f64> {
     hot.restart(None, options);
-    cold.iter_mut().for_each(|cold| cold.restart(None, SATURATING));
+    if let Some(cold) = &mut cold {
+        cold.restart(None, SATURATING);
+    }
     let began = Instant::now();
     while !hot.is_done() || cold.as_ref().is_some_and(|cold| !cold.is_done()) {
         let (is_over, mut progressed) = (began.elapsed() > time, false);
@@ -118,7 +120,7 @@ fn fill(rig: &Rig<'_>, router: &Router, catalogue: &Catalogue, size: Size) -> Re
     for first in (0..end).step_by(64).chain([0]).chain(others.step_by(64)) {
         consumer.restart(Some(whole(Box::new(first..first + 64))), OPTIONS);
         rig.run(&mut consumer, Some(&mut producer), None, "filling the store")?;
-        let has_room = || router.shared.call_roll() && router.shared.total(Counter::SsdJobs) < 128;
+        let has_room = || router.shared.refresh_threads() && router.shared.total(Counter::SsdJobs) < 128;
         ensure!(
             router.shared.wait_until(Instant::now() + Duration::from_secs(30), has_room),
             "the drive has stalled"

@@ -97,7 +97,7 @@ fn prepare(rig: &Rig<'_>, catalogue: &Catalogue, size: u64) -> Result<(Router, P
         .build()
     };
     pour(rig, &mut holder, (0..size).map(pending), None, "filling the PIT")?;
-    let is_full = || router.shared.call_roll() && router.shared.total(Counter::PitEntries) == size;
+    let is_full = || router.shared.refresh_threads() && router.shared.total(Counter::PitEntries) == size;
     ensure!(
         router.shared.wait_until(Instant::now() + Duration::from_secs(5), is_full),
         "the PIT did not fill"

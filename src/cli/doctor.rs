@@ -22,7 +22,9 @@ pub fn run(args: &Examined) -> Result<()> {
                 &finding.subject,
                 &finding.text,
             ]);
-            finding.remedy.iter().for_each(|remedy| table.row(&[&"", &"", &format_args!("-> {remedy}")]));
+            if let Some(remedy) = &finding.remedy {
+                table.row(&[&"", &"", &format_args!("-> {remedy}")]);
+            }
         }
         print(format_args!(
             "For {}:\n\n{table}",

@@ -138,8 +138,12 @@ fn announce(router: &Router) {
         let place = thread.core.map_or("unpinned".into(), |core| format!("on core {core}"));
         tracing::info!("thread {place}: {}", thread.roles.join(", "));
     }
-    router.channels.iter().for_each(|uri| tracing::info!("listening on {}", uri.escape_debug()));
-    router.metrics.iter().for_each(|address| tracing::info!("metrics at http://{address}/metrics"));
+    for uri in &router.channels {
+        tracing::info!("listening on {}", uri.escape_debug());
+    }
+    if let Some(address) = &router.metrics {
+        tracing::info!("metrics at http://{address}/metrics");
+    }
     // A closed standard output is no reason to stop routing.
     let _ = writeln!(std::io::stdout(), "export NDN_CLIENT_TRANSPORT={}", shell_word(&router.channels[0]));
 }

@@ -170,10 +170,9 @@ fn show(survey: &Survey, as_json: bool) -> Result<()> {
         .iter()
         .take(10)
         .for_each(|offset| table.row(&[&"", &format_args!("at byte {offset}")]));
-    survey
-        .pending_erases
-        .iter()
-        .for_each(|prefix| table.row(&[&"erased", &format_args!("{prefix} (hidden, but not yet wiped)")]));
+    for prefix in &survey.pending_erases {
+        table.row(&[&"erased", &format_args!("{prefix} (hidden, but not yet wiped)")]);
+    }
     if !survey.state_is_intact {
         table.row(&[&"erase log", &"damaged"]);
     }

@@ -1,9 +1,9 @@
 //! Where the threads go: a core each, off each other's hyperthreads, and on the card's NUMA node.
 
-use super::Exam;
+use super::Checks;
 use super::machine::numbers;
 
-impl Exam<'_> {
+impl Checks<'_> {
     pub(super) fn cores(&mut self) {
         let (machine, threads) = (self.machine, self.plan.len());
         let cores: Vec<usize> = self.plan.iter().filter_map(|thread| thread.core).collect();

@@ -8,10 +8,10 @@ use h2c_io::ssd::engine::Backend;
 use h2c_tools::report::shell_word;
 use nix::unistd::{AccessFlags, access};
 
-use super::Exam;
+use super::Checks;
 use crate::config::Drive;
 
-impl Exam<'_> {
+impl Checks<'_> {
     pub(super) fn drives(&mut self) {
         let ssd = &self.config.ssd;
         match io_uring::IoUring::new(8) {
@@ -25,7 +25,9 @@ impl Exam<'_> {
                 "sudo sysctl kernel.io_uring_disabled=0, or allow it in the container's seccomp profile",
             ),
         }
-        ssd.drives.iter().for_each(|drive| self.drive(drive));
+        for drive in &ssd.drives {
+            self.drive(drive);
+        }
     }
 
     fn drive(&mut self, Drive { path, size }: &Drive) {

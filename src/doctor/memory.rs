@@ -3,7 +3,7 @@
 use h2c_io::face::card::DpdkPort;
 use h2c_io::units::Size;
 
-use super::Exam;
+use super::Checks;
 use crate::runtime::budget::{dpdk_bytes, pool_bytes};
 use crate::runtime::listen::descriptors;
 
@@ -11,7 +11,7 @@ const PAGE_BYTES: u64 = 2 << 20;
 const PAGES: &str = "hugepages/hugepages-2048kB";
 const CAP_IPC_LOCK: u32 = 14;
 
-impl Exam<'_> {
+impl Checks<'_> {
     pub(super) fn memory(&mut self) {
         match self.config.check_memory() {
             Ok(()) => {
@@ -30,7 +30,9 @@ impl Exam<'_> {
         let first = nodes.first().copied();
         nodes.retain(|&node| Some(node) != first);
         nodes.dedup();
-        nodes.into_iter().for_each(|node| self.huge_pages(Some(node), false));
+        for node in nodes {
+            self.huge_pages(Some(node), false);
+        }
         self.memlock();
     }
 

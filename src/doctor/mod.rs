@@ -33,14 +33,14 @@ pub struct Finding {
     pub remedy: Option<String>,
 }
 
-struct Exam<'a> {
+struct Checks<'a> {
     machine: &'a Machine,
     config: &'a Config,
     plan: &'a [ThreadPlan],
     findings: Vec<Finding>,
 }
 
-impl Exam<'_> {
+impl Checks<'_> {
     fn ok(&mut self, subject: &'static str, text: impl Into<String>) {
         self.findings.push(Finding { subject, verdict: Verdict::Ok, text: text.into(), remedy: None });
     }
@@ -65,11 +65,11 @@ impl Exam<'_> {
 }
 
 pub fn examine(machine: &Machine, config: &Config, plan: &[ThreadPlan]) -> Vec<Finding> {
-    let mut exam = Exam { machine, config, plan, findings: Vec::new() };
-    exam.memory();
-    exam.open_files();
-    exam.cores();
-    exam.network();
-    exam.drives();
-    exam.findings
+    let mut checks = Checks { machine, config, plan, findings: Vec::new() };
+    checks.memory();
+    checks.open_files();
+    checks.cores();
+    checks.network();
+    checks.drives();
+    checks.findings
 }

@@ -8,7 +8,7 @@ use h2c_io::units::Size;
 use h2c_tools::report::shell_word;
 use nix::unistd::{AccessFlags, access};
 
-use super::Exam;
+use super::Checks;
 
 /// A signed Data with 4 KiB of content, and its headers.
 const USUAL_FRAME_BYTES: u64 = 4500;
@@ -29,7 +29,7 @@ fn kernel_addresses() -> Vec<(String, IpAddr)> {
     nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(read).collect()
 }
 
-impl Exam<'_> {
+impl Checks<'_> {
     pub(super) fn network(&mut self) {
         for (hop, why) in self.config.unresolved_hops() {
             self.advise(

@@ -55,7 +55,9 @@ pub fn ccnx_pipeline(input: &[u8]) {
     let faces =
         [Flags::LOCAL, Flags::default(), Flags::MULTI_ACCESS, Flags::LOCAL].map(|flags| router.face(flags));
     router.rib.set_strategy(key::ROOT, Choice::built_in(BUILT_IN[choices.below(3)])).unwrap();
-    faces[1..].iter().for_each(|&face| _ = router.route(key::ROOT, face, choices.below(2) as u64, 1));
+    for &face in &faces[1..] {
+        let _ = router.route(key::ROOT, face, choices.below(2) as u64, 1);
+    }
     let (mut asked, mut arrived, mut upstream) =
         (Vec::<(FaceId, Vec<u8>)>::new(), Vec::new(), Vec::<Vec<u8>>::new());
     while !choices.0.is_empty() {
@@ -77,7 +79,9 @@ pub fn ccnx_pipeline(input: &[u8]) {
             }
         };
         if choices.below(16) == 1 {
-            packet.get_mut(1 + choices.below(64)).into_iter().for_each(|byte| *byte = choices.byte());
+            if let Some(byte) = packet.get_mut(1 + choices.below(64)) {
+                *byte = choices.byte();
+            }
         }
         let message = Packet::parse(&packet).ok();
         let (kind, whole) = message.map(|message| (message.kind(), message.as_bytes().to_vec())).unzip();

@@ -100,12 +100,14 @@ pub fn pipeline(input: &[u8]) {
             }
             8 if choices.below(8) == 0 => {
                 let flags = [Flags::MEMBER, Flags::LISTED, Flags::ANSWERS];
-                flags
-                    .into_iter()
-                    .for_each(|flag| router.faces.set_flag(faces[at], flag, choices.below(4) > 0));
+                for flag in flags {
+                    router.faces.set_flag(faces[at], flag, choices.below(4) > 0);
+                }
                 owners.set(true, |slot| (slot % 4 > 0).then_some(faces[at]));
                 router.rib.set_strategy(&[], Choice::built_in("hash-routing")).unwrap();
-                router.workers.iter_mut().for_each(|worker| worker.next_hops_changed());
+                for worker in &mut router.workers {
+                    worker.next_hops_changed();
+                }
                 router.advance_ms(0)
             }
             5 => {
@@ -122,7 +124,9 @@ pub fn pipeline(input: &[u8]) {
                     frames.reverse();
                 } else if action == 7 {
                     let (frame, at) = (&mut frames[0], choices.below(256));
-                    frame.get_mut(at).into_iter().for_each(|byte| *byte = choices.byte());
+                    if let Some(byte) = frame.get_mut(at) {
+                        *byte = choices.byte();
+                    }
                     whole =
                         LinkPacket::parse(frame).map(|parsed| parsed.payload().to_vec()).unwrap_or_default();
                 }

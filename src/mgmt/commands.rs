@@ -248,7 +248,9 @@ fn apply_settings(info: &FaceInfo, parameters: &Parameters, host: &impl Host) {
     for (bit, flag) in
         [(FACE_LOCAL_FIELDS, Flags::LOCAL_FIELDS), (FACE_CONGESTION_MARKING, Flags::CONGESTION_MARKING)]
     {
-        parameters.flag(bit).into_iter().for_each(|on| host.table().set_flag(info.id, flag, on));
+        if let Some(on) = parameters.flag(bit) {
+            host.table().set_flag(info.id, flag, on);
+        }
     }
     let details = host.table().details(info.id);
     let settings = [
@@ -259,5 +261,9 @@ fn apply_settings(info: &FaceInfo, parameters: &Parameters, host: &impl Host) {
         ),
         (&details.congestion_threshold_bytes, parameters.number(CONGESTION_THRESHOLD)),
     ];
-    settings.into_iter().for_each(|(cell, value)| value.into_iter().for_each(|value| cell.set(value)));
+    for (cell, value) in settings {
+        if let Some(value) = value {
+            cell.set(value);
+        }
+    }
 }

@@ -140,7 +140,9 @@ impl FaceInfo {
         tlv::nested(codec::FACE_EVENT, |out| {
             out.put_number(codec::FACE_EVENT_KIND, event as u64);
             self.put_identity(out);
-            self.traits().into_iter().for_each(|(field, value)| out.put_number(field, value));
+            for (field, value) in self.traits() {
+                out.put_number(field, value);
+            }
             out.put_number(codec::FLAGS, self.flag_bits(table));
         })
     }

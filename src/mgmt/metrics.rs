@@ -93,7 +93,9 @@ impl Page {
     fn columns<T>(&mut self, columns: &[Column<T>], rows: &[T], label: &str, name_of: fn(&T) -> &str) {
         for (name, help, value_of) in columns.iter().filter(|_| !rows.is_empty()) {
             self.metric(name, help);
-            rows.iter().for_each(|row| _ = self.add(&[(label, name_of(row))], value_of(row)));
+            for row in rows {
+                let _ = self.add(&[(label, name_of(row))], value_of(row));
+            }
         }
     }
 
@@ -125,10 +127,9 @@ pub fn render(status: &Status) -> String {
         "thread_busy_seconds_total",
         "Time spent working. Its rate is the thread's load, even when it polls",
     );
-    status
-        .threads
-        .iter()
-        .for_each(|thread| _ = page.add(&[("roles", &thread.roles.join("+"))], thread.busy_us as f64 / 1e6));
+    for thread in &status.threads {
+        let _ = page.add(&[("roles", &thread.roles.join("+"))], thread.busy_us as f64 / 1e6);
+    }
 
     let numbered = status.workers.iter().enumerate().map(|(index, totals)| (index.to_string(), totals));
     let all: Vec<_> = numbered.chain([("none".into(), &status.others)]).collect();
@@ -141,7 +142,9 @@ pub fn render(status: &Status) -> String {
     page.metric("drops_total", "What was not forwarded, sent or stored");
     let (drops, rest): (Vec<Counter>, _) =
         Counter::ALL.iter().partition(|counter| counter.group() == Group::Drops);
-    drops.into_iter().for_each(|counter| page.each(&all, Some(("reason", counter.name())), counter));
+    for counter in drops {
+        page.each(&all, Some(("reason", counter.name())), counter);
+    }
     for counter in rest.into_iter().filter(|counter| TIERS.iter().all(|tier| !tier.2.contains(counter))) {
         let suffix = if counter.group() == Group::Events { "_total" } else { "" };
         page.metric(&format!("{}{suffix}", counter.name()), counter.help()).each(&all, None, counter);
@@ -151,7 +154,9 @@ pub fn render(status: &Status) -> String {
     page.columns(&MEMBERS, &status.members, "member", |member| &member.address);
     if !status.members.is_empty() {
         page.metric("member_share_ratio", "The share of all segments that the member owns now");
-        status.members.iter().for_each(|member| _ = page.add(&[("member", &member.address)], member.share));
+        for member in &status.members {
+            let _ = page.add(&[("member", &member.address)], member.share);
+        }
     }
     page.text
 }

@@ -79,7 +79,9 @@ impl Captures {
             {
                 return Err(Response::error(403, "A built-in face, or a capture's own, cannot be captured"));
             }
-            faces.iter().for_each(|&face| shared.faces.set_flag(face, Flags::CAPTURED, true));
+            for &face in &faces {
+                shared.faces.set_flag(face, Flags::CAPTURED, true);
+            }
         }
         let lost = shared.total(Counter::CaptureFull);
         let reader =

@@ -12,7 +12,7 @@ use crate::mgmt::status::Status;
 
 const STATUS_PATIENCE: Duration = Duration::from_secs(5);
 
-pub enum Errand {
+pub enum HandleRequest {
     Status(Sender<Status>),
     /// New settings, or why they could not be read.
     Reload(Result<Box<Config>>, Sender<Result<()>>),
@@ -20,26 +20,26 @@ pub enum Errand {
 
 #[derive(Clone)]
 pub struct Handle {
-    pub(super) errands: SyncSender<Errand>,
+    pub(super) handle_requests: SyncSender<HandleRequest>,
     pub(super) shared: Arc<Shared>,
 }
 
 impl Handle {
-    fn ask<T>(&self, errand: impl FnOnce(Sender<T>) -> Errand, patience: Duration) -> Option<T> {
+    fn ask<T>(&self, request: impl FnOnce(Sender<T>) -> HandleRequest, patience: Duration) -> Option<T> {
         let (reply, answer) = channel();
-        self.errands.try_send(errand(reply)).ok()?;
+        self.handle_requests.try_send(request(reply)).ok()?;
         self.shared.reports.bell.wake();
         answer.recv_timeout(patience).ok()
     }
 
     /// `None` if the router is stuck or stopping.
     pub fn status(&self) -> Option<Status> {
-        self.ask(Errand::Status, STATUS_PATIENCE)
+        self.ask(HandleRequest::Status, STATUS_PATIENCE)
     }
 
     /// Applies the faces, routes, strategies and members of `config`: all of them, or none.
     pub fn reload(&self, config: Result<Config>) -> Result<()> {
-        self.ask(|reply| Errand::Reload(config.map(Box::new), reply), Duration::MAX)
+        self.ask(|reply| HandleRequest::Reload(config.map(Box::new), reply), Duration::MAX)
             .context("the router is not answering")?
     }
 }

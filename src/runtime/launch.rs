@@ -15,12 +15,12 @@ use h2c_core::store::{FlashConfig, StoreConfig};
 use h2c_core::strategy::Measurements;
 use h2c_io::face::capture;
 use h2c_io::face::capture::Drain;
-use h2c_io::face::receiver::Receiver;
+use h2c_io::face::transceiver::Transceiver;
 use h2c_io::ssd::engine::Engine;
 use h2c_io::ssd::volume::Volume;
 use h2c_mem::pool::Pool;
 use h2c_mem::region::{Commit, Pages};
-use h2c_tools::tune::recording::Tap;
+use h2c_tools::tune::recording::Recorder;
 use h2c_wire::segment::Sharding;
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
 use rtrb::Consumer;
@@ -65,8 +65,8 @@ pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result
         requests: Requests::new(&control_bell),
         faces,
         counters: Default::default(),
-        ssd_tap: Tap::new(!config.ssd.drives.is_empty()),
-        roll_call: 0.into(),
+        ssd_recorder: Recorder::new(!config.ssd.drives.is_empty()),
+        refreshes: 0.into(),
         phase: 0.into(),
         stop_requests: 0.into(),
         failure: Default::default(),
@@ -128,7 +128,7 @@ fn join<A, B>(shared: &Shared, left: &[usize], right: &[usize], slots: (usize, u
 type JobEnds = Ends<Box<Job>, Box<Job>>;
 
 /// What a thread needs to build its roles.
-struct Kit {
+struct ThreadParts {
     index: usize,
     plan: ThreadPlan,
     has_own_core: bool,
@@ -243,7 +243,7 @@ impl Launch<'_> {
             });
             let (tap, drain) = has_receiver(thread, config).then(capture::ring).unzip();
             drains.extend(drain);
-            let kit = Kit {
+            let parts = ThreadParts {
                 tap,
                 index,
                 plan: thread.clone(),
@@ -261,7 +261,7 @@ impl Launch<'_> {
                 thread.roles().pop().filter(|_| thread.roles().len() == 1).unwrap_or("data".into())
             );
             running.push(
-                std::thread::Builder::new().name(name).spawn(move || run(kit, &config, &shared, ready))?,
+                std::thread::Builder::new().name(name).spawn(move || run(parts, &config, &shared, ready))?,
             );
         }
         drop(ready);
@@ -272,13 +272,13 @@ impl Launch<'_> {
 }
 
 fn run(
-    kit: Kit,
+    parts: ThreadParts,
     config: &Config,
     shared: &Arc<Shared>,
     ready: mpsc::Sender<Result<Option<Memory>>>,
 ) -> Vec<bool> {
-    let roles = kit.plan.roles().join(", ");
-    let mut thread = match build(kit, config, shared) {
+    let roles = parts.plan.roles().join(", ");
+    let mut thread = match build(parts, config, shared) {
         Ok(thread) => thread,
         Err(error) => {
             let _ = ready.send(Err(error.context(format!("cannot start {roles}"))));
@@ -295,29 +295,30 @@ fn run(
     (0..config.ssd.drives.len()).map(|drive| worker.forwarder.store.is_settled(drive)).collect()
 }
 
-fn build(kit: Kit, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {
-    kit.plan
+fn build(parts: ThreadParts, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {
+    parts
+        .plan
         .core
         .map(|core| pin(&[core]).with_context(|| format!("cannot pin it to core {core}")))
         .transpose()?;
     let epoll = Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
     let (burst, packets) = (config.threads.burst, || Vec::with_capacity(MAX_BURST));
-    let dispatcher = kit.dispatcher.map(|ends| {
+    let dispatcher = parts.dispatcher.map(|ends| {
         let pool = Pool::new(TRANSIT_POOL_BYTES, Commit::OnUse, config.cache.huge_pages)?;
         anyhow::Ok(Dispatcher {
             to_workers: ends.senders,
             from_workers: ends.consumers,
-            worker: kit.plan.worker,
+            worker: parts.plan.worker,
             pool,
         })
     });
     let dispatcher = dispatcher.transpose()?;
     // Threads with a receive role come first in the plan, so the two are numbered alike.
-    let receive = kit.tap.map(|tap| {
-        let index = kit.index;
+    let receive = parts.tap.map(|tap| {
+        let index = parts.index;
         let (counters, reassembly_bytes) =
             (shared.receivers[index].counters.clone(), config.limits.reassembly.0 as usize);
-        let mut receiver = Receiver::new(
+        let mut transceiver = Transceiver::new(
             index as u16,
             epoll.clone(),
             shared.faces.clone(),
@@ -325,15 +326,15 @@ fn build(kit: Kit, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {
             reassembly_bytes / shared.readers,
             tap,
         );
-        receiver.chunk_type = config.ccnx.chunk_type;
-        ReceiveRole { index, receiver, packets: packets(), burst, dispatcher }
+        transceiver.chunk_type = config.ccnx.chunk_type;
+        ReceiveRole { index, transceiver, packets: packets(), burst, dispatcher }
     });
-    let worker = kit.worker.map(|(forwarder, routes, jobs)| {
+    let worker = parts.worker.map(|(forwarder, routes, jobs)| {
         let index = forwarder.worker;
         let forwarder = Forwarder::new(
             forwarder,
             shared.faces.clone(),
-            kit.pending_prefixes,
+            parts.pending_prefixes,
             shared.workers[index].counters.clone(),
         );
         let forwarder =
@@ -347,19 +348,19 @@ fn build(kit: Kit, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {
             forwarder,
         })
     });
-    let rings = kit.worker_rings.map(|ends| WorkerRings {
+    let rings = parts.worker_rings.map(|ends| WorkerRings {
         from_receivers: ends.consumers,
         to_receivers: ends.senders,
         packets: packets(),
         burst,
     });
     let thread = Thread {
-        index: kit.index,
+        index: parts.index,
         poll: config.threads.poll,
-        has_own_core: kit.has_own_core,
+        has_own_core: parts.has_own_core,
         epoll,
         shared: shared.clone(),
-        io: kit.io,
+        io: parts.io,
         receive,
         rings,
         worker: worker.transpose()?,

@@ -56,7 +56,9 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.file.iter().for_each(|file| _ = std::fs::remove_file(file));
+        if let Some(file) = &self.file {
+            let _ = std::fs::remove_file(file);
+        }
     }
 }
 

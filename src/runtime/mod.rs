@@ -43,7 +43,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use self::captures::Captures;
-use self::control::{Control, Plant};
+use self::control::{Components, Control};
 use self::drives::Drives;
 use self::faces::{Ethernet, Faces};
 pub use self::handle::Handle;
@@ -157,7 +157,7 @@ impl Router {
                 .unwrap_or_default(),
             ..Status::default()
         };
-        let plant = Plant {
+        let components = Components {
             faces: Faces::new(config, epoll.clone(), shared.clone()),
             drives: Drives::new(
                 volumes.into_iter().zip(statuses).collect(),
@@ -172,21 +172,21 @@ impl Router {
         let mut management =
             Management::new(Rib::new(routes, config.limits.routes + 1), config.limits.idle_timeout.ms());
         management.chunk_type = config.ccnx.chunk_type;
-        let (errands, inbox) = std::sync::mpsc::sync_channel(16);
+        let (handle_requests, inbox) = std::sync::mpsc::sync_channel(16);
         let mut control = Control {
             management,
-            plant,
+            components,
             epoll,
             configured: Default::default(),
             members: Default::default(),
-            errands: inbox,
+            handle_requests: inbox,
             pool: Pool::new(64 << 20, Commit::OnUse, false)?,
         };
-        add_channels(&mut control.plant.faces, sockets, ethernet, &memories)?;
+        add_channels(&mut control.components.faces, sockets, ethernet, &memories)?;
         control.configure(config)?;
         control.publish();
         let (handle, metrics) = (
-            Handle { errands, shared: shared.clone() },
+            Handle { handle_requests, shared: shared.clone() },
             scrapes.as_ref().map(|listener| listener.local_addr()).transpose()?,
         );
         if let Some(listener) = scrapes {
@@ -195,12 +195,14 @@ impl Router {
             std::thread::Builder::new().name("h2c-metrics".into()).spawn(serve)?;
         }
 
-        let (channels, status) =
-            (control.plant.faces.channels(), Status { drives: control.plant.drives.status(), ..status });
+        let (channels, status) = (
+            control.components.faces.channels(),
+            Status { drives: control.components.drives.status(), ..status },
+        );
         let save_time = config.ssd.stop_timeout.0;
         let control = std::thread::Builder::new().name("h2c-control".into()).spawn(move || {
             threads.shared.guard("the control thread", || control.run());
-            threads.stop(&mut control.plant.drives, save_time);
+            threads.stop(&mut control.components.drives, save_time);
         })?;
         Ok(Self { shared, channels, status, metrics, handle, control: Some(control) })
     }
@@ -240,7 +242,7 @@ impl Threads {
     fn stop(&mut self, drives: &mut Drives, save_time: Duration) {
         let shared = &self.shared;
         let is_quiet =
-            || shared.call_roll() && shared.workers.iter().all(|worker| worker.is_quiet.load(Acquire));
+            || shared.refresh_threads() && shared.workers.iter().all(|worker| worker.is_quiet.load(Acquire));
         shared.enter(Phase::Saving);
         shared
             .wait_until(Instant::now() + save_time, || shared.stop_requests.load(Acquire) > 1 || is_quiet());

@@ -37,7 +37,9 @@ impl<T> Sender<T> {
     #[inline]
     pub fn wake(&mut self) {
         if std::mem::take(&mut self.has_news) {
-            self.bell.iter().for_each(|bell| bell.ring());
+            if let Some(bell) = &self.bell {
+                bell.ring();
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use h2c_core::links::Links;
 use h2c_core::packet::Packet;
 use h2c_core::routes::RoutesReader;
 use h2c_core::store::job::{Job, Kind, Outcome};
-use h2c_io::face::receiver::Receiver;
+use h2c_io::face::transceiver::Transceiver;
 use h2c_io::ssd::engine::Engine;
 use h2c_mem::pool::{Buf, PAGE_BYTES, Pool};
 use h2c_mem::time::Time;
@@ -42,7 +42,7 @@ pub struct Dispatcher {
 
 pub struct ReceiveRole {
     pub index: usize,
-    pub receiver: Receiver,
+    pub transceiver: Transceiver,
     pub packets: Vec<Packet>,
     pub burst: usize,
     /// Absent when packets skip the rings, or when it only sends.
@@ -54,7 +54,7 @@ impl ReceiveRole {
     pub fn read_mail(&mut self, shared: &Shared) -> bool {
         let mut progressed = false;
         while let Some(command) = shared.receivers[self.index].commands.pop() {
-            self.receiver.command(command);
+            self.transceiver.command(command);
             progressed = true;
         }
         progressed
@@ -63,15 +63,15 @@ impl ReceiveRole {
     /// Call before passing packets on, so that the control thread hears of a face before any request from it.
     #[inline]
     pub fn report(&mut self, shared: &Shared) {
-        while let Some(event) = self.receiver.events.pop_front() {
+        while let Some(event) = self.transceiver.events.pop_front() {
             // A path can change any number of times, and must not take the places of other reports.
-            if matches!(event, h2c_io::face::receiver::Event::Path { .. })
+            if matches!(event, h2c_io::face::transceiver::Event::Path { .. })
                 && shared.reports.room() <= shared.faces.places() + shared.workers.len()
             {
-                return self.receiver.events.push_front(event);
+                return self.transceiver.events.push_front(event);
             }
             if let Err(Report::Face(event)) = shared.reports.push(Report::Face(event)) {
-                return self.receiver.events.push_front(event);
+                return self.transceiver.events.push_front(event);
             }
         }
     }
@@ -83,18 +83,20 @@ impl ReceiveRole {
         for ring in &mut dispatcher.from_workers {
             for _ in 0..2 * MAX_BURST {
                 let Ok(outgoing) = ring.pop() else { break };
-                ring.peek().into_iter().for_each(|next| self.receiver.prepare(next.face.id, &next.packet));
-                self.receiver.send(outgoing.face, &outgoing.fields, &outgoing.packet, now);
+                if let Ok(next) = ring.peek() {
+                    self.transceiver.prepare(next.face.id, &next.packet);
+                }
+                self.transceiver.send(outgoing.face, &outgoing.fields, &outgoing.packet, now);
                 progressed = true;
             }
         }
-        self.receiver.flush();
+        self.transceiver.flush();
         dispatcher.pool.reclaim();
         // Frames are better left with their senders than read and dropped.
         let has_room = dispatcher.to_workers.iter().all(|ring| ring.has_room(self.burst))
             && dispatcher.pool.unused_bytes() >= 2 * MAX_BURST * PAGE_BYTES;
         if has_room && shared.phase() == Phase::Running {
-            progressed |= self.receiver.receive(&mut dispatcher.pool, &mut self.packets, self.burst, now);
+            progressed |= self.transceiver.receive(&mut dispatcher.pool, &mut self.packets, self.burst, now);
         }
         for packet in self.packets.drain(..) {
             let worker = packet.worker(&shared.sharding);
@@ -125,7 +127,7 @@ pub trait Transmit {
     fn prepare(&self, _face: FaceId, _packet: &Buf) {}
 }
 
-impl Transmit for Receiver {
+impl Transmit for Transceiver {
     #[inline(always)]
     fn prepare(&self, face: FaceId, packet: &Buf) {
         self.prepare(face, packet);
@@ -147,7 +149,7 @@ impl Transmit for Vec<Sender<Outgoing>> {
 }
 
 /// A worker's own queues, and the rings for faces that are not on them.
-impl Transmit for (&mut Receiver, &mut Vec<Sender<Outgoing>>) {
+impl Transmit for (&mut Transceiver, &mut Vec<Sender<Outgoing>>) {
     #[inline(always)]
     fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) -> Result<(), Counter> {
         if self.0.has(face.id) {
@@ -248,11 +250,9 @@ impl WorkerRole {
         progressed |= forwarder.work(cx);
         if forwarder.store.is_erasing() {
             // The queue has a place for this beside every face's events.
-            forwarder
-                .store
-                .step_erase()
-                .into_iter()
-                .for_each(|count| _ = shared.reports.push(Report::Erased(count)));
+            if let Some(count) = forwarder.store.step_erase() {
+                let _ = shared.reports.push(Report::Erased(count));
+            }
             progressed = true;
         }
         if let phase @ (Phase::Saving | Phase::Settling) = shared.phase() {
@@ -298,7 +298,7 @@ impl WorkerRings {
     pub fn poll(
         &mut self,
         worker: &mut WorkerRole,
-        own: Option<&mut Receiver>,
+        own: Option<&mut Transceiver>,
         shared: &Shared,
         now_us: u64,
     ) -> bool {
@@ -339,7 +339,7 @@ impl IoRole {
     pub fn poll(&mut self, shared: &Shared, now: Time) -> bool {
         for ring in &mut self.from_workers {
             while let Ok(job) = ring.pop() {
-                shared.ssd_tap.note(&job, now);
+                shared.ssd_recorder.note(&job, now);
                 self.engine.push(job);
             }
         }

@@ -11,9 +11,9 @@ use h2c_core::faces::{FaceId, FaceTable};
 use h2c_core::forward::Relay;
 use h2c_core::packet::Packet;
 use h2c_core::store::drive::Erasures;
-use h2c_io::face::receiver::{Command, Event};
+use h2c_io::face::transceiver::{Command, Event};
 use h2c_mem::pool::Buf;
-use h2c_tools::tune::recording::Tap;
+use h2c_tools::tune::recording::Recorder;
 use h2c_wire::segment::Sharding;
 
 use super::mailbox::{Doorbell, Mailbox};
@@ -73,7 +73,7 @@ pub struct ReceiverPost {
 #[repr(align(64))]
 pub struct ThreadPost {
     pub bell: Arc<Doorbell>,
-    /// The last roll call that it answered.
+    /// The last refresh that it has made.
     pub answered: AtomicU64,
     /// Time spent in steps that did work.
     pub busy_us: Cell,
@@ -104,8 +104,8 @@ pub struct Shared {
     pub requests: Requests,
     /// The control thread's own.
     pub counters: Counters,
-    pub ssd_tap: Tap,
-    pub roll_call: AtomicU64,
+    pub ssd_recorder: Recorder,
+    pub refreshes: AtomicU64,
     /// How many times the control thread has been round its loop.
     pub control_turns: Cell,
     pub phase: AtomicU8,
@@ -124,7 +124,9 @@ impl Shared {
 
     pub fn enter(&self, phase: Phase) {
         self.phase.store(phase as u8, Release);
-        self.threads.iter().for_each(|thread| thread.bell.ring());
+        for thread in &self.threads {
+            thread.bell.ring();
+        }
     }
 
     pub fn request_stop(&self) {
@@ -143,15 +145,17 @@ impl Shared {
     }
 
     /// Asks every thread to read its mail and publish its gauges, and returns the call's number.
-    pub fn start_roll_call(&self) -> u64 {
-        let call = self.roll_call.fetch_add(1, AcqRel) + 1;
-        self.threads.iter().for_each(|thread| thread.bell.ring());
+    pub fn request_refresh(&self) -> u64 {
+        let call = self.refreshes.fetch_add(1, AcqRel) + 1;
+        for thread in &self.threads {
+            thread.bell.ring();
+        }
         call
     }
 
     /// Waits until every thread has read its mail and published its gauges. False if one does not in time.
-    pub fn call_roll(&self) -> bool {
-        let call = self.start_roll_call();
+    pub fn refresh_threads(&self) -> bool {
+        let call = self.request_refresh();
         let deadline = Instant::now() + Duration::from_millis(500);
         self.wait_until(deadline, || self.threads.iter().all(|thread| thread.answered.load(Acquire) >= call))
     }

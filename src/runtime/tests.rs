@@ -52,8 +52,10 @@ fn fetch(consumer: &mut Consumer, producer: Option<&mut Producer>, objects: std:
 
 fn eventually(router: &Router, condition: impl Fn() -> bool) {
     assert!(
-        router.shared.wait_until(Instant::now() + Duration::from_secs(30), || router.shared.call_roll()
-            && condition())
+        router
+            .shared
+            .wait_until(Instant::now() + Duration::from_secs(30), || router.shared.refresh_threads()
+                && condition())
     );
 }
 
@@ -75,7 +77,9 @@ fn hits_misses_and_ssd_traffic_allocate_nothing_on_any_transport_or_layout() {
         let mut producer = producer(connect(&router, "memif"), &catalogue);
         let mut consumers = ["memif", "unix", "tcp4", "tcp6", "udp4", "udp6"]
             .map(|scheme| consumer(connect(&router, scheme), &catalogue));
-        consumers.iter_mut().for_each(|consumer| fetch(consumer, Some(&mut producer), 0..1));
+        for consumer in &mut consumers {
+            fetch(consumer, Some(&mut producer), 0..1);
+        }
         let allocations = || {
             eventually(&router, || router.shared.total(Counter::SsdJobs) == 0);
             router.shared.threads.iter().map(|thread| thread.allocations.load(Relaxed)).collect::<Vec<_>>()
@@ -100,7 +104,7 @@ fn hits_misses_and_ssd_traffic_allocate_nothing_on_any_transport_or_layout() {
 
 #[test]
 fn a_thread_that_dies_stops_the_router_with_its_reason() {
-    use h2c_io::face::receiver::Command;
+    use h2c_io::face::transceiver::Command;
     use h2c_io::face::{Flow, Frame, Inbox, Link, Wakeup};
     struct Faulty;
     impl Link for Faulty {

@@ -51,7 +51,7 @@ impl Thread {
             if let Some(receive) = &self.receive
                 && receive.index < self.shared.readers
                 && (us - checked_at >= SOCKET_CHECK_US
-                    || (was_idle && self.poll != Poll::Sleep && !receive.receiver.polls()))
+                    || (was_idle && self.poll != Poll::Sleep && !receive.transceiver.polls()))
             {
                 self.wait(&mut events, 0);
                 checked_at = us;
@@ -74,16 +74,16 @@ impl Thread {
     #[inline]
     fn step(&mut self, us: u64) -> bool {
         let (shared, now) = (&*self.shared, Time::from_us(us));
-        let call = shared.roll_call.load(Acquire);
+        let call = shared.refreshes.load(Acquire);
         let mut progressed = match (&mut self.receive, &mut self.worker, &mut self.rings) {
             (Some(receive), Some(worker), None) => {
                 let mut progressed = receive.read_mail(shared);
                 if shared.phase() == Phase::Running {
                     let pool = worker.forwarder.store.pool();
-                    progressed |= receive.receiver.receive(pool, &mut receive.packets, receive.burst, now);
+                    progressed |= receive.transceiver.receive(pool, &mut receive.packets, receive.burst, now);
                 }
-                progressed |= worker.poll(&mut receive.packets, &mut receive.receiver, shared, us);
-                receive.receiver.flush();
+                progressed |= worker.poll(&mut receive.packets, &mut receive.transceiver, shared, us);
+                receive.transceiver.flush();
                 receive.report(shared);
                 progressed
             }
@@ -91,12 +91,16 @@ impl Thread {
             (receive, Some(worker), Some(rings)) => {
                 let progressed = receive.as_mut().is_some_and(|receive| receive.poll(shared, now));
                 progressed
-                    | rings.poll(worker, receive.as_mut().map(|receive| &mut receive.receiver), shared, us)
+                    | rings.poll(worker, receive.as_mut().map(|receive| &mut receive.transceiver), shared, us)
             }
             _ => false,
         };
-        self.receive.iter_mut().for_each(|receive| receive.receiver.tick(now));
-        self.io.iter_mut().for_each(|io| progressed |= io.poll(shared, now));
+        if let Some(receive) = &mut self.receive {
+            receive.transceiver.tick(now);
+        }
+        for io in &mut self.io {
+            progressed |= io.poll(shared, now);
+        }
         if call != shared.threads[self.index].answered.load(Relaxed) {
             self.answer(call);
         }
@@ -105,7 +109,9 @@ impl Thread {
 
     #[cold]
     fn answer(&mut self, call: u64) {
-        self.worker.iter_mut().for_each(|worker| worker.forwarder.publish_gauges());
+        if let Some(worker) = &mut self.worker {
+            worker.forwarder.publish_gauges();
+        }
         if let Some(ReceiveRole { index, dispatcher: Some(dispatcher), .. }) = &mut self.receive {
             dispatcher.pool.reclaim();
             self.shared.receivers[*index].counters.set(Counter::Buffers, dispatcher.pool.live());
@@ -127,7 +133,9 @@ impl Thread {
 
     fn set_wakeups(&mut self, on: bool) {
         self.shared.threads[self.index].bell.set_armed(on);
-        self.receive.iter_mut().for_each(|receive| receive.receiver.set_interrupts(on));
+        if let Some(receive) = &mut self.receive {
+            receive.transceiver.set_interrupts(on);
+        }
     }
 
     fn patience_ms(&self) -> u16 {
@@ -135,7 +143,7 @@ impl Thread {
             || self.rings.iter().any(WorkerRings::is_held_up);
         let limits = [
             (is_held_up || self.shared.phase() != Phase::Running).then_some(1),
-            self.receive.as_ref().and_then(|receive| receive.receiver.patience_ms()),
+            self.receive.as_ref().and_then(|receive| receive.transceiver.patience_ms()),
             self.worker.as_ref().and_then(|worker| worker.forwarder.patience_ms()),
             self.io.iter().any(|io| !io.engine.is_idle()).then_some(25),
         ];
@@ -154,7 +162,7 @@ impl Thread {
             events[..count]
                 .iter()
                 .filter(|event| event.data() != WAKE)
-                .for_each(|event| receive.receiver.on_event(event));
+                .for_each(|event| receive.transceiver.on_event(event));
         }
     }
 }

@@ -27,7 +27,7 @@ impl Watchdog {
             .collect();
         let turns = Some(shared.control_turns.get());
         late.extend((std::mem::replace(&mut self.control_turns, turns) == turns).then(|| "control".into()));
-        self.call = shared.start_roll_call();
+        self.call = shared.request_refresh();
         late
     }
 }

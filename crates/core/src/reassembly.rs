@@ -117,7 +117,9 @@ impl Reassembler {
         let partial = &self.partials[id];
         let mut buf = pool.alloc(partial.bytes.len()).ok_or(Counter::NoBuffer)?;
         let mut out = &mut buf[..];
-        partial.pieces[..partial.count.into()].iter().for_each(|piece| out.put(piece.of(&partial.bytes)));
+        for piece in &partial.pieces[..partial.count.into()] {
+            out.put(piece.of(&partial.bytes));
+        }
         counters.bump(Counter::Reassembled);
         Ok(Some((buf, partial.fields)))
     }

@@ -86,7 +86,9 @@ impl<'a> InterestBuilder<'a> {
             }
             if !self.hints.is_empty() {
                 out.put(&tlv::nested(FORWARDING_HINT, |out| {
-                    self.hints.iter().for_each(|hint| out.put_element(tlv::NAME, hint));
+                    for hint in self.hints {
+                        out.put_element(tlv::NAME, hint);
+                    }
                 }));
             }
             if let Some(nonce) = self.nonce {

@@ -169,7 +169,9 @@ fn names() -> impl Strategy<Value = Vec<u8>> {
         (prop_oneof![Just(8u32), Just(50), 3..=0xffffu32], prop::collection::vec(any::<u8>(), 0..40));
     prop::collection::vec(component, 1..12).prop_map(|components| {
         let mut name = Vec::new();
-        components.iter().for_each(|(kind, value)| name.put_element(*kind, value));
+        for (kind, value) in &components {
+            name.put_element(*kind, value);
+        }
         name
     })
 }

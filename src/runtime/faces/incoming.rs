@@ -37,8 +37,8 @@ impl MemifSession {
         self.face.is_none() && self.deadline <= now
     }
 
-    pub fn was_jammed(&self) -> bool {
-        self.server.clear_jam()
+    pub fn had_full_interrupt(&self) -> bool {
+        self.server.drain_full_interrupt()
     }
 
     /// Tells the client, if this is the session of `face`.
@@ -250,6 +250,8 @@ impl Faces {
 
     pub(super) fn end_memif(&mut self, session: &MemifSession, is_at_fault: bool) {
         self.shared.counters.add(Counter::BadHandshake, is_at_fault.into());
-        session.face.into_iter().for_each(|face| self.destroy(face));
+        if let Some(face) = session.face {
+            self.destroy(face);
+        }
     }
 }

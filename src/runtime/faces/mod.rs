@@ -15,7 +15,7 @@ use h2c_core::faces::{FaceId, Flags};
 use h2c_io::face::Link;
 use h2c_io::face::address::Remote;
 use h2c_io::face::backlog::Budget;
-use h2c_io::face::receiver::{Command, Event};
+use h2c_io::face::transceiver::{Command, Event};
 use h2c_mem::time::Time;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use socket2::Socket;
@@ -194,7 +194,9 @@ impl Faces {
         let info =
             FaceInfo { id, remote_uri, local_uri, remote, persistency, may_manage, first_flags: flags };
         tracing::debug!("face {} opened: {}", id.0, info.remote_uri);
-        remote.into_iter().for_each(|remote| self.by_remote.entry(remote).or_default().push(id));
+        if let Some(remote) = remote {
+            self.by_remote.entry(remote).or_default().push(id);
+        }
         self.notices.push(Notice::Face(FaceEvent::Created, info.clone()));
         self.register.insert(id, info);
     }
@@ -275,7 +277,7 @@ impl Faces {
         self.wake_listeners();
         let is_overdue = |watched: &Watched| match watched {
             Watched::Listener(_) => false,
-            Watched::Memif(session) => session.is_overdue(now) || session.was_jammed(),
+            Watched::Memif(session) => session.is_overdue(now) || session.had_full_interrupt(),
             Watched::Dial(dial) => dial.deadline <= now,
         };
         for (_, watched) in self.watched.extract_if(|_, watched| is_overdue(watched)).collect::<Vec<_>>() {
@@ -298,6 +300,8 @@ impl Faces {
                     && !table.has_room_for(table.origin(info.id)))
         };
         let idle: Vec<FaceId> = self.register.values().filter(is_idle).map(|info| info.id).collect();
-        idle.into_iter().for_each(|face| self.destroy(face));
+        for face in idle {
+            self.destroy(face);
+        }
     }
 }

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 
 use h2c_core::faces::{FaceId, Flags};
 use h2c_io::face::address::{Peer, Remote};
-use h2c_io::face::receiver::Command;
 use h2c_io::face::stream::StreamLink;
+use h2c_io::face::transceiver::Command;
 use h2c_mem::time::Time;
 use h2c_wire::mgmt::Response;
 use nix::sys::epoll::EpollFlags;

@@ -6,7 +6,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 
 use h2c_core::faces::FaceId;
 use h2c_io::face::address::{Peer, Remote, parse_socket_address};
-use h2c_io::face::receiver::Command;
+use h2c_io::face::transceiver::Command;
 use h2c_io::face::udp::path;
 use h2c_mem::time::Time;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use h2c_core::faces::{FaceId, Flags};
 use h2c_io::face::address::{Peer, Remote};
 use h2c_io::face::card::DpdkPort;
-use h2c_io::face::receiver::Command;
+use h2c_io::face::transceiver::Command;
 use h2c_io::face::udp::{UdpPort, path};
 use h2c_io::face::{Card, Port, PortStatus};
 use h2c_mem::time::Time;
@@ -175,11 +175,9 @@ impl Faces {
             }
             let is_on_it = |uri: &str| self.ports.iter().any(|port| port.card == Some(at) && port.uri == uri);
             let faces = self.register.values().filter(|face| face.is_datagram() && is_on_it(&face.local_uri));
-            faces
-                .map(|face| face.id)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|face| self.set_down(face, !is_up));
+            for face in faces.map(|face| face.id).collect::<Vec<_>>() {
+                self.set_down(face, !is_up);
+            }
         }
         let wait_ms =
             if self.cards.iter().all(|info| info.is_up) { LINK_CHECK_MS.0 } else { LINK_CHECK_MS.1 };

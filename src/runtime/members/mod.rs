@@ -15,7 +15,7 @@ use h2c_mem::time::Time;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use self::lookup::Lookup;
-use super::control::Plant;
+use super::control::Components;
 use super::shared::Order;
 use crate::config::cluster::{Cluster, Host, MAX_MEMBERS};
 use crate::mgmt::face_info::Persistency;
@@ -57,8 +57,8 @@ fn token(address: SocketAddr, secret: u64) -> u64 {
     Peer::udp(address).hash(secret)
 }
 
-fn mark(face: FaceId, flag: Flags, on: bool, plant: &Plant) {
-    plant.shared.faces.set_flag(face, flag, on);
+fn mark(face: FaceId, flag: Flags, on: bool, components: &Components) {
+    components.shared.faces.set_flag(face, flag, on);
 }
 
 impl Default for Members {
@@ -80,7 +80,7 @@ impl Default for Members {
 }
 
 impl Members {
-    pub fn configure(&mut self, settings: &Cluster, plant: &mut Plant) {
+    pub fn configure(&mut self, settings: &Cluster, components: &mut Components) {
         let mut old = std::mem::take(&mut self.lookups);
         for host in settings.members.iter().map(|member| &member.address.0) {
             if let Host::Named { name, port, wants_ipv6 } = host {
@@ -90,12 +90,12 @@ impl Members {
             }
         }
         self.settings = settings.clone();
-        self.relist(plant);
-        self.share_out(plant);
+        self.relist(components);
+        self.share_out(components);
     }
 
     /// Every listed address. Where two entries give one, the first counts.
-    fn listed(&self, plant: &Plant) -> BTreeMap<SocketAddr, MemberStatus> {
+    fn listed(&self, components: &Components) -> BTreeMap<SocketAddr, MemberStatus> {
         let mut listed = BTreeMap::new();
         for member in &self.settings.members {
             let addresses = match &member.address.0 {
@@ -107,7 +107,7 @@ impl Members {
                     address: Remote::Udp(address).to_string(),
                     weight: member.weight.unwrap_or(1.0),
                     group: member.group.clone(),
-                    is_self: plant.faces.port_at(address).is_some() || self.echoes.contains(&address),
+                    is_self: components.faces.port_at(address).is_some() || self.echoes.contains(&address),
                     ..MemberStatus::default()
                 });
             }
@@ -115,10 +115,10 @@ impl Members {
         listed
     }
 
-    fn relist(&mut self, plant: &Plant) {
-        let mut listed = self.listed(plant);
+    fn relist(&mut self, components: &Components) {
+        let mut listed = self.listed(components);
         let own = listed.iter().find(|(_, status)| status.is_self);
-        self.own_port = own.and_then(|(&address, _)| plant.faces.port_at(address));
+        self.own_port = own.and_then(|(&address, _)| components.faces.port_at(address));
         let group = self.settings.group.clone().or(own.and_then(|(_, status)| status.group.clone()));
         if own.is_none() && !listed.is_empty() {
             tracing::warn!(
@@ -142,37 +142,39 @@ impl Members {
             self.members.insert(address, Member { status, ..earlier });
         }
         for face in old.values().filter_map(|member| member.face) {
-            mark(face, Flags::LISTED | Flags::ANSWERS, false, plant);
+            mark(face, Flags::LISTED | Flags::ANSWERS, false, components);
         }
         let line =
             |member: &Member| format!("{} {:016x}\n", member.status.address, member.status.weight.to_bits());
         let text: String = self.members.values().map(line).collect();
-        self.digest = xxh3_64_with_seed(text.as_bytes(), plant.shared.sharding.segment_chunks.into());
+        self.digest = xxh3_64_with_seed(text.as_bytes(), components.shared.sharding.segment_chunks.into());
         self.is_changed = true;
     }
 
     /// Call about ten times a second.
-    pub fn tick(&mut self, plant: &mut Plant, pool: &mut Pool, now: Time) {
+    pub fn tick(&mut self, components: &mut Components, pool: &mut Pool, now: Time) {
         // While this router was stopped, nobody could be heard.
         let paused_ms =
             Some(now.ms_since(self.next_probe)).filter(|&late_ms| late_ms > SILENCE_MS / 4).unwrap_or(0);
         let heard = self.members.values_mut().filter_map(|member| member.heard_at.as_mut());
         heard.chain(self.probed_at.values_mut()).for_each(|at| *at = at.after_ms(paused_ms).min(now));
         for (face, _) in self.probed_at.extract_if(|_, at| now.ms_since(*at) > LEAVING_MS) {
-            mark(face, Flags::MEMBER, false, plant);
+            mark(face, Flags::MEMBER, false, components);
         }
         if self.lookups.values_mut().fold(false, |changed, lookup| lookup.poll() | changed) {
-            self.relist(plant);
+            self.relist(components);
         }
         let is_due = now >= self.next_probe;
         if is_due {
             self.next_probe = now.after_ms(PROBE_MS);
         }
         for (&address, member) in self.members.iter_mut().filter(|(_, member)| !member.status.is_self) {
-            if member.face.is_none_or(|face| plant.shared.faces.get(face).is_none()) {
+            if member.face.is_none_or(|face| components.shared.faces.get(face).is_none()) {
                 let own_port = self.own_port.as_deref();
-                (member.face, member.heard_at) = (face_to(address, own_port, plant, now), None);
-                member.face.iter().for_each(|&face| mark(face, Flags::LISTED, true, plant));
+                (member.face, member.heard_at) = (face_to(address, own_port, components, now), None);
+                if let Some(face) = &member.face {
+                    mark(face, Flags::LISTED, true, components);
+                }
                 self.is_changed |= member.status.is_up;
             }
             let is_up = member.heard_at.is_some_and(|heard_at| now.ms_since(heard_at) < SILENCE_MS);
@@ -190,15 +192,22 @@ impl Members {
                 send(
                     Probe { is_reply: false, token: token(address, self.secret), digest: self.digest },
                     face,
-                    plant,
+                    components,
                     pool,
                 );
             }
         }
-        self.share_out(plant);
+        self.share_out(components);
     }
 
-    pub fn on_probe(&mut self, probe: Probe, from: FaceId, plant: &Plant, pool: &mut Pool, now: Time) {
+    pub fn on_probe(
+        &mut self,
+        probe: Probe,
+        from: FaceId,
+        components: &Components,
+        pool: &mut Pool,
+        now: Time,
+    ) {
         let asked = self.members.iter_mut().find(|(address, _)| probe.token == token(**address, self.secret));
         match (asked, probe.is_reply) {
             (Some((_, member)), true) if member.face == Some(from) => {
@@ -207,35 +216,39 @@ impl Members {
             (_, true) => return,
             (Some((&address, _)), false) => {
                 if self.echoes.insert(address) {
-                    self.relist(plant);
+                    self.relist(components);
                 }
                 return;
             }
-            (None, false) => send(Probe { is_reply: true, digest: self.digest, ..probe }, from, plant, pool),
+            (None, false) => {
+                send(Probe { is_reply: true, digest: self.digest, ..probe }, from, components, pool)
+            }
         }
-        mark(from, Flags::MEMBER, true, plant);
+        mark(from, Flags::MEMBER, true, components);
         self.probed_at.insert(from, now);
     }
 
-    fn share_out(&mut self, plant: &Plant) {
+    fn share_out(&mut self, components: &Components) {
         let is_in_use = !self.settings.members.is_empty();
-        if !std::mem::take(&mut self.is_changed) || !(is_in_use || plant.shared.owners.is_in_use()) {
+        if !std::mem::take(&mut self.is_changed) || !(is_in_use || components.shared.owners.is_in_use()) {
             return;
         }
         for member in self.members.values_mut() {
-            member.face.iter().for_each(|&face| mark(face, Flags::ANSWERS, member.status.is_up, plant));
+            if let Some(face) = &member.face {
+                mark(face, Flags::ANSWERS, member.status.is_up, components);
+            }
             member.status.share = 0.0;
         }
         let mut up: Vec<_> = self.members.values_mut().filter(|member| member.status.is_up).collect();
         let weights: Vec<_> =
             up.iter().map(|member| (member.status.address.clone(), member.status.weight)).collect();
         self.winners.change_to(weights);
-        plant.shared.owners.set(is_in_use, |slot| {
+        components.shared.owners.set(is_in_use, |slot| {
             let owner = &mut up[self.winners.of(slot)?];
             owner.status.share += 1.0 / SLOTS as f64;
             owner.face
         });
-        plant.shared.order_all(|_| Order::MembersChanged);
+        components.shared.order_all(|_| Order::MembersChanged);
     }
 
     pub fn status(&self) -> Vec<MemberStatus> {
@@ -248,15 +261,22 @@ impl Members {
 }
 
 /// The face is on demand, so it lasts while the member probes or answers, and goes by itself afterwards.
-fn face_to(address: SocketAddr, own_port: Option<&str>, plant: &mut Plant, now: Time) -> Option<FaceId> {
+fn face_to(
+    address: SocketAddr,
+    own_port: Option<&str>,
+    components: &mut Components,
+    now: Time,
+) -> Option<FaceId> {
     let remote = Remote::Udp(address);
     [own_port, None].into_iter().find_map(|port| {
-        let known = plant.faces.find(remote, port);
-        known.or_else(|| plant.faces.open_outgoing(remote, port, Persistency::OnDemand, now).ok())
+        let known = components.faces.find(remote, port);
+        known.or_else(|| components.faces.open_outgoing(remote, port, Persistency::OnDemand, now).ok())
     })
 }
 
-fn send(probe: Probe, face: FaceId, plant: &Plant, pool: &mut Pool) {
-    let Some(buf) = pool.copy(&probe.encode()) else { return plant.shared.counters.bump(Counter::NoBuffer) };
-    plant.shared.post(&plant.shared.workers[0].orders, Order::Probe(buf.freeze(), face));
+fn send(probe: Probe, face: FaceId, components: &Components, pool: &mut Pool) {
+    let Some(buf) = pool.copy(&probe.encode()) else {
+        return components.shared.counters.bump(Counter::NoBuffer);
+    };
+    components.shared.post(&components.shared.workers[0].orders, Order::Probe(buf.freeze(), face));
 }

@@ -29,7 +29,9 @@ impl Probe {
     pub fn encode(self) -> Vec<u8> {
         let mut name = PREFIX.to_vec();
         name.put_element(GENERIC, if self.is_reply { b"pong" } else { b"ping" });
-        [self.token, self.digest].iter().for_each(|word| name.put_element(GENERIC, &word.to_be_bytes()));
+        for word in &[self.token, self.digest] {
+            name.put_element(GENERIC, &word.to_be_bytes());
+        }
         InterestBuilder { name: &name, nonce: Some(fastrand::u32(..)), ..Default::default() }.build()
     }
 

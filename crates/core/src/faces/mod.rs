@@ -124,9 +124,9 @@ pub struct Usage {
 impl Usage {
     fn reset(&self) {
         for traffic in [&self.received, &self.sent] {
-            [&traffic.interests, &traffic.data, &traffic.nacks, &traffic.bytes]
-                .iter()
-                .for_each(|cell| cell.set(0));
+            for cell in &[&traffic.interests, &traffic.data, &traffic.nacks, &traffic.bytes] {
+                cell.set(0);
+            }
         }
         self.last_received_ms.set(0);
     }
@@ -369,7 +369,9 @@ mod tests {
         assert_eq!([host.len(), network.len(), other.len()], [840, 60, 53]);
         let local = std::iter::from_fn(|| table.open(Flags::LOCAL, 0, Origin::default()));
         assert_eq!(local.count(), 64 + 7);
-        host.into_iter().for_each(|face| table.close(face));
+        for face in host {
+            table.close(face);
+        }
         assert!(fill(&|_| "2001:db8::1".into()).len() > 600, "closed faces are still charged");
     }
 }

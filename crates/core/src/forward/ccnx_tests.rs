@@ -114,7 +114,9 @@ fn one_object_satisfies_every_interest_that_it_matches_and_each_face_once() {
         Sample::interest(A).hash_of(&object),
         Sample::interest(A).key(1).hash_of(&object),
     ];
-    matching.iter().for_each(|interest| assert_eq!(router.reaches(a, &interest.build()), [up]));
+    for interest in &matching {
+        assert_eq!(router.reaches(a, &interest.build()), [up]);
+    }
     assert_eq!(router.reaches(b, &matching[2].build()), []);
     let others = [
         Sample::interest(A).key(2),
@@ -122,7 +124,9 @@ fn one_object_satisfies_every_interest_that_it_matches_and_each_face_once() {
         Sample::interest("ccnx:/a/b").hash_of(&object),
         Sample::interest("ccnx:/a"),
     ];
-    others.iter().for_each(|interest| assert_eq!(router.reaches(c, &interest.build()), [up]));
+    for interest in &others {
+        assert_eq!(router.reaches(c, &interest.build()), [up]);
+    }
     assert_eq!(router.reaches(other, &object), [], "it was not asked");
     assert_eq!((router.reaches(up, &object), router.pit_entries()), (vec![a, b], 4));
     router.assert_drains();
@@ -144,7 +148,9 @@ fn the_cache_checks_a_hash_and_never_answers_for_a_key() {
         Sample::interest(A).key(1).hash_of(&object.build()),
         Sample::interest(A).hash_of(&ask(A)),
     ];
-    forwarded.iter().for_each(|interest| assert_eq!(router.reaches(b, &interest.build()), [up]));
+    for interest in &forwarded {
+        assert_eq!(router.reaches(b, &interest.build()), [up]);
+    }
     router.assert_drains();
 }
 
@@ -197,7 +203,9 @@ fn the_cache_stops_at_the_earlier_of_expiry_and_cache_time() {
 fn an_interest_is_returned_as_it_came_with_the_reason() {
     let (mut router, [a, ..], [up, other]) =
         scene_with(|config| config.pit = PitLimits { units: 64, units_per_face: 2 });
-    [up, other].iter().for_each(|&face| router.faces.details(face).mtu.set(100));
+    for &face in &[up, other] {
+        router.faces.details(face).mtu.set(100);
+    }
     let cases = [
         (ask("ccnx:/ab"), 1, Counter::NoRoute),
         (Sample::interest(A).with(1, &[0; 100]).build(), 7, Counter::MtuTooSmall),

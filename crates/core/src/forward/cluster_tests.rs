@@ -37,12 +37,12 @@ impl Net {
                 (config.owners, config.store.front_bytes) = (owners.clone(), front_bytes)
             });
             let member = Flags::MEMBER | Flags::LISTED | Flags::ANSWERS;
-            [member, member, member, Flags::LOCAL, Flags::LOCAL, Flags::default()]
-                .iter()
-                .for_each(|&flags| _ = router.face(flags));
-            ["/", "ccnx:/"].iter().for_each(|root| {
+            for &flags in &[member, member, member, Flags::LOCAL, Flags::LOCAL, Flags::default()] {
+                let _ = router.face(flags);
+            }
+            for root in &["/", "ccnx:/"] {
                 router.rib.set_strategy(&name(root), Choice::built_in("hash-routing")).unwrap()
-            });
+            }
             owners.set(true, |_| (at != 1).then_some(TO[1]));
             router
         };
@@ -214,7 +214,9 @@ fn nacks_and_freshness_keep_their_meaning() {
     );
     net.send(0, CONSUMER, &ask(3));
     net.send(1, ORIGIN, &answer());
-    net.routers.iter_mut().for_each(|router| _ = router.advance_ms(1000));
+    for router in &mut net.routers {
+        let _ = router.advance_ms(1000);
+    }
     assert_eq!(net.send(2, CONSUMER, &ask_with("/a/b", 4, false, true)), [(1, ORIGIN, None)]);
 }
 
@@ -225,7 +227,9 @@ fn interests_that_wait_for_a_silent_owner_take_our_own_routes() {
     assert_eq!(router.reaches(CONSUMER, &ask(1)), [TO[1]]);
     for (answers, expected) in [(true, vec![]), (false, vec![ORIGIN])] {
         router.faces.set_flag(TO[1], Flags::ANSWERS, answers);
-        router.workers.iter_mut().for_each(|worker| worker.next_hops_changed());
+        for worker in &mut router.workers {
+            worker.next_hops_changed();
+        }
         assert_eq!(router.advance_ms(1).iter().map(|sent| sent.face).collect::<Vec<_>>(), expected);
     }
     assert_eq!(router.reaches(ORIGIN, &answer()), [CONSUMER]);
@@ -262,9 +266,9 @@ fn no_member_keeps_what_its_producer_forbids_to_cache() {
 fn a_refusal_counts_although_a_later_interest_has_been_sent() {
     let mut net = Net::new(0).routed(&DIRECT);
     let router = &mut net.routers[0];
-    [1, 2]
-        .into_iter()
-        .for_each(|nonce| assert_eq!(router.reaches(router.face(Flags::default()), &ask(nonce)), [TO[1]]));
+    for nonce in [1, 2] {
+        assert_eq!(router.reaches(router.face(Flags::default()), &ask(nonce)), [TO[1]]);
+    }
     let refusal = framed(&ask(1), LinkFields { nack: Some(NackReason::Duplicate), ..LinkFields::NONE });
     assert_eq!(router.reaches(TO[1], &refusal), [ORIGIN]);
 }

@@ -35,11 +35,15 @@ impl PendingPrefixes {
     }
 
     pub fn insert(&self, hash: u64, len: u16) {
-        self.counts(hash, len).iter().for_each(|count| _ = count.fetch_add(1, AcqRel));
+        for count in &self.counts(hash, len) {
+            let _ = count.fetch_add(1, AcqRel);
+        }
     }
 
     pub fn remove(&self, hash: u64, len: u16) {
-        self.counts(hash, len).iter().for_each(|count| _ = count.fetch_sub(1, AcqRel));
+        for count in &self.counts(hash, len) {
+            let _ = count.fetch_sub(1, AcqRel);
+        }
     }
 
     #[inline(always)]

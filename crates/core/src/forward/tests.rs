@@ -90,13 +90,15 @@ fn lookalike_names_do_not_answer_each_other() {
     let (mut router, [a, ..], [up, _]) = scene();
     let names =
         ["/x/seg=1", "/x/seq=1", "/x/50=%00%01", "/x/%00%01", "/x/seg=2", "/x/seg=9", "/x", "/x/seg=1/y"];
-    names.iter().for_each(|text| assert_eq!(router.reaches(a, &interest(text, 1)), [up]));
+    for text in &names {
+        assert_eq!(router.reaches(a, &interest(text, 1)), [up]);
+    }
     for reply in names.map(|text| data(text, text.as_bytes(), None)) {
         assert_eq!(router.gives(up, &reply), [(a, reply.clone())]);
     }
-    names.iter().for_each(|text| {
+    for text in &names {
         assert_eq!(router.gives(a, &interest(text, 2)), [(a, data(text, text.as_bytes(), None))])
-    });
+    }
 }
 
 #[test]
@@ -256,9 +258,9 @@ fn the_nonces_of_both_entries_that_one_data_satisfied_are_known_when_they_loop_b
         router.receive(a, &both[0]);
         router.receive(b, &both[1]);
         assert_eq!(router.reaches(up, &data(&format!("/{n}/x"), b"", Some(n * 50))), [a, b]);
-        both.iter().for_each(|packet| {
+        for packet in &both {
             assert_eq!(router.gives(other, packet), [(other, nack(packet, NackReason::Duplicate))])
-        });
+        }
     }
 }
 
@@ -459,7 +461,9 @@ fn a_multicast_flood_leaves_every_other_interest_its_first_hop() {
 #[test]
 fn nobody_waits_for_an_upstream_that_has_closed() {
     let (mut router, [a, ..], [first, second]) = scene();
-    ["/x", "/y"].iter().for_each(|text| _ = router.receive(a, &interest(text, 1)));
+    for text in &["/x", "/y"] {
+        let _ = router.receive(a, &interest(text, 1));
+    }
     router.close(first);
     assert_eq!(router.reaches(a, &interest("/x", 2)), [second]);
     assert_eq!(router.reaches(second, &nack(&interest("/x", 2), NackReason::Congestion)), [a]);

@@ -140,7 +140,9 @@ impl Router {
     pub fn close(&mut self, face: FaceId) -> Vec<Sent> {
         self.faces.close(face);
         self.rib.remove_face(face);
-        self.workers.iter_mut().for_each(|worker| worker.face_closed(face));
+        for worker in &mut self.workers {
+            worker.face_closed(face);
+        }
         self.run(None)
     }
 
@@ -213,7 +215,9 @@ impl Router {
             while let Some((worker, relay)) = cx.out.relays.pop_front() {
                 self.workers[worker].on_relay(relay, &mut cx.erased());
             }
-            self.workers.iter_mut().for_each(|worker| while worker.work(cx) {});
+            for worker in &mut self.workers {
+                while worker.work(cx) {}
+            }
         });
         out.sent
     }
@@ -224,7 +228,9 @@ impl Router {
 
     /// Lets everything expire and empties the cache, then checks that nothing is left behind.
     pub fn assert_drains(&mut self) {
-        self.workers.iter_mut().for_each(|worker| worker.store.set_max_chunks(0));
+        for worker in &mut self.workers {
+            worker.store.set_max_chunks(0);
+        }
         self.advance_ms(61_000);
         self.pool.reclaim();
         assert_eq!((self.pit_entries(), self.pool.live()), (0, 0));

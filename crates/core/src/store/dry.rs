@@ -74,7 +74,9 @@ impl DrySsd {
         let mut ssd = Self { has_equal_slots: true, ..Self::new(layout, 0..1) };
         // A slot that is discarded while it is held is never used again.
         for _ in count..8 * zones {
-            ssd.slots.allocate(0, 0, 1).into_iter().for_each(|spare| ssd.slots.discard(spare));
+            if let Some(spare) = ssd.slots.allocate(0, 0, 1) {
+                ssd.slots.discard(spare);
+            }
         }
         ssd
     }

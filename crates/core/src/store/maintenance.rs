@@ -34,7 +34,9 @@ impl Store {
     }
 
     pub fn set_erasures(&mut self, erasures: &[Arc<Erasures>]) {
-        self.flash.iter_mut().for_each(|flash| flash.set_erasures(erasures));
+        if let Some(flash) = &mut self.flash {
+            flash.set_erasures(erasures);
+        }
     }
 
     #[inline]
@@ -60,7 +62,9 @@ impl Store {
             self.erase = Some(Erase { next_map: end, ..erase });
             return None;
         }
-        self.flash.iter_mut().for_each(|flash| flash.advance_epoch());
+        if let Some(flash) = &mut self.flash {
+            flash.advance_epoch();
+        }
         Some(erase.erased)
     }
 
@@ -101,7 +105,9 @@ impl Store {
         self.counters.set(Counter::DramBytes, self.dram.bytes());
         self.counters.set(Counter::AdmissionBytes, self.admission.memory_bytes());
         self.counters.set(Counter::FrontBytes, self.dram.front_bytes());
-        self.flash.iter().for_each(|flash| flash.publish_gauges());
+        if let Some(flash) = &self.flash {
+            flash.publish_gauges();
+        }
     }
 
     pub fn has_jobs_out(&self) -> bool {

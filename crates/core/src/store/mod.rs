@@ -312,7 +312,9 @@ impl Store {
 
     /// Makes sure that new Data in a map cannot be hidden later by the segment's SSD copy.
     fn reconcile(&mut self, id: MapId, hash: u64, public_hash: u64, replaced: bool) {
-        self.flash.iter().for_each(|flash| flash.supersede_unscanned(public_hash));
+        if let Some(flash) = &self.flash {
+            flash.supersede_unscanned(public_hash);
+        }
         let source = if replaced { Source::Unreachable } else { self.fetch(public_hash, hash) };
         match source {
             Source::Unreachable => self.discard_ssd_copy(public_hash),
@@ -330,7 +332,9 @@ impl Store {
             return;
         }
         let public_hash = self.public_hash(data.name());
-        self.flash.iter().for_each(|flash| flash.supersede_unscanned(public_hash));
+        if let Some(flash) = &self.flash {
+            flash.supersede_unscanned(public_hash);
+        }
         self.discard_ssd_copy(public_hash);
         if let Some(id) = map {
             self.remove_chunk(id, key.index);
@@ -345,7 +349,9 @@ impl Store {
     }
 
     fn discard_ssd_copy(&mut self, public_hash: u64) {
-        self.flash.iter_mut().for_each(|flash| flash.discard(public_hash));
+        if let Some(flash) = &mut self.flash {
+            flash.discard(public_hash);
+        }
     }
 
     /// The next job for the I/O role.

@@ -61,7 +61,9 @@ impl Tap {
             header,
             payload,
         ];
-        parts.iter().for_each(|part| _ = self.0.push_entire_slice(part));
+        for part in &parts {
+            let _ = self.0.push_entire_slice(part);
+        }
     }
 }
 
@@ -69,7 +71,9 @@ impl Drain {
     /// Appends what has arrived to `bytes`. The last record may be unfinished.
     pub fn read(&mut self, bytes: &mut Vec<u8>) {
         if let Ok(chunk) = self.0.read_chunk(self.0.slots()) {
-            <[&[u8]; 2]>::from(chunk.as_slices()).iter().for_each(|slice| bytes.extend_from_slice(slice));
+            for slice in &<[&[u8]; 2]>::from(chunk.as_slices()) {
+                bytes.extend_from_slice(slice);
+            }
             chunk.commit_all();
         }
     }

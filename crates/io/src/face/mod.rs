@@ -14,8 +14,8 @@ pub mod dpdk;
 pub mod memif;
 #[cfg(feature = "dpdk")]
 mod net;
-pub mod receiver;
 pub mod stream;
+pub mod transceiver;
 pub mod udp;
 
 use std::ops::Range;

@@ -70,11 +70,13 @@ pub fn pack(job: &Job, block: &mut [u8], id: u64, clocks: Clocks) {
             left_ms => clocks.unix_ms.saturating_add(left_ms),
         };
         out.put(&fresh_until.to_le_bytes());
-        [chunk.len() as u16, label.name.at, label.name.len, 0]
-            .iter()
-            .for_each(|field| out.put(&field.to_le_bytes()));
+        for field in &[chunk.len() as u16, label.name.at, label.name.len, 0] {
+            out.put(&field.to_le_bytes());
+        }
     }
-    job.chunks.iter().for_each(|chunk| out.put(chunk));
+    for chunk in &job.chunks {
+        out.put(chunk);
+    }
     out.fill(0);
     let padding = out.len();
     let body = &body[..body.len() - padding];

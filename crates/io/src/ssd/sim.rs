@@ -59,9 +59,9 @@ impl Medium {
         let mut unsettled: Vec<_> =
             self.sectors.iter_mut().filter(|(_, versions)| versions.len() > 1).collect();
         unsettled.sort_by_key(|sector| *sector.0);
-        unsettled
-            .into_iter()
-            .for_each(|(_, versions)| *versions = vec![versions[choose(versions.len())].clone()]);
+        for (_, versions) in unsettled {
+            *versions = vec![versions[choose(versions.len())].clone()];
+        }
     }
 
     pub fn lose_power(&mut self, rng: &mut fastrand::Rng) {
@@ -260,7 +260,9 @@ impl Sim {
 
     pub fn advance_ms(&mut self, ms: u64) {
         self.clocks = Clocks { now: self.clocks.now.after_ms(ms), unix_ms: self.clocks.unix_ms + ms };
-        self.stores.iter_mut().for_each(|store| store.tick(self.clocks.now, drop));
+        for store in &mut self.stores {
+            store.tick(self.clocks.now, drop);
+        }
     }
 
     /// As the control thread does it, with `between` called as the workers clear DRAM. False if a drive failed.
@@ -278,9 +280,13 @@ impl Sim {
     }
 
     pub fn tidy(&mut self) {
-        self.volumes.iter_mut().for_each(|volume| _ = volume.tidy());
+        for volume in &mut self.volumes {
+            let _ = volume.tidy();
+        }
         let erasures: Vec<_> = self.volumes.iter().map(Volume::erasures).collect();
-        self.stores.iter_mut().for_each(|store| store.set_erasures(&erasures));
+        for store in &mut self.stores {
+            store.set_erasures(&erasures);
+        }
     }
 
     /// A clean stop. With `save`, there is time to write DRAM out.

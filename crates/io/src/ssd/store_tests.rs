@@ -73,7 +73,9 @@ impl Model {
                 self.ssd.iter().position(|segment| segment.0 == object).and_then(|at| self.ssd.remove(at));
             let chunks = on_ssd.iter().flat_map(|segment| &segment.1).map(|&index| (index, 0)).collect();
             self.counts[2] += u64::from(on_ssd.is_some());
-            on_ssd.into_iter().for_each(|segment| self.ssd.push_front(segment));
+            if let Some(segment) = on_ssd {
+                self.ssd.push_front(segment);
+            }
             (object, chunks, false)
         });
         self.dram.push_front(segment);
@@ -268,9 +270,13 @@ fn a_new_size_displaces_only_its_own_bytes_however_scattered_the_old_one() {
         (config.capacity_bytes, config.max_segments, config.r_min) = (capacity, 1 << 16, 255);
     });
     let mut objects: Vec<u32> = (0..30_000).collect();
-    objects.iter().for_each(|&object| sim.insert(&chunk(object, 0, 950), true));
+    for &object in &objects {
+        sim.insert(&chunk(object, 0, 950), true);
+    }
     fastrand::Rng::with_seed(1).shuffle(&mut objects);
-    objects.iter().for_each(|&object| _ = sim.get(&name(&chunk_name(object, 0)), false));
+    for &object in &objects {
+        let _ = sim.get(&name(&chunk_name(object, 0)), false);
+    }
     (30_000..32_500).for_each(|object| sim.insert(&chunk(object, 0, 8000), true));
     sim.stores[0].publish_gauges();
     assert!(sim.count(DramBytes) as usize > capacity / 100 * 95, "{}", sim.count(DramBytes));
@@ -340,7 +346,9 @@ fn drives_fill_in_proportion_and_one_that_fails_or_stalls_is_taken_out() {
         for object in 0..400 {
             sim.try_get(&name(&chunk_name(object, 0)), false, true);
             sim.work();
-            sim.in_flight.iter().for_each(|job| reads[usize::from(job.drive)] += 1);
+            for job in &sim.in_flight {
+                reads[usize::from(job.drive)] += 1;
+            }
             sim.settle();
         }
         assert!((95..=105).contains(&reads[0]) && reads[0] + reads[1] >= 400, "{reads:?}");

@@ -328,7 +328,9 @@ fn either_copy_of_the_state_is_enough_and_without_both_the_store_starts_empty() 
         let mut sim = filled(&drives);
         sim.stop(true);
         sim.volumes[0].erase(&name("/0")).unwrap();
-        damaged.iter().for_each(|&offset| drives[0].0.write(offset, &[0xff; 4096]).unwrap());
+        for &offset in damaged {
+            drives[0].0.write(offset, &[0xff; 4096]).unwrap();
+        }
         assert_eq!(hits(&mut start(&drives, 1, START.unix_ms), false), expected);
     }
 }

@@ -96,10 +96,12 @@ impl VolumeLabel {
     fn encode(&self) -> Vec<u8> {
         let layout = &self.layout;
         let mut out = MAGIC.to_vec();
-        [FORMAT_VERSION, layout.sector_bytes].iter().for_each(|field| out.put(&field.to_le_bytes()));
-        [self.id, self.total_bytes, layout.first_zone_at]
-            .iter()
-            .for_each(|field| out.put(&field.to_le_bytes()));
+        for field in &[FORMAT_VERSION, layout.sector_bytes] {
+            out.put(&field.to_le_bytes());
+        }
+        for field in &[self.id, self.total_bytes, layout.first_zone_at] {
+            out.put(&field.to_le_bytes());
+        }
         let shape = [layout.min_slot_bytes, layout.zone_bytes, layout.zones_per_stripe, layout.stripes];
         shape.iter().chain(&[layout.segment_chunks, 0]).for_each(|field| out.put(&field.to_le_bytes()));
         out.put(&xxh3_64(&out).to_le_bytes());
@@ -184,8 +186,12 @@ impl State {
         let prefixes = &self.erasures.prefixes;
         let len = STATE_HEAD_BYTES + prefixes.iter().map(|(prefix, _)| 10 + prefix.len()).sum::<usize>();
         let mut out = vec![0; 8];
-        [len as u32, self.bitmap_checksum].iter().for_each(|field| out.put(&field.to_le_bytes()));
-        [self.serial, self.erasures.epoch].iter().for_each(|field| out.put(&field.to_le_bytes()));
+        for field in &[len as u32, self.bitmap_checksum] {
+            out.put(&field.to_le_bytes());
+        }
+        for field in &[self.serial, self.erasures.epoch] {
+            out.put(&field.to_le_bytes());
+        }
         for (prefix, epoch) in prefixes {
             out.put(&epoch.to_le_bytes());
             out.put(&(prefix.len() as u16).to_le_bytes());

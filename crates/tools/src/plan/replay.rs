@@ -318,7 +318,9 @@ impl Replay<'_> {
             loop {
                 let before = segments.objects_read;
                 segments.fill(&mut batch, limit);
-                runs.iter_mut().for_each(|run| run.feed(&batch));
+                for run in &mut runs {
+                    run.feed(&batch);
+                }
                 seen.fetch_add((segments.objects_read - before) * caches.len() as u64, Relaxed);
                 requests += batch.len() as u64;
                 ensure!(

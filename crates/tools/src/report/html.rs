@@ -42,7 +42,9 @@ impl Page {
         self.0 += "<table>\n";
         for (index, row) in table.0.iter().enumerate() {
             self.0 += "<tr>";
-            row.iter().for_each(|cell| self.element(if index == 0 { "th" } else { "td" }, cell));
+            for cell in row {
+                self.element(if index == 0 { "th" } else { "td" }, cell);
+            }
         }
         self.0 += "</table>\n";
     }

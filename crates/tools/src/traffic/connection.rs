@@ -356,7 +356,9 @@ impl Buffered {
     fn send(&mut self, fields: &LinkFields, header: &[u8], parts: [&[u8]; 3]) -> bool {
         let Some(mut buf) = self.pool.alloc(parts.iter().map(|part| part.len()).sum()) else { return false };
         let mut out = &mut buf[..];
-        parts.iter().for_each(|part| out.put(part));
+        for part in &parts {
+            out.put(part);
+        }
         let packet = &buf.freeze();
         let frame = Frame::new(header, packet);
         let (port, mut peer, mtu, next_sequence, steering) = match &mut self.transport {

@@ -382,8 +382,8 @@ mod tests {
             (b"/\0a\0\n\0", "UTF-16"),
             (b"\n\n", "no requests"),
         ];
-        faults
-            .iter()
-            .for_each(|(saved, words)| assert!(read(saved, None).unwrap_err().contains(words), "{words}"));
+        for (saved, words) in &faults {
+            assert!(read(saved, None).unwrap_err().contains(words), "{words}");
+        }
     }
 }

@@ -30,13 +30,13 @@ pub struct Recorded {
 }
 
 /// Where the I/O roles leave their operations while someone is recording. Closed, it costs one load for each.
-pub struct Tap {
+pub struct Recorder {
     open_until_ms: AtomicU64,
     queue: ArrayQueue<Recorded>,
     lost: AtomicU64,
 }
 
-impl Tap {
+impl Recorder {
     pub fn new(has_drives: bool) -> Self {
         Self {
             open_until_ms: 0.into(),

@@ -67,7 +67,9 @@ impl Flash {
 
     /// DRAM holds nothing erased any more, so new records are exempt and the sweep can start.
     pub fn advance_epoch(&mut self) {
-        self.lanes.iter_mut().for_each(|lane| lane.write_epoch = lane.erasures.epoch);
+        for lane in &mut self.lanes {
+            lane.write_epoch = lane.erasures.epoch;
+        }
     }
 
     fn wipe(&mut self, drive: usize) -> bool {
@@ -78,7 +80,9 @@ impl Flash {
             let (slot, len) =
                 (self.slots.take_stale(drive).expect("checked above"), lane.drive.layout.sector_bytes);
             lane.wipes_in_flight += 1;
-            lane.budget.iter_mut().for_each(|budget| budget.spend(len));
+            if let Some(budget) = &mut lane.budget {
+                budget.spend(len);
+            }
             self.issue(id, Purpose::Wipe, Some(slot), self.slots.place(slot), len);
             issued = true;
         }

@@ -413,7 +413,9 @@ impl Flash {
         let elapsed_ms = now.ms_since(std::mem::replace(&mut self.last_tick, now));
         for lane in &mut self.lanes {
             (lane.is_slow, lane.failed_until) = (false, 0);
-            lane.budget.iter_mut().for_each(|budget| budget.refill(elapsed_ms));
+            if let Some(budget) = &mut lane.budget {
+                budget.refill(elapsed_ms);
+            }
         }
         for (id, ticket) in self.tickets.iter_mut().enumerate().filter(|(_, ticket)| ticket.job.is_none()) {
             // A long gap means that this process was stopped, which says nothing of the drive.

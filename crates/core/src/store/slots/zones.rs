@@ -137,7 +137,9 @@ impl Slots {
         area.bins[class].demand_kib += kib;
         area.demand_kib += u64::from(kib);
         if area.demand_kib > area_kib.min(u64::from(u32::MAX / 2)) {
-            area.bins.iter_mut().for_each(|bin| bin.demand_kib /= 2);
+            for bin in &mut area.bins {
+                bin.demand_kib /= 2;
+            }
             area.demand_kib = area.bins.iter().map(|bin| u64::from(bin.demand_kib)).sum();
         }
     }

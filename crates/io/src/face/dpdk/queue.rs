@@ -104,7 +104,9 @@ impl Queue {
         let mut mbuf =
             Mbuf::new(&self.device.raw, parts.iter().map(|part| part.len()).sum::<usize>().max(least))?;
         let mut out = mbuf.head_mut();
-        parts.iter().for_each(|part| out.put(part));
+        for part in parts {
+            out.put(part);
+        }
         out.fill(0);
         Some(mbuf)
     }
@@ -208,7 +210,9 @@ impl Queue {
         let found = self.received.iter_mut().map(|mbuf| answer(&mbuf.head_mut()[HEADER_BYTES..]));
         let answers: ArrayVec<&Buf, { RECEIVE_BURST + MAX_BURST }> =
             found.inspect(|&packet| h2c_mem::prefetch(packet)).collect();
-        answers.iter().for_each(|packet| packet.prefetch_name());
+        for packet in &answers {
+            packet.prefetch_name();
+        }
         for (mut mbuf, packet) in self.received.drain(..).zip(&answers) {
             packet.prefetch_rest();
             let header = Mbuf::new(&self.device.raw, HEADER_BYTES).map(|mut header| {

@@ -76,7 +76,7 @@ pub struct Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.clear_jam();
+        self.drain_full_interrupt();
     }
 }
 
@@ -122,7 +122,7 @@ impl Server {
 
     /// A client shares the flags of its eventfd, so it can make it blocking and fill it, and the data path's next
     /// signal then waits. This empties such an eventfd, and tells whether it had to. Call it regularly.
-    pub fn clear_jam(&self) -> bool {
+    pub fn drain_full_interrupt(&self) -> bool {
         let Some(interrupt) = &self.interrupt else { return false };
         let is_full =
             poll(&mut [PollFd::new(interrupt.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(0);

@@ -64,7 +64,11 @@ impl Link for MemifLink {
         let (counters, room) = (inbox.counters, inbox.room());
         // The peer can change its memory at any time, so only our own copy is ever parsed.
         let received = self.channel.receive(room, |frame| match frame {
-            Some(frame) => inbox.add(frame.len()).into_iter().for_each(|buf| frame.copy_to(buf)),
+            Some(frame) => {
+                if let Some(buf) = inbox.add(frame.len()) {
+                    frame.copy_to(buf);
+                }
+            }
             None => counters.bump(Counter::BadDescriptor),
         });
         match received {

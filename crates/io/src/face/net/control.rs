@@ -106,7 +106,9 @@ impl Stack {
         match message[0] {
             ADVERTISEMENT if self.neighbours.knows(target.into()) => {
                 let mac = mac_option(&message[24..], TARGET_MAC_OPTION)?.filter(|mac| !mac.is_group());
-                mac.into_iter().for_each(|mac| self.neighbours.confirm(target.into(), mac, now));
+                if let Some(mac) = mac {
+                    self.neighbours.confirm(target.into(), mac, now);
+                }
             }
             // Another host is checking that our address is free.
             SOLICITATION if self.identity.owns(target.into()) && datagram.from.is_unspecified() => {
@@ -156,7 +158,9 @@ impl Stack {
             &mac.unwrap_or_default().0,
             &theirs.octets(),
         ];
-        parts.iter().for_each(|part| out.put(part));
+        for part in &parts {
+            out.put(part);
+        }
     }
 
     fn put_discovery(&mut self, kind: u8, flags: u8, ours: Ipv6Addr, to: (Mac, IpAddr), target: Ipv6Addr) {
@@ -172,9 +176,13 @@ impl Stack {
         ip::put_header(out, ours, to, if to.is_ipv4() { ICMP } else { ICMP6 }, len, self.next_id);
         let mut sum = icmp_sum(ours, to, len);
         sum.add_bytes(&[kind, 0]);
-        body.iter().for_each(|part| sum.add_bytes(part));
+        for part in body {
+            sum.add_bytes(part);
+        }
         out.put(&[kind, 0]);
         out.put(&sum.checksum());
-        body.iter().for_each(|part| out.put(part));
+        for part in body {
+            out.put(part);
+        }
     }
 }

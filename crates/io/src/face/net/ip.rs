@@ -125,7 +125,9 @@ pub fn with_octets<R>(address: IpAddr, read: impl FnOnce(&[u8]) -> R) -> R {
 #[inline]
 pub fn pseudo_header(from: IpAddr, to: IpAddr, protocol: u8, len: usize) -> Checksum {
     let (mut sum, [high, low]) = (Checksum::new(), (len as u16).to_be_bytes());
-    [from, to].into_iter().for_each(|address| with_octets(address, |octets| sum.add_bytes(octets)));
+    for address in [from, to] {
+        with_octets(address, |octets| sum.add_bytes(octets));
+    }
     sum.add_bytes(&[0, protocol, high, low]);
     sum
 }
@@ -142,7 +144,9 @@ pub fn put_header(out: &mut impl Writer, from: IpAddr, to: IpAddr, protocol: u8,
         let [high, low] = (len as u16).to_be_bytes();
         header.put(&[0x60, 0, 0, 0, high, low, protocol, hops]);
     }
-    [from, to].into_iter().for_each(|address| with_octets(address, |octets| header.put(octets)));
+    for address in [from, to] {
+        with_octets(address, |octets| header.put(octets));
+    }
     if from.is_ipv4() {
         let sum = checksum(&header);
         header[10..12].copy_from_slice(&sum);

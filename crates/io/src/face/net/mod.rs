@@ -258,7 +258,9 @@ impl Stack {
         let checksum = if envelope.offload.is_some() {
             sum.checksum().map(|byte| !byte)
         } else {
-            [fields.as_flattened(), parts[0], parts[1]].iter().for_each(|part| sum.add_bytes(part));
+            for part in &[fields.as_flattened(), parts[0], parts[1]] {
+                sum.add_bytes(part);
+            }
             // Zero would mean that there is none.
             Some(sum.checksum()).filter(|&sum| sum != [0; 2]).unwrap_or([0xff; 2])
         };

@@ -118,7 +118,7 @@ enum Source {
     Port(usize),
 }
 
-pub struct Receiver {
+pub struct Transceiver {
     index: u16,
     attached: Slab<Attached>,
     /// By a face's place in the face table: its place in `attached`.
@@ -156,7 +156,7 @@ fn count_packet(traffic: &Traffic, kind: Kind) {
     }
 }
 
-impl Receiver {
+impl Transceiver {
     /// Its descriptors join `epoll`, with tokens below 2^33.
     pub fn new(
         index: u16,
@@ -241,7 +241,11 @@ impl Receiver {
                 }
                 self.attach_peer(face, port, peer);
             }
-            Command::Detach(face) => self.find(face).into_iter().for_each(|id| self.detach(id)),
+            Command::Detach(face) => {
+                if let Some(id) = self.find(face) {
+                    self.detach(id);
+                }
+            }
         }
     }
 

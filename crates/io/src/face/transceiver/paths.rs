@@ -2,14 +2,14 @@
 
 use h2c_mem::time::Time;
 
-use super::{Event, Receiver, Transport};
+use super::{Event, Transceiver, Transport};
 use crate::face::Fault;
 use crate::face::address::Peer;
 
 /// However fast a peer switches addresses, the control thread hears of its face only this often.
 const REPORT_MS: u64 = 20;
 
-impl Receiver {
+impl Transceiver {
     /// Replies leave from the address that the peer last sent to.
     #[inline]
     pub(super) fn follow(&mut self, id: u32, sender: Peer) {

@@ -9,7 +9,7 @@ use h2c_wire::lp::LinkFields;
 use h2c_wire::{MAX_PACKET_BYTES, ccnx};
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 
-use super::{Receiver, Source, Transport, count_packet};
+use super::{Source, Transceiver, Transport, count_packet};
 use crate::face::congestion::QUEUE_REFRESH_MS;
 use crate::face::{Flow, Frame, MIN_ATTACHED_BYTES, Wakeup};
 
@@ -17,7 +17,7 @@ const MTU_REFRESH_MS: u64 = 2000;
 /// ndn-cxx closes its connection on a frame over 8,800 bytes, so a mark must not push one past that.
 const MAX_MARKED_BYTES: usize = MAX_PACKET_BYTES - 64;
 
-impl Receiver {
+impl Transceiver {
     /// Starts loading a packet that is about to be sent, unless its link will not read it.
     #[inline(always)]
     pub fn prepare(&self, face: FaceId, packet: &Buf) {

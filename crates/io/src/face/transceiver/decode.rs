@@ -10,7 +10,7 @@ use h2c_wire::data::Data;
 use h2c_wire::interest::Interest;
 use h2c_wire::lp::LinkPacket;
 
-use super::{Event, Receiver, Source, count_packet};
+use super::{Event, Source, Transceiver, count_packet};
 use crate::clock::unix_ms;
 use crate::face::address::Peer;
 
@@ -28,7 +28,7 @@ fn check_stranger(frame: &[u8]) -> Result<(), Counter> {
     Ok(())
 }
 
-impl Receiver {
+impl Transceiver {
     #[inline]
     pub(super) fn decode_frames(
         &mut self,
