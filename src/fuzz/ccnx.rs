@@ -78,10 +78,10 @@ pub fn ccnx_pipeline(input: &[u8]) {
                 if choices.flag() { interest.hash_of(&object(&mut choices)) } else { interest }.build()
             }
         };
-        if choices.below(16) == 1 {
-            if let Some(byte) = packet.get_mut(1 + choices.below(64)) {
-                *byte = choices.byte();
-            }
+        if choices.below(16) == 1
+            && let Some(byte) = packet.get_mut(1 + choices.below(64))
+        {
+            *byte = choices.byte();
         }
         let message = Packet::parse(&packet).ok();
         let (kind, whole) = message.map(|message| (message.kind(), message.as_bytes().to_vec())).unzip();

@@ -36,10 +36,10 @@ impl<T> Sender<T> {
 
     #[inline]
     pub fn wake(&mut self) {
-        if std::mem::take(&mut self.has_news) {
-            if let Some(bell) = &self.bell {
-                bell.ring();
-            }
+        if std::mem::take(&mut self.has_news)
+            && let Some(bell) = &self.bell
+        {
+            bell.ring();
         }
     }
 }

@@ -172,7 +172,7 @@ impl Members {
             if member.face.is_none_or(|face| components.shared.faces.get(face).is_none()) {
                 let own_port = self.own_port.as_deref();
                 (member.face, member.heard_at) = (face_to(address, own_port, components, now), None);
-                if let Some(face) = &member.face {
+                if let Some(face) = member.face {
                     mark(face, Flags::LISTED, true, components);
                 }
                 self.is_changed |= member.status.is_up;
@@ -234,7 +234,7 @@ impl Members {
             return;
         }
         for member in self.members.values_mut() {
-            if let Some(face) = &member.face {
+            if let Some(face) = member.face {
                 mark(face, Flags::ANSWERS, member.status.is_up, components);
             }
             member.status.share = 0.0;
