@@ -181,7 +181,7 @@ impl Bare {
         let pass = |from: &mut Channel, to: &mut Channel| {
             let count = from.receive(MAX_BURST, |frame| {
                 if let Some(frame) = frame {
-                    to.relay(frame);
+                    let _ = to.relay(frame);
                 }
             });
             to.flush();

@@ -57,6 +57,8 @@ pub(crate) fn annotate(fields: &LinkFields, to: Face, from: FaceId, packet: &Buf
     }
     if to.flags.has(Flags::MEMBER) && from == FaceId::CONTENT_STORE {
         fields.cached = cached::mark(packet, now);
+    } else if to.flags.has(Flags::MEMBER) && from == FaceId::default() && fields.nack.is_some() {
+        fields.cached = Some(cached::OWN_REFUSAL);
     }
     fields
 }

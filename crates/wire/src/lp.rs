@@ -84,6 +84,8 @@ pub enum NackReason {
 pub struct Cached(NonZeroU32);
 
 impl Cached {
+    pub const STALE: Self = Self(NonZeroU32::MIN);
+
     pub fn new(fresh_ms: u64) -> Self {
         Self(NonZeroU32::MIN.saturating_add(fresh_ms.try_into().unwrap_or(u32::MAX)))
     }

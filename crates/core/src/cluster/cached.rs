@@ -7,6 +7,9 @@ use h2c_wire::interest::Interest;
 use h2c_wire::lp::Cached;
 use h2c_wire::{ccnx, data};
 
+/// On a Nack, the mark says that the member itself refused, and not a router beyond it.
+pub(crate) const OWN_REFUSAL: Cached = Cached::STALE;
+
 pub(crate) fn mark(data: &Buf, now: Time) -> Option<Cached> {
     // For CCNx it matters only to an Interest with a KeyId restriction.
     let matters =

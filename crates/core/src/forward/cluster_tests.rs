@@ -311,3 +311,16 @@ fn a_prefix_that_another_owns_leaves_our_own_segment_out_of_the_front_cache() {
         assert_eq!(router.counters.get(Counter::FrontBytes), 0);
     }
 }
+
+#[test]
+fn a_flood_that_fills_our_share_of_the_owners_pit_costs_other_consumers_nothing() {
+    let mut net = Net::new(0).routed(&DIRECT);
+    for flooder in [(); 2].map(|()| net.routers[0].face(Flags::LOCAL)) {
+        for n in 0..15_500 {
+            net.send(0, flooder, &ask_with(&format!("/{flooder}/{n}"), 1, false, false));
+        }
+    }
+    assert!(net.routers[1].counters.get(Counter::PitFull) > 0);
+    assert_eq!(net.send(0, CONSUMER, &ask(1)), [(0, ORIGIN, None)]);
+    assert_eq!(net.send(0, ORIGIN, &answer()), [(0, CONSUMER, None)]);
+}

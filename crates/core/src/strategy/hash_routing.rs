@@ -107,9 +107,11 @@ impl Strategy for HashRouting {
         self.0.choose(&hops, pending);
     }
 
-    /// Our own routes may do better than the owner's. Congestion is for the consumer to hear of.
+    /// Our own routes may do better than the owner's. Congestion beyond the owner is for the consumer to hear of. But
+    /// the owner counts all of our consumers as one, so a refusal of its own may be another's fault.
     fn on_nack(&self, pending: &mut Pending<'_>, nack: &Nack<'_>) {
-        if Stage::of(pending) == Stage::Redirected(nack.face()) && nack.reason() != NackReason::Congestion {
+        let is_final = nack.reason() == NackReason::Congestion && nack.received.fields.cached.is_none();
+        if Stage::of(pending) == Stage::Redirected(nack.face()) && !is_final {
             fall_back(pending, nack.face(), Some(nack.reason()));
         } else {
             pending.pass_on(nack);
