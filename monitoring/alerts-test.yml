@@ -20,3 +20,20 @@ tests:
         exp_alerts:
           - exp_labels: { instance: a, roles: worker0, severity: warning }
             exp_annotations: { summary: The thread of worker0 on a has no time to spare }
+  - interval: 1m
+    input_series:
+      - { series: 'h2c_drive_up{instance="a",drive="/dev/x"}', values: 0x30 }
+      - { series: 'h2c_drive_up{instance="a",drive="/dev/y"}', values: 1x30 }
+      - { series: 'h2c_ssd_drives_back_total{instance="a",worker="none"}', values: 0x9 1x9 2x4 3x5 }
+      - { series: 'h2c_ssd_drives_back_total{instance="b",worker="none"}', values: 0x9 1x20 }
+    alert_rule_test:
+      - eval_time: 28m
+        alertname: H2CDriveOut
+        exp_alerts:
+          - exp_labels: { instance: a, drive: /dev/x, severity: critical }
+            exp_annotations: { summary: a is running without /dev/x; h2c status says why }
+      - eval_time: 28m
+        alertname: H2CDriveUnreliable
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations: { summary: A drive of a keeps failing and recovering }

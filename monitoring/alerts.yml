@@ -23,7 +23,12 @@ groups:
         expr: h2c_drive_up == 0
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} has stopped using {{ $labels.drive }}"
+          summary: "{{ $labels.instance }} is running without {{ $labels.drive }}; h2c status says why"
+      - alert: H2CDriveUnreliable
+        expr: sum without (worker) (increase(h2c_ssd_drives_back_total[1h])) > 2
+        labels: { severity: warning }
+        annotations:
+          summary: "A drive of {{ $labels.instance }} keeps failing and recovering"
       - alert: H2CCorruptSegments
         expr: sum without (worker) (increase(h2c_ssd_corrupt_total[1h])) > 100
         labels: { severity: warning }

@@ -13,7 +13,6 @@ from pathlib import Path
 
 import pytest
 from conftest import H2C, eventually, refused, run
-
 from wire import data, interest, is_no_route
 
 FIXTURE = Path(__file__).parent / "vectors" / "store-v1.xz"
@@ -227,9 +226,11 @@ def test_a_drive_that_stalls_holds_nothing_up(lab, backend):
         assert router.scan(500)["data"] == 4000
         assert eventually(lambda: router.cli("status")["drives"][0]["fault"]) == "it stalled"
         assert router.scan(500)["data"] == 4000
+        router.process.send_signal(signal.SIGTERM)
+        eventually(lambda: "is still out" in router.log)
     finally:
         run("fsfreeze", "--unfreeze", mount)
-    router.stop()
+    assert router.process.wait(60) == 0
     assert start(lab, device).scan(500)["data"] == 0, "it missed what replaced its content"
 
 

@@ -94,7 +94,7 @@ pub fn run(command: Command) -> Result<()> {
             show(&survey, args.json)?;
             ensure!(
                 survey.state_is_intact,
-                "the erase log is damaged, so a router will start this store empty"
+                "the erase log is damaged, so a router will not use this store; `h2c ssd format --force` empties it"
             );
             ensure!(
                 survey.corrupt_segments == 0,

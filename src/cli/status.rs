@@ -40,10 +40,9 @@ pub fn run(args: &Args) -> Result<()> {
     ]);
     for drive in &status.drives {
         let fault = drive.fault.as_ref().map(|fault| format!(": {fault}")).unwrap_or_default();
-        summary.row(&[
-            &"SSD",
-            &format_args!("{:#} on {}, {}{fault}", Size(drive.size_bytes), drive.path, drive.state),
-        ]);
+        let size =
+            if drive.size_bytes > 0 { format!("{:#} on ", Size(drive.size_bytes)) } else { String::new() };
+        summary.row(&[&"SSD", &format_args!("{size}{}, {}{fault}", drive.path, drive.state)]);
     }
     for port in &status.ports {
         summary.row(&[

@@ -16,6 +16,7 @@ pub struct Ssd {
     pub write_budget_per_day: Option<Size>,
     pub stall_timeout: Period,
     pub stop_timeout: Period,
+    pub history_file: Option<PathBuf>,
 }
 
 impl Default for Ssd {
@@ -25,9 +26,20 @@ impl Default for Ssd {
             queue_depth: 32,
             backend: Backend::Uring,
             write_budget_per_day: None,
-            stall_timeout: Period::seconds(15),
+            // Linux gives an NVMe command 30 seconds, then its abort as long, and only then resets the drive.
+            stall_timeout: Period::seconds(75),
             stop_timeout: Period::seconds(10),
+            history_file: None,
         }
+    }
+}
+
+impl Ssd {
+    /// The setting, or else a file in the directory that systemd gives H2C's own service.
+    pub fn history_path(&self) -> Option<PathBuf> {
+        let directory = std::env::var_os("STATE_DIRECTORY").map(PathBuf::from);
+        let default = directory.filter(|path| path.ends_with("h2c") && path.is_dir());
+        self.history_file.clone().or(default.map(|path| path.join("ssd-history")))
     }
 }
 

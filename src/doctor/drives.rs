@@ -3,8 +3,9 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use h2c_io::ssd::device::{Access, Device, Wanted};
+use h2c_io::ssd::device::{Access, Device, Fault, Wanted};
 use h2c_io::ssd::engine::Backend;
+use h2c_io::ssd::history_file::HistoryFile;
 use h2c_tools::report::shell_word;
 use nix::unistd::{AccessFlags, access};
 
@@ -27,6 +28,11 @@ impl Checks<'_> {
         }
         for drive in &ssd.drives {
             self.drive(drive);
+        }
+        if let Some(path) = ssd.history_path()
+            && let Err(error) = HistoryFile::open(&path)
+        {
+            self.problem("drive", format!("{path:?}: {error:#}"), "check ssd.history_file");
         }
     }
 
@@ -75,11 +81,12 @@ impl Checks<'_> {
                 label.layout.sector_bytes
             }
             Err(error) => {
-                self.problem(
-                    "drive",
-                    format!("{path:?}: {error:#}"),
-                    format!("if it is the right drive: h2c ssd format {word}"),
-                );
+                let effect = if error.is::<Fault>() { "will run without it" } else { "will not start" };
+                let remedy = match device.own_label() {
+                    Ok(_) => format!("if it is the right drive: h2c ssd format {word}"),
+                    Err(_) => format!("see what it holds, and whose that is: wipefs --no-act {word}"),
+                };
+                self.problem("drive", format!("{path:?}: {error:#}. A router {effect}"), remedy);
                 device.sector_bytes
             }
         };

@@ -3,7 +3,8 @@
 use h2c_io::clock::Clocks;
 use h2c_io::face::address::Remote;
 use h2c_io::ssd::record;
-use h2c_io::ssd::volume::{State, VolumeLabel};
+use h2c_io::ssd::state::State;
+use h2c_io::ssd::volume::VolumeLabel;
 use h2c_io::units::Size;
 use h2c_mem::time::Time;
 use h2c_wire::data::Data;
@@ -98,6 +99,7 @@ pub fn files(input: &[u8]) {
     let checksum = xxh3_64_with_seed(state.get(8..field(&state, 8)).unwrap_or_default(), 1);
     seal(&mut state, 0, checksum);
     let _ = State::decode(&state, 1);
+    let _ = h2c_io::ssd::history::History::decode(input);
     let mut slot = padded(&[0; 16], 4096);
     let checksum = xxh3_64_with_seed(slot[64..].get(..field(&slot, 48)).unwrap_or_default(), 1);
     seal(&mut slot, 8, checksum);

@@ -2,8 +2,9 @@
 
 use h2c_core::rib::{NAME_COPIES, STRATEGY_BYTES, route_name_bytes};
 use h2c_core::routes::MAX_STRATEGY_CHOICES;
-use h2c_core::store::StoreConfig;
+use h2c_core::store::{FlashConfig, StoreConfig};
 use h2c_io::face::card::DpdkPort;
+use h2c_io::ssd::volume::bitmap_memory_bytes;
 
 use super::captures;
 use super::roles::TRANSIT_POOL_BYTES;
@@ -73,12 +74,20 @@ pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
     let (limits, dram, chunks) =
         (&config.limits, config.cache.dram.0, u64::from(config.cache.segment_chunks));
     let receivers = if config.threads.is_inline() { 0 } else { config.threads.readers() };
+    let drives = config.ssd.drives.len();
+    let drive_buffer_bytes = FlashConfig::buffer_bytes(
+        config.ssd.queue_depth,
+        config.threads.workers as usize,
+        config.cache.segment_chunks,
+    );
     let items = [
         ("DRAM cache", dram, true),
         ("packets passing through the workers", pool_bytes(config) - dram, true),
         ("DPDK's buffers", dpdk_bytes(config, |_| true), true),
         ("DRAM index, for 4 KiB chunks", dram / 4096 / chunks * (44 + 9 * chunks), false),
         ("SSD index, for 4 KiB chunks", ssd_bytes / 4096 / chunks * 29, false),
+        ("the drives' bitmaps", bitmap_memory_bytes(ssd_bytes, drives), false),
+        ("the drives' reads and writes in flight", (drives * drive_buffer_bytes) as u64, false),
         (
             "the admission policy's names",
             (config.cache.names(ssd_bytes).iter().sum::<usize>() * config.cache.admission.bytes_per_name())

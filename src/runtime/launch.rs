@@ -40,8 +40,15 @@ pub struct Memory {
     pub pages: Pages,
 }
 
-/// Ends with, for each drive, whether the thread's worker left nothing outdated on it. Empty without one.
-pub type Running = JoinHandle<Vec<bool>>;
+/// How a worker left its store.
+pub struct Ending {
+    /// For each drive, whether nothing outdated is left on it.
+    pub settled: Vec<bool>,
+    pub has_had_data: bool,
+}
+
+/// Ends with `None` if the thread has no worker, or died.
+pub type Running = JoinHandle<Option<Ending>>;
 
 /// A worker needs a receive role's sending half for its own queues on DPDK ports.
 fn has_receiver(thread: &ThreadPlan, config: &Config) -> bool {
@@ -276,23 +283,26 @@ fn run(
     config: &Config,
     shared: &Arc<Shared>,
     ready: mpsc::Sender<Result<Option<Memory>>>,
-) -> Vec<bool> {
+) -> Option<Ending> {
     let roles = parts.plan.roles().join(", ");
     let mut thread = match build(parts, config, shared) {
         Ok(thread) => thread,
         Err(error) => {
             let _ = ready.send(Err(error.context(format!("cannot start {roles}"))));
-            return Vec::new();
+            return None;
         }
     };
     let pool = thread.worker.as_mut().map(|worker| worker.forwarder.store.pool());
     let _ = ready.send(Ok(pool.map(|pool| Memory { addresses: pool.addresses(), pages: pool.backing() })));
     drop(ready);
     if !shared.guard(&format!("the thread of {roles}"), || thread.run()) {
-        return Vec::new();
+        return None;
     }
-    let Some(worker) = &thread.worker else { return Vec::new() };
-    (0..config.ssd.drives.len()).map(|drive| worker.forwarder.store.is_settled(drive)).collect()
+    let WorkerRole { forwarder, to_drives, .. } = thread.worker.as_ref()?;
+    Some(Ending {
+        settled: (0..to_drives.len()).map(|drive| forwarder.store.is_settled(drive)).collect(),
+        has_had_data: forwarder.store.has_had_data(),
+    })
 }
 
 fn build(parts: ThreadParts, config: &Config, shared: &Arc<Shared>) -> Result<Thread> {

@@ -28,14 +28,10 @@ use std::sync::atomic::Ordering::Acquire;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
 use h2c_core::rib::Rib;
 use h2c_core::routes::Routes;
-use h2c_core::store::FlashConfig;
 use h2c_io::clock;
-use h2c_io::ssd::device::{Access, Device, Wanted};
-use h2c_io::ssd::engine::Engine;
-use h2c_io::ssd::volume::VolumeLabel;
 use h2c_mem::pool::Pool;
 use h2c_mem::region::Commit;
 use h2c_wire::segment::Sharding;
@@ -45,21 +41,20 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use self::captures::Captures;
 use self::control::{Components, Control};
 use self::drives::Drives;
+use self::drives::open::Choice;
 use self::faces::{Ethernet, Faces};
 pub use self::handle::Handle;
 pub use self::launch::forwarder_config;
-use self::launch::{Launch, Memory, Running};
+use self::launch::{Ending, Launch, Memory, Running};
 use self::listen::Sockets;
 pub use self::roles::Outgoing;
 use self::shared::{Phase, Shared};
 use crate::config::Config;
 use crate::mgmt::Management;
-use crate::mgmt::status::{DriveStatus, Status, ThreadStatus};
+use crate::mgmt::status::{Status, ThreadStatus};
 
 /// After the time for saving DRAM is up, how long the writes in flight and the wipes may take.
 const SETTLE_TIME: Duration = Duration::from_secs(5);
-/// A slot's index is 32 bits, and a slot has at least 4 KiB on drives of this order.
-const MAX_SSD_BYTES_PER_WORKER: u64 = 7 << 40;
 
 /// A running router. Dropping it stops it.
 pub struct Router {
@@ -74,12 +69,6 @@ pub struct Router {
     control: Option<JoinHandle<()>>,
 }
 
-/// A drive that is locked and checked, but not yet written to.
-struct Chosen {
-    device: Device,
-    store: (VolumeLabel, bool),
-}
-
 impl Router {
     /// Everything that can be refused is checked before any drive is written to.
     pub fn start(config: &Config) -> Result<Self> {
@@ -88,41 +77,21 @@ impl Router {
         if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
         }
-        let mut drives = Vec::new();
-        let started = choose_drives(config, &mut drives).and_then(|()| Self::start_with(config, &mut drives));
-        started.inspect_err(|_| drives.iter().for_each(|drive| drive.device.abandon()))
+        let mut drives = Choice::default();
+        let started = drives.choose(config).and_then(|()| Self::start_with(config, &mut drives));
+        started.inspect_err(|_| drives.abandon())
     }
 
-    fn start_with(config: &Config, drives: &mut [Chosen]) -> Result<Self> {
+    fn start_with(config: &Config, drives: &mut Choice) -> Result<Self> {
         let (workers, allowed_cores) = (config.threads.workers, plan::allowed_cores());
         plan::plan(&config.threads, &[], &allowed_cores)?;
         let sockets = listen::open(&config.listen)?;
         let scrapes = listen::open_metrics(&config.metrics)?;
         let ethernet = open_ethernet(config)?;
 
-        let (mut volumes, mut engines, mut statuses) = (Vec::new(), Vec::new(), Vec::new());
-        for Chosen { device, store } in drives {
-            let volume = device.mount(*store, workers as usize).with_context(|| about_drive(&device.path))?;
-            let jobs = workers as usize * FlashConfig::jobs_per_drive(config.ssd.queue_depth);
-            let engine =
-                Engine::new(device, &volume.label, config.ssd.backend, config.ssd.queue_depth, jobs)?;
-            if let Some(refusal) = &engine.refusal {
-                tracing::warn!(
-                    "SSD {:?}: {refusal}, so it uses ordinary vectored I/O on its own thread",
-                    device.path
-                );
-            }
-            statuses.push(DriveStatus {
-                path: device.path.display().to_string(),
-                size_bytes: volume.label.total_bytes,
-                io_uring: engine.fd().is_some(),
-                direct_io: device.is_direct,
-                ..DriveStatus::default()
-            });
-            volumes.push(volume);
-            engines.push(engine);
-        }
-        let blocking: Vec<bool> = statuses.iter().map(|status| !status.io_uring).collect();
+        let mut opened = drives.open(workers as usize)?;
+        let (engines, volumes) = (opened.engines(config)?, &opened.volumes);
+        let blocking: Vec<bool> = engines.iter().map(|engine| engine.fd().is_none()).collect();
         let plan = plan::plan(&config.threads, &blocking, &allowed_cores)?;
         let stripes =
             volumes.iter().map(|volume| volume.label.layout.stripes).min().unwrap_or(Sharding::FINEST);
@@ -135,8 +104,7 @@ impl Router {
         // One more entry than the limit, for management's own prefix.
         let routes = Routes::shared(config.limits.routes + 1, h2c_mem::secret());
         let mut threads = Threads { shared: shared.clone(), running: Vec::new() };
-        let launch =
-            Launch { config, plan: &plan, shared: &shared, routes: &routes, volumes: &volumes, engines };
+        let launch = Launch { config, plan: &plan, shared: &shared, routes: &routes, volumes, engines };
         let (memories, drains) = launch.start(&mut threads.running)?;
 
         let epoll = Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
@@ -159,11 +127,7 @@ impl Router {
         };
         let components = Components {
             faces: Faces::new(config, epoll.clone(), shared.clone()),
-            drives: Drives::new(
-                volumes.into_iter().zip(statuses).collect(),
-                config.ssd.stall_timeout.ms(),
-                shared.clone(),
-            )?,
+            drives: Drives::new(opened, config.ssd.stall_timeout.ms(), shared.clone())?,
             captures: Captures::new(drains),
             status: status.clone(),
             started: clock::now(),
@@ -251,18 +215,19 @@ impl Threads {
         shared.enter(Phase::Halted);
         // A thread that is stuck in a call to a stalled drive is left behind.
         shared.wait_until(Instant::now() + SETTLE_TIME, || self.running.iter().all(JoinHandle::is_finished));
-        let ended: Vec<Vec<bool>> = self
+        let ended: Vec<Ending> = self
             .running
             .drain(..)
             .filter(JoinHandle::is_finished)
-            .filter_map(|thread| thread.join().ok())
+            .filter_map(|thread| thread.join().ok().flatten())
             .collect();
         // After a thread's death the stores are left as a crash leaves them, which keeps their content.
         if shared.failure.get().is_none() {
-            let is_settled = |drive: usize| {
-                ended.iter().filter(|thread| thread.get(drive) == Some(&true)).count() == shared.workers.len()
-            };
-            drives.close(is_settled, Instant::now() + 2 * SETTLE_TIME);
+            let have_all_ended = ended.len() == shared.workers.len();
+            let is_settled =
+                |drive: usize| have_all_ended && ended.iter().all(|worker| worker.settled[drive]);
+            let has_had_data = !have_all_ended || ended.iter().any(|worker| worker.has_had_data);
+            drives.close(is_settled, has_had_data, Instant::now() + 2 * SETTLE_TIME);
         }
     }
 }
@@ -272,35 +237,6 @@ impl Drop for Threads {
         self.shared.enter(Phase::Halted);
         self.running.drain(..).for_each(|thread| _ = thread.join());
     }
-}
-
-fn about_drive(path: &std::path::Path) -> String {
-    format!("ssd.drive (--ssd, --ssd-size) {path:?}")
-}
-
-fn choose_drives(config: &Config, drives: &mut Vec<Chosen>) -> Result<()> {
-    let workers = config.threads.workers;
-    for drive in &config.ssd.drives {
-        let wanted = Wanted {
-            size: drive.size.map(|size| size.0),
-            segment_chunks: config.cache.segment_chunks,
-            workers,
-        };
-        let device = Device::open(&drive.path, Access::Write).with_context(|| about_drive(&drive.path))?;
-        let store = device
-            .choose(wanted)
-            .inspect_err(|_| device.abandon())
-            .with_context(|| about_drive(&drive.path))?;
-        drives.push(Chosen { device, store });
-    }
-    let slot_units =
-        |drive: &Chosen| drive.store.0.total_bytes / u64::from(drive.store.0.layout.min_slot_bytes) * 4096;
-    let needed = drives.iter().map(slot_units).sum::<u64>().div_ceil(MAX_SSD_BYTES_PER_WORKER);
-    anyhow::ensure!(
-        needed <= workers.into(),
-        "this much SSD (--ssd-size) needs at least {needed} workers (--workers), not {workers}"
-    );
-    Ok(())
 }
 
 #[cfg(feature = "dpdk")]

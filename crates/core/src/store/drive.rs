@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU64, AtomicUsize};
 
+use h2c_wire::ccnx::key::ROOT;
 use h2c_wire::name::is_under;
 
 use super::layout::Layout;
@@ -28,6 +29,19 @@ impl Erasures {
         self.epoch += 1;
         self.prefixes.retain(|(older, _)| !is_under(older, prefix));
         self.prefixes.push((prefix.to_vec(), self.epoch));
+    }
+
+    /// Erases everything. The empty prefix is only NDN's root.
+    pub fn void(&mut self) {
+        self.epoch += 1;
+        self.prefixes = vec![(Vec::new(), self.epoch), (ROOT.to_vec(), self.epoch)];
+    }
+
+    /// Every record from before this epoch is erased, whatever its names.
+    pub fn void_epoch(&self) -> u64 {
+        let epoch_of =
+            |root: &[u8]| self.prefixes.iter().find(|(prefix, _)| prefix == root).map_or(0, |entry| entry.1);
+        epoch_of(&[]).min(epoch_of(ROOT))
     }
 }
 
@@ -68,6 +82,10 @@ pub struct Drive {
     pub superseded: Superseded,
     /// Zero while the drive is in use.
     fault: AtomicI32,
+    /// How many times it has been put back.
+    returns: AtomicU64,
+    /// By worker: the latest return since which it has wiped all that was replaced meanwhile.
+    caught_up: Box<[AtomicU64]>,
     recovering_workers: AtomicUsize,
     /// By worker: the epoch up to which erased records are gone from the drive.
     swept: Box<[AtomicU64]>,
@@ -80,6 +98,8 @@ impl Drive {
             blank,
             superseded,
             fault: 0.into(),
+            returns: 0.into(),
+            caught_up: (0..workers).map(|_| 0.into()).collect(),
             recovering_workers: workers.into(),
             swept: (0..workers).map(|_| 0.into()).collect(),
         }
@@ -88,12 +108,31 @@ impl Drive {
     /// The error number that took the drive out of use: `ETIMEDOUT` for a stall.
     #[inline]
     pub fn fault(&self) -> Option<i32> {
-        Some(self.fault.load(Relaxed)).filter(|&errno| errno != 0)
+        Some(self.fault.load(Acquire)).filter(|&errno| errno != 0)
     }
 
     /// The first reason stands.
     pub fn take_out(&self, errno: i32) {
         let _ = self.fault.compare_exchange(0, errno, Relaxed, Relaxed);
+    }
+
+    pub fn put_back(&self) {
+        self.returns.fetch_add(1, AcqRel);
+        self.fault.store(0, Release);
+    }
+
+    #[inline]
+    pub fn returns(&self) -> u64 {
+        self.returns.load(Acquire)
+    }
+
+    /// Whether the records that were replaced while it was out have been wiped.
+    pub fn has_caught_up(&self) -> bool {
+        self.caught_up.iter().all(|returns| returns.load(Acquire) == self.returns())
+    }
+
+    pub(super) fn worker_caught_up(&self, worker: usize, returns: u64) {
+        self.caught_up[worker].store(returns, Release);
     }
 
     pub fn is_recovering(&self) -> bool {

@@ -57,6 +57,8 @@ pub struct Job {
     pub len: u32,
     pub head: Head,
     pub outcome: Outcome,
+    /// How often its operation ended early and was started again.
+    pub resubmissions: usize,
     pub chunks: Vec<Buf>,
     /// Reads and scans bring their own aligned memory. Writes borrow the I/O role's.
     pub block: Option<Block>,
@@ -80,6 +82,7 @@ impl Job {
             len: 0,
             head: Head::default(),
             outcome: Outcome::Done,
+            resubmissions: 0,
             chunks: Vec::with_capacity(if reads { 0 } else { chunks }),
             block,
             found: Vec::with_capacity(if reads { chunks } else { 0 }),

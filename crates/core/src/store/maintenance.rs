@@ -29,14 +29,23 @@ impl Store {
     /// Starts to erase up to `limit` chunks under `prefix` from DRAM. `erasures` has each drive's log, with the
     /// prefix already in it. One erase runs at a time.
     pub fn begin_erase(&mut self, prefix: Arc<[u8]>, limit: usize, erasures: &[Arc<Erasures>]) {
-        self.set_erasures(erasures);
-        self.erase = Some(Erase { prefix, next_map: 0, limit, erased: 0 });
-    }
-
-    pub fn set_erasures(&mut self, erasures: &[Arc<Erasures>]) {
         if let Some(flash) = &mut self.flash {
             flash.set_erasures(erasures);
         }
+        self.erase = Some(Erase { prefix, next_map: 0, limit, erased: 0 });
+    }
+
+    /// Only between erases, since new records are exempt from these at once.
+    pub fn set_erasures(&mut self, erasures: &[Arc<Erasures>]) {
+        if let Some(flash) = &mut self.flash {
+            flash.set_erasures(erasures);
+            flash.advance_epoch();
+        }
+    }
+
+    /// Whether any Data has arrived, which may have replaced some on a drive that is away.
+    pub fn has_had_data(&self) -> bool {
+        self.has_had_data
     }
 
     #[inline]

@@ -23,6 +23,7 @@ use arrayvec::ArrayVec;
 use h2c_mem::pool::{Buf, CLASS_SLACK_BYTES, Label, Pool};
 use h2c_mem::region::Commit;
 use h2c_mem::time::Time;
+use h2c_wire::name::LOCALHOST;
 use h2c_wire::segment::{MAX_SEGMENT_CHUNKS, Segment};
 use h2c_wire::{ccnx, data};
 
@@ -86,6 +87,11 @@ impl StoreConfig {
     }
 }
 
+/// Management's own replies pass by in every run, and were never cached.
+fn is_management(name: &[u8]) -> bool {
+    name.strip_prefix(LOCALHOST).is_some_and(|rest| rest.starts_with(b"\x08\x03nfd"))
+}
+
 /// A name's place in the store.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Key {
@@ -120,6 +126,7 @@ pub struct Store {
     max_chunks: usize,
     erase: Option<Erase>,
     stopping: bool,
+    has_had_data: bool,
     /// What a clean stop has written so far.
     saved_bytes: u64,
     counters: Arc<Counters>,
@@ -143,6 +150,7 @@ impl Store {
             max_chunks: usize::MAX,
             erase: None,
             stopping: false,
+            has_had_data: false,
             saved_bytes: 0,
             counters,
         })
@@ -246,7 +254,7 @@ impl Store {
                 self.counters.bump(Counter::SsdReadBusy);
                 Err(None)
             }
-            Source::Absent => Err(None),
+            Source::Absent | Source::Out => Err(None),
         }
     }
 
@@ -277,6 +285,7 @@ impl Store {
     /// Caches a labelled Data packet, in place of any other of that name. What `is_front` never goes to SSD.
     #[inline]
     pub fn insert_in(&mut self, key: Key, data: &Buf, is_front: bool) {
+        self.has_had_data = true;
         let found = self.dram.find(key.hash);
         let is_kept_out = !self.admission.request(key) && found.is_none();
         if is_kept_out || self.config.capacity_bytes == 0 || self.max_chunks == 0 {
@@ -317,7 +326,7 @@ impl Store {
         }
         let source = if replaced { Source::Unreachable } else { self.fetch(public_hash, hash) };
         match source {
-            Source::Unreachable => self.discard_ssd_copy(public_hash),
+            Source::Unreachable | Source::Out => self.discard_ssd_copy(public_hash),
             Source::Absent => {}
             // The comparison was just made, or will be when the read completes.
             Source::Queued(_) | Source::Reading(_) => return,
@@ -331,6 +340,7 @@ impl Store {
         if map.and_then(|id| self.dram.chunk(id, key.index)).is_some_and(|cached| cached[..] == data[..]) {
             return;
         }
+        self.has_had_data |= !is_management(data.name());
         let public_hash = self.public_hash(data.name());
         if let Some(flash) = &self.flash {
             flash.supersede_unscanned(public_hash);

@@ -13,7 +13,10 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::unistd::{Whence, lseek};
 
-use super::volume::{Disk, LABEL_BYTES, Volume, VolumeLabel};
+use super::signatures::{self, Signature};
+use super::state::State;
+use super::volume::{Disk, LABEL_BYTES, MAGIC, Volume, VolumeLabel};
+use super::{survey, transfer};
 use crate::units::Size;
 
 /// A killed router's lock lasts until the kernel has finished its last writes.
@@ -22,6 +25,28 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 const QUICK_BLANK_CHECK_BYTES: u64 = 16 << 30;
 const FOREIGN: &str = "it holds data that is not an H2C store; `h2c ssd format --force` overwrites it";
 pub const DEFAULT_FILE_BYTES: u64 = 1 << 30;
+const CUT_SHORT: &str = "the store is cut short; restore it, or empty it with `h2c ssd format`";
+
+/// Marks an error as the drive's own: it is missing or broken. Any other means a wrong setting, or a drive that
+/// is not ours to use.
+#[derive(Debug)]
+pub struct Fault(pub &'static str);
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(self.0)
+    }
+}
+
+fn blame(error: io::Error, what: &'static str) -> anyhow::Error {
+    use Errno::*;
+    match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
+        // A file system turns read-only when its drive fails.
+        ENOENT | ENXIO | ENODEV | ENOMEDIUM | EIO | EROFS | EUCLEAN | EBADMSG | ESTALE | ETIMEDOUT
+        | ENOTCONN => anyhow!(error).context(Fault(what)),
+        _ => anyhow!(error).context(what),
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -58,7 +83,7 @@ impl Device {
         let kind = match path.metadata() {
             Ok(metadata) => Some(metadata.file_type()),
             Err(error) if error.kind() == io::ErrorKind::NotFound && access == Access::Write => None,
-            Err(error) => return Err(error).context("cannot open it"),
+            Err(error) => return Err(blame(error, "cannot open it")),
         };
         let is_block_device = kind.is_some_and(|kind| kind.is_block_device());
         ensure!(
@@ -69,12 +94,13 @@ impl Device {
             .parent()
             .and_then(|parent| parent.canonicalize().ok())
             .is_some_and(|parent| parent.starts_with("/dev") && !parent.starts_with("/dev/shm"));
-        ensure!(kind.is_some() || !under_dev, "there is no such device");
+        ensure!(kind.is_some() || !under_dev, Fault("there is no such device"));
         let mut file = match access {
-            Access::Read => File::open(path).context("cannot open it")?,
+            Access::Read => File::open(path).map_err(|error| blame(error, "cannot open it"))?,
             Access::Write => open_exclusively(path, is_block_device, kind.is_none())?,
         };
-        let len = file.seek(SeekFrom::End(0))?;
+        let len = file.seek(SeekFrom::End(0)).context(Fault("cannot find its size"))?;
+        ensure!(len > 0 || !is_block_device, Fault("the device has no medium, or a size of zero"));
         let direct_sector = enable_direct_io(&file, is_block_device);
         Ok(Self {
             file: Arc::new(file),
@@ -89,10 +115,60 @@ impl Device {
 
     /// `None` if this is not an H2C store.
     pub fn label(&self) -> Result<Option<VolumeLabel>> {
-        if self.len < LABEL_BYTES as u64 {
+        if self.len == 0 {
             return Ok(None);
         }
-        VolumeLabel::decode(&self.read(0, LABEL_BYTES).context("cannot read it")?)
+        let bytes =
+            self.read(0, self.len.min(LABEL_BYTES as u64) as usize).context(Fault("cannot read it"))?;
+        ensure!(
+            bytes.len() == LABEL_BYTES || !bytes.starts_with(MAGIC),
+            Fault("the store is cut short; restore it, or empty it with `h2c ssd format --force`")
+        );
+        VolumeLabel::decode(&bytes)
+    }
+
+    pub fn signatures(&self) -> Vec<Signature> {
+        signatures::find(self, self.len)
+    }
+
+    /// The label, if the store behind it is still there: another owner may have left the first 4 KiB alone.
+    pub fn own_label(&self) -> Result<Option<VolumeLabel>> {
+        let Some(label) = self.label()? else { return Ok(None) };
+        let state = Volume::read_state(self, &label);
+        let is_foreign = |signature: &Signature| match &state {
+            Ok(State { accepted_signatures: Some(offsets), .. }) if offsets.contains(&signature.offset) => {
+                false
+            }
+            // Older releases formatted without wiping these.
+            Ok(State { accepted_signatures: None, .. }) if signature.is_spare => false,
+            _ => !survey::is_in_record(self, &label, signature.offset),
+        };
+        if let Some(Signature { owner, offset, .. }) = self.signatures().into_iter().find(is_foreign) {
+            bail!(
+                "it has an H2C label, but also the signature of {owner} at byte {offset}, so it may hold data that \
+                 is not H2C's; `h2c ssd format --force` overwrites it"
+            );
+        }
+        match state {
+            Err(_) if self.len < label.layout.first_zone_at => {
+                bail!(Fault("the store is cut short; restore it, or empty it with `h2c ssd format --force`"))
+            }
+            state => state.map(|_| Some(label)),
+        }
+    }
+
+    /// Fails unless both ends of the store can be read, and the label is still `label`.
+    pub fn check_holds(&self, label: &VolumeLabel) -> io::Result<()> {
+        self.read(label.total_bytes - 4096, 4096)?;
+        match VolumeLabel::decode(&self.read(0, LABEL_BYTES)?) {
+            Ok(Some(found)) if found == *label => Ok(()),
+            _ => Err(io::Error::from_raw_os_error(libc::EMEDIUMTYPE)),
+        }
+    }
+
+    /// What the offset and length of a transfer must be multiples of.
+    pub fn unit_bytes(&self) -> usize {
+        if self.is_direct { self.sector_bytes as usize } else { 1 }
     }
 
     /// Whether every byte is zero. Holes in a file are not read.
@@ -105,14 +181,22 @@ impl Device {
                 Err(Errno::ENXIO) => break,
                 Err(_) => at,
             };
-            let len = self.file.read_at(&mut block, at).context("cannot read it")?;
+            let len = (self.len - at).min(block.len() as u64) as usize;
+            self.read_into(&mut block, at, len).context(Fault("cannot read it"))?;
             if block[..len].iter().fold(0, |bits, byte| bits | byte) != 0 {
                 return Ok(false);
             }
-            ensure!(len > 0, "it shrank while being read");
             at += len as u64;
         }
         Ok(true)
+    }
+
+    /// Reads `len` bytes. It asks for whole sectors, since a file may end within one.
+    fn read_into(&self, block: &mut [u8], offset: u64, len: usize) -> io::Result<()> {
+        let block = &mut block[..len.next_multiple_of(self.unit_bytes())];
+        transfer::complete(len, self.unit_bytes(), |done| {
+            self.file.read_at(&mut block[done..], offset + done as u64)
+        })
     }
 
     /// The label of a new store here. Without a size, it fills the device or the file.
@@ -141,7 +225,10 @@ impl Device {
             Size(bytes),
             Size(room)
         );
-        match fallocate(&*self.file, FallocateFlags::empty(), 0, bytes as i64) {
+        let mut attempts =
+            std::iter::repeat_with(|| fallocate(&*self.file, FallocateFlags::empty(), 0, bytes as i64));
+        match attempts.find(|result| *result != Err(Errno::EINTR)).expect("they never end") {
+            Err(Errno::EIO) => return Err(blame(Errno::EIO.into(), "cannot reserve its space")),
             Err(Errno::EOPNOTSUPP) => self.file.set_len(bytes.max(self.len))?,
             other => other.with_context(|| format!("cannot make it {}", Size(bytes)))?,
         }
@@ -152,7 +239,7 @@ impl Device {
     /// Decides, without writing, what a router will use: the store that is here (true), or a new one on a blank
     /// drive (false).
     pub fn choose(&self, wanted: Wanted) -> Result<(VolumeLabel, bool)> {
-        let Some(label) = self.label()? else {
+        let Some(label) = self.own_label()? else {
             let label = self.plan(wanted)?;
             ensure!(
                 !self.is_block_device || self.len <= QUICK_BLANK_CHECK_BYTES,
@@ -163,7 +250,7 @@ impl Device {
         };
         let layout = label.layout;
         let remedy = "or empty it with `h2c ssd format";
-        ensure!(self.len >= label.total_bytes, "the store is cut short; restore it, {remedy}`");
+        ensure!(self.len >= label.total_bytes, Fault(CUT_SHORT));
         ensure!(
             wanted.size.is_none_or(|size| size / 4096 * 4096 == label.total_bytes),
             "the store there has {}: give that size or none, {remedy} --size SIZE`",
@@ -190,21 +277,29 @@ impl Device {
             self.is_direct = false;
         }
         if exists {
-            return Volume::open(Box::new(self.clone()), label, workers);
+            let mut volume = Volume::open(Box::new(self.clone()), label, workers)?;
+            volume.accept_signatures(&self.signatures());
+            // A copy or a restored backup may have holes. What it holds is worth serving even if they stay.
+            if let Err(error) = self.reserve(label.total_bytes) {
+                tracing::warn!("SSD {:?} is a sparse file, and may run out of space: {error:#}", self.path);
+            }
+            return Ok(volume);
         }
         self.reserve(label.total_bytes)?;
         Volume::format(Box::new(self.clone()), label, workers)
     }
 
-    /// Makes an empty store. Without `force`, only over nothing or over a store that this version can read.
+    /// Makes an empty store. Without `force`, only over nothing or over a store that is provably ours.
     pub fn format(&mut self, wanted: Wanted, force: bool) -> Result<()> {
         let label = self.plan(wanted)?;
-        ensure!(force || self.label()?.is_some() || self.is_blank()?, "{FOREIGN}");
+        ensure!(force || self.own_label()?.is_some() || self.is_blank()?, "{FOREIGN}");
         self.reserve(label.total_bytes)?;
-        Volume::format(Box::new(self.clone()), label, 1)?;
         if !self.is_block_device {
             self.file.set_len(label.total_bytes)?;
+            self.len = label.total_bytes;
         }
+        signatures::wipe(self, self.len).context("cannot wipe the signatures of its former owner")?;
+        Volume::format(Box::new(self.clone()), label, 1)?;
         Ok(())
     }
 
@@ -223,19 +318,21 @@ impl Device {
 
 impl Disk for Device {
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        let mut block = Region::new(len, Commit::OnUse, false)?;
-        self.file.read_exact_at(&mut block[..len], offset)?;
+        let mut block = Region::new(len.next_multiple_of(4096), Commit::OnUse, false)?;
+        self.read_into(&mut block, offset, len)?;
         Ok(block[..len].to_vec())
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let mut block = Region::new(bytes.len(), Commit::OnUse, false)?;
         block[..bytes.len()].copy_from_slice(bytes);
-        self.file.write_all_at(&block[..bytes.len()], offset)
+        transfer::complete(bytes.len(), self.unit_bytes(), |done| {
+            self.file.write_at(&block[done..bytes.len()], offset + done as u64)
+        })
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+        transfer::complete(0, 1, |_| self.file.sync_data().map(|()| 0))
     }
 }
 
@@ -258,7 +355,7 @@ fn open_exclusively(path: &Path, is_block_device: bool, create: bool) -> Result<
                 Err(TryLockError::Error(error)) => return Err(error).context("cannot lock it"),
             },
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => anyhow!("it is mounted or in use"),
-            Err(error) => return Err(error).context("cannot open it for writing"),
+            Err(error) => return Err(blame(error, "cannot open it for writing")),
         };
         if Instant::now() > deadline {
             return Err(busy);

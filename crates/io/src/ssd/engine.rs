@@ -50,14 +50,13 @@ impl Engine {
         max_jobs: usize,
     ) -> io::Result<Self> {
         let uring = (backend == Backend::Uring).then(|| match device.is_direct {
-            true => Queue::uring(device.file.clone(), depth)
-                .map_err(|error| format!("io_uring is refused: {error}")),
+            true => Queue::uring(device, depth).map_err(|error| format!("io_uring is refused: {error}")),
             false => Err("O_DIRECT is refused".to_owned()),
         });
         let refusal = uring.as_ref().and_then(|queue| queue.as_ref().err().cloned());
         let block_bytes = label.layout.max_slot_bytes();
         Ok(Self {
-            queue: uring.and_then(Result::ok).unwrap_or_else(|| Queue::blocking(device.file.clone(), depth)),
+            queue: uring.and_then(Result::ok).unwrap_or_else(|| Queue::blocking(device, depth)),
             id: label.id,
             depth,
             reads: VecDeque::with_capacity(max_jobs),

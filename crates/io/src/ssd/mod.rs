@@ -2,10 +2,15 @@
 
 pub mod device;
 pub mod engine;
+pub mod history;
+pub mod history_file;
 #[allow(unsafe_code)]
 mod queue;
 pub mod record;
+pub mod signatures;
+pub mod state;
 pub mod survey;
+mod transfer;
 pub mod volume;
 
 #[cfg(test)]

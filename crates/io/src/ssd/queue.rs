@@ -9,6 +9,9 @@ use arrayvec::ArrayVec;
 use h2c_core::store::job::{Job, Kind, Outcome};
 use io_uring::{IoUring, opcode, types};
 
+use super::device::Device;
+use super::transfer::{PAUSE, Transfer};
+
 /// The most jobs in one vectored operation.
 pub const MAX_RUN: usize = 8;
 
@@ -20,10 +23,12 @@ pub type Run = ArrayVec<Box<Job>, MAX_RUN>;
 struct Flight {
     run: Run,
     vectors: ArrayVec<libc::iovec, MAX_RUN>,
+    transfer: Transfer,
 }
 
 pub struct Queue {
     file: Arc<File>,
+    unit_bytes: usize,
     ring: Option<IoUring>,
     flights: Box<[Flight]>,
     idle: Vec<usize>,
@@ -35,14 +40,21 @@ pub struct Queue {
 unsafe impl Send for Queue {}
 
 impl Queue {
-    pub fn blocking(file: Arc<File>, depth: usize) -> Self {
+    pub fn blocking(device: &Device, depth: usize) -> Self {
         let flights = (0..depth).map(|_| Flight::default()).collect();
-        Self { file, ring: None, flights, idle: (0..depth).collect(), finished: Vec::with_capacity(depth) }
+        Self {
+            file: device.file.clone(),
+            unit_bytes: device.unit_bytes(),
+            ring: None,
+            flights,
+            idle: (0..depth).collect(),
+            finished: Vec::with_capacity(depth),
+        }
     }
 
-    pub fn uring(file: Arc<File>, depth: usize) -> io::Result<Self> {
+    pub fn uring(device: &Device, depth: usize) -> io::Result<Self> {
         let ring = IoUring::new(depth.next_power_of_two() as u32)?;
-        let mut queue = Self::blocking(file, depth);
+        let mut queue = Self::blocking(device, depth);
         queue.ring = Some(ring);
         Ok(queue)
     }
@@ -56,13 +68,23 @@ impl Queue {
     /// The caller keeps at most `depth` runs in flight, and calls [`Self::submit`] after a batch.
     pub fn start(&mut self, run: Run) {
         let id = self.idle.pop().expect("the caller keeps within the depth");
+        (self.flights[id].run, self.flights[id].transfer) = (run, Transfer::default());
+        self.attempt(id);
+    }
+
+    /// Starts on what is left of a flight.
+    fn attempt(&mut self, id: usize) {
         let flight = &mut self.flights[id];
-        let (offset, is_write) = (run[0].offset, run[0].kind == Kind::Write);
-        flight.run = run;
+        let mut skipped = flight.transfer.done_bytes;
+        let (offset, is_write) = (flight.run[0].offset + skipped as u64, flight.run[0].kind == Kind::Write);
         flight.vectors.clear();
         for job in &mut flight.run {
             let bytes = &mut job.block.as_mut().expect("the caller gave it a block")[..job.len as usize];
-            flight.vectors.push(libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() });
+            let (done, left) = bytes.split_at_mut(skipped.min(job.len as usize));
+            skipped -= done.len();
+            if !left.is_empty() {
+                flight.vectors.push(libc::iovec { iov_base: left.as_mut_ptr().cast(), iov_len: left.len() });
+            }
         }
         let (fd, vectors, count) = (self.file.as_raw_fd(), flight.vectors.as_ptr(), flight.vectors.len());
         let Some(ring) = &mut self.ring else {
@@ -91,26 +113,39 @@ impl Queue {
         }
     }
 
-    /// The jobs of one finished operation, each with its outcome set.
+    /// The jobs of one finished operation, each with its outcome set. An operation that ended early is started
+    /// again, so the caller calls [`Self::submit`] afterwards.
     pub fn collect(&mut self) -> Option<Run> {
-        let (id, result) = match &mut self.ring {
-            Some(ring) => {
-                ring.completion().next().map(|entry| (entry.user_data() as usize, entry.result() as isize))?
-            }
-            None => self.finished.pop()?,
-        };
-        self.idle.push(id);
-        let mut run = std::mem::take(&mut self.flights[id].run);
-        let mut end = 0;
-        for job in &mut run {
-            end += job.len as isize;
-            job.outcome = match result {
-                ..0 => Outcome::Failed(-result as i32),
-                _ if result >= end => Outcome::Done,
-                _ => Outcome::Failed(if job.kind == Kind::Write { libc::ENOSPC } else { libc::EIO }),
+        loop {
+            let (id, result) = match &mut self.ring {
+                Some(ring) => ring
+                    .completion()
+                    .next()
+                    .map(|entry| (entry.user_data() as usize, entry.result() as isize))?,
+                None => self.finished.pop()?,
             };
+            let Flight { run, transfer, .. } = &mut self.flights[id];
+            let result = usize::try_from(result).map_err(|_| -result as i32);
+            let len = run.iter().map(|job| job.len as usize).sum();
+            let Some(outcome) = transfer.note(result, len, self.unit_bytes) else {
+                run[0].resubmissions += 1;
+                if self.ring.is_none() && result == Err(libc::EAGAIN) {
+                    std::thread::sleep(PAUSE);
+                }
+                self.attempt(id);
+                continue;
+            };
+            let mut end = 0;
+            for job in run.iter_mut() {
+                end += job.len as usize;
+                job.outcome = match outcome {
+                    Err(errno) if end > transfer.done_bytes => Outcome::Failed(errno),
+                    _ => Outcome::Done,
+                };
+            }
+            self.idle.push(id);
+            return Some(std::mem::take(run));
         }
-        Some(run)
     }
 }
 

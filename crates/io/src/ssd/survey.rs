@@ -4,9 +4,10 @@ use anyhow::{Context, Result, ensure};
 use h2c_core::store::layout::Layout;
 use h2c_wire::uri::Uri;
 
-use super::device::Device;
+use super::device::{Device, Fault};
 use super::record;
-use super::volume::{Disk, FORMAT_VERSION, State, VolumeLabel};
+use super::state::State;
+use super::volume::{Disk, FORMAT_VERSION, VolumeLabel};
 use crate::clock::Clocks;
 
 /// How many damaged records are listed by offset.
@@ -19,7 +20,7 @@ pub struct Survey {
     pub size_bytes: u64,
     #[serde(flatten)]
     pub layout: Layout,
-    /// False if both copies of the erase log are damaged, in which case a router starts the store empty.
+    /// False if both copies of the erase log are damaged, in which case a router leaves the store alone.
     pub state_is_intact: bool,
     pub pending_erases: Vec<String>,
     /// Whether the counts below are scaled up from a sample of the zones.
@@ -34,7 +35,11 @@ pub struct Survey {
 
 /// Reads up to `max_zones`, evenly spread, and checks every record in them. `progress` gets the share done.
 pub fn survey(device: &Device, max_zones: u64, progress: impl Fn(f64) -> Result<()>) -> Result<Survey> {
-    let label = device.label()?.context("it is not an H2C store")?;
+    let label = match device.own_label() {
+        Err(error) if error.is::<Fault>() => device.label()?,
+        label => label?,
+    };
+    let label = label.context("it is not an H2C store")?;
     ensure!(device.len >= label.total_bytes, "the store is cut short");
     let state = State::read(device, label.id).context("cannot read it")?;
     let erased = state.iter().flat_map(|state| &state.erasures.prefixes);
@@ -70,6 +75,24 @@ pub fn survey(device: &Device, max_zones: u64, progress: impl Fn(f64) -> Result<
         *count = (*count as f64 * (zones as f64 / sampled as f64)).round() as u64;
     }
     Ok(survey)
+}
+
+/// Whether the byte at `offset` is part of an intact record, and so was written by the store, whatever it looks like.
+pub fn is_in_record(disk: &dyn Disk, label: &VolumeLabel, offset: u64) -> bool {
+    let layout = &label.layout;
+    let check = || {
+        let within =
+            offset.checked_sub(layout.first_zone_at).filter(|&within| within < layout.data_bytes())?;
+        let zone_bytes = u64::from(layout.zone_bytes);
+        let zone = disk.read(layout.zone_at(within / zone_bytes), zone_bytes as usize).ok()?;
+        let (at, slot_bytes) =
+            ((within % zone_bytes) as usize, record::read_head(&zone, label.id)?.slot_bytes as usize);
+        let slot = zone.get(at - at.checked_rem(slot_bytes)?..)?;
+        let mut found = Vec::with_capacity(layout.segment_chunks as usize);
+        record::read(slot, label.id, Clocks::read(), &mut found)?;
+        found.last().map(|last| at % slot_bytes < last.at as usize + usize::from(last.len))
+    };
+    check() == Some(true)
 }
 
 impl Survey {

@@ -5,7 +5,7 @@ use h2c_mem::time::Time;
 use h2c_wire::testing::{data, name};
 
 use super::sim::{START, Sim, SimDisk, small_drive};
-use super::volume::{Disk, LABEL_BYTES, VolumeLabel};
+use super::volume::{Disk, LABEL_BYTES, Volume, VolumeLabel};
 use crate::clock::Clocks;
 
 /// What may be served for one name.
@@ -322,8 +322,8 @@ fn segments_that_collide_on_drives_of_different_shapes_cannot_hide_each_other() 
 }
 
 #[test]
-fn either_copy_of_the_state_is_enough_and_without_both_the_store_starts_empty() {
-    for (damaged, expected) in [(&[4096][..], 100), (&[69632], 100), (&[4096, 69632], 0)] {
+fn either_copy_of_the_state_is_enough_and_without_both_the_store_does_not_open() {
+    for (damaged, expected) in [(&[4096][..], Some(100)), (&[69632], Some(100)), (&[4096, 69632], None)] {
         let drives = [small_drive(8, 512, 4, 3)];
         let mut sim = filled(&drives);
         sim.stop(true);
@@ -331,7 +331,8 @@ fn either_copy_of_the_state_is_enough_and_without_both_the_store_starts_empty() 
         for &offset in damaged {
             drives[0].0.write(offset, &[0xff; 4096]).unwrap();
         }
-        assert_eq!(hits(&mut start(&drives, 1, START.unix_ms), false), expected);
+        let opens = Volume::open(Box::new(drives[0].0.clone()), drives[0].1, 1).is_ok();
+        assert_eq!(opens.then(|| hits(&mut start(&drives, 1, START.unix_ms), false)), expected);
     }
 }
 
@@ -373,4 +374,27 @@ fn any_size_is_planned_soundly_or_refused_with_one_that_works() {
         }
     }
     assert_eq!(seen.len(), 2);
+}
+
+#[test]
+fn a_drive_that_was_out_keeps_what_is_current_if_it_comes_back_and_nothing_otherwise() {
+    for comes_back in [true, false] {
+        let drives = [small_drive(8, 512, 4, 3)];
+        filled(&drives).stop(true);
+        let mut sim = start(&drives, 2, START.unix_ms);
+        sim.settle();
+        sim.volumes[0].drive.take_out(libc::EIO);
+        sim.insert(&data("/1/7", b"newer", None), false);
+        sim.insert(&data("/1/9", b"newer", None), true);
+        assert_eq!(sim.get(&object(0).0, false), None);
+        if comes_back {
+            sim.volumes[0].drive.put_back();
+            sim.work();
+            assert!(!sim.volumes[0].drive.has_caught_up(), "the wipes are still in flight");
+            sim.settle();
+            assert!(sim.volumes[0].drive.has_caught_up());
+        }
+        sim.stop(false);
+        assert_eq!(hits(&mut start(&drives, 1, START.unix_ms), false), if comes_back { 198 } else { 0 });
+    }
 }

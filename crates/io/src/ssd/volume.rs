@@ -5,9 +5,7 @@
 //!             magic "H2C-SSD\n" | format version u32 | sector bytes u32 | id u64 | total bytes u64 |
 //!             first zone offset u64 | smallest slot u32 | zone bytes u32 | zones per stripe u32 |
 //!             stripes u32 | chunks per segment u32 | zero u32 | checksum u64 of the 64 bytes before it
-//!    4 KiB  state, 64 KiB:
-//!             checksum u64 | bytes u32 | bitmap checksum u32 | serial u64 | erase epoch u64 |
-//!             for each erased prefix { epoch u64, name bytes u16, name }
+//!    4 KiB  state, 64 KiB, as drawn in `state.rs`
 //!   68 KiB  the same state again, written second, so that one copy is always intact
 //!  132 KiB  the bitmap of superseded segments; it counts only while the state has its checksum
 //!      ...  stripes of zones of slots
@@ -23,19 +21,27 @@ use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
 use h2c_wire::tlv::Writer;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::device::Fault;
+use super::history::History;
 use super::record::Fields;
+use super::signatures::Signature;
+use super::state::{STATE_AT, STATE_BYTES, State};
 use crate::units::Size;
 
 pub const FORMAT_VERSION: u32 = 1;
-const MAGIC: &[u8; 8] = b"H2C-SSD\n";
+pub const MAGIC: &[u8; 8] = b"H2C-SSD\n";
 pub const LABEL_BYTES: usize = 4096;
 const LABEL_FIELD_BYTES: usize = 64;
-const STATE_BYTES: usize = 64 << 10;
-const STATE_HEAD_BYTES: usize = 32;
-const STATE_AT: [u64; 2] = [LABEL_BYTES as u64, (LABEL_BYTES + STATE_BYTES) as u64];
 const BITMAP_AT: u64 = (LABEL_BYTES + 2 * STATE_BYTES) as u64;
 pub const MAX_STRIPES: u32 = 256;
 const MIN_ZONES_PER_STRIPE: u64 = 3;
+pub const DAMAGED_STATE: &str = "both copies of the store's state are damaged; if the drive is H2C's, `h2c ssd format --force` empties it";
+
+/// The most memory that the bitmaps of `drives` stores take, with `total_bytes` in all.
+pub fn bitmap_memory_bytes(total_bytes: u64, drives: usize) -> u64 {
+    // While one is read or written, it has a plain copy and an aligned one too.
+    3 * (total_bytes / 32768 + 4096 * drives as u64)
+}
 
 /// Synchronous access to a drive, for the few writes that must be durable. Offsets and lengths are multiples
 /// of 4,096.
@@ -140,7 +146,9 @@ impl VolumeLabel {
         if Fields(&bytes[LABEL_FIELD_BYTES..]).u64() != xxh3_64(&bytes[..LABEL_FIELD_BYTES])
             || !label.is_sound()
         {
-            bail!("the store's label is damaged; `h2c ssd format --force` makes an empty store in its place");
+            bail!(Fault(
+                "the store's label is damaged; `h2c ssd format --force` makes an empty store in its place"
+            ));
         }
         Ok(Some(label))
     }
@@ -167,72 +175,16 @@ impl VolumeLabel {
     }
 }
 
-#[derive(Clone, Debug, Default)]
-pub struct State {
-    serial: u64,
-    /// Zero if the bitmap does not count.
-    bitmap_checksum: u32,
-    pub erasures: Arc<Erasures>,
-}
-
-impl State {
-    fn with_erased(mut self, prefix: &[u8]) -> Self {
-        Arc::make_mut(&mut self.erasures).add(prefix);
-        self
-    }
-
-    /// `None` if the erased prefixes do not fit.
-    fn encode(&self, id: u64) -> Option<Vec<u8>> {
-        let prefixes = &self.erasures.prefixes;
-        let len = STATE_HEAD_BYTES + prefixes.iter().map(|(prefix, _)| 10 + prefix.len()).sum::<usize>();
-        let mut out = vec![0; 8];
-        for field in &[len as u32, self.bitmap_checksum] {
-            out.put(&field.to_le_bytes());
-        }
-        for field in &[self.serial, self.erasures.epoch] {
-            out.put(&field.to_le_bytes());
-        }
-        for (prefix, epoch) in prefixes {
-            out.put(&epoch.to_le_bytes());
-            out.put(&(prefix.len() as u16).to_le_bytes());
-            out.put(prefix);
-        }
-        let checksum = xxh3_64_with_seed(&out[8..], id);
-        out[..8].copy_from_slice(&checksum.to_le_bytes());
-        out.resize(len.next_multiple_of(4096), 0);
-        (len <= STATE_BYTES).then_some(out)
-    }
-
-    pub fn decode(bytes: &[u8], id: u64) -> Option<Self> {
-        let mut fields = Fields(bytes);
-        let (checksum, len, bitmap_checksum) = (fields.u64(), fields.u32() as usize, fields.u32());
-        let (serial, epoch) = (fields.u64(), fields.u64());
-        let mut rest =
-            bytes.get(STATE_HEAD_BYTES..len).filter(|_| xxh3_64_with_seed(&bytes[8..len], id) == checksum)?;
-        let mut prefixes = Vec::new();
-        while let Some((entry, tail)) = rest.split_at_checked(10) {
-            let mut entry = Fields(entry);
-            let (since, prefix);
-            since = entry.u64();
-            (prefix, rest) = tail.split_at_checked(entry.u16().into())?;
-            prefixes.push((prefix.to_vec(), since));
-        }
-        Some(Self { serial, bitmap_checksum, erasures: Arc::new(Erasures { epoch, prefixes }) })
-    }
-
-    /// The newer intact copy, if there is one.
-    pub fn read(disk: &dyn Disk, id: u64) -> io::Result<Option<Self>> {
-        let mut newest = None::<Self>;
-        for at in STATE_AT {
-            let copy = Self::decode(&disk.read(at, STATE_BYTES)?, id);
-            newest = newest.into_iter().chain(copy).max_by_key(|state| state.serial);
-        }
-        Ok(newest)
-    }
-}
-
 fn bitmap_checksum(bitmap: &[u8], id: u64) -> u32 {
     xxh3_64_with_seed(bitmap, id) as u32 | 1
+}
+
+/// What the control thread wants a store's state to say.
+pub struct Update {
+    pub erasures: Arc<Erasures>,
+    pub history: History,
+    /// The drive may hold outdated records that only the workers know of, so no later start may use any.
+    pub is_void: bool,
 }
 
 /// An open store, as the control thread sees it.
@@ -240,43 +192,105 @@ pub struct Volume {
     disk: Box<dyn Disk>,
     pub label: VolumeLabel,
     state: State,
+    /// The state is saved with everything erased.
+    is_void: bool,
+    /// A write or sync has failed since the owner last cleared this.
+    pub has_failed: bool,
+    /// Likewise for a sync alone, after which nobody can tell which earlier writes were kept.
+    pub has_failed_sync: bool,
     pub drive: Arc<Drive>,
 }
 
 impl Volume {
-    /// Makes an empty store.
-    pub fn format(disk: Box<dyn Disk>, label: VolumeLabel, workers: usize) -> Result<Self> {
-        let superseded = Superseded::from_bytes(&[0; 8]);
-        let drive = Arc::new(Drive::new(label.layout, true, superseded, workers));
-        let mut volume = Self { disk, label, state: State::default(), drive };
-        // The label goes first: a crash after it leaves a store that the next start formats again.
-        let mut front = label.encode();
-        // The zeroes remove the signatures of whatever was here before.
-        front.resize(BITMAP_AT as usize, 0);
-        volume.disk.write(0, &front).context("cannot write the store's label")?;
-        volume.save(State::default()).context("cannot write the store's state")?;
-        Ok(volume)
+    fn new(disk: Box<dyn Disk>, label: VolumeLabel, state: State, drive: Drive) -> Self {
+        Self {
+            disk,
+            label,
+            state,
+            is_void: false,
+            has_failed: false,
+            has_failed_sync: false,
+            drive: drive.into(),
+        }
     }
 
-    /// Opens the store that `label` was read from.
+    /// Makes an empty store.
+    pub fn format(disk: Box<dyn Disk>, label: VolumeLabel, workers: usize) -> Result<Self> {
+        // One write, so that no kill leaves a label without a state. Its zeroes remove older signatures.
+        let (mut front, state) = (label.encode(), State::unused());
+        for at in STATE_AT {
+            front.resize(at as usize, 0);
+            front.extend(state.encode(label.id).expect("an empty log fits"));
+        }
+        front.resize(BITMAP_AT as usize, 0);
+        disk.write(0, &front).and_then(|()| disk.sync()).context(Fault("cannot write the store's label"))?;
+        let drive = Drive::new(label.layout, true, Superseded::from_bytes(&[0; 8]), workers);
+        Ok(Self::new(disk, label, state, drive))
+    }
+
+    pub fn read_state(disk: &dyn Disk, label: &VolumeLabel) -> Result<State> {
+        State::read(disk, label.id)
+            .context(Fault("cannot read the store's state"))?
+            .context(Fault(DAMAGED_STATE))
+    }
+
+    /// Opens the store that `label` was read from. It writes nothing.
     pub fn open(disk: Box<dyn Disk>, label: VolumeLabel, workers: usize) -> Result<Self> {
-        let Some(state) = State::read(&*disk, label.id).context("cannot read the store's state")? else {
-            tracing::warn!("both copies of an SSD store's erase log are damaged, so the store starts empty");
-            let id = xxh3_64(&label.id.to_le_bytes());
-            return Self::format(disk, VolumeLabel { id, ..label }, workers);
-        };
+        let state = Self::read_state(&*disk, &label)?;
         let mut bitmap = vec![0; label.bitmap_bytes()];
         if state.bitmap_checksum != 0 {
-            bitmap = disk.read(BITMAP_AT, bitmap.len()).context("cannot read the store's bitmap")?;
-            if bitmap_checksum(&bitmap, label.id) != state.bitmap_checksum {
-                tracing::warn!(
-                    "an SSD store's record of replaced Data is damaged, so the store starts empty"
-                );
-                bitmap.fill(0xff);
+            let read = disk.read(BITMAP_AT, bitmap.len()).ok();
+            match read.filter(|read| bitmap_checksum(read, label.id) == state.bitmap_checksum) {
+                Some(read) => bitmap = read,
+                None => {
+                    tracing::warn!(
+                        "an SSD store's record of replaced Data is damaged, so the store starts empty"
+                    );
+                    bitmap.fill(0xff);
+                }
             }
         }
-        let drive = Arc::new(Drive::new(label.layout, false, Superseded::from_bytes(&bitmap), workers));
-        Ok(Self { disk, label, state, drive })
+        let drive = Drive::new(label.layout, false, Superseded::from_bytes(&bitmap), workers);
+        Ok(Self::new(disk, label, state, drive))
+    }
+
+    pub fn history(&self) -> &History {
+        &self.state.history
+    }
+
+    /// Erases everything, as of the next save, if the store missed a change that `history` knows of.
+    pub fn void_if_behind(&mut self, history: &History) -> bool {
+        let is_behind = !self.state.is_unused && self.state.history.is_behind(history);
+        if is_behind {
+            Arc::make_mut(&mut self.state.erasures).void();
+        }
+        is_behind
+    }
+
+    pub fn record_history(&mut self, history: &History) -> io::Result<()> {
+        self.state.accepted_signatures.get_or_insert_default();
+        self.save(State { history: history.clone(), is_unused: false, ..self.state.clone() })
+    }
+
+    /// Notes, as of the next save, that these are no sign of another owner.
+    pub fn accept_signatures(&mut self, signatures: &[Signature]) {
+        self.state.accepted_signatures = Some(signatures.iter().map(|signature| signature.offset).collect());
+    }
+
+    /// Takes effect at the next save.
+    pub fn stage(&mut self, update: Update) {
+        (self.state.erasures, self.state.history) = (update.erasures, update.history);
+        self.is_void = update.is_void;
+    }
+
+    /// Workers must not write with a new erase epoch before this returns.
+    pub fn update(&mut self, update: Update) -> io::Result<()> {
+        // The wipes must be durable before the content counts again.
+        if self.is_void && !update.is_void {
+            self.sync()?;
+        }
+        self.stage(update);
+        self.save(self.state.clone())
     }
 
     pub fn erasures(&self) -> Arc<Erasures> {
@@ -285,12 +299,16 @@ impl Volume {
 
     /// Whether a log has room for `prefix`. It empties as sweeps finish.
     pub fn can_erase(erasures: &Arc<Erasures>, prefix: &[u8]) -> bool {
-        State { erasures: erasures.clone(), ..State::default() }.with_erased(prefix).encode(0).is_some()
+        let mut erasures = Erasures::clone(erasures);
+        erasures.add(prefix);
+        State::has_room_for(&erasures)
     }
 
-    /// Records an erase durably. Workers must not learn of it before this returns.
+    #[cfg(test)]
     pub fn erase(&mut self, prefix: &[u8]) -> io::Result<()> {
-        self.save(self.state.clone().with_erased(prefix))
+        let mut erasures = self.erasures();
+        Arc::make_mut(&mut erasures).add(prefix);
+        self.update(Update { erasures, history: self.history().clone(), is_void: self.is_void })
     }
 
     /// Drops from the state what the workers have finished with. True if the erase log changed.
@@ -306,7 +324,7 @@ impl Volume {
         }
         if shrinks || state.bitmap_checksum != self.state.bitmap_checksum {
             // The wipes must be durable before the reason for them is forgotten.
-            self.disk.sync()?;
+            self.sync()?;
             self.save(state)?;
         }
         Ok(shrinks)
@@ -314,8 +332,9 @@ impl Volume {
 
     /// Ends a run. Unless the drive is `settled`, it may hold Data that has been replaced, so all of it is erased.
     pub fn close(&mut self, settled: bool) -> io::Result<()> {
+        self.is_void = !settled;
         if !settled {
-            return self.erase(&[]);
+            return self.save(self.state.clone());
         }
         let mut state = State { bitmap_checksum: 0, ..self.state.clone() };
         if self.drive.is_recovering() && !self.drive.blank {
@@ -323,20 +342,41 @@ impl Volume {
             self.disk.write(BITMAP_AT, &bitmap)?;
             state.bitmap_checksum = bitmap_checksum(&bitmap, self.label.id);
         }
-        self.disk.sync()?;
+        self.sync()?;
         self.save(state)
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.disk.sync().inspect_err(|_| (self.has_failed, self.has_failed_sync) = (true, true))
     }
 
     fn save(&mut self, mut state: State) -> io::Result<()> {
         // A failed save may still have reached one copy, so the serial is used up either way.
         self.state.serial += 1;
         state.serial = self.state.serial;
-        let bytes = state.encode(self.label.id).ok_or_else(|| io::Error::other("the erase log is full"))?;
-        for at in STATE_AT {
-            self.disk.write(at, &bytes)?;
-            self.disk.sync()?;
+        let mut saved = state.clone();
+        if self.is_void {
+            Arc::make_mut(&mut saved.erasures).void();
         }
+        let bytes = saved.encode(self.label.id).ok_or_else(|| io::Error::other("the erase log is full"))?;
+        self.write_copies(&bytes).inspect_err(|_| self.has_failed = true)?;
         self.state = state;
+        Ok(())
+    }
+
+    /// One copy is enough only if the other cannot be read either, since an older state must never count again.
+    fn write_copies(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let mut has_lost_one = false;
+        for at in STATE_AT {
+            match self.disk.write(at, bytes) {
+                Ok(()) => self.sync()?,
+                Err(error) if has_lost_one => return Err(error),
+                Err(error) => match State::read_copy(&*self.disk, at, self.label.id) {
+                    Ok(Some(_)) => return Err(error),
+                    Ok(None) | Err(_) => has_lost_one = true,
+                },
+            }
+        }
         Ok(())
     }
 }

@@ -47,12 +47,13 @@ impl Scratch {
     }
 
     fn prepare(device: &mut Device, size: Option<u64>) -> Result<VolumeLabel> {
-        if let Some(label) = device.label()? {
+        if let Some(label) = device.own_label()? {
             let is_empty = survey(device, 1 << 16, |_| Ok(()))?.zones_in_use == 0;
             ensure!(
                 is_empty,
                 "measuring would overwrite the cache there; empty it first with `h2c ssd format`"
             );
+            device.reserve(label.total_bytes)?;
             return Ok(label);
         }
         let wanted = Wanted { size: size.filter(|_| device.len == 0), segment_chunks: 8, workers: 1 };

@@ -47,6 +47,7 @@ impl Flash {
         let mut progressed = false;
         for drive in 0..self.lanes.len() {
             if self.lanes[drive].drive.fault().is_none() {
+                self.follow_return(drive);
                 progressed |= self.wipe(drive);
                 if !stopping {
                     progressed |= if self.lanes[drive].recovery.is_done {
@@ -89,7 +90,7 @@ impl Flash {
         issued
     }
 
-    fn has_wipes(&self, drive: usize) -> bool {
+    pub(super) fn has_wipes(&self, drive: usize) -> bool {
         self.slots.has_stale(drive) || self.lanes[drive].wipes_in_flight > 0
     }
 
@@ -149,7 +150,12 @@ impl Flash {
 
     pub(super) fn finish_scan(&mut self, job: &Job, first: SlotId) {
         let mut next = Some(first);
+        let void_epoch = self.lanes[usize::from(job.drive)].erasures.void_epoch();
+        let is_void = |head: &Head| head.chunks > 0 && head.epoch < void_epoch;
         for head in scanned(job) {
+            // Wiped like an unreadable slot, so that it cannot pass for the twin of a good record on another drive.
+            let head =
+                head.and_then(|head| if head.as_ref().is_some_and(is_void) { Err(()) } else { Ok(head) });
             let slot = next.expect("a scan stays within its zone");
             self.counters.add(Counter::SsdRecovered, self.slots.slot_scanned(slot, head).into());
             next = self.slots.next_in_zone(slot);

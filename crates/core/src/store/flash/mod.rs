@@ -5,6 +5,7 @@
 
 mod background;
 mod budget;
+mod health;
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,10 +15,12 @@ use h2c_mem::list::NIL;
 use h2c_mem::pool::Buf;
 use h2c_mem::region::Commit;
 use h2c_mem::time::Time;
+use h2c_wire::MAX_PACKET_BYTES;
 use h2c_wire::segment::Sharding;
 
 use self::background::{Recovery, Sweep};
 use self::budget::Budget;
+use self::health::Health;
 use super::drive::{Drive, Erasures};
 use super::job::{Block, Head, Job, Kind, Outcome};
 use super::layout::record_bytes;
@@ -29,7 +32,6 @@ pub const WRITE_BACKLOG_BYTES: usize = 8 << 20;
 const WRITE_JOBS: usize = 256;
 /// A read that takes longer lets its Interests go upstream.
 const READ_PATIENCE_MS: u64 = 1000;
-const ERRORS_IN_A_ROW: u8 = 4;
 
 /// Names a job from when it is issued until it comes back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +52,12 @@ impl FlashConfig {
     /// One worker's jobs for one drive: the most that its rings must hold.
     pub fn jobs_per_drive(queue_depth: usize) -> usize {
         Self::read_jobs(queue_depth) + WRITE_JOBS
+    }
+
+    /// The most memory that one drive's reads and writes in flight take.
+    pub fn buffer_bytes(queue_depth: usize, workers: usize, segment_chunks: u32) -> usize {
+        let record = record_bytes(std::iter::repeat_n(MAX_PACKET_BYTES, segment_chunks as usize));
+        (workers * Self::read_jobs(queue_depth) + queue_depth) * (record + record / 32).next_multiple_of(4096)
     }
 
     fn read_jobs(queue_depth: usize) -> usize {
@@ -79,6 +87,8 @@ struct Ticket {
     held: Vec<Buf>,
     epoch: u64,
     age_ms: u64,
+    /// The drive's returns when the job was issued.
+    returns: u64,
     /// The sweep cannot finish before this job does.
     blocks_sweep: bool,
 }
@@ -91,13 +101,10 @@ struct Lane {
     write_epoch: u64,
     idle_reads: Vec<u32>,
     idle_writes: Vec<u32>,
-    /// Bytes written as a share of the drive's size. The lowest takes the next write.
+    /// Bytes written as a share of the drive's size. Among drives with room, or else all, the lowest takes the next write.
     wear: f64,
     budget: Option<Budget>,
-    read_errors: u8,
-    write_errors: u8,
-    /// Where the last failed job ended, until the next tick. A job that starts there was part of the same vectored operation.
-    failed_until: u64,
+    health: Health,
     wipes_in_flight: usize,
     is_slow: bool,
     recovery: Recovery,
@@ -112,6 +119,8 @@ pub enum Source {
     Reading(TicketId),
     /// It is on a drive that has no room for another read.
     Unreachable,
+    /// It is on a drive that is out, and may come back.
+    Out,
 }
 
 pub struct Flash {
@@ -150,6 +159,7 @@ impl Flash {
                     wanted: None,
                     epoch: 0,
                     age_ms: 0,
+                    returns: 0,
                     blocks_sweep: false,
                 });
             }
@@ -162,9 +172,7 @@ impl Flash {
                 idle_writes: (first + reads as u32..tickets.len() as u32).rev().collect(),
                 wear: 0.0,
                 budget: config.write_bytes_per_day.map(|bytes| Budget::new(bytes as f64 * share, &layout)),
-                read_errors: 0,
-                write_errors: 0,
-                failed_until: 0,
+                health: Health::default(),
                 wipes_in_flight: 0,
                 is_slow: false,
                 recovery: Recovery::new(
@@ -198,7 +206,12 @@ impl Flash {
     }
 
     pub fn contains(&self, public_hash: u64) -> bool {
-        self.slots.find(public_hash).is_some()
+        self.slots.find(public_hash).is_some_and(|slot| !self.is_out(slot))
+    }
+
+    #[inline]
+    fn is_out(&self, slot: SlotId) -> bool {
+        self.lanes[self.slots.drive_of(slot)].drive.fault().is_some()
     }
 
     pub fn discard(&mut self, public_hash: u64) {
@@ -220,6 +233,9 @@ impl Flash {
     /// Starts to bring a segment back, unless that is under way, and moves it to the head of its queue.
     pub fn fetch(&mut self, public_hash: u64, secret_hash: u64) -> Source {
         let Some(slot) = self.slots.find(public_hash) else { return Source::Absent };
+        if self.is_out(slot) {
+            return Source::Out;
+        }
         let id = if self.slots.is_busy(slot) {
             self.ticket_slots.iter().position(|&held| held == slot.0).expect("a busy slot has a ticket")
                 as u32
@@ -301,15 +317,23 @@ impl Flash {
         let mut ready =
             self.lanes.iter().enumerate().filter(|&(index, lane)| is_ready(index, lane)).peekable();
         ready.peek().ok_or(Counter::SsdWriteBusy)?;
-        let paying = ready.filter(|(_, lane)| can_pay(lane));
-        let (drive, _) =
-            paying.min_by(|a, b| a.1.wear.total_cmp(&b.1.wear)).ok_or(Counter::SsdWriteBudget)?;
+        let is_full = |index: usize| self.lanes.len() > 1 && !self.slots.has_room(index, public_hash, bytes);
+        let paying =
+            ready.filter(|(_, lane)| can_pay(lane)).map(|(index, lane)| (is_full(index), lane.wear, index));
+        let (must_evict, _, drive) =
+            paying.min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))).ok_or(Counter::SsdWriteBudget)?;
+        // A drive with room that is only behind with its writes is no reason to evict from another.
+        let is_behind = |(index, lane): (usize, &Lane)| {
+            lane.idle_writes.is_empty() && lane.drive.fault().is_none() && !is_full(index)
+        };
+        let must_wait = must_evict && self.lanes.iter().enumerate().any(is_behind);
         let present = self.slots.find(public_hash).filter(|&slot| {
             let index = self.slots.place(slot).drive;
             is_ready(index, &self.lanes[index]) && can_pay(&self.lanes[index])
         });
         let slot = present.and_then(|slot| self.slots.reuse(slot, public_hash, bytes));
-        let slot = slot.or_else(|| self.slots.allocate(drive, public_hash, bytes));
+        let slot =
+            slot.or_else(|| if must_wait { None } else { self.slots.allocate(drive, public_hash, bytes) });
         self.counters.add(Counter::SsdEvictions, std::mem::take(&mut self.slots.evictions));
         slot.ok_or(Counter::SsdWriteBusy)
     }
@@ -318,6 +342,7 @@ impl Flash {
         let ticket = &mut self.tickets[id as usize];
         let mut job = ticket.job.take().expect("an idle ticket has its job");
         (ticket.purpose, ticket.wanted, ticket.epoch, ticket.age_ms) = (purpose, None, place.head.epoch, 0);
+        ticket.returns = self.lanes[ticket.drive].drive.returns();
         self.ticket_slots[id as usize] = held.map_or(NIL, |slot| slot.0);
         job.kind = match purpose {
             Purpose::Store | Purpose::Wipe => Kind::Write,
@@ -368,9 +393,8 @@ impl Flash {
         if job.outcome == Outcome::Corrupt {
             self.counters.bump(Counter::SsdCorrupt);
         }
-        // A slot discarded during the read holds Data that has been replaced, and so may a drive taken out.
-        let in_use = self.lanes[usize::from(job.drive)].drive.fault().is_none();
-        let usable = job.outcome == Outcome::Done && self.slots.is_live(slot) && in_use;
+        // A slot discarded during the read holds Data that has been replaced.
+        let usable = job.outcome == Outcome::Done && self.slots.is_live(slot);
         if !usable || job.packets().any(|(packet, label)| self.is_erased(job, label.name.of(packet))) {
             self.slots.discard(slot);
         }
@@ -391,44 +415,6 @@ impl Flash {
         }
         (ticket.purpose, ticket.job) = (Purpose::Idle, Some(job));
         self.jobs_out -= 1;
-    }
-
-    fn note_health(&mut self, job: &Job) {
-        let lane = &mut self.lanes[usize::from(job.drive)];
-        let errors = if job.kind == Kind::Write { &mut lane.write_errors } else { &mut lane.read_errors };
-        let Outcome::Failed(errno) = job.outcome else {
-            *errors = 0;
-            return;
-        };
-        self.counters.bump(Counter::SsdErrors);
-        let is_new = std::mem::replace(&mut lane.failed_until, job.offset + u64::from(job.len)) != job.offset;
-        *errors = errors.saturating_add(is_new.into());
-        if *errors >= ERRORS_IN_A_ROW || errno == libc::ENOSPC {
-            lane.drive.take_out(errno);
-        }
-    }
-
-    /// Ages the jobs in flight and refills the write budget. Calls `overdue` for each read that is taking too long.
-    pub fn tick(&mut self, now: Time, mut overdue: impl FnMut(TicketId)) {
-        let elapsed_ms = now.ms_since(std::mem::replace(&mut self.last_tick, now));
-        for lane in &mut self.lanes {
-            (lane.is_slow, lane.failed_until) = (false, 0);
-            if let Some(budget) = &mut lane.budget {
-                budget.refill(elapsed_ms);
-            }
-        }
-        for (id, ticket) in self.tickets.iter_mut().enumerate().filter(|(_, ticket)| ticket.job.is_none()) {
-            // A long gap means that this process was stopped, which says nothing of the drive.
-            ticket.age_ms += elapsed_ms.min(250);
-            let lane = &mut self.lanes[ticket.drive];
-            if ticket.age_ms >= self.config.stall_timeout_ms {
-                lane.drive.take_out(libc::ETIMEDOUT);
-            }
-            if ticket.wanted.is_some() && ticket.age_ms >= READ_PATIENCE_MS {
-                lane.is_slow = true;
-                overdue(TicketId(id as u32));
-            }
-        }
     }
 
     pub fn publish_gauges(&self) {

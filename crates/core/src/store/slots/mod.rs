@@ -247,16 +247,15 @@ impl Slots {
         self.area_for(drive, public_hash).is_some_and(|area| self.areas[area].unscanned == 0)
     }
 
-    /// The slot that probably holds the segment, on a drive still in use.
+    /// The slot that probably holds the segment. Its drive may be out.
     #[inline]
     pub fn find(&self, public_hash: u64) -> Option<SlotId> {
         let confirm = |slot: u32| {
             self.nodes[slot as usize].hash == public_hash as u32 && {
                 let area = self.bin_of(slot).0;
                 let drive = &self.share_of(area).drive;
-                drive.fault().is_none()
-                    && self.areas[area].stripe * self.fewest_stripes / drive.layout.stripes
-                        == stripe_of(public_hash, self.fewest_stripes)
+                self.areas[area].stripe * self.fewest_stripes / drive.layout.stripes
+                    == stripe_of(public_hash, self.fewest_stripes)
             }
         };
         self.table.find(scramble(public_hash as u32, self.secret), confirm).map(SlotId)
@@ -276,6 +275,11 @@ impl Slots {
         };
         let index = u32::from(page.first_slot) + slot.0 % PAGE_NODES;
         Place { drive, offset: zone_at + u64::from(index * slot_bytes), head }
+    }
+
+    #[inline]
+    pub fn drive_of(&self, slot: SlotId) -> usize {
+        self.areas[self.bin_of(slot.0).0].drive.into()
     }
 
     pub fn is_live(&self, slot: SlotId) -> bool {

@@ -122,6 +122,15 @@ impl Slots {
         Some(oldest)
     }
 
+    /// Whether `drive` can take a record of `bytes` for the segment without evicting another.
+    pub fn has_room(&self, drive: usize, public_hash: u64, bytes: usize) -> bool {
+        self.area_for(drive, public_hash).is_some_and(|index| {
+            let area = &self.areas[index];
+            !area.free_zones.is_empty()
+                || area.bins[self.class_for(index, bytes)..].iter().any(|bin| bin.free.tail().is_some())
+        })
+    }
+
     fn take_free(&mut self, area: usize, classes: Range<usize>) -> Option<u32> {
         let slot = self.areas[area].bins[classes].iter().find_map(|bin| bin.free.tail())?;
         self.unlink(slot);
