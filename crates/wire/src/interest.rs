@@ -161,7 +161,7 @@ impl<B: AsRef<[u8]>> Interest<B> {
     }
 
     /// The name, without an implicit digest at its end.
-    #[inline]
+    #[inline(always)]
     pub fn name(&self) -> Name<'_> {
         Name::from_checked(self.name_beside_hash().unwrap_or_else(|| self.key()))
     }
@@ -302,9 +302,9 @@ impl<B: AsRef<[u8]>> Interest<B> {
     }
 
     /// The key of its name, if it is a CCNx Interest that is known by a hash.
-    #[inline]
+    #[inline(always)]
     pub fn name_beside_hash(&self) -> Option<&[u8]> {
-        self.digest().filter(|_| self.is_ccnx()).and_then(ccnx::key::name_in)
+        if self.fields.has_digest && self.is_ccnx() { ccnx::key::name_in(self.digest()?) } else { None }
     }
 
     /// Whether Data that the tables know by another name, and so on another worker, can answer.

@@ -54,6 +54,14 @@ pub struct FibEntry {
     pub captures: bool,
 }
 
+/// Removes the hops that are not `wanted`, which is seldom any.
+#[inline(always)]
+pub(crate) fn keep(hops: &mut NextHops, wanted: impl Fn(&Hop) -> bool) {
+    if !hops.iter().all(&wanted) {
+        hops.retain(|hop| wanted(hop));
+    }
+}
+
 pub type Fib = PrefixMap<FibEntry>;
 
 impl Fib {
@@ -92,7 +100,7 @@ impl Fib {
         if hops.len() > own {
             hops.sort_unstable_by_key(|hop| (hop.cost, hop.face));
         }
-        hops.retain(|hop| hop.role != Role::Masked);
+        keep(hops, |hop| hop.role != Role::Masked);
         true
     }
 

@@ -63,7 +63,7 @@ impl Forwarder {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_dead(&self, request: &Request, key: Key, now: Time) -> bool {
         request.packet.nonce().is_some_and(|nonce| self.dead_nonces.contains(name_hash(key), nonce, now))
     }

@@ -17,7 +17,7 @@ use super::suppression::Suppression;
 use crate::cluster::owners::Owners;
 use crate::counters::{Counter, Counters};
 use crate::faces::{FaceId, FaceTable, Flags};
-use crate::fib::{Fib, Hop, NextHops};
+use crate::fib::{self, Fib, Hop, NextHops};
 use crate::links::{Departure, Links};
 use crate::packet::Kind;
 use crate::pit::{Claim, EntryId, Keep, Pit, Upstream};
@@ -251,7 +251,7 @@ impl Pending<'_> {
         }
         let (stays_local, faces) = (self.stays_local(sender), &*self.env.faces);
         let is_usable = |flags: Flags| !flags.has(Flags::DOWN) && (!stays_local || flags.has(Flags::LOCAL));
-        hops.retain(|hop| {
+        fib::keep(hops, |hop| {
             hop.face != sender && faces.get(hop.face).is_some_and(|face| is_usable(face.flags))
         });
         protocol::keep_reachable(self.interest, hops, faces)

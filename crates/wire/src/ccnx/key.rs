@@ -132,6 +132,7 @@ impl Trailer {
 }
 
 /// The key of the name, among the restrictions of an Interest that is known by its hash.
+#[cold]
 pub fn name_in(restrictions: &[u8]) -> Option<&[u8]> {
     Reader::new(restrictions).get(tlv::NAME).map(|name| name.value())
 }
