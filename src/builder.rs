@@ -2,9 +2,12 @@
 
 use std::process::ExitCode;
 
-use h2c_core::strategy::{ParameterError, Parameters, Strategies, Strategy};
+use h2c_core::admission::{Admission, OwnPolicy, Policy, Sizes};
+use h2c_core::strategy::{ParameterError, Parameters, Strategy};
 
-/// Makes an `h2c` program that knows your strategies as well as the built-in ones.
+use crate::known::{self, Known};
+
+/// Makes an `h2c` program that knows your strategies and admission policies as well as the built-in ones.
 ///
 /// ```no_run
 /// use h2c::strategy::{Pending, Strategy};
@@ -31,7 +34,7 @@ use h2c_core::strategy::{ParameterError, Parameters, Strategies, Strategy};
 #[derive(Default)]
 #[must_use]
 pub struct Builder {
-    strategies: Strategies,
+    known: Known,
 }
 
 impl Builder {
@@ -50,16 +53,37 @@ impl Builder {
         name: &str,
         make: impl Fn(&mut Parameters) -> Result<S, ParameterError> + Send + Sync + 'static,
     ) -> Self {
-        let is_plain = !name.is_empty()
-            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-        assert!(is_plain, "{name:?} cannot name a strategy: use letters, digits, hyphens and underscores");
-        self.strategies.add(name, 1, make);
+        check_name(name);
+        self.known.strategies.add(name, 1, make);
+        self
+    }
+
+    /// Adds an admission policy, for `--admission NAME` in `h2c run` and `h2c plan`, and for `cache.admission`. `make`
+    /// is called once for each worker, as it starts. One with the name of a built-in policy takes its place.
+    ///
+    /// # Panics
+    /// As [`Self::strategy`] does.
+    pub fn admission<A: Admission>(
+        mut self,
+        name: &str,
+        make: impl Fn(Sizes) -> A + Send + Sync + 'static,
+    ) -> Self {
+        check_name(name);
+        let policy = OwnPolicy { name: name.into(), make: Box::new(move |sizes| Box::new(make(sizes))) };
+        self.known.policies.retain(|other| other.name() != name);
+        self.known.policies.push(Policy::Own(Box::leak(Box::new(policy))));
         self
     }
 
     /// Runs the `h2c` command with this process's arguments. Call it once.
     pub fn main(self) -> ExitCode {
-        crate::mgmt::STRATEGIES.get_or_init(|| self.strategies);
+        known::install(self.known);
         crate::cli::main()
     }
+}
+
+fn check_name(name: &str) {
+    let is_plain =
+        !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    assert!(is_plain, "{name:?} cannot be a name: use letters, digits, hyphens and underscores");
 }

@@ -1,7 +1,7 @@
 //! H2C is a user-space NDN and CCNx content router whose cache spans DRAM and SSD.
 //!
 //! The product is the `h2c` program, whose interfaces are its flags, its config file and NFD's management protocol.
-//! This library builds that same program with strategies of your own: see [`Builder`].
+//! This library builds that same program with strategies and admission policies of your own: see [`Builder`].
 
 #![deny(missing_docs)]
 
@@ -13,12 +13,13 @@ mod doctor;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod known;
 mod mgmt;
 mod runtime;
 #[cfg(test)]
 mod testing;
 
-pub use h2c_core::{strategy, wire};
+pub use h2c_core::{admission, strategy, wire};
 
 pub use self::builder::Builder;
 

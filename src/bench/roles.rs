@@ -130,7 +130,7 @@ impl Bench {
                 .and_then(|buf| Packet::decode(buf, &LinkFields::default(), face, Time(0)))
                 .map_err(|why| anyhow!(why.help()))?;
             let data = packet.into_buf();
-            forwarder.store.insert(forwarder.store.key_of(data.name()), &data);
+            forwarder.store.insert(forwarder.store.key_of(data.name()), &data, false);
         }
         let (mut interests, mut head) = (Vec::new(), Head::new());
         for id in rig::downloads(workload::uniform(objects, 1)).take(1 << 20) {

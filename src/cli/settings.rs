@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
-use h2c_core::store::admission::Policy;
+use h2c_core::admission::Policy;
 use h2c_io::units::Size;
 
 use crate::config::cluster::{Host, Member};
@@ -147,7 +147,7 @@ impl Examined {
 /// Reads the name of an admission policy, and lists them all in the help.
 pub fn policies() -> impl TypedValueParser<Value = Policy> {
     PossibleValuesParser::new(
-        Policy::ALL.map(|policy| PossibleValue::new(policy.name()).help(policy.summary())),
+        crate::known::policies().map(|policy| PossibleValue::new(policy.name()).help(policy.summary())),
     )
-    .map(|name| Policy::ALL.into_iter().find(|policy| policy.name() == name).unwrap_or_default())
+    .map(|name| crate::known::policies().find(|policy| policy.name() == name).unwrap_or_default())
 }

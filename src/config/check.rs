@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::admission::{MAX_NAMES, MAX_STAGES, Policy};
 use h2c_core::fib::MAX_DEPTH;
 use h2c_core::forward::MAX_BURST;
 use h2c_core::store::StoreConfig;
-use h2c_core::store::admission::{MAX_NAMES, MAX_STAGES, Policy};
 use h2c_io::face::address::Remote;
 use h2c_io::face::card::{MAX_DIRECT_WORKERS, device_name};
 use h2c_io::units::{Size, within};
@@ -20,7 +20,11 @@ const MIN_DRAM_PER_WORKER: u64 = 64 << 10;
 
 pub fn check_admission_names(policy: Policy, names: &[usize]) -> Result<()> {
     const SETTING: &str = "cache.admission_names (--admission-names)";
-    let most = [0, 1, 1, MAX_STAGES][policy as usize];
+    let most = match policy {
+        Policy::Probation | Policy::Own(_) => 0,
+        Policy::History | Policy::SecondHit => 1,
+        Policy::KLru => MAX_STAGES,
+    };
     ensure!(
         names.len() <= most,
         "{SETTING} has {} number(s), but the policy {} takes {most} at most",

@@ -10,7 +10,7 @@ mod text;
 
 use std::path::PathBuf;
 
-use h2c_core::store::admission::Policy;
+use h2c_core::admission::Policy;
 use h2c_io::face::card::DpdkPort;
 use h2c_io::units::{Period, Size};
 use serde::Deserialize;
@@ -156,6 +156,7 @@ pub struct Cache {
     pub dram: Size,
     pub segment_chunks: u32,
     pub r_min: u32,
+    #[serde(deserialize_with = "crate::known::policy_by_name")]
     pub admission: Policy,
     pub admission_names: Vec<usize>,
     pub huge_pages: bool,

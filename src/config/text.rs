@@ -113,7 +113,7 @@ impl FromStr for Strategy {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        crate::mgmt::strategies().choose(text).map(Self).map_err(|error| match error {
+        crate::known::strategies().choose(text).map(Self).map_err(|error| match error {
             ChoiceError::Unknown(known) => anyhow!("{text:?} is not a strategy: choose {known}"),
             ChoiceError::Parameters(error) => anyhow!("in the strategy {text:?}: {error}"),
         })

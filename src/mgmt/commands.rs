@@ -11,7 +11,7 @@ use h2c_wire::name::MANAGEMENT;
 use h2c_wire::tlv::NAME;
 
 use super::face_info::{FaceInfo, Persistency};
-use super::{Host, Management, Request, strategies};
+use super::{Host, Management, Request};
 
 const MIN_MTU: u64 = 64;
 const FACE_SETTINGS: &[u32] =
@@ -173,7 +173,7 @@ impl Management {
 }
 
 fn find_strategy(asked: &[u8]) -> Result<Choice, Response> {
-    strategies().choose_by_name(asked).map_err(|error| match error {
+    crate::known::strategies().choose_by_name(asked).map_err(|error| match error {
         ChoiceError::Unknown(_) => Response::error(404, "Strategy not registered"),
         ChoiceError::Parameters(error) => Response::error(409, error.to_string()),
     })

@@ -11,11 +11,10 @@ pub mod records;
 pub mod status;
 
 use std::collections::BTreeMap;
-use std::sync::OnceLock;
 
 use h2c_core::faces::{FaceId, FaceTable};
 use h2c_core::rib::Rib;
-use h2c_core::strategy::{Choice, Strategies};
+use h2c_core::strategy::Choice;
 use h2c_io::face::address::Remote;
 use h2c_mem::time::Time;
 use h2c_wire::ccnx;
@@ -99,13 +98,6 @@ const STOCK_STRATEGIES: [(&[u8], &str); 4] = [
 pub fn stock_strategy(prefix: &[u8]) -> Option<Choice> {
     STOCK_STRATEGIES.iter().find(|choice| choice.0 == prefix).map(|choice| Choice::built_in(choice.1))
 }
-
-/// The strategies that this program has: the built-in ones, unless it was built with more.
-pub fn strategies() -> &'static Strategies {
-    STRATEGIES.get_or_init(Strategies::default)
-}
-
-pub static STRATEGIES: OnceLock<Strategies> = OnceLock::new();
 
 impl Management {
     pub fn new(mut rib: Rib, idle_timeout_ms: u64) -> Self {

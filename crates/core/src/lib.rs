@@ -1,15 +1,17 @@
 //! The forwarding core of the H2C router: its cache, PIT, FIB and strategies. It does no I/O and reads no clock.
 //!
 //! - [`strategy`]: write your own rule for where Interests go.
-//! - [`sim`]: try it on a simulated network of real forwarders.
+//! - [`admission`]: write your own rule for what is cached, and what goes on to SSD.
+//! - [`sim`]: try them on a simulated network of real forwarders, or on a simulated cache.
 //!
-//! To run it on real links, build the router with it: see `Builder` in the `h2c` crate.
+//! To run them on real links and drives, build the router with them: see `Builder` in the `h2c` crate.
 //!
 //! What these pages show keeps working in later releases. Items that they hide are the router's own, and do not.
 
 #![forbid(unsafe_code)]
 #![deny(missing_docs)]
 
+pub mod admission;
 #[doc(hidden)]
 pub mod cluster;
 #[doc(hidden)]

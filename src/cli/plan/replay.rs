@@ -4,10 +4,9 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
-use h2c_core::store::admission::Policy;
-use h2c_core::store::dry::Experiments;
+use h2c_core::admission::Policy;
 use h2c_io::units::Size;
-use h2c_tools::plan::replay::{Cache, Capacity, Counts, Replay, Rule};
+use h2c_tools::plan::replay::{Cache, Capacity, Counts, Experiments, Replay, Rule};
 use h2c_tools::report::html::Page;
 use h2c_tools::report::plot::{Axis, Series, bars, lines};
 use h2c_tools::report::table::Table;
@@ -85,8 +84,7 @@ pub struct Args {
 
 fn rule(text: &str) -> Result<Rule, &'static str> {
     let baseline = BASELINES.iter().find(|baseline| baseline.0 == text).map(|baseline| baseline.1);
-    let found = Policy::ALL
-        .into_iter()
+    let found = crate::known::policies()
         .find(|policy| policy.name().eq_ignore_ascii_case(text))
         .map(Rule::Router)
         .or(baseline);
@@ -209,7 +207,8 @@ impl Args {
             experiments: Experiments::default(),
         }];
         let (any, is_router) = (|_: Rule| true, |rule| matches!(rule, Rule::Router(_)));
-        let has_r_min = |rule| is_router(rule) && rule != Rule::Router(Policy::SecondHit);
+        let has_r_min =
+            |rule| is_router(rule) && !matches!(rule, Rule::Router(Policy::SecondHit | Policy::Own(_)));
         vary(&mut caches, &sizes(&self.dram_items, &self.dram), any, |cache, size| cache.dram = size)?;
         vary(&mut caches, &sizes(&self.ssd_items, &self.ssd_size), any, |cache, size| cache.ssd = size)?;
         vary(&mut caches, &self.admission, any, |cache, rule| cache.rule = rule)?;

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::admission::Policy;
 use h2c_core::store::BYTES_PER_SEGMENT;
-use h2c_core::store::admission::Policy;
 use h2c_io::units::{Period, Size};
 use h2c_tools::plan::drive::Bandwidth;
 use h2c_tools::plan::popularity::Popularity;

@@ -183,7 +183,7 @@ impl Forwarder {
     #[inline]
     pub(super) fn admit(&mut self, key: Key, data: &Buf, keep: Keep) {
         if self.admits && keep != Keep::No {
-            self.store.insert_in(key, data, keep == Keep::InFrontCache)
+            self.store.insert(key, data, keep == Keep::InFrontCache)
         } else {
             self.store.supersede(key, data)
         }

@@ -1,7 +1,7 @@
 //! A simulated network of real forwarders, in which time passes only when you say so.
 //!
 //! Each router is H2C's own cache, PIT, FIB and strategies, with no threads, sockets or SSD. Links have a delay and
-//! may lose frames. The same seed always gives the same run.
+//! may lose frames. The same seed always gives the same run. To try an admission policy, use a [`Cache`].
 //!
 //! ```
 //! use std::time::Duration;
@@ -23,6 +23,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod cache;
 mod router;
 mod settings;
 #[cfg(test)]
@@ -35,6 +36,9 @@ use h2c_wire::Name;
 use h2c_wire::interest::Interest;
 use h2c_wire::lp::NackReason;
 
+pub use self::cache::{Cache, Served};
+#[doc(hidden)]
+pub use self::cache::{DrySsd, Weight};
 #[doc(hidden)]
 pub use self::router::{Router, Sent};
 pub use self::settings::{Link, RouterSettings};

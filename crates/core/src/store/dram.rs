@@ -157,6 +157,11 @@ impl<C: Held> Dram<C> {
     }
 
     #[inline(always)]
+    pub fn requests(&self, id: MapId) -> u8 {
+        self.maps[id.0].requests
+    }
+
+    #[inline(always)]
     pub fn map(&mut self, id: MapId) -> &mut Map {
         &mut self.maps[id.0]
     }

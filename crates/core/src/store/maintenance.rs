@@ -112,7 +112,7 @@ impl Store {
         self.counters.set(Counter::DramChunks, self.dram.chunk_count());
         self.counters.set(Counter::DramSegments, self.dram.segments());
         self.counters.set(Counter::DramBytes, self.dram.bytes());
-        self.counters.set(Counter::AdmissionBytes, self.admission.memory_bytes());
+        self.counters.set(Counter::AdmissionBytes, self.rules.memory_bytes());
         self.counters.set(Counter::FrontBytes, self.dram.front_bytes());
         if let Some(flash) = &self.flash {
             flash.publish_gauges();
@@ -123,7 +123,7 @@ impl Store {
         self.flash.as_ref().is_some_and(|flash| flash.has_jobs_out())
     }
 
-    /// One step of a clean stop: with `save`, segments past probation are written, most recently used first.
+    /// One step of a clean stop: with `save`, segments that the policy admits are written, most recently used first.
     /// True once nothing is left to write or wipe.
     pub fn step_stop(&mut self, save: bool) -> bool {
         let Some(flash) = &self.flash else { return true };
@@ -135,13 +135,11 @@ impl Store {
         let room_bytes = flash.capacity_bytes() / 8 * 7;
         for done in 0..if save { 2 * EVICTIONS_PER_STEP } else { usize::MAX } {
             let Some(id) = self.dram.newest() else { break };
-            if !save || self.saved_bytes > room_bytes {
-                self.dram.map(id).requests = 0;
-            }
-            if self.demote(id) == Err(Counter::SsdWriteBusy) && done > 0 {
+            let demoted = self.demote(id, save && self.saved_bytes <= room_bytes);
+            if demoted == Err(Counter::SsdWriteBusy) && done > 0 {
                 break;
             }
-            if self.dram.map(id).requests >= self.admission.r_min() {
+            if demoted != Err(Counter::Rejected) {
                 self.saved_bytes +=
                     self.flash.as_ref().map_or(0, |flash| flash.slot_bytes(self.dram.chunks(id)));
             }

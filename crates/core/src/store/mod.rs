@@ -1,20 +1,19 @@
 //! One worker's content store: a DRAM tier, an SSD tier, and the policy between them. It does no I/O.
 //!
-//! Data enters DRAM. When a segment leaves DRAM it goes to SSD if it was requested at least R_min times. An SSD
+//! Data enters DRAM. When a segment leaves DRAM it goes to SSD if its admission policy says so. An SSD
 //! hit copies the whole segment back and leaves the SSD copy in place.
 //!
 //! DRAM is never older than SSD. So before a segment's newer chunks can be forgotten, they have either been
 //! compared with its SSD copy or that copy has been discarded.
 
-pub mod admission;
-mod dram;
+pub(crate) mod dram;
 pub mod drive;
-pub mod dry;
 mod flash;
 pub mod job;
 pub mod layout;
 mod maintenance;
-mod slots;
+pub(crate) mod slots;
+pub(crate) mod tiers;
 
 use std::io;
 use std::sync::Arc;
@@ -27,13 +26,14 @@ use h2c_wire::name::LOCALHOST;
 use h2c_wire::segment::{MAX_SEGMENT_CHUNKS, Segment};
 use h2c_wire::{ccnx, data};
 
-use self::admission::{Admission, Policy};
 pub use self::dram::MapId;
 use self::dram::{Dram, Map};
 use self::flash::{Flash, Source, WRITE_BACKLOG_BYTES};
 pub use self::flash::{FlashConfig, TicketId};
 use self::job::Job;
 use self::maintenance::Erase;
+use self::tiers::{Limits, Rules};
+use crate::admission::Policy;
 use crate::counters::{Counter, Counters};
 
 /// Pool memory kept free for arriving packets: a burst of the largest, or a page for each of a burst of sizes.
@@ -57,8 +57,6 @@ pub struct StoreConfig {
     pub huge_pages: bool,
     pub commit: Commit,
     pub secret: u64,
-    /// Applied to secret hashes. Tests clear bits to force collisions.
-    pub hash_mask: u64,
     pub flash: Option<FlashConfig>,
 }
 
@@ -76,7 +74,6 @@ impl StoreConfig {
             huge_pages: false,
             commit: Commit::OnUse,
             secret,
-            hash_mask: u64::MAX,
             flash: None,
         }
     }
@@ -121,7 +118,7 @@ pub enum Lookup<'a> {
 pub struct Store {
     dram: Dram,
     flash: Option<Flash>,
-    admission: Admission,
+    rules: Rules,
     config: StoreConfig,
     max_chunks: usize,
     erase: Option<Erase>,
@@ -144,7 +141,14 @@ impl Store {
                 .take()
                 .map(|flash| Flash::new(flash, config.secret, counters.clone()))
                 .transpose()?,
-            admission: Admission::new(config.policy, config.r_min, &config.policy_names),
+            rules: Rules::new(
+                config.policy.make(config.r_min, &config.policy_names),
+                Limits {
+                    segments: config.max_segments,
+                    bytes: config.capacity_bytes,
+                    front_bytes: config.front_bytes,
+                },
+            ),
             pool: Pool::new(pool_bytes, config.commit, config.huge_pages)?,
             config,
             max_chunks: usize::MAX,
@@ -169,7 +173,10 @@ impl Store {
 
     #[inline(always)]
     pub fn key(&self, segment: &Segment<'_>) -> Key {
-        Key { hash: segment.secret_hash(self.config.secret) & self.config.hash_mask, index: segment.index }
+        let hash = segment.secret_hash(self.config.secret);
+        #[cfg(any(test, feature = "testing"))]
+        let hash = crate::testing::weakened(hash);
+        Key { hash, index: segment.index }
     }
 
     pub fn key_of(&self, name: &[u8]) -> Key {
@@ -227,8 +234,8 @@ impl Store {
         if !self.dram.chunk(id, index).is_some_and(answers) {
             return Lookup::Miss;
         }
-        self.dram.request(id, index, self.admission.r_min());
-        self.admission.request(query.key);
+        self.rules.count(&mut self.dram, id, index);
+        self.rules.note_request(query.key);
         let map = self.dram.map(id);
         let (hits, bytes) = if map.from_ssd & 1 << index == 0 {
             (Counter::DramHits, Counter::DramHitBytes)
@@ -278,16 +285,12 @@ impl Store {
         self.config.front_bytes > 0
     }
 
-    pub fn insert(&mut self, key: Key, data: &Buf) {
-        self.insert_in(key, data, false);
-    }
-
     /// Caches a labelled Data packet, in place of any other of that name. What `is_front` never goes to SSD.
     #[inline]
-    pub fn insert_in(&mut self, key: Key, data: &Buf, is_front: bool) {
+    pub fn insert(&mut self, key: Key, data: &Buf, is_front: bool) {
         self.has_had_data = true;
         let found = self.dram.find(key.hash);
-        let is_kept_out = !self.admission.request(key) && found.is_none();
+        let is_kept_out = !self.rules.note_request(key) && found.is_none();
         if is_kept_out || self.config.capacity_bytes == 0 || self.max_chunks == 0 {
             self.counters.add(Counter::KeptOut, is_kept_out.into());
             return self.supersede(key, data);
@@ -309,7 +312,7 @@ impl Store {
         let is_same = old.map(|old| old[..] == chunk[..]);
         let is_fresher = old.is_some_and(|old| old.label().fresh_until < chunk.label().fresh_until);
         self.dram.set_chunk(id, key.index, Some(chunk), &mut self.pool);
-        self.dram.request(id, key.index, self.admission.r_min());
+        self.rules.count(&mut self.dram, id, key.index);
         let map = self.dram.map(id);
         map.from_ssd &= !(1 << key.index);
         map.dirty |= is_same != Some(true) || is_fresher;
@@ -420,53 +423,50 @@ impl Store {
     }
 
     fn create_map(&mut self, hash: u64) -> MapId {
-        let earlier = self.admission.earlier_requests(hash);
-        if let Some(oldest) = self
-            .dram
-            .oldest(self.config.front_bytes)
-            .filter(|_| self.dram.segments() >= self.config.max_segments)
-        {
-            self.evict(oldest);
+        let (earlier, victim) = self.rules.prepare_entry(&self.dram, hash);
+        if let Some(victim) = victim {
+            self.evict(victim);
         }
         self.dram.create(hash, earlier)
     }
 
-    /// Evicts until the store is within its limits. The newest segment stays, since Interests may be waiting
-    /// for it. True if it evicted any.
+    /// Evicts until the store is within its limits. True if it evicted any.
     #[inline]
     fn make_room(&mut self) -> bool {
         for evicted in 0..EVICTIONS_PER_STEP {
-            let crowded = self.dram.bytes() > self.config.capacity_bytes
-                || self.dram.chunk_count() > self.max_chunks
-                || (self.pool.unused_bytes() < HEADROOM_BYTES / 2 && !self.compact());
-            match self.dram.oldest(self.config.front_bytes) {
-                Some(oldest) if crowded && (self.dram.segments() > 1 || self.max_chunks == 0) => {
-                    self.evict(oldest)
-                }
-                _ => return evicted > 0,
-            }
+            let is_crowded = self.dram.chunk_count() > self.max_chunks
+                || (self.pool.unused_bytes() < HEADROOM_BYTES / 2
+                    && self.dram.bytes() <= self.config.capacity_bytes
+                    && !self.compact());
+            let victim = if self.max_chunks == 0 {
+                self.dram.oldest(0)
+            } else {
+                self.rules.victim(&self.dram, is_crowded)
+            };
+            let Some(victim) = victim else { return evicted > 0 };
+            self.evict(victim);
         }
         true
     }
 
     fn evict(&mut self, id: MapId) {
         self.counters.bump(Counter::Evictions);
-        if let Err(reason) = self.demote(id) {
+        if let Err(reason) = self.demote(id, true) {
             self.counters.bump(reason);
         }
         self.dram.remove(id, &mut self.pool);
     }
 
-    /// Applies probation to a segment that is leaving DRAM.
-    fn demote(&mut self, id: MapId) -> Result<(), Counter> {
+    /// Applies the admission policy to a segment that is leaving DRAM.
+    fn demote(&mut self, id: MapId, may_write: bool) -> Result<(), Counter> {
         let Some(flash) = &mut self.flash else { return Ok(()) };
-        let &mut Map { requests, dirty, merged, is_front, .. } = self.dram.map(id);
+        let &mut Map { dirty, merged, is_front, .. } = self.dram.map(id);
         let public_hash = || {
             let first = self.dram.chunks(id).next().expect("a map holds a chunk");
             Segment::of(first.name(), self.config.segment_chunks).public_hash()
         };
-        let admitted = !is_front
-            && self.admission.passes(self.dram.hash(id), requests, || flash.contains(public_hash()));
+        let admitted =
+            may_write && !is_front && self.rules.admits(&self.dram, id, &|| flash.contains(public_hash()));
         if !admitted && (merged || !dirty) {
             return Err(Counter::Rejected);
         }

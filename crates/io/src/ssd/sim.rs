@@ -188,7 +188,7 @@ impl Sim {
         );
         let store = self.store(name);
         if admit {
-            store.insert(store.key_of(name), &data)
+            store.insert(store.key_of(name), &data, false)
         } else {
             store.supersede(store.key_of(name), &data)
         }

@@ -3,6 +3,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use h2c_core::counters::Counter;
 use h2c_core::counters::Counter::*;
 use h2c_core::store::layout::record_bytes;
+use h2c_core::testing::HASH_MASK;
 use h2c_mem::pool::Pool;
 use h2c_wire::segment::Segment;
 use h2c_wire::testing::{data, name};
@@ -118,10 +119,10 @@ fn the_store_matches_a_plain_model() {
         let ssd_segments = (drive.1.layout.data_bytes() / 4096) as usize;
         let mut model = Model { dram_chunks, ssd_segments, r_min: r_min.into(), ..Model::default() };
         // With table hashes cut to a few values, only the stored 64 bits tell segments apart.
-        let hash_mask = if seed % 2 == 0 { u64::MAX } else { u64::MAX << 32 | 1 };
+        HASH_MASK.set(if seed % 2 == 0 { u64::MAX } else { u64::MAX << 32 | 1 });
         let mut sim = Sim::start(&[drive], 1, START, |config| {
-            (config.capacity_bytes, config.r_min, config.hash_mask) =
-                (dram_chunks * Pool::footprint_of(chunk(0, 0, bytes).len()), r_min, hash_mask);
+            (config.capacity_bytes, config.r_min) =
+                (dram_chunks * Pool::footprint_of(chunk(0, 0, bytes).len()), r_min);
         });
         for step in 0..1200 {
             let (object, first) = (
@@ -152,9 +153,10 @@ fn the_store_matches_a_plain_model() {
 #[test]
 fn segments_whose_whole_hashes_collide_never_give_wrong_bytes() {
     for hash_mask in [0, 3, 0x1f] {
+        HASH_MASK.set(hash_mask);
         let mut rng = fastrand::Rng::with_seed(hash_mask);
         let mut sim = Sim::start(&[small_drive(8, 512, 1, 8)], 1, START, |config| {
-            (config.hash_mask, config.r_min, config.max_segments) = (hash_mask, 1, 3)
+            (config.r_min, config.max_segments) = (1, 3)
         });
         let hits = (0..5000).filter(|_| sim.request(rng.u32(..12), rng.u32(..16), 700)).count();
         assert!(hits > 100, "{hits} hits");

@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::admission::Policy;
+use h2c_core::sim::{self, DrySsd, Served};
 use h2c_core::store::BYTES_PER_SEGMENT;
-use h2c_core::store::admission::{Admission, Policy};
-use h2c_core::store::dry::{DrySsd, DryStore, Experiments, Served};
 use h2c_io::ssd::volume::VolumeLabel;
 use h2c_io::units::Size;
 use h2c_wire::segment::Sharding;
@@ -33,6 +33,24 @@ pub enum Rule {
     Lru,
     Fifo,
     Belady,
+}
+
+/// What the router does not do, to compare with what it does.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Experiments {
+    pub moves_on_ssd_hit: bool,
+    pub inserts_to_ssd: bool,
+}
+
+impl Experiments {
+    /// Acts on a segment that is about to enter DRAM, and tells whether it still does.
+    #[inline(always)]
+    fn apply(self, cache: &mut sim::Cache, served: Served, request: &Request) -> bool {
+        if served == Served::Ssd && self.moves_on_ssd_hit {
+            cache.remove_from_ssd(request.hash);
+        }
+        !(served == Served::Missed && self.inserts_to_ssd && cache.write(request.hash, request.weight))
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -108,7 +126,7 @@ fn check_room(entries: u64, bytes_each: u64, what: &str) -> Result<()> {
 }
 
 enum Engine {
-    Router(Vec<DryStore>, Sharding),
+    Router(Vec<sim::Cache>, Sharding),
     Fifo(Fifo),
     /// Each request's hash and size, its bytes, and where the warm-up ended.
     Belady(Vec<(u64, u32)>, Vec<u32>, usize),
@@ -180,13 +198,7 @@ impl Cache {
             };
             let names: Vec<_> = names.iter().map(|&count| share(count as u64)).collect();
             let bytes = if let Capacity::Bytes(bytes) = self.dram { share(bytes) } else { usize::MAX };
-            DryStore::new(
-                share(max_segments),
-                bytes,
-                ssd,
-                Admission::new(policy, self.r_min, &names),
-                self.experiments,
-            )
+            sim::Cache::with_limits(share(max_segments), bytes, ssd, policy.make(self.r_min, &names))
         };
         Ok(Engine::Router((0..self.workers as usize).map(store).collect(), sharding))
     }
@@ -211,8 +223,11 @@ impl<'a> Run<'a> {
                     if let Some(ahead) = batch.get(at + PREFETCH_AHEAD) {
                         stores[sharding.worker_of_hash(ahead.hash)].prefetch(ahead.hash);
                     }
-                    let served =
-                        stores[sharding.worker_of_hash(request.hash)].request(request.hash, request.weight);
+                    let served = stores[sharding.worker_of_hash(request.hash)].request_sized(
+                        request.hash,
+                        request.weight,
+                        |cache, served| self.cache.experiments.apply(cache, served, request),
+                    );
                     self.counts.add(served, request.bytes);
                 }
             }
@@ -233,7 +248,9 @@ impl<'a> Run<'a> {
         self.counts = Counts::default();
         match &mut self.engine {
             Engine::Router(stores, _) => {
-                stores.iter_mut().for_each(|store| (store.ssd_writes, store.ssd_write_bytes) = (0, 0))
+                for store in stores {
+                    store.take_writes();
+                }
             }
             Engine::Fifo(_) => {}
             Engine::Belady(requests, _, warm_up) => *warm_up = requests.len(),
@@ -244,11 +261,14 @@ impl<'a> Run<'a> {
         let (mut counts, cache) = (self.counts, self.cache);
         let mut stored = (counts.requests - counts.dram_hits, counts.request_bytes - counts.dram_hit_bytes);
         match self.engine {
-            Engine::Router(stores, _) => stores.iter().for_each(|store| {
-                counts.ssd_writes += store.ssd_writes;
-                counts.ssd_write_bytes += store.ssd_write_bytes;
-                counts.admission_bytes += store.admission.memory_bytes() as u64;
-            }),
+            Engine::Router(stores, _) => {
+                for mut store in stores {
+                    let (writes, bytes) = store.take_writes();
+                    counts.ssd_writes += writes;
+                    counts.ssd_write_bytes += bytes;
+                    counts.admission_bytes += store.admission_bytes() as u64;
+                }
+            }
             Engine::Fifo(_) => {}
             Engine::Belady(requests, bytes, warm_up) => {
                 belady(&requests, cache.combined()?.amount(), |at, fate| {

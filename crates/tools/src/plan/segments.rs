@@ -1,6 +1,6 @@
 //! Turns requests for objects into requests for their segments, which are what a cache holds.
 
-use h2c_core::store::dry::Weight;
+use h2c_core::sim::Weight;
 use h2c_core::store::layout::record_bytes;
 use h2c_mem::pool::Pool;
 

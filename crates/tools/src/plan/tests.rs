@@ -1,5 +1,4 @@
-use h2c_core::store::admission::Policy;
-use h2c_core::store::dry::Experiments;
+use h2c_core::admission::Policy;
 
 use super::che::within;
 use super::fit::Fit;
@@ -8,6 +7,7 @@ use super::popularity::{Law, Popularity};
 use super::replay::{Cache, Capacity, Counts, Replay, Rule};
 use super::segments::{Shape, Sized};
 use super::sizing::{Goal, MIB, Sizes};
+use crate::plan::replay::Experiments;
 use crate::traffic::workload;
 
 fn zipf(objects: u64, alpha: f64) -> Popularity {

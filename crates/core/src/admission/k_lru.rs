@@ -1,8 +1,8 @@
 //! Stages of names in front of DRAM. A segment enters a stage, or DRAM after the last, only if the stage before
-//! already held it.
+//! already held it. Probation then decides what goes to SSD.
 
 use super::names::Names;
-use crate::store::Key;
+use super::{Admission, Candidate};
 
 /// One download of a segment is one request, so all of its chunks get the verdict of the first.
 #[derive(Default)]
@@ -13,20 +13,35 @@ struct Download {
 }
 
 pub struct KLru {
+    r_min: u8,
     first: Names<Download>,
     later: Vec<Names<()>>,
 }
 
 impl KLru {
-    pub fn new(stages: &[usize]) -> Self {
+    pub fn new(r_min: u8, stages: &[usize]) -> Self {
         Self {
+            r_min,
             first: Names::new(stages[0]),
             later: stages[1..].iter().map(|&names| Names::new(names)).collect(),
         }
     }
+}
 
-    #[inline(never)]
-    pub fn request(&mut self, Key { hash, index }: Key) -> bool {
+impl Admission for KLru {
+    fn admits(&self, candidate: &Candidate<'_>) -> bool {
+        candidate.requests >= self.r_min
+    }
+
+    fn counts_up_to(&self) -> u8 {
+        self.r_min
+    }
+
+    fn filters_dram(&self) -> bool {
+        true
+    }
+
+    fn on_request(&mut self, hash: u64, index: u8) -> bool {
         if let Some(download) = self.first.get(hash).filter(|download| download.chunks & 1 << index == 0) {
             download.chunks |= 1 << index;
             return download.is_admitted;
@@ -43,7 +58,7 @@ impl KLru {
         is_admitted
     }
 
-    pub fn memory_bytes(&self) -> usize {
+    fn memory_bytes(&self) -> usize {
         self.first.memory_bytes() + self.later.iter().map(Names::memory_bytes).sum::<usize>()
     }
 }
