@@ -9,6 +9,7 @@ use h2c_tools::traffic;
 use h2c_tools::traffic::connection::Connection;
 use h2c_tools::traffic::consumer::{Consumer, MAX_WINDOW, Options, Pace};
 use h2c_tools::traffic::drain::Drained;
+use h2c_tools::traffic::trend::Trend;
 use h2c_tools::traffic::workload::Downloads;
 use h2c_tools::traffic::{Run, drain, search};
 use h2c_wire::segment::Sharding;
@@ -120,6 +121,9 @@ impl Team<'_> {
         let so_far: Vec<[Cell; 3]> = consumers.iter().map(|_| Default::default()).collect();
         let work = |thread: usize, consumer: &mut Consumer| {
             consumer.restart(None, args.options(rate));
+            if let (Some(_), Some(limit)) = (args.search, limit) {
+                consumer.tally.trend = Trend::over(limit);
+            }
             consumer.remaining = args
                 .count
                 .map_or(u64::MAX, |count| count / threads + u64::from((thread as u64) < count % threads));
@@ -164,7 +168,7 @@ impl Team<'_> {
     /// The highest rate that keeps within `max_loss`, and its trial.
     fn search(&mut self, max_loss: f64, duration: Duration) -> Result<(f64, Run)> {
         let mut previous = Run::default();
-        let found = search::highest_rate(max_loss, |rate| {
+        let found = search::highest_rate(max_loss, duration, |rate| {
             if previous.tally.timeouts > 0 {
                 self.drain(&previous)?;
             }
@@ -174,9 +178,10 @@ impl Team<'_> {
             let run = self.run(Some(rate), Some(duration))?;
             ensure!(run.tally.wrong == 0, "{} Data packets were wrong", run.tally.wrong);
             eprintln!(
-                "at {rate:.0} a second: {:.0} answered a second, {} lost",
+                "at {rate:.0} a second: {:.0} answered a second, {} lost{}",
                 run.packets_per_second(),
-                run.tally.failures() + run.tally.unsent
+                run.tally.failures() + run.tally.unsent,
+                if search::has_growing_queue(&run) { ", and latency kept rising" } else { "" }
             );
             previous = run.clone();
             Ok(Some(run).filter(|_| !self.interrupt.has_come()))

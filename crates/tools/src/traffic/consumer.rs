@@ -18,6 +18,7 @@ use hdrhistogram::Histogram;
 
 use super::catalogue::{Catalogue, ChunkId, Head};
 use super::connection::{Connection, Received};
+use super::trend::Trend;
 use super::workload::Downloads;
 
 /// The most requests outstanding. At a fixed rate, later ones wait, and that counts in their latency.
@@ -58,11 +59,16 @@ pub struct Tally {
     /// Steps that received anything.
     pub bursts: u64,
     pub latency_ns: Histogram<u64>,
+    /// Empty, unless the caller sets one before the run.
+    pub trend: Trend,
+}
+
+pub(super) fn latency_histogram() -> Histogram<u64> {
+    Histogram::new_with_bounds(1, 1 << 40, 2).expect("these bounds are valid")
 }
 
 impl Default for Tally {
     fn default() -> Self {
-        let latency_ns = Histogram::new_with_bounds(1, 1 << 40, 2).expect("these bounds are valid");
         Self {
             interests: 0,
             data: 0,
@@ -74,7 +80,8 @@ impl Default for Tally {
             waited: 0,
             unsent: 0,
             bursts: 0,
-            latency_ns,
+            latency_ns: latency_histogram(),
+            trend: Trend::default(),
         }
     }
 }
@@ -92,6 +99,7 @@ impl Tally {
         self.unsent += other.unsent;
         self.bursts += other.bursts;
         self.latency_ns += &other.latency_ns;
+        self.trend.add(&other.trend);
     }
 
     pub fn failures(&self) -> u64 {
@@ -252,6 +260,7 @@ impl Consumer {
 
     /// True if it did any work.
     pub fn step(&mut self, now_ns: u64) -> Result<bool> {
+        let began_ns = self.schedule.map_or(now_ns, |(began_ns, _)| began_ns);
         let Self { catalogue, pending, tally, options, give_up_ns, probes, .. } = self;
         let gives_up = give_up_ns.is_some_and(|give_up_ns| now_ns >= give_up_ns);
         let wanted = if options.verify { MAX_FRAME_BYTES } else { catalogue.name_bytes() };
@@ -275,7 +284,9 @@ impl Consumer {
             } else {
                 tally.data += 1;
                 tally.data_bytes += packet.len as u64;
-                tally.latency_ns.saturating_record(now_ns.saturating_sub(start_ns));
+                let latency_ns = now_ns.saturating_sub(start_ns);
+                tally.latency_ns.saturating_record(latency_ns);
+                tally.trend.record(start_ns.saturating_sub(began_ns), latency_ns);
             }
         };
         let received = self.connection.receive(MAX_BURST, wanted, on_packet)?;

@@ -13,6 +13,7 @@ pub mod search;
 #[cfg(test)]
 mod tests;
 pub mod trace;
+pub mod trend;
 pub mod workload;
 mod zipf;
 

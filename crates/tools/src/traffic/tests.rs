@@ -6,6 +6,7 @@ use std::os::unix::net::UnixListener;
 use super::catalogue::{Catalogue, Head};
 use super::consumer::Options;
 use super::endpoint::Endpoint;
+use super::trend::Trend;
 use super::workload::{Downloads, Objects};
 use super::*;
 
@@ -63,6 +64,7 @@ impl Script {
             seconds * 1000.0 < self.interrupt_ms as f64
         };
         let limit = self.limit_ms.map(Duration::from_millis);
+        consumer.tally.trend = limit.map(Trend::over).unwrap_or_default();
         (drive_with_clock(clock, &mut consumer, None, limit, report).unwrap(), reported)
     }
 }
@@ -145,6 +147,17 @@ fn a_paced_request_that_is_held_back_has_that_in_its_latency_and_in_the_rate_sen
     // The last was due at 75 ms, left at 600 ms and was answered at 800 ms.
     assert!((run.tally.latency_us(1.0) / 725_000.0 - 1.0).abs() < 0.01);
     assert_eq!(run.interests_per_second(), 4.0 / 0.625);
+}
+
+#[test]
+fn a_trial_passes_with_slow_misses_and_fails_with_a_queue_that_loses_nothing() {
+    let passes = |answer: fn(u64, u64) -> Vec<u64>| {
+        let (run, _) = Script::new(Pace::Rate(40.0), Some(2000)).run(answer);
+        assert_eq!((run.tally.interests, run.tally.data), (80, 80));
+        search::is_sustained(&run, 40.0, Duration::from_secs(2), 0.0)
+    };
+    assert!(passes(|number, ms| vec![ms + number % 2 * 400]));
+    assert!(!passes(|number, _| vec![28 * (number + 1)]));
 }
 
 #[test]
