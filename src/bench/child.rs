@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use h2c_tools::report::memory::Memory;
 use h2c_tools::traffic::endpoint::Endpoint;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -92,9 +93,5 @@ impl Child {
 
 /// A process's resident memory, hugetlb pages included.
 pub fn memory_bytes(pid: u32) -> Result<u64> {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let kib = |key: &str| {
-        status.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next()?.parse::<u64>().ok())
-    };
-    Ok(1024 * (kib("VmRSS:").context("the kernel does not report it")? + kib("HugetlbPages:").unwrap_or(0)))
+    Ok(Memory::of(pid)?.resident_bytes)
 }

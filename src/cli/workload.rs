@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use h2c_tools::plan::popularity::Law;
 use h2c_tools::traffic::on_off::OnOff;
 use h2c_tools::traffic::trace::{Format, Trace};
@@ -51,7 +52,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE", conflicts_with_all = ["workload", "objects", "alpha"])]
     pub trace: Option<PathBuf>,
     /// [default: told from the content]
-    #[arg(long, value_name = "FORMAT")]
+    #[arg(long, value_name = "FORMAT", value_parser = trace_formats())]
     trace_format: Option<Format>,
     /// The title of the trace's key column [default: name, key, url or the like]
     #[arg(long, value_name = "TITLE")]
@@ -69,6 +70,21 @@ impl Fault {
     pub fn check(&self) -> Result<()> {
         self.0.get().map_or(Ok(()), |reason| Err(anyhow!("{reason}")))
     }
+}
+
+/// Reads the name of a trace's format, and lists them all in the help.
+fn trace_formats() -> impl TypedValueParser<Value = Format> {
+    let value = |name: &'static str, help: &'static str| PossibleValue::new(name).help(help);
+    let formats = [
+        (Format::Lines, value("lines", "One name or key on each line")),
+        (Format::Csv, value("csv", "Named columns, separated by commas, semicolons or tabs").alias("tsv")),
+        (Format::Squid, value("squid", "Squid's access.log")),
+        (Format::Web, value("web", "The common and combined formats of Apache and nginx")),
+        (Format::Keys, value("keys", "Big-endian 32-bit keys, with nothing between them")),
+    ];
+    PossibleValuesParser::new(formats.clone().map(|(_, value)| value)).map(move |name| {
+        formats.iter().find(|(_, value)| value.matches(&name, false)).expect("the parser takes no other").0
+    })
 }
 
 /// A whole number, which may be written as 1e9 or 1_000_000.

@@ -4,6 +4,7 @@
 
 #![doc(hidden)]
 
+mod cells;
 pub mod input;
 pub mod plan;
 pub mod report;

@@ -8,6 +8,7 @@ use h2c_core::admission::Policy;
 use h2c_io::units::Size;
 use h2c_tools::plan::replay::{Cache, Capacity, Counts, Experiments, Replay, Rule};
 use h2c_tools::report::html::Page;
+use h2c_tools::report::memory::Memory;
 use h2c_tools::report::plot::{Axis, Series, bars, lines};
 use h2c_tools::report::table::Table;
 use serde::Serialize;
@@ -312,17 +313,9 @@ pub fn run(mut args: Args) -> Result<()> {
         only: rows.first().filter(|_| rows.len() == 1),
         runs: &rows,
         seconds: began.elapsed().as_secs_f64(),
-        peak_memory_bytes: peak_memory_bytes(),
+        peak_memory_bytes: Memory::of_this_process().ok().and_then(|memory| memory.peak_bytes),
     };
     args.output.give(&report, &table, || page(&args, &rows, &table))
-}
-
-fn peak_memory_bytes() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kib: u64 = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok())?;
-    Some(kib * 1024)
 }
 
 /// Curves over the SSD's size if that varies, or else over DRAM's. With one size, bars.

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::cells::Cells;
 use crate::input;
 use crate::input::Lines;
 
@@ -15,49 +16,40 @@ const MAX_FILE_BYTES: usize = 16 << 20;
 #[derive(Clone)]
 pub struct Bandwidth(BTreeMap<u8, (f64, usize)>);
 
-fn row(cell: impl Fn(&str) -> Option<f64>) -> Result<Vec<f64>> {
-    let number = |title| {
-        cell(title)
+/// `cell` is given an index into [`COLUMNS`].
+fn row(cell: impl Fn(usize) -> Option<f64>) -> Result<Vec<f64>> {
+    let number = |(at, title): (usize, &str)| {
+        let value = cell(at)
             .filter(|value| (0.0..1e9).contains(value))
-            .with_context(|| format!("it has no number for {title}"))
+            .with_context(|| format!("it has no number for {title}"))?;
+        // A depth of 1024 with its digits grouped would otherwise be taken as 1.
+        ensure!(title.ends_with("gbps") || value.fract() == 0.0, "{title} is {value}, but must be whole");
+        Ok(value)
     };
-    COLUMNS.into_iter().map(number).collect()
+    COLUMNS.into_iter().enumerate().map(number).collect()
 }
 
 fn json_rows(text: &str) -> Result<Vec<Vec<f64>>> {
     let report: serde_json::Value = serde_json::from_str(text)?;
     let points = report["points"].as_array().context("it has no points")?;
-    points.iter().map(|point| row(|title| point[title].as_f64())).collect()
+    points.iter().map(|point| row(|at| point[COLUMNS[at]].as_f64())).collect()
 }
 
 /// A spreadsheet may have saved it with semicolons, and then with decimal commas.
 fn csv_rows(lines: &[(u64, String)]) -> Result<Vec<Vec<f64>>> {
-    let titles_at = lines
-        .iter()
-        .position(|line| line.1.contains(COLUMNS[0]))
-        .context("it has no column titled segment_chunks")?;
-    let separator =
-        [';', '\t'].into_iter().find(|&separator| lines[titles_at].1.contains(separator)).unwrap_or(',');
-    let cells = |line: &str| {
-        line.split(separator).map(|cell| cell.trim().trim_matches('"').replace(',', ".")).collect::<Vec<_>>()
-    };
-    let titles = cells(&lines[titles_at].1);
-    let read = |(number, line): &(u64, String)| {
-        let cells = cells(line);
-        ensure!(
-            cells.len() == titles.len(),
-            "line {number} has {} cells under {} titles",
-            cells.len(),
-            titles.len()
-        );
-        row(|title| cells[titles.iter().position(|other| other == title)?].parse().ok())
-            .context(format!("line {number}"))
-    };
-    lines[titles_at + 1..]
-        .iter()
-        .filter(|line| line.1.contains(|c: char| c.is_alphanumeric()))
-        .map(read)
-        .collect()
+    let mut lines = lines.iter();
+    let (mut cells, columns) = lines
+        .find_map(|(_, line)| Cells::titled(line.as_bytes(), COLUMNS))
+        .with_context(|| format!("no line has the titles {}", COLUMNS.join(",")))?;
+    let (titles, mut rows) = (cells.count(), Vec::new());
+    let decimal_mark = if cells.separator() == b',' { '.' } else { ',' };
+    for (number, line) in lines.filter(|(_, line)| line.contains(char::is_alphanumeric)) {
+        cells.split(line.as_bytes());
+        ensure!(cells.count() == titles, "line {number} has {} cells under {titles} titles", cells.count());
+        let cell = |at: usize| cells.text(columns[at]).replace(decimal_mark, ".").parse().ok();
+        rows.push(row(cell).with_context(|| format!("line {number}"))?);
+    }
+    Ok(rows)
 }
 
 impl Bandwidth {
@@ -105,5 +97,31 @@ impl Bandwidth {
             _ => read_gbps + write_gbps,
         };
         (total * ((1.0 - along) / low.0 + along / high.0), low.1.max(high.1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(separator: &str, row: &str) -> Result<Vec<Vec<f64>>, String> {
+        let lines = [(1, "by segment_chunks".into()), (2, COLUMNS.join(separator)), (4, row.into())];
+        csv_rows(&lines).map_err(|error| format!("{error:#}"))
+    }
+
+    #[test]
+    fn a_comma_is_a_decimal_mark_only_where_it_can_be_nothing_else() {
+        for (separator, row) in
+            [(",", "8, \"32\",70,1.5,2"), (";", "8;32;70;1,5;2"), ("\t", "8\t32\t70\t1,5\t2")]
+        {
+            assert_eq!(read(separator, row), Ok(vec![vec![8.0, 32.0, 70.0, 1.5, 2.0]]));
+        }
+        for (separator, row, words) in [
+            (",", "8,32,70,1,5,2", "line 4 has 6 cells"),
+            (",", "8,32,70,\"1,500\",2", "line 4: it has no number for read_gbps"),
+            (";", "8;1.024;70;1,5;2", "line 4: queue_depth is 1.024"),
+        ] {
+            assert!(read(separator, row).unwrap_err().contains(words), "{row}");
+        }
     }
 }

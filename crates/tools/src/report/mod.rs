@@ -1,6 +1,7 @@
 //! Results as a table for the terminal, or as one self-contained HTML page with plots.
 
 pub mod html;
+pub mod memory;
 pub mod plot;
 pub mod table;
 

@@ -8,6 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::cells::{Cells, SEPARATORS};
 use crate::input;
 use crate::input::{Lines, Stream};
 
@@ -15,39 +16,24 @@ use crate::input::{Lines, Stream};
 const KEY_TITLES: [&str; 10] =
     ["name", "key", "url", "uri", "path", "object", "object_id", "obj_id", "item", "id"];
 const SIZE_TITLES: [&str; 6] = ["size", "bytes", "object_size", "obj_size", "length", "content_length"];
-const SEPARATORS: [u8; 3] = *b"\t;,";
 const OTHER_ARCHIVES: [(&str, &[u8]); 4] =
     [("bzip2", b"BZh9"), ("zstd", b"\x28\xb5\x2f\xfd"), ("zip", b"PK\x03\x04"), ("lz4", b"\x04\x22\x4d\x18")];
 /// The format is told from this many lines.
 const SAMPLE_LINES: usize = 40;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
-    /// One name or key on each line.
     Lines,
-    /// Named columns, separated by commas, semicolons or tabs.
-    #[value(alias = "tsv")]
     Csv,
-    /// Squid's access.log.
     Squid,
-    /// The common and combined formats of Apache and nginx.
     Web,
-    /// Big-endian 32-bit keys, with nothing between them.
     Keys,
 }
 
 /// How to find the key in a line.
-#[derive(Clone, Copy, Debug)]
 enum Shape {
     Whole,
-    /// `titles` is the hash of the line that has them.
-    Column {
-        separator: u8,
-        index: usize,
-        count: usize,
-        titles: u64,
-        size_index: Option<usize>,
-    },
+    Column { cells: Cells, index: usize, count: usize, title_line: Vec<u8>, size_index: Option<usize> },
     Squid,
     Web,
 }
@@ -59,23 +45,12 @@ enum Source {
 
 pub struct Trace(Source);
 
-/// The cells of a line, trimmed, and without their quotes.
-fn cells(line: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
-    let mut is_quoted = false;
-    let ends_cell = move |&byte: &u8| {
-        is_quoted ^= byte == b'"';
-        byte == separator && !is_quoted
-    };
-    line.split(ends_cell).map(|cell| match cell.trim_ascii() {
+/// A line that is all one key, without the quotes that a spreadsheet may have put around it.
+fn unquoted(line: &[u8]) -> &[u8] {
+    match line {
         [b'"', inside @ .., b'"'] => inside.trim_ascii(),
         plain => plain,
-    })
-}
-
-fn column_of(titles: &[u8], separator: u8, title: &str) -> Option<usize> {
-    let plain = |byte: &u8| if *byte == b' ' { b'_' } else { byte.to_ascii_lowercase() };
-    cells(titles, separator)
-        .position(|cell| cell.strip_prefix(b"#").unwrap_or(cell).iter().map(plain).eq(title.bytes()))
+    }
 }
 
 fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -96,23 +71,27 @@ fn is_filler(line: &[u8]) -> bool {
 
 impl Shape {
     /// `None` for a line that is no request.
-    fn key(self, line: &[u8]) -> Result<Option<&[u8]>> {
+    fn key<'a>(&'a mut self, line: &'a [u8]) -> Result<Option<&'a [u8]>> {
         let key = match self {
             _ if is_filler(line) => return Ok(None),
-            Self::Whole => cells(line, b'\n').next(),
-            Self::Column { separator, index, count, titles, .. } => {
-                let mut row = cells(line, separator);
-                let key =
-                    row.nth(index).filter(|key| !key.is_empty()).context("the key's column is empty")?;
-                ensure!(line.iter().filter(|&&byte| byte == b'"').count() % 2 == 0, "a quote is not closed");
-                ensure!(cells(line, separator).count() >= count, "it has fewer cells than there are titles");
-                let extra = row.skip(count - index - 1).any(|cell| !cell.is_empty());
+            Self::Whole => Some(unquoted(line)),
+            // Files that were joined repeat their titles.
+            Self::Column { title_line, .. }
+                if line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(line) == *title_line =>
+            {
+                None
+            }
+            Self::Column { cells, index, count, .. } => {
+                cells.split(line);
+                ensure!(!cells.has_open_quote(), "a quote is not closed");
+                let key = cells.get(*index);
+                ensure!(!key.is_empty(), "the key's column is empty");
+                ensure!(cells.count() >= *count, "it has fewer cells than there are titles");
                 ensure!(
-                    !extra,
+                    (*count..cells.count()).all(|column| cells.get(column).is_empty()),
                     "it has more cells than there are titles; a cell that holds the separator needs quotes"
                 );
-                // Files that were joined repeat their titles.
-                Some(key).filter(|_| xxh3_64(line) != titles)
+                Some(key)
             }
             Self::Squid => {
                 let has_time = words(line).next().and_then(parse::<f64>).is_some()
@@ -131,10 +110,10 @@ impl Shape {
         Ok(key)
     }
 
-    /// The size that a request's line gives. Logs write `-` or zero where no body was sent.
-    fn size(self, line: &[u8]) -> Result<u64> {
+    /// The size in the line that [`Self::key`] was last given. Logs write `-` or zero where no body was sent.
+    fn size(&self, line: &[u8]) -> Result<u64> {
         let text = match self {
-            Self::Column { separator, size_index: Some(index), .. } => cells(line, separator).nth(index),
+            Self::Column { cells, size_index: Some(index), .. } => Some(cells.get(*index)),
             Self::Squid => words(line).nth(4),
             Self::Web => {
                 let after =
@@ -157,16 +136,9 @@ impl Shape {
 
     /// The shape, if `line` has a column with this title.
     fn titled(line: &[u8], title: &str) -> Option<Self> {
-        let with = |separator: u8| {
-            Some((cells(line, separator).count(), separator, column_of(line, separator, title)?))
-        };
-        SEPARATORS.into_iter().filter_map(with).max().map(|(count, separator, index)| Self::Column {
-            separator,
-            index,
-            count,
-            titles: xxh3_64(line),
-            size_index: SIZE_TITLES.iter().find_map(|title| column_of(line, separator, title)),
-        })
+        let (cells, [index]) = Cells::titled(line, [title])?;
+        let size_index = SIZE_TITLES.iter().find_map(|title| cells.column_of(title));
+        Some(Self::Column { index, count: cells.count(), title_line: line.to_vec(), size_index, cells })
     }
 
     /// The shape of a sample, and how many of its lines come before the first request.
@@ -187,14 +159,19 @@ impl Shape {
             }
         }
         let body = &sample[sample.len().min(3).min(sample.len() / 2)..];
-        let has_columns =
-            SEPARATORS.iter().any(|&separator| body.iter().all(|line| cells(line, separator).count() > 1));
-        for (wanted, shape) in [(Format::Squid, Self::Squid), (Format::Web, Self::Web)] {
+        let has_columns = SEPARATORS.into_iter().map(Cells::new).any(|mut cells| {
+            body.iter().all(|line| {
+                cells.split(line);
+                cells.count() > 1
+            })
+        });
+        for (wanted, mut shape) in [(Format::Squid, Self::Squid), (Format::Web, Self::Web)] {
             if column.is_none()
                 && (format == Some(wanted)
                     || (format.is_none() && body.iter().any(|line| shape.key(line).is_ok())))
             {
-                return Ok((shape, usize::from(sample.len() > 1 && shape.key(sample[0]).is_err())));
+                let has_title = sample.len() > 1 && shape.key(sample[0]).is_err();
+                return Ok((shape, usize::from(has_title)));
             }
         }
         if column.is_some() || format == Some(Format::Csv) || (format.is_none() && has_columns) {
@@ -210,7 +187,7 @@ impl Shape {
             |line| line.windows(3).any(|three| three == b"://"),
             |line| !line.contains(&b' '),
         ];
-        let keys: Vec<&[u8]> = sample.iter().filter_map(|line| cells(line, b'\n').next()).collect();
+        let keys: Vec<&[u8]> = sample.iter().map(|line| unquoted(line)).collect();
         let titles_for = |kind: &fn(&[u8]) -> bool| {
             keys.iter().position(|key| kind(key)).filter(|&first| {
                 first <= 3 && keys.len() >= 2 * first && keys[first..].iter().all(|key| kind(key))
@@ -276,10 +253,9 @@ impl Trace {
                 Ok(Some((u32::from_be_bytes(key).into(), 0)))
             }
             Source::Text { lines, sampled, shape } => loop {
-                let request = |line: &[u8]| {
-                    let sized =
-                        |key| anyhow::Ok((number(key), if is_wanted { shape.size(line)? } else { 0 }));
-                    shape.key(line)?.map(sized).transpose()
+                let mut request = |line: &[u8]| {
+                    let Some(object) = shape.key(line)?.map(number) else { return Ok(None) };
+                    anyhow::Ok(Some((object, if is_wanted { shape.size(line)? } else { 0 })))
                 };
                 let (line_number, object) = match sampled.pop_front() {
                     Some((line_number, line)) => (line_number, request(&line)),
@@ -322,6 +298,7 @@ mod tests {
             ("", "{}"),
             ("name\n", "{}"),
             ("time,URL,size\n", "1.5,\"{}\",20"),
+            ("time, url, size\n", "1.5, \"{}\", 20"),
             ("id;Name\n", "1,5;{}"),
             ("key\tsize\n", "{}\t20"),
             ("", "1286536309.586    921 10.0.0.1 TCP_MISS/200 507 GET {} - DIRECT/10.0.0.2 text/html"),
@@ -361,6 +338,7 @@ mod tests {
             &b"7\n300\n7\n"[..],
             b"Block\n7\n300\n7",
             b"#time,key\n1,7\n#N/A,300\n# a note\n3,7",
+            b"key,size\n7,1\n\xef\xbb\xbfkey,size\n300,1\n7,1",
             b"key,size\n7,1\nkey,size\n300,1\n7,1",
             b"\0\0\0\x07\0\0\x01\x2c\0\0\0\x07",
         ] {

@@ -14,6 +14,7 @@ use h2c_mem::time::Time;
 use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
 
 use super::{Driver, Operation, Performance, Progress, Scratch};
+use crate::cells::{Cells, SEPARATORS, write_rows};
 use crate::input;
 use crate::input::Lines;
 
@@ -61,15 +62,12 @@ impl Recorder {
         let was_open = now.0 < self.open_until_ms.swap(now.after_ms(OPEN_MS).0, Relaxed);
         let rows = std::iter::from_fn(|| self.queue.pop()).take(TAP_OPERATIONS).map(
             |Recorded { time_us, drive, operation }| {
-                format!(
-                    "{time_us},{drive},{},{},{}\n",
-                    if operation.is_write { "write" } else { "read" },
-                    operation.offset,
-                    operation.bytes
-                )
+                let Operation { is_write, offset, bytes } = operation;
+                let kind = if is_write { "write" } else { "read" };
+                [time_us.to_string(), drive.to_string(), kind.into(), offset.to_string(), bytes.to_string()]
             },
         );
-        let text = format!("{}\n", self.lost.swap(0, Relaxed)) + &rows.collect::<String>();
+        let text = format!("{}\n", self.lost.swap(0, Relaxed)) + &write_rows(rows);
         if was_open { text } else { "0\n".into() }
     }
 }
@@ -77,41 +75,46 @@ impl Recorder {
 /// The operations on one drive, in order of time.
 pub fn load(path: &Path, drive: u16) -> Result<Vec<Recorded>> {
     let (mut lines, mut operations) = (Lines::new(input::open(path)?), Vec::new());
-    let mut columns: Option<Vec<usize>> = None;
+    let (mut cells, columns) = loop {
+        let line =
+            lines.next_line()?.with_context(|| format!("no line has the titles {}", TITLES.join(",")))?;
+        if let Some(titled) = Cells::titled(line, TITLES) {
+            break titled;
+        }
+    };
     while let Some(line) = lines.next_line()? {
-        let line = String::from_utf8_lossy(line).to_lowercase();
-        let cells: Vec<&str> =
-            line.split([',', ';', '\t']).map(|cell| cell.trim().trim_matches('"')).collect();
-        match &columns {
-            None => {
-                columns = TITLES.iter().map(|title| cells.iter().position(|cell| cell == title)).collect()
-            }
-            Some(_) if cells.iter().all(|cell| cell.is_empty()) => {}
-            Some(columns) => {
-                let recorded = parse_row(|column| cells.get(columns[column]).copied().unwrap_or_default());
-                operations.extend(
-                    Some(recorded.with_context(|| format!("line {}", lines.number))?)
-                        .filter(|row| row.drive == drive),
-                );
-            }
+        // Rows from another file may have been added, with their own separator.
+        if !line.contains(&cells.separator())
+            && let Some(separator) = SEPARATORS.into_iter().find(|separator| line.contains(separator))
+        {
+            cells = Cells::new(separator);
+        }
+        cells.split(line);
+        if (0..cells.count()).all(|column| cells.text(column).is_empty()) {
+            continue;
+        }
+        let recorded = parse_row(&columns.map(|column| cells.text(column)))
+            .with_context(|| format!("line {}", lines.number))?;
+        if recorded.drive == drive {
+            operations.push(recorded);
         }
     }
-    ensure!(columns.is_some(), "no line has the titles {}", TITLES.join(","));
     ensure!(!operations.is_empty(), "it has no operations on drive {drive}");
     operations.sort_by_key(|recorded| recorded.time_us);
     Ok(operations)
 }
 
-fn parse_row<'a>(cell: impl Fn(usize) -> &'a str) -> Result<Recorded> {
+fn parse_row(cells: &[String; TITLES.len()]) -> Result<Recorded> {
     let number = |column: usize, most: u64| {
-        let number = cell(column).parse().ok().filter(|&number| number <= most);
+        let number = cells[column].parse().ok().filter(|&number| number <= most);
         number.with_context(|| {
-            format!("{} is {:?}, but must be a whole number up to {most}", TITLES[column], cell(column))
+            format!("{} is {:?}, but must be a whole number up to {most}", TITLES[column], cells[column])
         })
     };
-    ensure!(matches!(cell(2), "read" | "write"), "operation is {:?}, but must be read or write", cell(2));
+    let kind = cells[2].to_lowercase();
+    ensure!(kind == "read" || kind == "write", "operation is {:?}, but must be read or write", cells[2]);
     let operation = Operation {
-        is_write: cell(2) == "write",
+        is_write: kind == "write",
         offset: number(3, 1 << 60)?,
         bytes: number(4, 570_000)? as u32,
     };
@@ -160,4 +163,34 @@ pub fn replay(
         }
     }
     driver.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str) -> Result<Vec<Recorded>, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+        load(file.path(), 0).map_err(|error| format!("{error:#}"))
+    }
+
+    #[test]
+    fn a_recording_reads_the_same_however_it_was_saved() {
+        let operation = Operation { is_write: true, offset: 8192, bytes: 4096 };
+        for text in [
+            "time_us,drive,operation,offset,bytes\n5,0,write,8192,4096\n6,1,read,0,512",
+            "My drive\nTime_us; Drive; Operation; Offset; Bytes\n;;;;\n5; 0; \"WRITE\"; 8192; 4096",
+            "note,time_us,drive,operation,offset,bytes\n\"slow, why?\",5,0,write,8192,4096",
+            "time_us;drive;operation;offset;bytes\n6;1;read;0;512\n5,0,write,8192,4096",
+        ] {
+            assert_eq!(read(text), Ok(vec![Recorded { time_us: 5, drive: 0, operation }]), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_grouped_number_is_not_cut_at_its_comma() {
+        let error = read("time_us;drive;operation;offset;bytes\n\n5;0;read;0;4,096").unwrap_err();
+        assert!(error.starts_with("line 3: bytes is \"4,096\""), "{error}");
+    }
 }
