@@ -2,6 +2,7 @@
 
 import ctypes
 import itertools
+import os
 import signal
 import socket
 import time
@@ -9,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from conftest import H2C, eventually, run
-
 from wire import FIELDS, MARK, Peer, data, element, inside, interest
 
 pytestmark = pytest.mark.root
@@ -69,6 +69,10 @@ def face_to(router, remote):
     return next((face for face in router.cli("face") if face["remote"] == remote), None)
 
 
+def local_uris(router, remote):
+    return [face["local"] for face in router.cli("face") if face["remote"] == remote]
+
+
 def route(router, prefix, remote, *flags, cost=0):
     face = router.cli("face", "create", remote, *flags)
     router.cli("route", "add", prefix, face["id"], "--cost", cost)
@@ -107,10 +111,11 @@ def test_a_reply_comes_from_the_address_that_was_asked(hosts, family, is_ours):
         app.send(data(name))
         reply, source = peer.recvfrom(9000)
         assert (reply, source[0]) == (data(name), ip)
-        eventually(lambda: face_to(router, uri(net + "2"))["local"] == uri(ip))
+        eventually(lambda: uri(ip) in local_uris(router, uri(net + "2")))
 
     for last in "1313":
         ask(net + last)
+    assert len(local_uris(router, uri(net + "2"))) == (1 if is_ours else 2)
     near.remove(net + "3")
     router.cli("route", "add", "/q", uri(net + "2"))
     assert eventually(lambda: source_of_next(app, peer, "/q")) == (net + "1", 6363)
@@ -173,8 +178,10 @@ def test_link_local_addresses_take_and_show_interface_names(hosts):
     assert app.command("faces/create", uri=uri("fe80::2%wire"))[0] == 409
     check = [*near.prefix, H2C, "config", "check"]
     run(*check, "--udp", "[::]:6363", "--member", uri("fe80::2%wire"))
-    for flag, value in (("--member", uri("fe80::2%gone")), ("--route", "/=" + uri("fe80::2%gone"))):
-        assert 'no interface "gone"' in run(*check, flag, value, check=False).stderr
+    assert 'no interface "gone"' in run(*check, "--route", "/=" + uri("fe80::2%gone")).stderr
+    for bad in ("fe80::2%a/b", "fe80::2%", "fe80::x%gone", "fd00::2%gone", "fe80::2%" + "long" * 4):
+        for flag, value in (("--member", uri(bad)), ("--route", "/=" + uri(bad))):
+            assert run(*check, flag, value, check=False).returncode
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -208,13 +215,18 @@ def test_errors_close_a_persistent_face_and_cost_other_peers_nothing(hosts, fami
     assert not face_to(router, uri(net + "2"))
 
 
+def with_own_names(lab, host):
+    """An empty hosts file, and a command prefix under which names are looked up only there."""
+    names, switch = lab.write("hosts", ""), lab.write("conf", "hosts: files\n")
+    mounts = 'mount --bind "$0" /etc/hosts && mount --bind "$1" /etc/nsswitch.conf && shift && exec "$@"'
+    return names, [*host.prefix, "sh", "-c", mounts, names, switch]
+
+
 def test_a_next_hop_is_used_once_its_name_resolves(lab, hosts):
     near, far = hosts
     near.add("10.0.0.1")
     far.add("10.0.0.2")
-    names, switch = lab.write("hosts", ""), lab.write("conf", "hosts: files\n")
-    mounts = 'mount --bind "$0" /etc/hosts && mount --bind "$1" /etc/nsswitch.conf && shift && exec "$@"'
-    wrapper = [*near.prefix, "sh", "-c", mounts, names, switch]
+    names, wrapper = with_own_names(lab, near)
     config = '[[route]]\nprefix = "/p"\nvia = "udp://up.test"\n'
     router, hop = lab.router(config=config, wrapper=wrapper), far.socket("10.0.0.2")
     assert "udp://up.test has no address" in router.log
@@ -232,6 +244,142 @@ def test_a_next_hop_is_used_once_its_name_resolves(lab, hosts):
     router.config.write_text("")
     router.process.send_signal(signal.SIGHUP)
     eventually(lambda: not face_to(router, uri("10.0.0.2")))
+
+
+def test_many_unresolved_next_hops_share_a_few_threads(lab, hosts):
+    near, far = hosts
+    near.add("10.0.0.1")
+    far.add("10.0.0.2")
+    names, wrapper = with_own_names(lab, near)
+    config = "".join(f'[[route]]\nprefix = "/p{n}"\nvia = "udp://up{n}.test"\n' for n in range(200))
+    router, hop = lab.router(config=config, wrapper=wrapper), far.socket("10.0.0.2")
+    assert len(os.listdir(f"/proc/{router.process.pid}/task")) < 30
+    names.write_text("10.0.0.2 up199.test\n")
+    app = router.peer()
+    eventually(lambda: source_of_next(app, hop, "/p199"))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_replies_that_are_pending_together_each_leave_from_the_address_asked(hosts, family):
+    (near, far), (net, _, _, anywhere) = hosts, FAMILIES[family]
+    near.add(net + "1", net + "3")
+    far.add(net + "2")
+    router, peer = near.router("--udp", endpoint(anywhere)), far.socket(net + "2")
+    app = router.peer()
+    app.register("/p")
+    for last in "13":
+        peer.sendto(interest(f"/p/{last}", lifetime=30_000), (net + last, 6363))
+        assert app.receive()
+    for last in "13":
+        app.send(data(f"/p/{last}"))
+        reply, source = peer.recvfrom(9000)
+        assert (reply, source[0]) == (data(f"/p/{last}"), net + last)
+    # One ICMP error closes both faces.
+    peer.sendto(interest("/p/late", lifetime=30_000), (net + "3", 6363))
+    assert app.receive()
+    peer.close()
+    app.send(data("/p/late"))
+    eventually(lambda: not face_to(router, uri(net + "2")))
+
+
+def fragments(packet, sequence):
+    """In two, the last one first."""
+    for index, part in ((1, packet[4:]), (0, packet[:4])):
+        numbers = element(81, (sequence + index).to_bytes(8, "big")) + element(82, bytes([index]))
+        yield element(100, numbers + element(83, b"\2") + element(80, part))
+
+
+def test_without_a_listener_a_next_hops_other_address_may_answer_but_not_ask(hosts):
+    near, far = hosts
+    near.add("10.0.0.1")
+    far.add("10.0.0.2", "10.0.0.77")
+    router = near.router("--tcp", "127.0.0.1:0", "--route", f"/up={uri('10.0.0.2')}")
+    hop, other = far.socket("10.0.0.2"), far.socket("10.0.0.77")
+    app, consumer = router.peer(), router.peer()
+    app.register("/private")
+    consumer.send(interest("/up/1", lifetime=30_000))
+    _, source = hop.recvfrom(9000)
+    other.sendto(interest("/private/0"), source)
+    eventually(lambda: router.count("unknown_peer") == 1)
+    assert not face_to(router, uri("10.0.0.77"))
+    for frame in fragments(data("/up/1"), 10):
+        other.sendto(frame, source)
+    assert consumer.receive() == data("/up/1")
+    # Now it has a face.
+    ccnx = bytes.fromhex("01000015 20000008 00010009 00000005 00010001 61")
+    wrapped = element(100, element(80, interest("/private/2")))
+    for frame in (interest("/private/1"), wrapped, ccnx, *fragments(interest("/private/3"), 20)):
+        other.sendto(frame, source)
+    eventually(lambda: router.count("unknown_peer") == 5)
+    request = interest("/private/4")
+    hop.sendto(request, source)
+    assert app.receive() == request
+    # The operator may choose it too.
+    face = face_to(router, uri("10.0.0.77"))["id"]
+    assert app.command("faces/update", face=face, persistency=2)[0] == 200
+    eventually(lambda: other.sendto(interest(f"/private/{next(serial)}/x"), source) and app.receive(0.3))
+
+
+@pytest.mark.parametrize("scheme", ["udp", "tcp"])
+def test_a_link_local_next_hop_waits_for_its_interface_and_outlives_it(hosts, scheme):
+    near, far = hosts
+    upstream = far.router("--udp", "[::]:6363", "--tcp", "[::]:6363")
+    producer = upstream.peer()
+    producer.register("/p")
+    remote = f"{scheme}6://[fe80::2%late]:6363"
+    router = near.router(config=f'[[route]]\nprefix = "/p"\nvia = "{remote}"\n')
+    assert 'no interface "late"' in router.log
+    app = router.peer()
+
+    def is_reached():
+        app.send(interest(f"/p/{next(serial)}"))
+        return producer.receive(0.3)
+
+    def plug():
+        other_end = ["peer", "name", "late", "netns", far.prefix[-1]]
+        run(*near.prefix, "ip", "link", "add", "late", "type", "veth", *other_end)
+        for host, ip in ((near, "fe80::1"), (far, "fe80::2")):
+            run(*host.prefix, "ip", "link", "set", "late", "addrgenmode", "none")
+            run(*host.prefix, "ip", "link", "set", "late", "up")
+            host.add(ip, link="late")
+        eventually(is_reached)
+
+    def unplug():
+        losses = router.log.count("until its interface is back")
+        run(*near.prefix, "ip", "link", "del", "late")
+        eventually(lambda: router.log.count("until its interface is back") > losses)
+        while producer.receive(0.1):
+            pass
+
+    plug()
+    face = face_to(router, remote)["id"]
+    unplug()
+    plug()
+    assert face_to(router, remote)["id"] == face
+    unplug()
+    router.process.send_signal(signal.SIGHUP)
+    eventually(lambda: router.log.count("has no address yet") == 2)
+    plug()
+
+
+def test_a_link_local_member_waits_for_its_interface(hosts):
+    near, far = hosts
+    members = "".join(f'[[cluster.member]]\naddress = "{uri(f"fe80::{n}%late")}"\n' for n in (1, 2))
+    config = '[cluster]\nrefresh = "100ms"\n' + members
+    routers = [host.router("--udp", "[::]:6363", config=config) for host in hosts]
+    for host, ip in ((near, "fe80::1"), (far, "fe80::2")):
+        for change in (["down"], ["name", "late"], ["addrgenmode", "none"], ["up"]):
+            run(
+                *host.prefix,
+                "ip",
+                "link",
+                "set",
+                "wire" if change[0] in ("down", "name") else "late",
+                *change,
+            )
+        host.add(ip, link="late")
+    for router in routers:
+        eventually(lambda r=router: [m["is_up"] for m in r.cli("status")["members"]] == [True, True])
 
 
 @pytest.mark.parametrize("transport", ["unix", "tcp", "udp"])

@@ -38,7 +38,8 @@ pub struct Member {
     pub group: Option<String>,
 }
 
-/// One member, or a name that stands for every address that it has.
+/// One member, or a name that stands for every address that it has. A link-local address that names
+/// its interface counts as a name, since the interface can come and go.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Host {
     Numeric(SocketAddr),
@@ -58,6 +59,9 @@ impl FromStr for Host {
             None => (host, DEFAULT_PORT),
         };
         ensure!(port != 0, "the member {text:?} needs a port from 1 to 65535");
+        if name.contains('%') && Remote::has_name(text) {
+            return Ok(Self::Named { name: name.into(), port, wants_ipv6: Some(true) });
+        }
         let is_numeric = name.contains(':') || name.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
         if is_numeric {
             return match Remote::parse(&format!("{scheme}://{name}:{port}")) {

@@ -35,7 +35,7 @@ impl FromStr for Prefix {
     }
 }
 
-/// A next hop, with its host name looked up.
+/// A next hop, with the name of its host or interface looked up.
 #[derive(Clone, Debug)]
 pub struct Via {
     pub text: String,
@@ -48,7 +48,7 @@ impl FromStr for Via {
 
     fn from_str(text: &str) -> Result<Self> {
         let remote = match Remote::resolve(text) {
-            Err(error) if Remote::has_host_name(text) => Err(format!("{error:#}")),
+            Err(error) if Remote::has_name(text) => Err(format!("{error:#}")),
             found => Ok(found?),
         };
         Ok(Self { text: text.into(), remote })

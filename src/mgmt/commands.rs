@@ -183,12 +183,10 @@ fn create_face(request: Request, host: &mut impl Host) -> Result<(), Response> {
     let parameters = &request.parameters;
     let uri = parameters.text(URI).unwrap_or_default();
     let remote = Remote::parse(uri).map_err(|error| match uri.split_once("://") {
-        Some(("udp" | "udp6" | "tcp" | "tcp6", host)) if host.contains('%') => {
+        Some((scheme, host)) if Remote::knows_scheme(scheme) && host.contains('%') => {
             Response::error(400, format!("Non-canonical remote URI: {error}"))
         }
-        Some(("udp" | "udp4" | "udp6" | "tcp" | "tcp4" | "tcp6" | "ether", _)) => {
-            Response::error(400, "Non-canonical remote URI")
-        }
+        Some((scheme, _)) if Remote::knows_scheme(scheme) => Response::error(400, "Non-canonical remote URI"),
         Some(_) => Response::error(406, "Unsupported protocol"),
         None => Response::error(400, "Malformed command"),
     })?;
@@ -198,8 +196,7 @@ fn create_face(request: Request, host: &mut impl Host) -> Result<(), Response> {
     }
     let persistency = Persistency::from_number(parameters.number(FACE_PERSISTENCY).unwrap_or(0));
     let persistency = persistency.filter(|&persistency| persistency != Persistency::OnDemand);
-    let is_local = matches!(remote, Remote::Tcp(address) if address.ip().is_loopback());
-    if parameters.flag(FACE_LOCAL_FIELDS) == Some(true) && !is_local {
+    if parameters.flag(FACE_LOCAL_FIELDS) == Some(true) && !remote.is_local() {
         return Err(Response::error(406, "Local fields can only be enabled on faces with local scope"));
     }
     if parameters.number(MTU).is_some_and(|mtu| mtu < MIN_MTU) {

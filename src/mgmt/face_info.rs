@@ -49,7 +49,7 @@ pub struct FaceInfo {
 impl FaceInfo {
     /// Only datagram faces fragment, have an MTU to set, and close when idle.
     pub fn is_datagram(&self) -> bool {
-        matches!(self.remote, Some(Remote::Udp(_) | Remote::Ether(_)))
+        self.remote.is_some_and(Remote::is_datagram)
     }
 
     fn flags(&self, table: &FaceTable) -> Flags {

@@ -1,7 +1,6 @@
 //! The faces, routes and strategies that come from the settings, and changing them all at once or not at all.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -11,6 +10,7 @@ use h2c_core::strategy::Choice;
 use h2c_io::clock;
 use h2c_io::face::address::Remote;
 use h2c_io::face::card::device_name;
+use h2c_io::face::lookup::{Repeated, Threads};
 use h2c_wire::MAX_PACKET_BYTES;
 use h2c_wire::ccnx::key;
 use h2c_wire::mgmt::{ORIGIN_STATIC, ROUTE_CHILD_INHERIT, Response};
@@ -26,22 +26,13 @@ const LOOKUP_PAUSE: (Duration, Duration) = (Duration::from_millis(250), Duration
 /// The faces and routes whose next hop has no address yet. Dropping it ends the lookups.
 struct Waiting {
     config: Config,
-    answers: Vec<(String, Receiver<Option<Remote>>)>,
+    answers: Vec<(String, Repeated<Option<Remote>>)>,
 }
 
-/// On a thread of its own, since a lookup can wait for long.
-fn keep_looking_up(hop: &str) -> Result<Receiver<Option<Remote>>> {
-    let ((sender, answers), hop, mut pause) = (sync_channel(1), hop.to_owned(), LOOKUP_PAUSE.0);
-    std::thread::Builder::new().name("h2c-lookup".into()).spawn(move || {
-        loop {
-            std::thread::sleep(pause);
-            pause = (2 * pause).min(LOOKUP_PAUSE.1);
-            if sender.send(Remote::resolve(&hop).ok()).is_err() {
-                return;
-            }
-        }
-    })?;
-    Ok(answers)
+fn keep_looking_up(hop: &str) -> Repeated<Option<Remote>> {
+    static THREADS: Threads = Threads::named("h2c-lookup");
+    let hop = hop.to_owned();
+    Repeated::start(&THREADS, LOOKUP_PAUSE, move || Remote::resolve(&hop).ok())
 }
 
 #[derive(Default)]
@@ -81,12 +72,14 @@ impl Configured {
     ) -> Result<()> {
         let mut steps = Vec::new();
         let mut answers = Vec::new();
+        // The index of an interface that has gone leads nowhere, so it is not worth keeping.
+        self.addresses.retain(|_, remote| remote.zone().is_none());
         for (hop, why) in config.unresolved_hops() {
             if let Some(remote) = self.addresses.get(hop) {
                 tracing::warn!("the next hop {hop} stays at {remote}: {why}");
             } else {
                 tracing::warn!("the next hop {hop} has no address yet, and will be looked up again: {why}");
-                answers.push((hop.to_owned(), keep_looking_up(hop)?));
+                answers.push((hop.to_owned(), keep_looking_up(hop)));
             }
         }
         let mut new = self.add(config, faces, rib, &mut steps).inspect_err(|_| undo(steps, faces, rib))?;
@@ -121,8 +114,8 @@ impl Configured {
     /// Adds the faces and routes of next hops whose names have come to resolve. Never waits.
     pub fn tick(&mut self, faces: &mut Faces, rib: &mut Rib, table: &FaceTable) {
         let Some(Waiting { config, mut answers }) = self.waiting.take() else { return };
-        answers.retain(|(hop, answer)| {
-            let Ok(Some(remote)) = answer.try_recv() else { return true };
+        answers.retain_mut(|(hop, answer)| {
+            let Some(Some(remote)) = answer.poll() else { return true };
             // Only its own, so that what the operator has changed since the last reload stays.
             let mut own = config.clone();
             own.faces.retain(|face| face.remote.0.text == *hop);
@@ -160,6 +153,8 @@ impl Configured {
     }
 
     fn add(&self, config: &Config, faces: &mut Faces, rib: &mut Rib, steps: &mut Vec<Undo>) -> Result<Self> {
+        // So that a face whose interface has just come back is found at its new address.
+        faces.follow_interfaces();
         let addresses = config.next_hops().filter_map(|via| Some((via.text.clone(), self.address_of(via)?)));
         let mut new = Self { addresses: addresses.collect(), ..Self::default() };
         let mut face_to = |remote: Remote, port: &Option<String>, steps: &mut Vec<Undo>| {

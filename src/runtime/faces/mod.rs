@@ -1,11 +1,12 @@
 //! The control thread's register of faces: it opens and closes them, and hands their links to the receive roles.
 
 mod incoming;
+mod interfaces;
 mod outgoing;
 mod paths;
 mod ports;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -57,6 +58,8 @@ pub struct Faces {
     next_token: u64,
     /// Permanent faces that are down: when to try again, and the delay before that.
     redials: HashMap<FaceId, (Option<Time>, u64)>,
+    /// Permanent faces to link-local addresses whose interface has gone.
+    without_interface: HashSet<FaceId>,
     /// Listeners that ran out of descriptors rest until the next tick.
     resting: Vec<u64>,
     next_receiver: usize,
@@ -118,6 +121,7 @@ impl Faces {
             watched: HashMap::new(),
             next_token: 1,
             redials: HashMap::new(),
+            without_interface: HashSet::new(),
             resting: Vec::new(),
             next_receiver: 0,
             budget: Budget::new(config.limits.send_queue.0 as usize, config.limits.send_queues.0 as usize),
@@ -242,12 +246,9 @@ impl Faces {
         self.shared.faces.close(id);
         self.shared.order_all(|_| Order::FaceClosed(id));
         if let Some(remote) = info.remote {
-            let faces = self.by_remote.entry(remote).or_default();
-            faces.retain(|&other| other != id);
-            if faces.is_empty() {
-                self.by_remote.remove(&remote);
-            }
+            self.forget_remote(id, remote);
         }
+        self.without_interface.remove(&id);
         self.redials.remove(&id);
         self.bindings.remove(&id);
         self.watched.retain(|_, watched| match watched {
@@ -257,6 +258,14 @@ impl Faces {
         });
         tracing::debug!("face {} closed: {}", id.0, info.remote_uri);
         self.notices.push(Notice::Face(FaceEvent::Destroyed, info));
+    }
+
+    fn forget_remote(&mut self, id: FaceId, remote: Remote) {
+        let faces = self.by_remote.entry(remote).or_default();
+        faces.retain(|&other| other != id);
+        if faces.is_empty() {
+            self.by_remote.remove(&remote);
+        }
     }
 
     fn set_down(&mut self, id: FaceId, is_down: bool) {
@@ -269,7 +278,13 @@ impl Faces {
     }
 
     pub fn set_persistency(&mut self, id: FaceId, persistency: Persistency) {
-        self.register.entry(id).and_modify(|info| info.persistency = persistency);
+        let (Some(info), Some(face)) = (self.register.get_mut(&id), self.shared.faces.get(id)) else {
+            return;
+        };
+        let old = std::mem::replace(&mut info.persistency, persistency);
+        if old == Persistency::OnDemand && persistency != old {
+            self.command(face.receiver, Command::Keep(id));
+        }
     }
 
     /// Call about ten times a second.

@@ -139,6 +139,9 @@ impl Faces {
         if now < due {
             return;
         }
+        if after == FaceId(0) {
+            self.follow_interfaces();
+        }
         let faces = self.bindings.range((Excluded(after), Unbounded)).map(|(&face, _)| face);
         let faces: Vec<FaceId> = faces.take(FACES_PER_TICK).collect();
         self.next_path_check = match faces.get(FACES_PER_TICK - 1) {

@@ -84,6 +84,14 @@ impl Peer {
         xxh3_64_with_seed(bytes, seed ^ u64::from(port).wrapping_mul(0x9e37_79b9_7f4a_7c15))
     }
 
+    /// Unlike [`Self::hash`], it differs with the address of ours that was asked.
+    pub fn hash_of_both_ends(&self, seed: u64) -> u64 {
+        match *self {
+            Self::Udp { local: Some(local), .. } => self.hash(Self::udp(local).hash(seed)),
+            _ => self.hash(seed),
+        }
+    }
+
     pub fn is_group(&self) -> bool {
         matches!(self, Self::Ether(mac) if mac.is_group())
     }
@@ -117,6 +125,13 @@ pub fn parse_socket_address(text: &str) -> Result<SocketAddr> {
     Ok(address.into())
 }
 
+/// Whether Linux would allow it, and it is not an index.
+fn is_interface_name(zone: &str) -> bool {
+    zone.strip_prefix("25").unwrap_or(zone).len() < libc::IFNAMSIZ
+        && !zone.bytes().all(|byte| byte.is_ascii_digit())
+        && !zone.contains(|letter: char| letter.is_whitespace() || "/:".contains(letter))
+}
+
 fn with_zone_name(address: SocketAddr) -> String {
     if let SocketAddr::V6(v6) = address
         && v6.scope_id() != 0
@@ -127,6 +142,26 @@ fn with_zone_name(address: SocketAddr) -> String {
         return format!("[{}%{name}]:{}", v6.ip(), v6.port());
     }
     address.to_string()
+}
+
+/// What a URI's scheme says of the address after it.
+#[derive(Clone, Copy)]
+enum Scheme {
+    /// A 4 or a 6 at the end of the scheme's name limits it to that family.
+    Ip(fn(SocketAddr) -> Remote),
+    Ether,
+}
+
+impl Scheme {
+    /// Every scheme that an outgoing face can have.
+    fn named(name: &str) -> Option<Self> {
+        match name {
+            "udp" | "udp4" | "udp6" => Some(Self::Ip(Remote::Udp)),
+            "tcp" | "tcp4" | "tcp6" => Some(Self::Ip(Remote::Tcp)),
+            "ether" => Some(Self::Ether),
+            _ => None,
+        }
+    }
 }
 
 /// Where an outgoing face leads. It prints in NFD's canonical form.
@@ -157,6 +192,28 @@ impl Remote {
         }
     }
 
+    /// Whether its face shares a port with others, rather than having a connection of its own.
+    pub fn is_datagram(self) -> bool {
+        !matches!(self, Self::Tcp(_))
+    }
+
+    /// Whether its face has local scope.
+    pub fn is_local(self) -> bool {
+        matches!(self, Self::Tcp(address) if address.ip().is_loopback())
+    }
+
+    /// The index of the interface that a link-local address is on.
+    pub fn zone(self) -> Option<u32> {
+        let (Self::Udp(SocketAddr::V6(address)) | Self::Tcp(SocketAddr::V6(address))) = self else {
+            return None;
+        };
+        Some(address.scope_id()).filter(|&index| index != 0)
+    }
+
+    pub fn knows_scheme(name: &str) -> bool {
+        Scheme::named(name).is_some()
+    }
+
     /// Reads `udp://HOST:PORT`, `tcp6://[::1]`, `ether://[MAC]` and the like. May look a host name up.
     pub fn resolve(text: &str) -> Result<Self> {
         Self::read(text, |host| {
@@ -174,11 +231,20 @@ impl Remote {
         Self::read(text, |host| Ok(vec![parse_socket_address(host)?]))
     }
 
-    /// Whether `text` is well formed and has a host name, so that a later lookup could succeed.
-    pub fn has_host_name(text: &str) -> bool {
-        let Some(("udp" | "udp4" | "udp6" | "tcp" | "tcp4" | "tcp6", host)) = text.split_once("://") else {
+    /// Whether `text` is well formed and names a host or an interface, so that a later lookup could succeed.
+    pub fn has_name(text: &str) -> bool {
+        let Some((scheme, host)) = text.split_once("://") else { return false };
+        if !matches!(Scheme::named(scheme), Some(Scheme::Ip(_))) {
             return false;
-        };
+        }
+        if let Some((start, rest)) = text.split_once('%') {
+            let Some((zone, end)) = rest.rsplit_once(']').filter(|_| host.starts_with('[')) else {
+                return false;
+            };
+            // Any index will do to check the rest.
+            return is_interface_name(zone)
+                && Self::resolve(&format!("{start}%1]{end}")).is_ok_and(|remote| remote.zone().is_some());
+        }
         let host = host.trim_end_matches('/');
         let (name, port) = host
             .split_once(':')
@@ -191,11 +257,10 @@ impl Remote {
     fn read(text: &str, addresses_of: impl FnOnce(&str) -> Result<Vec<SocketAddr>>) -> Result<Self> {
         let (scheme, host) = text.split_once("://").unwrap_or(("", text));
         let host = host.trim_end_matches('/');
-        let make = match scheme {
-            "udp" | "udp4" | "udp6" => Self::Udp,
-            "tcp" | "tcp4" | "tcp6" => Self::Tcp,
-            "ether" => return Ok(Self::Ether(host.trim_matches(['[', ']']).parse()?)),
-            _ => bail!("{text:?} must look like udp://HOST:PORT, tcp://HOST:PORT or ether://[MAC]"),
+        let make = match Scheme::named(scheme) {
+            Some(Scheme::Ip(make)) => make,
+            Some(Scheme::Ether) => return Ok(Self::Ether(host.trim_matches(['[', ']']).parse()?)),
+            None => bail!("{text:?} must look like udp://HOST:PORT, tcp://HOST:PORT or ether://[MAC]"),
         };
         let fits = |address: &SocketAddr| !scheme.ends_with(if address.is_ipv4() { '6' } else { '4' });
         let address = addresses_of(host)?.into_iter().filter(fits).min_by_key(SocketAddr::is_ipv6);

@@ -37,6 +37,12 @@ pub fn records(mut bytes: &[u8]) -> impl Iterator<Item = Record<'_>> {
     })
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Received,
+    Sent,
+}
+
 pub struct Tap(Producer<u8>);
 
 pub struct Drain(Consumer<u8>);
@@ -48,7 +54,13 @@ pub fn ring() -> (Tap, Drain) {
 
 impl Tap {
     #[cold]
-    pub fn note(&mut self, face: FaceId, is_sent: bool, [header, payload]: [&[u8]; 2], counters: &Counters) {
+    pub fn note(
+        &mut self,
+        face: FaceId,
+        direction: Direction,
+        [header, payload]: [&[u8]; 2],
+        counters: &Counters,
+    ) {
         let len = header.len() + payload.len();
         if self.0.slots() < HEADER_BYTES + len {
             return counters.bump(Counter::CaptureFull);
@@ -56,7 +68,7 @@ impl Tap {
         let parts = [
             &unix_ns().to_le_bytes()[..],
             &face.0.to_le_bytes(),
-            &[is_sent.into()],
+            &[(direction == Direction::Sent).into()],
             &(len as u16).to_le_bytes(),
             header,
             payload,

@@ -11,6 +11,7 @@ mod congestion;
 #[cfg(feature = "dpdk")]
 #[allow(unsafe_code)]
 pub mod dpdk;
+pub mod lookup;
 pub mod memif;
 #[cfg(feature = "dpdk")]
 mod net;
@@ -22,12 +23,12 @@ use std::ops::Range;
 use std::os::fd::BorrowedFd;
 
 use h2c_core::counters::{Counter, Counters};
-use h2c_mem::pool::{Buf, BufMut, Pool};
 
 use self::address::Peer;
-
-/// Below this, a copy costs less than having a device fetch the payload separately.
-const MIN_ATTACHED_BYTES: usize = 1024;
+pub use self::transceiver::receive::Inbox;
+pub use self::transceiver::transmit::Frame;
+#[cfg(feature = "dpdk")]
+use self::transceiver::transmit::MIN_ATTACHED_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flow {
@@ -35,63 +36,6 @@ pub enum Flow {
     Done,
     More,
     Closed,
-}
-
-/// Received frames, each in a buffer of its own.
-pub struct Inbox<'a> {
-    pub pool: &'a mut Pool,
-    pub counters: &'a Counters,
-    pub frames: &'a mut Vec<BufMut>,
-    /// A port adds each frame's sender.
-    pub peers: &'a mut Vec<Peer>,
-    pub limit: usize,
-}
-
-impl Inbox<'_> {
-    #[inline]
-    pub fn room(&self) -> usize {
-        self.limit - self.frames.len()
-    }
-
-    /// Adds a frame of `len` bytes for the caller to fill, or counts why it cannot.
-    #[inline(always)]
-    pub fn add(&mut self, len: usize) -> Option<&mut [u8]> {
-        let buf = (len <= h2c_wire::MAX_FRAME_BYTES).then(|| self.pool.alloc(len));
-        match buf {
-            Some(Some(buf)) => {
-                self.frames.push(buf);
-                return self.frames.last_mut().map(|buf| &mut buf[..]);
-            }
-            Some(None) => self.counters.bump(Counter::NoBuffer),
-            None => self.counters.bump(Counter::TooLarge),
-        }
-        None
-    }
-}
-
-/// A frame to send: a fresh link header in front of bytes that may be shared with the cache.
-#[derive(Clone)]
-pub struct Frame<'a> {
-    pub header: &'a [u8],
-    pub packet: &'a Buf,
-    pub range: Range<usize>,
-}
-
-impl<'a> Frame<'a> {
-    #[inline]
-    pub fn new(header: &'a [u8], packet: &'a Buf) -> Self {
-        Self { header, packet, range: 0..packet.len() }
-    }
-
-    #[inline]
-    pub fn payload(&self) -> &'a [u8] {
-        &self.packet[self.range.clone()]
-    }
-
-    #[inline]
-    pub fn len(&self) -> usize {
-        self.header.len() + self.range.len()
-    }
 }
 
 /// What a port has learnt about the way to one peer.

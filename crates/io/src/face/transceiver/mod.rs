@@ -1,28 +1,31 @@
 //! The receive role: it owns a set of links and ports, turns their frames into checked packets, and sends what
 //! the workers return. The control thread makes links and frees them, so nothing here allocates.
+//!
+//! This file holds its state and obeys the control thread. Packets pass through `receive` and `transmit` only.
 
-mod decode;
 mod paths;
-mod transmit;
+mod peers;
+pub(super) mod receive;
+pub(super) mod transmit;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use h2c_core::counters::Counters;
-use h2c_core::faces::{FaceId, FaceTable, Traffic};
+use h2c_core::faces::{FaceId, FaceTable};
 use h2c_core::forward::MAX_BURST;
-use h2c_core::packet::{Kind, Packet};
 use h2c_core::reassembly::Reassembler;
-use h2c_mem::pool::{BufMut, Pool};
+use h2c_mem::pool::BufMut;
 use h2c_mem::slab::Slab;
 use h2c_mem::table::Table;
 use h2c_mem::time::Time;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 
+use self::transmit::KernelQueue;
 use super::address::Peer;
 use super::capture::Tap;
-use super::congestion::{KernelQueue, Marker};
-use super::{Flow, Inbox, Link, Port, Wakeup};
+use super::congestion::Marker;
+use super::{Link, Port, Wakeup};
 
 /// The most ports of one receive role.
 pub const MAX_PORTS: usize = 64;
@@ -42,6 +45,8 @@ pub enum Command {
         port: usize,
         peer: Peer,
     },
+    /// A face that its peer opened now counts as one of ours.
+    Keep(FaceId),
     Detach(FaceId),
 }
 
@@ -72,7 +77,19 @@ enum Transport {
         port: usize,
         peer: Peer,
         mtu_read_at: Option<Time>,
+        standing: Standing,
     },
+}
+
+/// Why a peer has a face, which decides what the face takes from it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    /// We opened it. It takes what the peer sends to any of our addresses.
+    Chosen,
+    /// The peer turned up. It has a face for each address that it asks, so each reply leaves from the right one.
+    Stranger,
+    /// It may be a chosen peer's other address, on a port that takes no strangers. It can answer, but not ask.
+    RepliesOnly,
 }
 
 #[derive(Default)]
@@ -91,14 +108,6 @@ struct Attached {
     is_zero_copy: bool,
     needs_flush: bool,
     awaits_writable: bool,
-}
-
-impl Attached {
-    /// A UDP peer's port of ours, and the hash of its own subnet and port.
-    fn subnet(&self) -> Option<(usize, u32)> {
-        let Transport::Peer { port, peer, .. } = &self.transport else { return None };
-        Some((*port, peer.remote().origin().subnet_and_port()?))
-    }
 }
 
 struct PortState {
@@ -124,7 +133,7 @@ pub struct Transceiver {
     /// By a face's place in the face table: its place in `attached`.
     places: Box<[u32]>,
     peers: Table,
-    /// The peers of ports that take no strangers, by their subnet and port.
+    /// The chosen peers of ports that take no strangers, by their subnet and port.
     subnets: Table,
     ports: Vec<PortState>,
     /// Sources that may have frames, served in turn. Polled ones never leave.
@@ -146,14 +155,6 @@ pub struct Transceiver {
     /// The type of a CCNx name segment that holds a chunk number.
     pub chunk_type: u16,
     rng: fastrand::Rng,
-}
-
-fn count_packet(traffic: &Traffic, kind: Kind) {
-    match kind {
-        Kind::Interest => traffic.interests.add(1),
-        Kind::Data => traffic.data.add(1),
-        Kind::Nack => traffic.nacks.add(1),
-    }
 }
 
 impl Transceiver {
@@ -192,17 +193,6 @@ impl Transceiver {
         }
     }
 
-    #[inline(always)]
-    fn find(&self, face: FaceId) -> Option<u32> {
-        let id = self.places[self.faces.place(face)];
-        self.attached.places().get(id as usize).filter(|attached| attached.face == face).map(|_| id)
-    }
-
-    #[inline(always)]
-    pub fn has(&self, face: FaceId) -> bool {
-        self.find(face).is_some()
-    }
-
     pub fn command(&mut self, command: Command) {
         match command {
             Command::AddPort { port, accepts_strangers, secret } => {
@@ -229,17 +219,11 @@ impl Transceiver {
                 self.attached[id].transport = Transport::Link(link);
                 self.mark_ready(Source::Link(id));
             }
-            Command::AttachPeer { face, port, peer } => {
-                // The peer may have turned up by itself while the command was on its way.
-                if let Some(id) = self.find_peer(port, &peer) {
-                    let other = self.attached[id].face;
-                    if other == face {
-                        return;
-                    }
-                    self.detach(id);
-                    self.events.push_back(Event::Detached(other, None));
+            Command::AttachPeer { face, port, peer } => self.attach_chosen_peer(face, port, peer),
+            Command::Keep(face) => {
+                if let Some(id) = self.find(face) {
+                    self.keep_peer(id);
                 }
-                self.attach_peer(face, port, peer);
             }
             Command::Detach(face) => {
                 if let Some(id) = self.find(face) {
@@ -284,33 +268,6 @@ impl Transceiver {
         id
     }
 
-    fn attach_peer(&mut self, face: FaceId, port: usize, peer: Peer) {
-        let id = self.attach(face, Transport::Peer { port, peer, mtu_read_at: None });
-        self.attached[id].is_zero_copy = !self.ports[port].port.copies(&peer);
-        self.faces.details(face).link_mtu.set(self.ports[port].port.mtu(&peer) as u64);
-        let hash_of = |id: u32| match &self.attached[id].transport {
-            Transport::Peer { port, peer, .. } => peer.hash(self.ports[*port].secret) as u32,
-            _ => unreachable!("only peers are in this table"),
-        };
-        self.peers.insert(hash_of(id), id, hash_of);
-        if !self.ports[port].accepts_strangers {
-            let subnet_of = |id: u32| self.attached[id].subnet().map_or(0, |(_, subnet)| subnet);
-            self.subnets.insert(subnet_of(id), id, subnet_of);
-        }
-    }
-
-    /// A port that takes no strangers still hears a next hop that answers from another of its addresses.
-    fn may_be_a_known_host(&self, port: usize, stranger: &Peer) -> bool {
-        let Some(subnet) = stranger.remote().origin().subnet_and_port() else { return false };
-        self.subnets.find(subnet, |id| self.attached[id].subnet() == Some((port, subnet))).is_some()
-    }
-
-    fn find_peer(&self, from_port: usize, sender: &Peer) -> Option<u32> {
-        self.peers.find(sender.hash(self.ports[from_port].secret) as u32, |id| {
-            matches!(&self.attached[id].transport, Transport::Peer { port, peer, .. } if *port == from_port && peer.is_same(sender))
-        })
-    }
-
     fn detach(&mut self, id: u32) {
         let attached = self.attached.remove(id);
         self.polled -= usize::from(attached.is_polled);
@@ -329,49 +286,14 @@ impl Transceiver {
                 }
                 self.events.push_back(Event::Detached(attached.face, Some(link)));
             }
-            Transport::Peer { port, peer, .. } => {
+            Transport::Peer { port, peer, standing, .. } => {
                 self.peers.remove(peer.hash(self.ports[port].secret) as u32, id);
-                if !self.ports[port].accepts_strangers {
+                if !self.ports[port].accepts_strangers && standing == Standing::Chosen {
                     self.subnets.remove(peer.remote().origin().subnet_and_port().unwrap_or(0), id);
                 }
             }
             Transport::Vacant => {}
         }
-    }
-
-    pub fn on_event(&mut self, event: &EpollEvent) {
-        let source = match event.data() {
-            token if token & PORT_TOKEN != 0 => Source::Port(token as u32 as usize),
-            token => Source::Link(token as u32),
-        };
-        if let Source::Port(index) = source
-            && event.events().contains(EpollFlags::EPOLLERR)
-        {
-            self.ports[index].port.read_errors(&self.counters);
-            self.take_faults(index);
-        }
-        if event.events().contains(EpollFlags::EPOLLOUT) {
-            self.mark_unflushed(source);
-        }
-        if event.events() != EpollFlags::EPOLLOUT {
-            self.mark_ready(source);
-        }
-    }
-
-    fn mark_ready(&mut self, source: Source) {
-        let is_ready = match source {
-            Source::Link(id) => &mut self.attached[id].is_ready,
-            Source::Port(index) => &mut self.ports[index].is_ready,
-        };
-        if !std::mem::replace(is_ready, true) {
-            self.ready.push_back(source);
-        }
-    }
-
-    /// Whether any source is polled rather than watched.
-    #[inline]
-    pub fn polls(&self) -> bool {
-        self.polled > 0
     }
 
     /// The longest that the thread may sleep, if this role limits it.
@@ -397,45 +319,5 @@ impl Transceiver {
     pub fn tick(&mut self, now: Time) {
         self.reassembler.expire(now, &self.counters);
         self.report_changes(now);
-    }
-
-    /// Fills `packets`, up to `limit`, from each ready source in turn. True if any frame arrived.
-    #[inline]
-    pub fn receive(&mut self, pool: &mut Pool, packets: &mut Vec<Packet>, limit: usize, now: Time) -> bool {
-        let mut progressed = false;
-        for _ in 0..self.ready.len() {
-            let Some(source) = (packets.len() < limit).then(|| self.ready.pop_front()).flatten() else {
-                break;
-            };
-            let (frames, peers) = (&mut self.frames, &mut self.senders);
-            let mut inbox =
-                Inbox { pool, counters: &self.counters, frames, peers, limit: limit - packets.len() };
-            let (flow, is_polled, is_ready) = match source {
-                Source::Link(id) => {
-                    let Attached { transport: Transport::Link(link), is_polled, is_ready, .. } =
-                        &mut self.attached[id]
-                    else {
-                        unreachable!("only attached links are ready")
-                    };
-                    (link.receive(&mut inbox), *is_polled, is_ready)
-                }
-                Source::Port(index) => {
-                    let state = &mut self.ports[index];
-                    (state.port.receive(&mut inbox), state.is_polled, &mut state.is_ready)
-                }
-            };
-            *is_ready = flow == Flow::More || is_polled;
-            if *is_ready {
-                self.ready.push_back(source);
-            }
-            progressed |= flow != Flow::Done || !self.frames.is_empty();
-            if !self.frames.is_empty() {
-                self.decode_frames(source, pool, packets, now);
-            }
-            if let (Flow::Closed, Source::Link(id)) = (flow, source) {
-                self.detach(id);
-            }
-        }
-        progressed
     }
 }

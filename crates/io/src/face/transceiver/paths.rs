@@ -2,16 +2,34 @@
 
 use h2c_mem::time::Time;
 
-use super::{Event, Transceiver, Transport};
+use super::{Attached, Event, Transceiver, Transport};
 use crate::face::Fault;
 use crate::face::address::Peer;
 
 /// However fast a peer switches addresses, the control thread hears of its face only this often.
 const REPORT_MS: u64 = 20;
 
+impl Attached {
+    /// False if the fault is not this face's.
+    fn note_fault(&mut self, on_port: usize, about: &Peer, fault: Fault) -> bool {
+        let Transport::Peer { port, peer, mtu_read_at, .. } = &mut self.transport else { return false };
+        // Only a send that failed at once tells which of our addresses it was from.
+        let names_source = matches!(about, Peer::Udp { local: Some(_), .. });
+        if *port != on_port || !peer.is_same(about) || (names_source && peer != about) {
+            return false;
+        }
+        match (fault, peer) {
+            (Fault::Unreachable(code), _) => self.error = Some(code),
+            (Fault::MtuShrank, _) => *mtu_read_at = Some(Time(0)),
+            (Fault::SourceGone, Peer::Udp { local, .. }) => *local = None,
+            (Fault::SourceGone, Peer::Ether(_)) => {}
+        }
+        true
+    }
+}
+
 impl Transceiver {
-    /// Replies leave from the address that the peer last sent to.
-    #[inline]
+    /// A face that takes any of our addresses sends from the one that its peer last sent to.
     pub(super) fn follow(&mut self, id: u32, sender: Peer) {
         if let (
             Transport::Peer { peer: Peer::Udp { local, .. }, .. },
@@ -32,21 +50,16 @@ impl Transceiver {
 
     pub(super) fn take_faults(&mut self, port: usize) {
         while let Some((about, fault)) = self.ports[port].port.next_fault() {
-            let Some(id) = self.find_peer(port, &about) else { continue };
-            let attached = &mut self.attached[id];
-            let Transport::Peer { peer, mtu_read_at, .. } = &mut attached.transport else { continue };
-            match (fault, peer) {
-                (Fault::Unreachable(code), _) => attached.error = Some(code),
-                (Fault::MtuShrank, _) => *mtu_read_at = Some(Time(0)),
-                (Fault::SourceGone, peer) => {
-                    if *peer == about
-                        && let Peer::Udp { local, .. } = peer
-                    {
-                        *local = None;
-                    }
+            // The peer may have a face for each of our addresses.
+            self.peers.find(about.hash(self.ports[port].secret) as u32, |id| {
+                let attached = &mut self.attached[id];
+                if attached.note_fault(port, &about, fault)
+                    && !std::mem::replace(&mut attached.has_changed, true)
+                {
+                    self.changed.push(id);
                 }
-            }
-            self.mark_changed(id);
+                false
+            });
         }
     }
 

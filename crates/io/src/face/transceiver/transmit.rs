@@ -1,5 +1,7 @@
 //! The sending half of the receive role: link headers, congestion marks and fragments.
 
+use std::ops::Range;
+
 use h2c_core::counters::Counter;
 use h2c_core::faces::{Face, FaceId, Flags};
 use h2c_core::packet::Kind;
@@ -9,15 +11,80 @@ use h2c_wire::lp::LinkFields;
 use h2c_wire::{MAX_PACKET_BYTES, ccnx};
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 
-use super::{Source, Transceiver, Transport, count_packet};
-use crate::face::congestion::QUEUE_REFRESH_MS;
-use crate::face::{Flow, Frame, MIN_ATTACHED_BYTES, Wakeup};
+use super::receive::count_packet;
+use super::{Source, Transceiver, Transport};
+use crate::face::capture::Direction;
+use crate::face::congestion::Marker;
+use crate::face::{Flow, Wakeup};
 
+/// Below this, a copy costs less than having a device fetch the payload separately.
+pub const MIN_ATTACHED_BYTES: usize = 1024;
 const MTU_REFRESH_MS: u64 = 2000;
 /// ndn-cxx closes its connection on a frame over 8,800 bytes, so a mark must not push one past that.
 const MAX_MARKED_BYTES: usize = MAX_PACKET_BYTES - 64;
 
+/// A frame to send: a fresh link header in front of bytes that may be shared with the cache.
+#[derive(Clone)]
+pub struct Frame<'a> {
+    pub header: &'a [u8],
+    pub packet: &'a Buf,
+    pub range: Range<usize>,
+}
+
+impl<'a> Frame<'a> {
+    #[inline]
+    pub fn new(header: &'a [u8], packet: &'a Buf) -> Self {
+        Self { header, packet, range: 0..packet.len() }
+    }
+
+    #[inline]
+    pub fn payload(&self) -> &'a [u8] {
+        &self.packet[self.range.clone()]
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.header.len() + self.range.len()
+    }
+}
+
+/// A reading of a socket's send queue is used for this long.
+const QUEUE_REFRESH_MS: u64 = 10;
+
+/// What waits in the kernel for one link. It is read only once enough has been sent to pass the threshold.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct KernelQueue {
+    bytes: u64,
+    sent_since_bytes: u64,
+    read_at: Time,
+}
+
+impl KernelQueue {
+    /// Call for each packet, with its length.
+    #[inline]
+    fn bytes(&mut self, len: usize, threshold_bytes: u64, now: Time, read: impl FnOnce() -> usize) -> u64 {
+        if now.ms_since(self.read_at) >= QUEUE_REFRESH_MS
+            && self.bytes + self.sent_since_bytes > threshold_bytes
+        {
+            *self = Self { bytes: read() as u64, sent_since_bytes: 0, read_at: now };
+        }
+        self.sent_since_bytes += len as u64;
+        self.bytes
+    }
+}
+
 impl Transceiver {
+    #[inline(always)]
+    pub(super) fn find(&self, face: FaceId) -> Option<u32> {
+        let id = self.places[self.faces.place(face)];
+        self.attached.places().get(id as usize).filter(|attached| attached.face == face).map(|_| id)
+    }
+
+    #[inline(always)]
+    pub fn has(&self, face: FaceId) -> bool {
+        self.find(face).is_some()
+    }
+
     /// Starts loading a packet that is about to be sent, unless its link will not read it.
     #[inline(always)]
     pub fn prepare(&self, face: FaceId, packet: &Buf) {
@@ -73,7 +140,11 @@ impl Transceiver {
             }
             Transport::Vacant => 0,
         };
-        attached.marker.should_mark(queued_bytes as u64, threshold, details.congestion_interval_ms.get(), now)
+        if queued_bytes as u64 <= threshold {
+            attached.marker = Marker::default();
+            return false;
+        }
+        attached.marker.is_due(queued_bytes as u64, threshold, details.congestion_interval_ms.get(), now)
     }
 
     /// The number of bytes sent.
@@ -101,21 +172,31 @@ impl Transceiver {
             header = fields.header(None, packet.len());
             Frame::new(&header, packet)
         };
-        let len = frame.len();
-        let attached = &mut self.attached[id];
+        if !matches!(self.attached[id].transport, Transport::Link(_)) {
+            return self.send_to_peer(id, face, fields, frame, now);
+        }
+        self.send_frame(id, face, frame)
+    }
+
+    /// Every frame leaves through here. Returns its length.
+    #[inline(always)]
+    fn send_frame(&mut self, id: u32, face: Face, frame: Frame<'_>) -> Result<usize, Counter> {
+        self.capture(face, Direction::Sent, || [frame.header, frame.payload()]);
+        let (len, attached) = (frame.len(), &mut self.attached[id]);
         match &mut attached.transport {
             Transport::Link(link) => {
-                if face.flags.has(Flags::CAPTURED) {
-                    self.tap.note(face.id, true, [frame.header, frame.payload()], &self.counters);
-                }
                 link.send(frame)?;
                 if !attached.awaits_writable {
                     self.mark_unflushed(Source::Link(id));
                 }
-                Ok(len)
             }
-            _ => self.send_to_peer(id, face, fields, frame, now),
+            &mut Transport::Peer { port, ref peer, .. } => {
+                self.ports[port].port.send(peer, frame, &self.counters);
+                self.mark_unflushed(Source::Port(port));
+            }
+            Transport::Vacant => return Err(Counter::FaceGone),
         }
+        Ok(len)
     }
 
     #[inline(never)]
@@ -128,10 +209,10 @@ impl Transceiver {
         now: Time,
     ) -> Result<usize, Counter> {
         let attached = &mut self.attached[id];
-        let Transport::Peer { port: index, peer, mtu_read_at } = &mut attached.transport else {
+        let Transport::Peer { port: index, peer, mtu_read_at, .. } = &mut attached.transport else {
             return Err(Counter::FaceGone);
         };
-        let (source, port) = (Source::Port(*index), &mut self.ports[*index].port);
+        let port = &self.ports[*index].port;
         let details = self.faces.details(attached.face);
         if now.ms_since(*mtu_read_at.get_or_insert(now)) >= MTU_REFRESH_MS {
             *mtu_read_at = Some(now);
@@ -142,28 +223,20 @@ impl Transceiver {
         let is_ccnx = ccnx::is_ccnx(frame.packet);
         let link_mtu = if is_ccnx && port.makes_ip_fragments() { u64::MAX } else { details.link_mtu.get() };
         let mtu = link_mtu.min(limit.unwrap_or(u64::MAX)) as usize;
-        let mut bytes = 0;
-        let mut send = |frame: Frame<'_>| {
-            if face.flags.has(Flags::CAPTURED) {
-                self.tap.note(face.id, true, [frame.header, frame.payload()], &self.counters);
-            }
-            bytes += frame.len();
-            port.send(peer, frame, &self.counters);
-        };
         if frame.len() <= mtu {
-            send(frame);
-        } else if is_ccnx {
-            return Err(Counter::MtuTooSmall);
-        } else {
-            let fragments = fields
-                .fragments(frame.packet.len(), mtu, attached.next_sequence)
-                .ok_or(Counter::MtuTooSmall)?;
-            attached.next_sequence = attached.next_sequence.wrapping_add(fragments.len() as u64);
-            self.counters.bump(Counter::Fragmented);
-            fragments
-                .for_each(|(header, range)| send(Frame { header: &header, packet: frame.packet, range }));
+            return self.send_frame(id, face, frame);
         }
-        self.mark_unflushed(source);
+        if is_ccnx {
+            return Err(Counter::MtuTooSmall);
+        }
+        let fragments =
+            fields.fragments(frame.packet.len(), mtu, attached.next_sequence).ok_or(Counter::MtuTooSmall)?;
+        attached.next_sequence = attached.next_sequence.wrapping_add(fragments.len() as u64);
+        self.counters.bump(Counter::Fragmented);
+        let mut bytes = 0;
+        for (header, range) in fragments {
+            bytes += self.send_frame(id, face, Frame { header: &header, packet: frame.packet, range })?;
+        }
         Ok(bytes)
     }
 
@@ -213,5 +286,22 @@ impl Transceiver {
             self.take_faults(flushed_ports.trailing_zeros() as usize);
             flushed_ports &= flushed_ports - 1;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kernel_is_asked_seldom_and_only_when_its_queue_could_be_long() {
+        let (mut queue, mut asked_at) = (KernelQueue::default(), Vec::new());
+        for ms in 0..80 {
+            queue.bytes(2, 99, Time(ms), || {
+                asked_at.push(ms);
+                if ms < 60 { 500 } else { 0 }
+            });
+        }
+        assert_eq!(asked_at, [50, 60]);
     }
 }
