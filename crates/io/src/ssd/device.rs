@@ -23,7 +23,7 @@ use crate::units::Size;
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 /// `h2c run` reads a device up to this size to see that it is blank. Larger ones need `h2c ssd format`.
 const QUICK_BLANK_CHECK_BYTES: u64 = 16 << 30;
-const FOREIGN: &str = "it holds data that is not an H2C store; `h2c ssd format --force` overwrites it";
+pub const FOREIGN: &str = "it holds data that is not an H2C store; `h2c ssd format --force` overwrites it";
 pub const DEFAULT_FILE_BYTES: u64 = 1 << 30;
 const CUT_SHORT: &str = "the store is cut short; restore it, or empty it with `h2c ssd format`";
 
@@ -173,6 +173,11 @@ impl Device {
 
     /// Whether every byte is zero. Holes in a file are not read.
     pub fn is_blank(&self) -> Result<bool> {
+        self.is_blank_with(|_| Ok(()))
+    }
+
+    /// `progress` is told the share that has been read. An error from it ends the reading.
+    pub fn is_blank_with(&self, progress: impl Fn(f64) -> Result<()>) -> Result<bool> {
         let mut block = Region::new(4 << 20, Commit::OnUse, false)?;
         let mut at = 0;
         while at < self.len {
@@ -183,10 +188,11 @@ impl Device {
             };
             let len = (self.len - at).min(block.len() as u64) as usize;
             self.read_into(&mut block, at, len).context(Fault("cannot read it"))?;
-            if block[..len].iter().fold(0, |bits, byte| bits | byte) != 0 {
+            if block[..len].chunks(4096).any(|page| page != &[0; 4096][..page.len()]) {
                 return Ok(false);
             }
             at += len as u64;
+            progress(at as f64 / self.len as f64)?;
         }
         Ok(true)
     }
