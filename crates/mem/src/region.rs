@@ -40,7 +40,9 @@ impl Region {
     /// With `huge`, uses hugetlb pages if enough are free and the region is committed now, else asks for
     /// transparent huge pages.
     pub fn new(bytes: usize, commit: Commit, huge: bool) -> io::Result<Self> {
-        let bytes = bytes.next_multiple_of(if huge { HUGE_PAGE_BYTES } else { PAGE_BYTES });
+        let bytes = bytes
+            .checked_next_multiple_of(if huge { HUGE_PAGE_BYTES } else { PAGE_BYTES })
+            .ok_or(io::ErrorKind::OutOfMemory)?;
         let hugetlb = (huge && commit == Commit::Now)
             .then(|| MmapOptions::new().len(bytes).huge(Some(HUGE_PAGE_BYTES.ilog2() as u8)).map_anon().ok());
         let mut region = match hugetlb.flatten() {
@@ -63,11 +65,21 @@ impl Region {
         self.pages
     }
 
-    /// Gives whole pages back to the system. They read as zero afterwards.
-    pub fn forget(&mut self, pages: std::ops::Range<usize>) {
-        // SAFETY: nothing else refers to the bytes while we are borrowed mutably.
-        let _ =
-            unsafe { self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, pages.start, pages.len()) };
+    /// Gives back to the system the pages that lie wholly within `bytes`, and so loses their contents.
+    /// Panics if the range is not within the region.
+    pub fn forget(&mut self, bytes: std::ops::Range<usize>) {
+        assert!(bytes.start <= bytes.end && bytes.end <= self.len(), "{bytes:?} is not within the region");
+        let page_bytes = match self.pages {
+            Pages::Hugetlb => HUGE_PAGE_BYTES,
+            // SAFETY: this call takes no pointer.
+            _ => unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize },
+        };
+        // Left to itself, the call would round outwards.
+        let (start, end) = (bytes.start.next_multiple_of(page_bytes), bytes.end / page_bytes * page_bytes);
+        if start < end {
+            // SAFETY: the pages are within our mapping, and nothing else refers to them while we are borrowed mutably.
+            let _ = unsafe { self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, end - start) };
+        }
     }
 
     /// Best effort: containers often refuse `mbind`, and first touch then gives the same placement.
@@ -123,4 +135,47 @@ pub fn reserved<T>(capacity: usize, huge: bool) -> Vec<T> {
         };
     }
     vector
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+
+    use super::*;
+
+    /// A multiple of every system's page size.
+    const STEP: usize = 64 << 10;
+
+    fn filled() -> Region {
+        let mut region = Region::new(4 * STEP, Commit::OnUse, false).unwrap();
+        region.fill(1);
+        region
+    }
+
+    #[test]
+    fn only_whole_pages_within_the_range_are_forgotten() {
+        let mut region = filled();
+        region.forget(10..20);
+        region.forget(4 * STEP..4 * STEP);
+        region.forget(STEP - 1..3 * STEP + 1);
+        for (at, &byte) in region.iter().enumerate() {
+            assert_eq!(byte == 0, (STEP..3 * STEP).contains(&at), "{at}");
+        }
+    }
+
+    #[test]
+    fn a_range_outside_the_region_is_refused() {
+        let mut region = filled();
+        for (start, end) in [(0, 4 * STEP + 1), (4 * STEP, 5 * STEP), (STEP, usize::MAX), (2 * STEP, STEP)] {
+            assert!(catch_unwind(AssertUnwindSafe(|| region.forget(start..end))).is_err(), "{start}..{end}");
+        }
+        assert!(region.iter().all(|&byte| byte == 1));
+    }
+
+    #[test]
+    fn a_size_that_would_wrap_is_refused() {
+        for huge in [false, true] {
+            assert!(Region::new(usize::MAX - 1, Commit::OnUse, huge).is_err());
+        }
+    }
 }

@@ -5,18 +5,23 @@
 //! common stock, so memory follows the mix of packet sizes.
 
 mod buf;
+#[cfg(all(test, loom))]
+mod loom_tests;
+mod sync;
+#[cfg(all(test, not(loom)))]
+mod tests;
 
 use std::io;
 use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicPtr, AtomicU32};
 
 use h2c_wire::{MAX_FRAME_BYTES, Span};
 
 pub use self::buf::{Buf, BufMut, Label};
 use self::buf::{Header, Home, Word};
-use super::list::{Linked, Links, List};
+use self::sync::{Accesses, AtomicPtr, AtomicU16, AtomicU32};
+use super::list::{Linked, Links, List, NIL};
 use super::region::{Commit, Pages, Region};
 use crate::time::Time;
 
@@ -25,6 +30,8 @@ const LINE: usize = 64;
 const PAGE_LINES: usize = PAGE_BYTES / LINE;
 const HEADER_BYTES: usize = size_of::<Header>();
 const MAX_LINES: usize = (HEADER_BYTES + MAX_FRAME_BYTES).div_ceil(LINE);
+/// The most that `alloc` gives: the largest frame, and the rest of its last line.
+const MAX_BYTES: usize = MAX_LINES * LINE - HEADER_BYTES;
 /// Enough for a partly used page of every size class.
 pub const CLASS_SLACK_BYTES: usize = 60 * PAGE_BYTES;
 
@@ -95,7 +102,11 @@ unsafe impl Send for Pool {}
 impl Pool {
     pub fn new(bytes: usize, commit: Commit, huge: bool) -> io::Result<Self> {
         let count = bytes.div_ceil(PAGE_BYTES);
-        let mut region = Region::new(count * PAGE_BYTES, commit, huge)?;
+        let whole_bytes = count.checked_mul(PAGE_BYTES).filter(|_| count < NIL as usize);
+        let whole_bytes =
+            whole_bytes.ok_or_else(|| io::Error::other(format!("a pool cannot have {bytes} bytes")))?;
+        let mut region = Region::new(whole_bytes, commit, huge)?;
+        // The region is never borrowed as a slice again, since that would cover bytes that buffers hold.
         let base = region.as_mut_ptr();
         Ok(Self {
             home: Box::leak(Box::new(Home { returned: AtomicPtr::default(), region })).into(),
@@ -139,16 +150,20 @@ impl Pool {
         ptr::eq(buf.header().home, self.home.as_ptr())
     }
 
-    /// The memory that a buffer of `len` bytes takes.
+    /// The memory that a buffer of `len` bytes takes. Panics if `len` is far more than any frame.
     #[inline]
     pub fn footprint_of(len: usize) -> usize {
+        assert!(len <= (FOOTPRINTS.len() - 1) * LINE - HEADER_BYTES, "no buffer is that long");
         FOOTPRINTS[(HEADER_BYTES + len).div_ceil(LINE)].into()
     }
 
     /// A buffer of `len` bytes with arbitrary contents. `None` if the pool is exhausted or no frame is that long.
     #[inline(always)]
     pub fn alloc(&mut self, len: usize) -> Option<BufMut> {
-        let lines = *CLASS_LINES.get((HEADER_BYTES + len).div_ceil(LINE))?;
+        if len > MAX_BYTES {
+            return None;
+        }
+        let lines = CLASS_LINES[(HEADER_BYTES + len).div_ceil(LINE)];
         let class = usize::from(lines);
         let id = match self.open_pages[class].head() {
             Some(id) => id,
@@ -174,10 +189,13 @@ impl Pool {
             header.write(Header {
                 refs: AtomicU32::new(1),
                 view: Span { at: 0, len: len as u16 },
-                name: Span::default(),
-                lines,
+                name_at: 0,
+                name_len: AtomicU16::new(0),
+                lines: lines.into(),
                 home: self.home.as_ptr(),
                 word: Word { fresh_until: Time(0) },
+                contents_accesses: Accesses::new(),
+                word_accesses: Accesses::new(),
             });
             Some(BufMut(Buf(NonNull::new_unchecked(header))))
         }
@@ -192,9 +210,7 @@ impl Pool {
 
     #[inline]
     pub fn copy_labelled(&mut self, bytes: &[u8], label: Label) -> Option<Buf> {
-        let mut buf = self.copy(bytes)?;
-        buf.set_label(label);
-        Some(buf.freeze())
+        Some(self.copy(bytes)?.freeze_labelled(label))
     }
 
     /// Drops `buf`. Faster than a plain drop when it is the last reference to one of our own.
@@ -203,7 +219,8 @@ impl Pool {
         if self.owns(&buf) {
             let buf = ManuallyDrop::new(buf);
             if buf.unref() {
-                self.free(buf.0.as_ptr());
+                // SAFETY: it is ours, and that was the last reference.
+                unsafe { self.free(buf.0.as_ptr()) };
             }
         }
     }
@@ -217,9 +234,12 @@ impl Pool {
         let mut header = self.home().returned.swap(ptr::null_mut(), Acquire);
         while !header.is_null() {
             // SAFETY: the swap made every buffer on the stack ours, and `Buf::drop` linked them.
-            let next = unsafe { (*header).word.next };
-            self.free(header);
-            header = next;
+            unsafe {
+                (*header).word_accesses.read();
+                let next = (*header).word.next;
+                self.free(header);
+                header = next;
+            }
         }
     }
 
@@ -227,7 +247,7 @@ impl Pool {
     /// Yields the address of each place in it that may hold one.
     pub fn sparse_page(&mut self) -> Option<impl Iterator<Item = usize> + use<>> {
         const SAMPLE: usize = 64;
-        self.next_sample = (self.next_sample + SAMPLE) % self.pages.len();
+        self.next_sample = (self.next_sample + SAMPLE).checked_rem(self.pages.len())?;
         let has_company = |page: &Page| {
             let open = &self.open_pages[usize::from(page.lines)];
             page.live > 0 && !page.is_full(page.lines.into()) && open.head() != open.tail()
@@ -242,27 +262,38 @@ impl Pool {
         Some((start..start + usize::from(self.pages[id].uncut_line) * LINE).step_by(class * LINE))
     }
 
-    /// Copies the name of the Data that the buffer at `address` holds, or last held. Empty if there is none.
+    /// Copies the name of the Data that the buffer at `address` holds, or last held. Empty if no buffer starts there,
+    /// or if it has not been frozen with a name.
     pub fn copy_name<'a>(&mut self, address: usize, out: &'a mut [u8; MAX_FRAME_BYTES]) -> &'a [u8] {
-        let offset = address - self.base.addr();
-        let (page, line) = (&self.pages[offset / PAGE_BYTES], offset % PAGE_BYTES / LINE);
-        if !offset.is_multiple_of(LINE)
-            || line >= page.uncut_line.into()
-            || !line.is_multiple_of(page.lines.into())
-        {
-            return &[];
-        }
-        let header = self.base.wrapping_add(offset).cast::<Header>();
-        // SAFETY: a buffer was cut here, so its header is initialised and its view lies within it. A name is set
-        // only as a buffer is frozen, and neither it nor the bytes change until we allocate the buffer again.
+        let Some(header) = self.header_at(address) else { return &[] };
+        // SAFETY: a buffer was cut here, so its header is initialised. Its holder may be on another thread, so only
+        // the atomic field is read at first. Once that shows a name, the view and the bytes cannot change until we
+        // allocate the buffer again, and the view lies within the buffer.
         unsafe {
-            let (view, name) = ((*header).view, (*header).name);
-            let len = if name.end() <= view.len.into() { name.len.into() } else { 0 };
-            let from =
-                header.cast::<u8>().wrapping_add(HEADER_BYTES + usize::from(view.at) + usize::from(name.at));
-            ptr::copy_nonoverlapping(from, out[..len].as_mut_ptr(), len);
-            &out[..len]
+            let len = (*header).name_len.load(Acquire);
+            if len == 0 {
+                return &[];
+            }
+            (*header).contents_accesses.read();
+            let (view, name) = ((*header).view, Span { at: (*header).name_at, len });
+            let start = header.cast::<u8>().add(HEADER_BYTES + usize::from(view.at));
+            let bytes = std::slice::from_raw_parts(start, view.len.into());
+            let (Some(name), Some(out)) = (bytes.get(name.range()), out.get_mut(..len.into())) else {
+                return &[];
+            };
+            out.copy_from_slice(name);
+            out
         }
+    }
+
+    /// The buffer, free or not, that starts at `address`.
+    fn header_at(&self, address: usize) -> Option<*const Header> {
+        let offset = address.checked_sub(self.base.addr())?;
+        let (page, line) = (self.pages.get(offset / PAGE_BYTES)?, offset % PAGE_BYTES / LINE);
+        let is_start = offset.is_multiple_of(LINE)
+            && line < page.uncut_line.into()
+            && line.is_multiple_of(page.lines.into());
+        is_start.then(|| self.base.wrapping_add(offset).cast_const().cast())
     }
 
     #[inline(never)]
@@ -276,16 +307,20 @@ impl Pool {
         })
     }
 
-    /// `header` is one of our buffers, with no reference left.
+    /// `header` must be one of our buffers, with no reference left.
     #[inline(always)]
-    fn free(&mut self, header: *mut Header) {
+    unsafe fn free(&mut self, header: *mut Header) {
         let id = ((header.addr() - self.base.addr()) / PAGE_BYTES) as u32;
         let page = &mut self.pages[id as usize];
         // SAFETY: nobody else refers to the buffer.
-        let header = unsafe { &mut *header };
-        let class = usize::from(header.lines);
+        let class = unsafe {
+            // From here on, `alloc` may overwrite all of it.
+            (*header).contents_accesses.write();
+            (*header).word_accesses.write();
+            (*header).word.next = page.free;
+            usize::from((*header).lines as u8)
+        };
         let was_full = page.is_full(class);
-        header.word.next = page.free;
         page.free = header;
         page.live -= 1;
         self.live -= 1;
@@ -306,53 +341,5 @@ impl Drop for Pool {
             // SAFETY: it came from a `Box`, and no buffer refers to it any more.
             drop(unsafe { Box::from_raw(self.home.as_ptr()) });
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn slack_covers_every_class() {
-        let mut classes = CLASS_LINES[1..].to_vec();
-        classes.dedup();
-        assert!(classes.len() * PAGE_BYTES <= CLASS_SLACK_BYTES, "{} classes", classes.len());
-    }
-
-    #[test]
-    fn buffers_never_overlap_and_all_return_from_other_threads() {
-        let mut pool = Pool::new(8 << 20, Commit::OnUse, false).unwrap();
-        let mut rng = fastrand::Rng::with_seed(1);
-        let (sender, receiver) = std::sync::mpsc::sync_channel::<(Buf, u8)>(100);
-        let checker =
-            std::thread::spawn(move || receiver.iter().all(|(buf, fill)| buf.iter().all(|&b| b == fill)));
-        let mut held = Vec::new();
-        for _ in 0..20_000 {
-            let (mut buf, fill) = (pool.alloc(rng.usize(..=MAX_FRAME_BYTES)).unwrap(), rng.u8(..));
-            buf.fill(fill);
-            let buf = buf.freeze();
-            sender.send((buf.clone(), fill)).unwrap();
-            held.push((buf, fill));
-            if held.len() > 200 {
-                let (buf, fill) = held.swap_remove(rng.usize(..held.len()));
-                assert!(buf.iter().all(|&byte| byte == fill));
-                pool.release(buf);
-            }
-        }
-        drop((sender, held));
-        assert!(checker.join().unwrap());
-        pool.reclaim();
-        assert_eq!((pool.live(), pool.unused_bytes()), (0, 8 << 20));
-    }
-
-    #[test]
-    fn pages_move_between_classes() {
-        let mut pool = Pool::new(2 * PAGE_BYTES, Commit::OnUse, false).unwrap();
-        for (len, fits) in [(4200, 30), (90, 1024), (8800, 14)] {
-            let held: Vec<_> = std::iter::from_fn(|| pool.alloc(len)).collect();
-            assert_eq!(held.len(), fits);
-        }
-        assert!(pool.alloc(MAX_FRAME_BYTES + LINE).is_none());
     }
 }
