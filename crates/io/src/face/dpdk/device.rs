@@ -66,7 +66,8 @@ pub struct Device {
     status: PortStatus,
 }
 
-// SAFETY: the port does not change once it has started, and each queue is used by one thread.
+// SAFETY: the port does not change once it has started, each queue is used by one thread, and every other call
+// holds the control lock.
 unsafe impl Send for Device {}
 // SAFETY: as above.
 unsafe impl Sync for Device {}
@@ -75,6 +76,7 @@ impl Device {
     /// DPDK must have started with this device.
     pub fn start(config: &DpdkPort, wanted: Wanted) -> Result<Self> {
         let name = CString::new(config.name())?;
+        let control = eal::lock_control();
         // SAFETY: zeroes are valid for this C structure, and the name is terminated.
         let (error, mut can) = unsafe {
             let mut can: sys::Abilities = std::mem::zeroed();
@@ -130,6 +132,7 @@ impl Device {
             let error = sys::h2c_port_start(&mut raw, &can, &setup, &raw mut step);
             (raw, error, CStr::from_ptr(step).to_string_lossy())
         };
+        drop(control);
         ensure!(error == 0, "cannot {step}: {}", eal::describe(error));
 
         let offloads = [
@@ -179,7 +182,7 @@ impl Device {
         if let Some(interface) = &self.interface {
             return (interface.has_link(), None);
         }
-        let mut speed_mbps = 0;
+        let (mut speed_mbps, _control) = (0, eal::lock_control());
         // SAFETY: the port has started.
         let is_up = unsafe { sys::h2c_port_link(&self.raw, &mut speed_mbps) };
         (is_up, Some(speed_mbps).filter(|&speed| is_up && speed > 0 && !self.is_software))
@@ -188,6 +191,7 @@ impl Device {
 
 impl Card for Device {
     fn share_memory(&self, pools: &[Range<usize>]) {
+        let _control = eal::lock_control();
         let can_reach = |pool: &&Range<usize>| {
             // SAFETY: the shim passes the range to the kernel and the device, and never reads it.
             self.is_software
@@ -213,9 +217,11 @@ impl Card for Device {
     }
 
     fn status(&self) -> PortStatus {
+        let control = eal::lock_control();
         // SAFETY: the port has started.
         let sys::Stats { rx_packets, rx_bytes, rx_missed, rx_errors, tx_packets, tx_bytes, tx_errors } =
             unsafe { sys::h2c_port_stats(&self.raw) };
+        drop(control);
         PortStatus {
             is_up: self.is_up.load(Relaxed),
             speed_mbps: self.link().1,
@@ -233,6 +239,7 @@ impl Card for Device {
 
 impl Drop for Device {
     fn drop(&mut self) {
+        let _control = eal::lock_control();
         // SAFETY: the port has started, and is not used again. Its pools outlive it, so mbufs can still be freed.
         unsafe { sys::h2c_port_close(&self.raw) }
     }

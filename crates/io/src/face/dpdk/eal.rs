@@ -2,6 +2,7 @@
 
 use std::ffi::{CStr, CString};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
@@ -11,6 +12,13 @@ use crate::face::card::DpdkPort;
 
 /// `net_af_packet` has fixed frames, 2,048 bytes unless told. These hold an MTU of 9,000.
 const AF_PACKET_FRAME_BYTES: u16 = 10240;
+
+/// DPDK leaves it to its caller to keep calls that set up, query or close a device from running at once. Receiving
+/// and sending do not take this lock.
+pub fn lock_control() -> MutexGuard<'static, ()> {
+    static CONTROL: Mutex<()> = Mutex::new(());
+    CONTROL.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 pub fn describe(error: i32) -> String {
     // SAFETY: DPDK returns a terminated string that lasts until this thread's next such call.
@@ -86,6 +94,7 @@ pub fn init(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<()> 
     let strings =
         arguments.iter().map(|argument| CString::new(argument.as_str())).collect::<Result<Vec<_>, _>>();
     let strings = strings.context("a DPDK argument holds a zero byte")?;
+    let _control = lock_control();
     // DPDK pins the thread that starts it, so that is a thread of its own.
     let started = std::thread::spawn(move || {
         let argv = strings

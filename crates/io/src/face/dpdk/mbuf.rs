@@ -23,8 +23,9 @@ impl Mbuf {
     /// `port` has started. `None` if its pool is empty, or its buffers are shorter than `len`.
     #[inline]
     pub(super) fn new(port: &sys::Port, len: usize) -> Option<Self> {
+        let len = u16::try_from(len).ok()?;
         // SAFETY: a port that has started has its pools, which are never freed.
-        NonNull::new(unsafe { sys::h2c_mbuf_new(port, len as u16) }).map(Self)
+        NonNull::new(unsafe { sys::h2c_mbuf_new(port, len) }).map(Self)
     }
 
     #[inline]
@@ -87,10 +88,12 @@ impl Mbuf {
             stripped_vlan: view.vlan,
             is_checked: view.is_checked,
             copy: |offset: usize, out: &mut [u8]| {
-                // SAFETY: the shim checks the range against the mbuf, and writes no more than `out.len()` bytes.
-                let is_whole = unsafe {
-                    sys::h2c_mbuf_copy(self.0.as_ptr(), offset as u32, out.len() as u32, out.as_mut_ptr())
-                };
+                // DPDK's own check of the range adds in 32 bits, and can wrap.
+                let is_whole = offset.checked_add(out.len()).is_some_and(|end| u32::try_from(end).is_ok())
+                    // SAFETY: the shim checks the range against the mbuf, and writes no more than `out.len()` bytes.
+                    && unsafe {
+                        sys::h2c_mbuf_copy(self.0.as_ptr(), offset as u32, out.len() as u32, out.as_mut_ptr())
+                    };
                 if !is_whole {
                     out.fill(0);
                 }

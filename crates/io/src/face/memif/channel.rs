@@ -21,9 +21,9 @@ use std::sync::atomic::{AtomicU16, fence};
 use anyhow::{Context, Result, ensure};
 use arrayvec::ArrayVec;
 use h2c_mem::prefetch;
-use memmap2::{MmapOptions, MmapRaw};
 
 use super::Charge;
+use super::region::SharedRegion;
 
 const COOKIE: u32 = 0x03E3_1F20;
 const FLAGS_AT: usize = 4;
@@ -65,7 +65,7 @@ struct Ring {
 }
 
 impl Ring {
-    fn new(place: RingPlace, regions: &[MmapRaw]) -> Result<Self> {
+    fn new(place: RingPlace, regions: &[SharedRegion]) -> Result<Self> {
         let region = regions.get(usize::from(place.region)).context("a ring is in an unknown region")?;
         ensure!(place.log2_slots <= MAX_LOG2_SLOTS, "a ring is too large");
         let offset = place.offset as usize;
@@ -160,7 +160,7 @@ pub struct Channel {
     tx_published: u16,
     /// The size of the client's buffers, if we are the client.
     client_buffer_bytes: Option<u32>,
-    regions: Vec<MmapRaw>,
+    regions: Vec<SharedRegion>,
     /// For the regions, so it is dropped after them.
     pub(super) charge: Option<Charge>,
 }
@@ -168,13 +168,8 @@ pub struct Channel {
 // SAFETY: the pointers refer to the regions, which move with the channel.
 unsafe impl Send for Channel {}
 
-/// The caller has made sure that the file cannot shrink below `len`.
-pub fn map(file: &File, len: usize) -> Result<MmapRaw> {
-    MmapOptions::new().len(len).map_raw(file).context("a region cannot be mapped")
-}
-
 impl Channel {
-    pub fn server(regions: Vec<MmapRaw>, from_client: RingPlace, to_client: RingPlace) -> Result<Self> {
+    pub fn server(regions: Vec<SharedRegion>, from_client: RingPlace, to_client: RingPlace) -> Result<Self> {
         let channel = Self::new(regions, from_client, to_client, None)?;
         // SAFETY: `Ring::new` checked that each ring is aligned and mapped.
         let cookies =
@@ -185,7 +180,7 @@ impl Channel {
 
     /// Lays out both rings, with their buffers from `buffers_at` on in the one region.
     pub fn client(
-        region: MmapRaw,
+        region: SharedRegion,
         to_server: RingPlace,
         from_server: RingPlace,
         buffers_at: u32,
@@ -198,17 +193,17 @@ impl Channel {
                 let descriptor =
                     Descriptor { flags: 0, region: 0, length: buffer_bytes, offset, metadata: 0 };
                 // SAFETY: the slot is within the ring.
-                unsafe { ring.slot(index).write(descriptor) };
-                offset += buffer_bytes;
+                unsafe { ring.slot(index).write_volatile(descriptor) };
+                offset = offset.wrapping_add(buffer_bytes);
             }
             // SAFETY: the ring is aligned and mapped.
-            unsafe { ring.base.cast::<u32>().write(COOKIE) };
+            unsafe { ring.base.cast::<u32>().write_volatile(COOKIE) };
         }
         Ok(channel)
     }
 
     fn new(
-        regions: Vec<MmapRaw>,
+        regions: Vec<SharedRegion>,
         rx: RingPlace,
         tx: RingPlace,
         client_buffer_bytes: Option<u32>,

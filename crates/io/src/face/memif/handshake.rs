@@ -9,8 +9,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use memmap2::MmapRaw;
-use nix::fcntl::{FcntlArg, OFlag, SealFlag, fcntl};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -18,6 +17,7 @@ use socket2::Socket;
 
 use super::Charge;
 use super::channel::{self, Channel, MAX_LOG2_SLOTS, RingPlace};
+use super::region::SharedRegion;
 use super::socket::{self, MESSAGE_BYTES};
 
 const ACK: u16 = 1;
@@ -32,8 +32,6 @@ const DISCONNECT: u16 = 8;
 const VERSION: u16 = 0x0200;
 const RING_TO_SERVER: u16 = 1;
 const MAX_REGIONS: u16 = 16;
-/// Descriptors have 32-bit offsets.
-const MAX_REGION_BYTES: u64 = 1 << 32;
 const OUR_NAME: &[u8] = b"h2c";
 
 struct Message([u8; MESSAGE_BYTES]);
@@ -67,7 +65,7 @@ pub struct Server {
     is_introduced: bool,
     /// Once connected, the eventfd that the data path signals.
     interrupt: Option<File>,
-    regions: Vec<MmapRaw>,
+    regions: Vec<SharedRegion>,
     /// If set, it limits the regions.
     pub charge: Option<Charge>,
     from_client: Option<RingPlace>,
@@ -151,7 +149,7 @@ impl Server {
                     usize::from(message.u16(2)) == self.regions.len() && message.u16(2) < MAX_REGIONS;
                 ensure!(is_next, "regions must be numbered in order, up to {MAX_REGIONS}");
                 let file = file.context("a region came without its descriptor")?;
-                let region = map_region(&file, u64::from_ne_bytes(message.field(4)))?;
+                let region = SharedRegion::map(&file, u64::from_ne_bytes(message.field(4)))?;
                 if let Some(charge) = &mut self.charge {
                     charge.add(region.len() as u64)?;
                 }
@@ -185,22 +183,6 @@ impl Server {
     }
 }
 
-/// Touching a mapping beyond its file's end kills the process, so the file must be sealed against shrinking.
-fn map_region(file: &File, bytes: u64) -> Result<MmapRaw> {
-    let seals = || SealFlag::from_bits_truncate(fcntl(file, FcntlArg::F_GET_SEALS).unwrap_or(0));
-    let is_sealed = seals().contains(SealFlag::F_SEAL_SHRINK)
-        || fcntl(file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK)).is_ok();
-    ensure!(is_sealed, "a region must be a memfd sealed against shrinking");
-    // A hole punched in a hugetlb file is fatal too, when no huge page is free to fill it.
-    let is_plain = nix::sys::statfs::fstatfs(file)?.filesystem_type() == nix::sys::statfs::TMPFS_MAGIC;
-    ensure!(is_plain, "a region must not be on hugetlb pages");
-    ensure!(
-        (1..=MAX_REGION_BYTES.min(file.metadata()?.len())).contains(&bytes),
-        "a region is not the size announced"
-    );
-    channel::map(file, bytes as usize)
-}
-
 /// The data path writes to it, so it must not be anything that could block or fill.
 fn check_interrupt(file: File) -> Result<File> {
     let target = std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()));
@@ -224,12 +206,12 @@ pub fn join(socket: &Socket, shape: Shape) -> Result<Channel> {
     socket.set_read_timeout(Some(Duration::from_secs(10)))?;
     let hello = expect(socket, HELLO)?;
     ensure!((hello.u16(34)..=hello.u16(36)).contains(&VERSION), "the server does not speak memif 2.0");
-    let log2_slots = shape.log2_slots.min(hello.0[44]);
+    let log2_slots = shape.log2_slots.min(hello.0[44]).min(MAX_LOG2_SLOTS);
     let ring_bytes = channel::ring_bytes(log2_slots).next_multiple_of(4096);
     let bytes = 2 * (ring_bytes + ((shape.buffer_bytes as usize) << log2_slots));
     let file = File::from(memfd_create("h2c-memif", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
     file.set_len(bytes as u64)?;
-    fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
+    let region = SharedRegion::map(&file, bytes as u64)?;
 
     let ask = |message: Message, fd: Option<BorrowedFd<'_>>| {
         message.send(socket, fd).and_then(|()| expect(socket, ACK))
@@ -244,7 +226,6 @@ pub fn join(socket: &Socket, shape: Shape) -> Result<Channel> {
         anyhow::Ok(RingPlace { region: 0, offset, log2_slots, interrupt })
     };
     let (to_server, from_server) = (add_ring(RING_TO_SERVER, 0)?, add_ring(0, ring_bytes as u32)?);
-    let region = channel::map(&file, bytes)?;
     let mut channel =
         Channel::client(region, to_server, from_server, 2 * ring_bytes as u32, shape.buffer_bytes)?;
     Message::new(CONNECT).with(2, OUR_NAME).send(socket, None)?;

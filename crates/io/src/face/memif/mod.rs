@@ -5,6 +5,7 @@
 mod channel;
 mod charge;
 pub mod handshake;
+mod region;
 #[allow(unsafe_code)]
 mod socket;
 

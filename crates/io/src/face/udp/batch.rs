@@ -91,10 +91,9 @@ impl ReceiveBatch {
         let count = count.max(0) as usize;
         for (at, slot) in self.slots.chunks(SLOT_BYTES).enumerate().take(count) {
             let message = &self.headers.messages[at];
-            let peer = Peer::Udp {
-                remote: read_address(&self.headers.addresses[at]),
-                local: read_local(&message.msg_hdr),
-            };
+            // SAFETY: the kernel has just filled in this message, whose control data is a `Control`.
+            let local = unsafe { read_local(&message.msg_hdr) };
+            let peer = Peer::Udp { remote: read_address(&self.headers.addresses[at]), local };
             each(peer, &slot[..message.msg_len as usize]);
         }
         count
@@ -111,8 +110,11 @@ fn read_address(address: &Address) -> SocketAddr {
 }
 
 /// The address that a datagram was sent to. It is the only control data that the socket asks for.
-fn read_local(header: &msghdr) -> Option<SocketAddr> {
-    // SAFETY: the kernel has just filled in the control data, and its type says what follows the header.
+///
+/// # Safety
+/// `header` points to a live [`Control`].
+unsafe fn read_local(header: &msghdr) -> Option<SocketAddr> {
+    // SAFETY: a `Control` has room for a header and either structure, and any bytes are valid for those.
     unsafe {
         let control = libc::CMSG_FIRSTHDR(header);
         let data = libc::CMSG_DATA(control.as_ref().map(|_| control)?);
@@ -245,6 +247,8 @@ pub fn take_error(socket: BorrowedFd<'_>) -> Option<(SocketAddr, Option<Fault>)>
         while let Some(part) = next.as_ref() {
             if let (libc::IPPROTO_IP, libc::IP_RECVERR) | (libc::IPPROTO_IPV6, libc::IPV6_RECVERR) =
                 (part.cmsg_level, part.cmsg_type)
+                // The kernel cuts the last part short if other options have filled the buffer.
+                && part.cmsg_len >= size_of::<libc::cmsghdr>() + size_of::<libc::sock_extended_err>()
             {
                 let error = libc::CMSG_DATA(next).cast::<libc::sock_extended_err>().read_unaligned();
                 fault = match (error.ee_origin, error.ee_type) {
