@@ -22,6 +22,14 @@ fn plain_title(title: &[u8]) -> String {
     title.trim().trim_start_matches('#').to_ascii_lowercase().replace(' ', "_")
 }
 
+/// A spreadsheet that expected another separator takes a whole row as one cell, and saves it in quotes.
+pub fn without_row_quotes(line: &[u8]) -> &[u8] {
+    match line {
+        [b'"', row @ .., b'"'] if !row.contains(&b'"') => row,
+        _ => line,
+    }
+}
+
 fn has_odd_quotes(text: &[u8]) -> bool {
     text.iter().fold(false, |is_odd, &byte| is_odd ^ (byte == b'"'))
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::cells::Cells;
+use crate::cells::{Cells, without_row_quotes};
 use crate::input;
 use crate::input::Lines;
 
@@ -39,12 +39,12 @@ fn json_rows(text: &str) -> Result<Vec<Vec<f64>>> {
 fn csv_rows(lines: &[(u64, String)]) -> Result<Vec<Vec<f64>>> {
     let mut lines = lines.iter();
     let (mut cells, columns) = lines
-        .find_map(|(_, line)| Cells::titled(line.as_bytes(), COLUMNS))
+        .find_map(|(_, line)| Cells::titled(without_row_quotes(line.as_bytes()), COLUMNS))
         .with_context(|| format!("no line has the titles {}", COLUMNS.join(",")))?;
     let (titles, mut rows) = (cells.count(), Vec::new());
     let decimal_mark = if cells.separator() == b',' { '.' } else { ',' };
     for (number, line) in lines.filter(|(_, line)| line.contains(char::is_alphanumeric)) {
-        cells.split(line.as_bytes());
+        cells.split(without_row_quotes(line.as_bytes()));
         ensure!(cells.count() == titles, "line {number} has {} cells under {titles} titles", cells.count());
         let cell = |at: usize| cells.text(columns[at]).replace(decimal_mark, ".").parse().ok();
         rows.push(row(cell).with_context(|| format!("line {number}"))?);
@@ -111,9 +111,12 @@ mod tests {
 
     #[test]
     fn a_comma_is_a_decimal_mark_only_where_it_can_be_nothing_else() {
-        for (separator, row) in
-            [(",", "8, \"32\",70,1.5,2"), (";", "8;32;70;1,5;2"), ("\t", "8\t32\t70\t1,5\t2")]
-        {
+        for (separator, row) in [
+            (",", "8, \"32\",70,1.5,2"),
+            (",", "\"8,32,70,1.5,2\""),
+            (";", "8;32;70;1,5;2"),
+            ("\t", "8\t32\t70\t1,5\t2"),
+        ] {
             assert_eq!(read(separator, row), Ok(vec![vec![8.0, 32.0, 70.0, 1.5, 2.0]]));
         }
         for (separator, row, words) in [

@@ -14,7 +14,7 @@ use h2c_mem::time::Time;
 use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
 
 use super::{Driver, Operation, Performance, Progress, Scratch};
-use crate::cells::{Cells, SEPARATORS, write_rows};
+use crate::cells::{Cells, SEPARATORS, without_row_quotes, write_rows};
 use crate::input;
 use crate::input::Lines;
 
@@ -78,7 +78,7 @@ pub fn load(path: &Path, drive: u16) -> Result<Vec<Recorded>> {
     let (mut cells, columns) = loop {
         let line =
             lines.next_line()?.with_context(|| format!("no line has the titles {}", TITLES.join(",")))?;
-        if let Some(titled) = Cells::titled(line, TITLES) {
+        if let Some(titled) = Cells::titled(without_row_quotes(line), TITLES) {
             break titled;
         }
     };
@@ -89,7 +89,7 @@ pub fn load(path: &Path, drive: u16) -> Result<Vec<Recorded>> {
         {
             cells = Cells::new(separator);
         }
-        cells.split(line);
+        cells.split(without_row_quotes(line));
         if (0..cells.count()).all(|column| cells.text(column).is_empty()) {
             continue;
         }
@@ -181,6 +181,7 @@ mod tests {
         for text in [
             "time_us,drive,operation,offset,bytes\n5,0,write,8192,4096\n6,1,read,0,512",
             "My drive\nTime_us; Drive; Operation; Offset; Bytes\n;;;;\n5; 0; \"WRITE\"; 8192; 4096",
+            "\"time_us,drive,operation,offset,bytes\"\n\"5,0,write,8192,4096\"",
             "note,time_us,drive,operation,offset,bytes\n\"slow, why?\",5,0,write,8192,4096",
             "time_us;drive;operation;offset;bytes\n6;1;read;0;512\n5,0,write,8192,4096",
         ] {
