@@ -2,7 +2,7 @@
 
 import json
 import os
-import tarfile
+import re
 from pathlib import Path
 
 import pytest
@@ -140,23 +140,46 @@ def test_the_package_has_a_working_router_unit_manual_and_completions(lab):
     assert "h2c" not in run(*verify, env=env).stderr
 
 
-def test_the_crate_builds_and_runs_away_from_the_checkout(lab):
-    run("cargo", "package", "--locked", "--allow-dirty", "--no-verify", "--target-dir", lab.dir, cwd=TOP)
-    with tarfile.open(next((lab.dir / "package").glob("*.crate"))) as crate:
-        crate.extractall(lab.dir, filter="data") if hasattr(tarfile, "data_filter") else crate.extractall(
-            lab.dir
-        )
-    # Unoptimised, and on the libraries that are built already, to be quick.
-    quick = ["--debug", "--config", "profile.dev.package.h2c.opt-level=0", "--target-dir", TOP / "target"]
-    run(
-        "cargo",
-        "install",
-        "--locked",
-        *quick,
-        "--root",
-        lab.dir,
-        "--path",
-        next(lab.dir.glob("h2c-*")),
-        seconds=600,
-    )
+def dependencies(crate):
+    """Everything that building it needs, with every feature on."""
+    flags = ["--locked", "--all-features", "--edges", "normal,build", "--prefix", "none"]
+    return {
+        line.split()[0] for line in run("cargo", "tree", "-p", crate, *flags, cwd=TOP).stdout.splitlines()
+    }
+
+
+def test_the_libraries_need_no_command_line_or_sockets():
+    unwanted = {"clap", "nix", "socket2", "io-uring"}
+    assert unwanted <= dependencies("h2c")
+    for crate in ("h2c-wire", "h2c-core"):
+        assert not unwanted & dependencies(crate), crate
+
+
+def test_the_crates_build_and_run_away_from_the_checkout(lab):
+    package = ["package", "--workspace", "--locked", "--allow-dirty", "--no-verify"]
+    run("cargo", *package, "--target-dir", lab.dir, cwd=TOP)
+    crates = {}
+    for archive in (lab.dir / "package").glob("*.crate"):
+        run("tar", "xf", archive, "-C", lab.dir)
+        crates[archive.stem.rpartition("-")[0]] = folder = lab.dir / archive.stem
+        assert (folder / "LICENSE").read_text() == (TOP / "LICENSE").read_text()
+    assert set(crates) == {"h2c", *(f"h2c-{path.name}" for path in (TOP / "crates").iterdir())}
+
+    # The unpacked archives stand in for the registry. Their lock file has the versions of everything else.
+    program = crates["h2c"]
+    with (program / "Cargo.toml").open("a") as manifest:
+        print("[patch.crates-io]", file=manifest)
+        for name in sorted(crates.keys() - {"h2c"}):
+            print(f"{name}.path = {json.dumps(str(crates[name]))}", file=manifest)
+    run("cargo", "update", "--workspace", cwd=program)
+
+    # Unoptimised, and on the dependencies that are built already, to be quick.
+    quick = ["--debug", "--target-dir", TOP / "target"]
+    for name in crates:
+        for setting in ("opt-level=0", "debug=false", "incremental=false"):
+            quick += ["--config", f"profile.dev.package.{name}.{setting}"]
+    install = ["install", "--locked", "--features", "dpdk", "--root", lab.dir, "--path", program]
+    log = run("cargo", *install, *quick, "--color", "never", cwd=program, seconds=600).stderr
+    for name, folder in crates.items():
+        assert re.search(rf"Compiling {name} \S+ \({re.escape(str(folder))}\)", log), log
     assert_benchmarks(lab, lab.dir / "bin/h2c")
