@@ -1,93 +1,60 @@
-//! Faces that peers open: Unix, TCP and memif connections.
+//! Faces that peers open by connecting to a listener, whatever its transport.
 
+use std::collections::HashMap;
 use std::io::ErrorKind;
-use std::os::fd::AsRawFd;
+use std::net::SocketAddr;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use h2c_core::counters::Counter;
 use h2c_core::faces::origin::Origin;
 use h2c_core::faces::{FaceId, Flags};
-use h2c_io::face::address::Remote;
-use h2c_io::face::memif::handshake::{Server, Step};
-use h2c_io::face::memif::{Charge, MemifLink};
-use h2c_io::face::stream::StreamLink;
+use h2c_io::face::backlog::Budget;
 use h2c_mem::time::Time;
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 use socket2::Socket;
 
-use super::{CROWDED_IDLE_DIVISOR, Faces, NewFace, Watched};
+use super::{CROWDED_IDLE_DIVISOR, Faces, Watched};
 use crate::mgmt::face_info::Persistency;
 use crate::runtime::listen::caller::Caller;
-use crate::runtime::listen::descriptors::{PER_MEMIF, Room};
-use crate::runtime::listen::{Kind, Listener};
+use crate::runtime::listen::descriptors::Room;
+use crate::runtime::listen::transport::{Handshake, Listener, NewFace, Step};
 
 const HANDSHAKE_MS: u64 = 10_000;
 const ACCEPTS_PER_EVENT: usize = 64;
 
-pub struct MemifSession {
-    server: Server,
+/// A connection that has been accepted.
+pub struct Session {
     caller: Caller,
-    local_uri: String,
-    face: Option<FaceId>,
-    deadline: Time,
+    descriptors: usize,
+    budget: Budget,
+    stage: Stage,
 }
 
-impl MemifSession {
+enum Stage {
+    Opening { face: NewFace, deadline: Time },
+    Open(FaceId),
+}
+
+impl Session {
     pub fn is_overdue(&self, now: Time) -> bool {
-        self.face.is_none() && self.deadline <= now
+        matches!(self.stage, Stage::Opening { deadline, .. } if deadline <= now)
     }
 
-    pub fn had_full_interrupt(&self) -> bool {
-        self.server.drain_full_interrupt()
-    }
-
-    /// Tells the client, if this is the session of `face`.
-    pub fn close_if_of(&self, face: FaceId) -> bool {
-        let is_ours = self.face == Some(face);
-        if is_ours {
-            self.server.disconnect("the face was closed");
-        }
-        is_ours
+    pub fn face(&self) -> Option<FaceId> {
+        if let Stage::Open(face) = self.stage { Some(face) } else { None }
     }
 }
 
-fn local_face(socket: &Socket, local_uri: &str, flags: Flags) -> NewFace {
-    let remote_uri = format!("fd://{}", socket.as_raw_fd());
-    NewFace {
-        flags: flags | Flags::LOCAL,
-        remote_uri,
-        local_uri: local_uri.into(),
-        remote: None,
-        persistency: Persistency::OnDemand,
-    }
-}
-
-/// `socket` is bound, and perhaps not yet connected to `remote`.
-pub(super) fn tcp_face(
-    socket: Option<&Socket>,
-    remote: std::net::SocketAddr,
-    persistency: Persistency,
-) -> NewFace {
-    let unbound: std::net::SocketAddr =
-        if remote.is_ipv4() { ([0; 4], 0).into() } else { ([0u16; 8], 0).into() };
-    let local = socket.and_then(|socket| socket.local_addr().ok()?.as_socket());
-    let is_local = remote.ip().is_loopback() && local.is_none_or(|local| local.ip().is_loopback());
-    NewFace {
-        flags: Flags::CONGESTION_MARKING.with(Flags::LOCAL, is_local),
-        remote_uri: Remote::Tcp(remote).to_string(),
-        local_uri: Remote::Tcp(local.unwrap_or(unbound)).to_string(),
-        remote: Some(Remote::Tcp(remote)),
-        persistency,
-    }
-}
+/// Who opened each face that came from a listener, and how many descriptors it holds.
+pub type Callers = HashMap<FaceId, (Caller, usize)>;
 
 impl Faces {
-    pub(super) fn accept(&mut self, token: u64, mut listener: Listener, now: Time) {
-        let (mut room, mut has_refused) = (self.room(&listener), false);
+    pub(super) fn accept(&mut self, token: u64, listener: Listener, now: Time) {
+        let (mut room, mut has_refused) = (self.room(), false);
         for _ in 0..ACCEPTS_PER_EVENT {
             match listener.socket.accept() {
                 Ok((socket, peer)) => {
-                    match self.admit(&mut listener, socket, peer.as_socket(), room.as_mut(), now) {
+                    match self.admit(&listener, socket, peer.as_socket(), room.as_mut(), now) {
                         Ok(had_room) => has_refused |= !had_room,
                         Err(error) => {
                             tracing::debug!("a connection to {} failed as it opened: {error:#}", listener.uri)
@@ -105,37 +72,23 @@ impl Faces {
                 }
             }
         }
-        if listener.callers.len() > 2 * self.register.len() {
-            listener.callers.retain(|face, _| self.register.contains_key(face));
-        }
         self.watched.insert(token, Watched::Listener(listener));
         if let Some(room) = room.filter(|_| has_refused) {
             self.expire_crowding(&room, now);
         }
     }
 
-    fn listeners(&self) -> impl Iterator<Item = &Listener> {
-        self.watched.values().filter_map(|watched| match watched {
-            Watched::Listener(listener) => Some(listener),
-            _ => None,
-        })
-    }
-
-    /// `None` while there are plenty of descriptors. `accepting` is not among the watched.
-    fn room(&self, accepting: &Listener) -> Option<Room> {
+    /// `None` while there are plenty of descriptors.
+    fn room(&self) -> Option<Room> {
         let mut room = Room::if_scarce(self.register.len() + self.watched.len())?;
-        for (face, &caller) in self.listeners().chain([accepting]).flat_map(|listener| &listener.callers) {
-            if self.register.contains_key(face) {
-                room.charge(caller, 1, 0);
-            }
+        for &(caller, descriptors) in self.callers.values() {
+            room.charge(caller, descriptors, 0);
         }
         for watched in self.watched.values() {
-            if let Watched::Memif(session) = watched {
-                room.charge(
-                    session.caller,
-                    PER_MEMIF,
-                    if session.face.is_some() { 0 } else { PER_MEMIF - 1 },
-                );
+            if let Watched::Handshake(session, _) = watched
+                && session.face().is_none()
+            {
+                room.charge(session.caller, session.descriptors, session.descriptors - 1);
             }
         }
         Some(room)
@@ -151,8 +104,8 @@ impl Faces {
                     && now.ms_since(self.shared.faces.last_received(*face)) >= patience_ms
             })
         };
-        let callers = self.listeners().flat_map(|listener| &listener.callers);
-        let crowding = callers.filter(|&(face, &caller)| is_silent(face) && !room.allows(caller, 1));
+        let crowding =
+            self.callers.iter().filter(|&(face, &(caller, _))| is_silent(face) && !room.allows(caller, 1));
         for face in crowding.map(|(&face, _)| face).collect::<Vec<_>>() {
             self.destroy(face);
         }
@@ -160,14 +113,8 @@ impl Faces {
 
     /// For a face that may manage.
     pub fn may_capture(&self, face: FaceId) -> bool {
-        let is_operators = |watched: &Watched| match watched {
-            Watched::Listener(listener) => {
-                listener.callers.get(&face).is_some_and(|caller| caller.is_operator())
-            }
-            Watched::Memif(session) => session.face == Some(face) && session.caller.is_operator(),
-            _ => false,
-        };
-        self.config.listen.capture_by_anyone || self.watched.values().any(is_operators)
+        self.config.listen.capture_by_anyone
+            || self.callers.get(&face).is_some_and(|(caller, _)| caller.is_operator())
     }
 
     pub(super) fn wake_listeners(&mut self) {
@@ -181,76 +128,80 @@ impl Faces {
     /// False if there were no descriptors to spare for it.
     fn admit(
         &mut self,
-        listener: &mut Listener,
+        listener: &Listener,
         socket: Socket,
-        peer: Option<std::net::SocketAddr>,
+        peer: Option<SocketAddr>,
         room: Option<&mut Room>,
         now: Time,
     ) -> Result<bool> {
-        let caller = match listener.kind {
-            Kind::Tcp => Caller::Host(Origin::of(peer.context("it has no address")?.ip())),
-            Kind::Unix | Kind::Memif => Caller::of_local(&socket, listener.group)?,
+        let caller = match peer {
+            Some(peer) => Caller::Host(Origin::of(peer.ip())),
+            None => Caller::of_local(&socket, listener.group)?,
         };
+        let descriptors = listener.transport.descriptors();
         if let Some(room) = room {
-            let count = if listener.kind == Kind::Memif { PER_MEMIF } else { 1 };
-            if !room.allows(caller, count) {
+            if !room.allows(caller, descriptors) {
                 self.shared.counters.bump(Counter::FaceLimit);
                 return Ok(false);
             }
-            room.charge(caller, count, count);
+            room.charge(caller, descriptors, descriptors);
         }
-        let face = match (listener.kind, peer) {
-            (Kind::Memif, _) if self.watched.len() > self.shared.faces.places() => {
-                self.shared.counters.bump(Counter::FaceLimit);
-                return Ok(true);
-            }
-            (Kind::Memif, _) => {
-                let mut server = Server::greet(socket)?;
-                server.charge = Some(Charge::new(listener.mapped_bytes.clone(), self.config.limits.memif.0));
-                let token = self.watch(&server.socket, EpollFlags::EPOLLIN)?;
-                let session = MemifSession {
-                    server,
-                    caller,
-                    local_uri: listener.uri.clone(),
-                    face: None,
-                    deadline: now.after_ms(HANDSHAKE_MS),
-                };
-                self.watched.insert(token, Watched::Memif(session));
-                return Ok(true);
-            }
-            (Kind::Tcp, Some(peer)) => tcp_face(Some(&socket), peer, Persistency::OnDemand),
-            _ => local_face(&socket, &listener.uri, Flags::CONGESTION_MARKING),
-        };
-        let link = StreamLink::new(socket, &self.budget.of(face.origin()))?;
-        if let Some(face) = self.open_link(face, Box::new(link), now) {
-            listener.callers.insert(face, caller);
+        let face = listener.transport.describe(&socket, peer, &listener.uri)?;
+        let budget = self.budget.of(face.origin());
+        let step = listener.transport.start(socket, &self.config.limits, &budget)?;
+        if matches!(step, Step::Waiting(_)) && self.watched.len() > self.shared.faces.places() {
+            self.shared.counters.bump(Counter::FaceLimit);
+        } else {
+            let stage = Stage::Opening { face, deadline: now.after_ms(HANDSHAKE_MS) };
+            self.advance(Session { caller, descriptors, budget, stage }, step, now);
         }
         Ok(true)
     }
 
-    pub(super) fn step_memif(&mut self, token: u64, mut session: MemifSession, now: Time) {
-        match session.server.step() {
-            Ok(Step::Waiting) => {}
-            Ok(Step::Connected(channel)) => {
-                let face = local_face(&session.server.socket, &session.local_uri, Flags::default());
-                let link = MemifLink::new(channel, &self.budget).ok();
-                session.face = link.and_then(|link| self.open_link(face, Box::new(link), now));
-                if session.face.is_none() {
-                    return session.server.disconnect("the router has too many faces");
-                }
-            }
-            Ok(Step::Closed) => return self.end_memif(&session, false),
+    pub(super) fn step_handshake(&mut self, session: Session, handshake: Box<dyn Handshake>, now: Time) {
+        // The socket may become the link's, and then only its receive role may watch it.
+        let _ = self.epoll.delete(handshake.socket());
+        match handshake.step(&session.budget) {
+            Ok(step) => self.advance(session, step, now),
             Err(error) => {
-                tracing::debug!("a memif client was refused: {error:#}");
-                return self.end_memif(&session, true);
+                tracing::debug!("a client's handshake failed: {error:#}");
+                self.end_session(&session, true);
             }
         }
-        self.watched.insert(token, Watched::Memif(session));
     }
 
-    pub(super) fn end_memif(&mut self, session: &MemifSession, is_at_fault: bool) {
+    fn advance(&mut self, mut session: Session, step: Step, now: Time) {
+        let handshake = match step {
+            Step::Waiting(handshake) => handshake,
+            Step::Connected(link, handshake) => {
+                let Stage::Opening { face, .. } = session.stage else {
+                    return self.end_session(&session, true);
+                };
+                let Some(face) = self.open_link(face, link, now) else {
+                    if let Some(handshake) = handshake {
+                        handshake.say_goodbye("the router has too many faces");
+                    }
+                    return;
+                };
+                self.callers.insert(face, (session.caller, session.descriptors));
+                session.stage = Stage::Open(face);
+                let Some(handshake) = handshake else { return };
+                handshake
+            }
+            Step::Closed => return self.end_session(&session, false),
+        };
+        match self.watch(handshake.socket(), EpollFlags::EPOLLIN) {
+            Ok(token) => _ = self.watched.insert(token, Watched::Handshake(session, handshake)),
+            Err(_) => {
+                self.shared.counters.bump(Counter::FaceLimit);
+                self.end_session(&session, false);
+            }
+        }
+    }
+
+    pub(super) fn end_session(&mut self, session: &Session, is_at_fault: bool) {
         self.shared.counters.add(Counter::BadHandshake, is_at_fault.into());
-        if let Some(face) = session.face {
+        if let Some(face) = session.face() {
             self.destroy(face);
         }
     }

@@ -11,7 +11,6 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use h2c_core::counters::Counter;
-use h2c_core::faces::origin::Origin;
 use h2c_core::faces::{FaceId, Flags};
 use h2c_io::face::Link;
 use h2c_io::face::address::Remote;
@@ -21,12 +20,12 @@ use h2c_mem::time::Time;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use socket2::Socket;
 
-use self::incoming::MemifSession;
+use self::incoming::{Callers, Session};
 use self::outgoing::Dial;
 use self::paths::Binding;
 pub use self::ports::Ethernet;
 use self::ports::{CardInfo, PortInfo};
-use super::listen::Listener;
+use super::listen::transport::{Handshake, Listener, NewFace};
 use super::shared::{Order, Shared};
 use crate::config::Config;
 use crate::mgmt::Notice;
@@ -38,7 +37,7 @@ const CROWDED_IDLE_DIVISOR: u64 = 20;
 /// What a token in the control thread's epoll set stands for.
 enum Watched {
     Listener(Listener),
-    Memif(MemifSession),
+    Handshake(Session, Box<dyn Handshake>),
     Dial(Dial),
 }
 
@@ -55,6 +54,7 @@ pub struct Faces {
     cards: Vec<CardInfo>,
     pub next_link_check: Time,
     watched: HashMap<u64, Watched>,
+    callers: Callers,
     next_token: u64,
     /// Permanent faces that are down: when to try again, and the delay before that.
     redials: HashMap<FaceId, (Option<Time>, u64)>,
@@ -67,21 +67,6 @@ pub struct Faces {
     config: Config,
     epoll: Arc<Epoll>,
     shared: Arc<Shared>,
-}
-
-/// A face about to be opened.
-struct NewFace {
-    flags: Flags,
-    remote_uri: String,
-    local_uri: String,
-    remote: Option<Remote>,
-    persistency: Persistency,
-}
-
-impl NewFace {
-    fn origin(&self) -> Origin {
-        self.remote.filter(|_| !self.flags.has(Flags::LOCAL)).map(Remote::origin).unwrap_or_default()
-    }
 }
 
 impl Faces {
@@ -119,6 +104,7 @@ impl Faces {
             cards: Vec::new(),
             next_link_check: Time(0),
             watched: HashMap::new(),
+            callers: Callers::new(),
             next_token: 1,
             redials: HashMap::new(),
             without_interface: HashSet::new(),
@@ -193,8 +179,8 @@ impl Faces {
     }
 
     fn enrol(&mut self, id: FaceId, face: NewFace) {
-        let NewFace { flags, remote_uri, local_uri, remote, persistency } = face;
-        let may_manage = flags.has(Flags::LOCAL) && (remote.is_none() || self.config.listen.tcp_management);
+        let NewFace { flags, remote_uri, local_uri, remote, host, persistency } = face;
+        let may_manage = flags.has(Flags::LOCAL) && (host.is_none() || self.config.listen.tcp_management);
         let info =
             FaceInfo { id, remote_uri, local_uri, remote, persistency, may_manage, first_flags: flags };
         tracing::debug!("face {} opened: {}", id.0, info.remote_uri);
@@ -228,7 +214,7 @@ impl Faces {
     pub fn on_event(&mut self, token: u64, now: Time) {
         match self.watched.remove(&token) {
             Some(Watched::Listener(listener)) => self.accept(token, listener, now),
-            Some(Watched::Memif(session)) => self.step_memif(token, session, now),
+            Some(Watched::Handshake(session, handshake)) => self.step_handshake(session, handshake, now),
             Some(Watched::Dial(dial)) => self.finish_dial(dial, None, now),
             None => {}
         }
@@ -251,9 +237,14 @@ impl Faces {
         self.without_interface.remove(&id);
         self.redials.remove(&id);
         self.bindings.remove(&id);
+        self.callers.remove(&id);
         self.watched.retain(|_, watched| match watched {
             Watched::Listener(_) => true,
-            Watched::Memif(session) => !session.close_if_of(id),
+            Watched::Handshake(session, handshake) if session.face() == Some(id) => {
+                handshake.say_goodbye("the face was closed");
+                false
+            }
+            Watched::Handshake(..) => true,
             Watched::Dial(dial) => !dial.is_for(id),
         });
         tracing::debug!("face {} closed: {}", id.0, info.remote_uri);
@@ -292,13 +283,13 @@ impl Faces {
         self.wake_listeners();
         let is_overdue = |watched: &Watched| match watched {
             Watched::Listener(_) => false,
-            Watched::Memif(session) => session.is_overdue(now) || session.had_full_interrupt(),
+            Watched::Handshake(session, handshake) => session.is_overdue(now) || handshake.is_misbehaving(),
             Watched::Dial(dial) => dial.deadline <= now,
         };
         for (_, watched) in self.watched.extract_if(|_, watched| is_overdue(watched)).collect::<Vec<_>>() {
             match watched {
                 Watched::Dial(dial) => self.finish_dial(dial, Some(std::io::ErrorKind::TimedOut.into()), now),
-                Watched::Memif(session) => self.end_memif(&session, true),
+                Watched::Handshake(session, _) => self.end_session(&session, true),
                 Watched::Listener(_) => {}
             }
         }

@@ -12,10 +12,10 @@ use h2c_wire::mgmt::Response;
 use nix::sys::epoll::EpollFlags;
 use socket2::{Domain, Socket, Type};
 
-use super::incoming::tcp_face;
 use super::{Faces, Watched};
 use crate::mgmt::face_info::Persistency;
 use crate::mgmt::{Notice, Request};
+use crate::runtime::listen::tcp;
 
 const CONNECT_MS: u64 = 4000;
 const FIRST_REDIAL_MS: u64 = 100;
@@ -73,7 +73,7 @@ impl Faces {
             Remote::Tcp(address) => {
                 let receiver = self.pick_receiver();
                 let id =
-                    self.open(tcp_face(None, address, persistency), receiver, now).ok_or_else(too_many)?;
+                    self.open(tcp::face(None, address, persistency), receiver, now).ok_or_else(too_many)?;
                 self.shared.faces.set_flag(id, Flags::DOWN, true);
                 self.redials.insert(id, (Some(now), 0));
                 return Ok(id);
@@ -111,7 +111,7 @@ impl Faces {
             .or(is_self.then(|| io::ErrorKind::ConnectionRefused.into()));
         let persistency =
             if let Purpose::Create(_, persistency) = purpose { persistency } else { Persistency::Permanent };
-        let face = tcp_face(Some(&socket), address, persistency);
+        let face = tcp::face(Some(&socket), address, persistency);
         let link = match failure.map_or_else(|| StreamLink::new(socket, &self.budget), Err) {
             Ok(link) => Box::new(link),
             Err(error) => return self.dial_failed(purpose, &error, now),

@@ -7,15 +7,17 @@ use h2c_core::faces::{FaceId, Flags};
 use h2c_io::face::address::{Peer, Remote};
 use h2c_io::face::card::DpdkPort;
 use h2c_io::face::transceiver::Command;
-use h2c_io::face::udp::{UdpPort, path};
+use h2c_io::face::udp::path;
 use h2c_io::face::{Card, Port, PortStatus};
 use h2c_mem::time::Time;
 use h2c_wire::mgmt::Response;
 
+use super::Faces;
 use super::outgoing::too_many;
 use super::paths::{Binding, Chooser, local_address};
-use super::{Faces, NewFace};
 use crate::mgmt::face_info::Persistency;
+use crate::runtime::listen::transport::{NewFace, OpenPort};
+use crate::runtime::listen::udp;
 
 /// How often links are looked at: while all are up, and while one is down.
 const LINK_CHECK_MS: (u64, u64) = (100, 10);
@@ -63,18 +65,12 @@ impl PortInfo {
     }
 
     fn face(&self, peer: &Peer, persistency: Persistency) -> NewFace {
-        let (flags, remote) =
-            (Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group()), peer.remote());
-        NewFace {
-            flags,
-            remote_uri: remote.to_string(),
-            local_uri: match *peer {
-                Peer::Udp { remote, local } => self.local_uri(remote, local),
-                Peer::Ether(_) => self.uri.clone(),
-            },
-            remote: Some(remote),
-            persistency,
-        }
+        let local_uri = match *peer {
+            Peer::Udp { remote, local } => self.local_uri(remote, local),
+            Peer::Ether(_) => self.uri.clone(),
+        };
+        let flags = Flags::CONGESTION_MARKING.with(Flags::MULTI_ACCESS, peer.is_group());
+        NewFace::to(peer.remote(), local_uri, flags, persistency)
     }
 }
 
@@ -91,24 +87,21 @@ impl Faces {
         (receiver, std::mem::replace(count, *count + 1))
     }
 
-    /// Returns the socket's place in `ports`.
-    pub fn add_socket(&mut self, socket: UdpPort, is_channel: bool) -> std::io::Result<usize> {
+    pub fn add_socket(&mut self, port: OpenPort, is_channel: bool) -> std::io::Result<usize> {
         let receiver = self.pick_receiver();
-        self.add_socket_to(receiver, socket, is_channel)
+        Ok(self.add_port_to(receiver, port, is_channel))
     }
 
-    fn add_socket_to(&mut self, receiver: u16, socket: UdpPort, is_channel: bool) -> std::io::Result<usize> {
-        let address = socket.address()?;
-        socket.report_errors()?;
-        let queues = vec![self.hand_over(receiver, Box::new(socket), is_channel, h2c_mem::secret())];
-        self.ports.push(PortInfo {
-            uri: Remote::Udp(address).to_string(),
-            is_channel,
-            queues,
-            udp: Some(address),
-            card: None,
-        });
-        Ok(self.ports.len() - 1)
+    /// Returns its place in `ports`.
+    fn add_port_to(
+        &mut self,
+        receiver: u16,
+        OpenPort { port, uri, udp }: OpenPort,
+        is_channel: bool,
+    ) -> usize {
+        let queues = vec![self.hand_over(receiver, port, is_channel, h2c_mem::secret())];
+        self.ports.push(PortInfo { uri, is_channel, queues, udp, card: None });
+        self.ports.len() - 1
     }
 
     pub fn add_card(&mut self, Ethernet { config, card, queues, readers }: Ethernet) {
@@ -295,7 +288,7 @@ impl Faces {
             (true, is_loopback) => (if is_loopback { [127, 0, 0, 1] } else { [0; 4] }, 0).into(),
             (false, is_loopback) => ([0, 0, 0, 0, 0, 0, 0, u16::from(is_loopback)], 0).into(),
         };
-        let added = UdpPort::bind(address).and_then(|socket| self.add_socket_to(receiver, socket, false));
+        let added = udp::open(address).map(|port| self.add_port_to(receiver, port, false));
         added.map_err(|error| Response::error(504, format!("Cannot open a UDP socket: {error}")))
     }
 }
