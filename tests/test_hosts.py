@@ -327,7 +327,7 @@ def test_a_link_local_next_hop_waits_for_its_interface_and_outlives_it(hosts, sc
     producer = upstream.peer()
     producer.register("/p")
     remote = f"{scheme}6://[fe80::2%late]:6363"
-    router = near.router(config=f'[[route]]\nprefix = "/p"\nvia = "{remote}"\n')
+    router = near.router("--route", f"/p={remote}", config="")
     assert 'no interface "late"' in router.log
     app = router.peer()
 
@@ -355,11 +355,20 @@ def test_a_link_local_next_hop_waits_for_its_interface_and_outlives_it(hosts, sc
     face = face_to(router, remote)["id"]
     unplug()
     plug()
-    assert face_to(router, remote)["id"] == face
+    router.process.send_signal(signal.SIGHUP)
+    eventually(lambda: "reloaded" in router.log)
+    assert [hop["id"] for hop in router.cli("face") if "fe80" in hop["remote"]] == [face]
+    # This one's flag is read while the interface is there, and goes stale.
+    second = near.router("--route", f"/p={remote}", config="")
     unplug()
     router.process.send_signal(signal.SIGHUP)
     eventually(lambda: router.log.count("has no address yet") == 2)
     plug()
+    second.process.send_signal(signal.SIGHUP)
+    eventually(lambda: "reloaded" in second.log)
+    assert [hop["remote"] for hop in second.cli("face") if "fe80" in hop["remote"]] == [remote]
+    app = second.peer()
+    eventually(is_reached)
 
 
 def test_a_link_local_member_waits_for_its_interface(hosts):

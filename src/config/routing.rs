@@ -15,6 +15,20 @@ impl Config {
         self.faces.iter().map(|face| &face.remote.0).chain(self.routes.iter().map(|route| &route.via.0))
     }
 
+    /// Looks the interfaces of link-local next hops up again, since flags are read only once. Never blocks.
+    pub fn with_current_interfaces(&self) -> Self {
+        let mut config = self.clone();
+        let faces = config.faces.iter_mut().map(|face| &mut face.remote.0);
+        for via in faces.chain(config.routes.iter_mut().map(|route| &mut route.via.0)) {
+            if via.text.contains('%')
+                && let Ok(current) = via.text.parse()
+            {
+                *via = current;
+            }
+        }
+        config
+    }
+
     /// The next hops whose names did not resolve, as they were written, each with the reason.
     pub fn unresolved_hops(&self) -> BTreeMap<&str, &str> {
         self.next_hops().filter_map(|via| Some((&via.text[..], &via.remote.as_ref().err()?[..]))).collect()

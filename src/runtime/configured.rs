@@ -72,6 +72,7 @@ impl Configured {
     ) -> Result<()> {
         let mut steps = Vec::new();
         let mut answers = Vec::new();
+        let config = &config.with_current_interfaces();
         // The index of an interface that has gone leads nowhere, so it is not worth keeping.
         self.addresses.retain(|_, remote| remote.zone().is_none());
         for (hop, why) in config.unresolved_hops() {
