@@ -8,6 +8,7 @@ pub mod backlog;
 pub mod capture;
 pub mod card;
 mod congestion;
+mod device;
 #[cfg(feature = "dpdk")]
 #[allow(unsafe_code)]
 pub mod dpdk;
@@ -19,12 +20,12 @@ pub mod stream;
 pub mod transceiver;
 pub mod udp;
 
-use std::ops::Range;
 use std::os::fd::BorrowedFd;
 
 use h2c_core::counters::{Counter, Counters};
 
 use self::address::Peer;
+pub use self::device::{Card, PortStatus};
 pub use self::transceiver::receive::Inbox;
 pub use self::transceiver::transmit::Frame;
 #[cfg(feature = "dpdk")]
@@ -101,50 +102,5 @@ pub trait Port: Send {
     /// Whether the processor, rather than a device, will read the payload of a large frame.
     fn copies(&self, _to: &Peer) -> bool {
         true
-    }
-}
-
-/// An Ethernet device, as the control thread sees it. Its queues are [`Port`]s.
-pub trait Card: Send + Sync {
-    /// Offers, once, the memory that frames will be sent from. A device must map it to avoid a copy.
-    fn share_memory(&self, pools: &[Range<usize>]);
-    /// Looks at the link, and tells whether it is up.
-    fn check_link(&self) -> bool;
-    fn status(&self) -> PortStatus;
-}
-
-/// Part of `h2c status --json`, so fields are never renamed. The counts are the device's own.
-#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-#[serde(default)]
-pub struct PortStatus {
-    pub name: String,
-    pub driver: String,
-    pub mac: String,
-    pub mtu: u16,
-    pub numa_node: Option<u32>,
-    pub rx_queues: u16,
-    pub tx_queues: u16,
-    pub offloads: Vec<String>,
-    pub is_up: bool,
-    pub speed_mbps: Option<u32>,
-    pub rx_packets: u64,
-    pub rx_bytes: u64,
-    /// Frames lost for want of a slot or a buffer.
-    pub rx_missed: u64,
-    pub rx_errors: u64,
-    pub tx_packets: u64,
-    pub tx_bytes: u64,
-    pub tx_errors: u64,
-}
-
-/// What does not change while it runs.
-impl std::fmt::Display for PortStatus {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { driver, mac, mtu, rx_queues, tx_queues, offloads, .. } = self;
-        let offloads = if offloads.is_empty() { "none".into() } else { offloads.join(", ") };
-        write!(
-            f,
-            "{driver}, {mac}, MTU {mtu}, {rx_queues} receive and {tx_queues} transmit queues, offloads: {offloads}"
-        )
     }
 }
