@@ -112,6 +112,13 @@ impl Config {
         check_admission_names(self.cache.admission, &self.cache.admission_names)?;
         within("ccnx.chunk_type", self.ccnx.chunk_type, 2..=u16::MAX)?;
         within("ssd.queue_depth", self.ssd.queue_depth, 1..=1024)?;
+        within("ssd.spare_percent", self.ssd.spare_percent.unwrap_or(0), 0..=90)?;
+        let write_bytes = self.ssd.write_size.0;
+        ensure!(
+            (64 << 10..=4 << 20).contains(&write_bytes) && write_bytes.is_multiple_of(4096),
+            "ssd.write_size must be a multiple of 4KiB from 64KiB to 4MiB, not {}",
+            self.ssd.write_size
+        );
         let mut paths = HashSet::new();
         for path in self.ssd.drives.iter().map(|drive| &drive.path) {
             ensure!(

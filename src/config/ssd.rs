@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use h2c_core::store::layout::LayoutKind;
 use h2c_io::ssd::engine::Backend;
 use h2c_io::units::{Period, Size};
 use serde::Deserialize;
@@ -11,6 +12,9 @@ use serde::Deserialize;
 pub struct Ssd {
     #[serde(rename = "drive")]
     pub drives: Vec<Drive>,
+    pub layout: Option<LayoutKind>,
+    pub write_size: Size,
+    pub spare_percent: Option<u8>,
     pub queue_depth: usize,
     pub backend: Backend,
     pub write_budget_per_day: Option<Size>,
@@ -23,6 +27,9 @@ impl Default for Ssd {
     fn default() -> Self {
         Self {
             drives: Vec::new(),
+            layout: None,
+            write_size: Size(1 << 20),
+            spare_percent: None,
             queue_depth: 32,
             backend: Backend::Uring,
             write_budget_per_day: None,

@@ -165,6 +165,9 @@ pub fn forwarder_config(
         queue_depth: ssd.queue_depth,
         write_bytes_per_day: ssd.write_budget_per_day.map(|size| size.0),
         stall_timeout_ms: ssd.stall_timeout.ms(),
+        write_bytes: config.ssd.write_size.0 as usize,
+        unix_ms_at_zero: h2c_io::clock::Clocks::read().unix_ms_at_zero(),
+        on_object: None,
     });
     let store = StoreConfig {
         r_min: config.cache.r_min as u8,

@@ -15,6 +15,11 @@ pub struct Clocks {
 }
 
 impl Clocks {
+    /// The wall clock when the router's own read zero.
+    pub fn unix_ms_at_zero(self) -> u64 {
+        self.unix_ms.saturating_sub(self.now.ms_since(Time(0)))
+    }
+
     pub fn read() -> Self {
         Self { now: now(), unix_ms: unix_ms() }
     }

@@ -11,9 +11,9 @@ pub const MAX_SCAN_SLOTS: usize = 64;
 pub enum Kind {
     /// Fetch one record into `block` and list its chunks in `found`.
     Read,
-    /// Store `head` and `chunks`. With no chunks it wipes the slot.
+    /// Store `head` and `chunks` in a slot, which is wiped if there are none. On a log, store `records`.
     Write,
-    /// Fetch the head of each slot in a run, into `heads`.
+    /// Fetch the head of each slot in a run, into `heads`. On a log, only fill `block`.
     Scan,
 }
 
@@ -48,25 +48,41 @@ pub struct Found {
     pub label: Label,
 }
 
+/// One of the records of a log's write. It takes its chunks from the job's, in order.
+#[derive(Clone, Copy, Debug)]
+pub struct Placed {
+    /// Within the block. The record is padded up to the next one, or to the end of the write.
+    pub at: u32,
+    pub chunks: u8,
+    pub public_hash: u64,
+}
+
 pub struct Job {
     pub kind: Kind,
+    pub is_on_log: bool,
     pub worker: u16,
     pub drive: u16,
     pub ticket: u32,
     pub offset: u64,
     pub len: u32,
+    /// Where the record starts in the block of a read, since a log's records are not aligned to sectors.
+    pub skew: u32,
     pub head: Head,
     pub outcome: Outcome,
     /// How often its operation ended early and was started again.
     pub resubmissions: usize,
     pub chunks: Vec<Buf>,
-    /// Reads and scans bring their own aligned memory. Writes borrow the I/O role's.
+    /// The block's bytes before the first of these are already filled in.
+    pub records: Vec<Placed>,
+    /// How many of the records, and of their chunks, are in the block so far.
+    pub packed: (usize, usize),
+    /// Aligned memory. A write to a slot borrows the I/O role's, and every other job brings its own.
     pub block: Option<Block>,
     pub found: Vec<Found>,
     pub heads: Vec<Option<Head>>,
 }
 
-/// Page-aligned memory for one record.
+/// Page-aligned memory for one operation.
 pub type Block = Region;
 
 impl Job {
@@ -75,15 +91,19 @@ impl Job {
         let reads = block.is_some();
         Box::new(Self {
             kind: if reads { Kind::Read } else { Kind::Write },
+            is_on_log: false,
             worker: 0,
             drive: 0,
             ticket: 0,
             offset: 0,
             len: 0,
+            skew: 0,
             head: Head::default(),
             outcome: Outcome::Done,
             resubmissions: 0,
             chunks: Vec::with_capacity(if reads { 0 } else { chunks }),
+            records: Vec::new(),
+            packed: (0, 0),
             block,
             found: Vec::with_capacity(if reads { chunks } else { 0 }),
             heads: Vec::with_capacity(if reads { MAX_SCAN_SLOTS } else { 0 }),

@@ -7,6 +7,36 @@ pub const CHUNK_ENTRY_BYTES: usize = 16;
 /// Slot sizes rise by one sector or by this share of the last power of two, whichever is more.
 const SIZES_PER_DOUBLING: u32 = 32;
 
+/// How a store places its records.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LayoutKind {
+    /// Records are appended to regions, which are reclaimed whole.
+    Log,
+    /// Each record has a slot, and slots are reused in LRU order.
+    Slots,
+}
+
+impl LayoutKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Log => "log",
+            Self::Slots => "slots",
+        }
+    }
+}
+
+impl std::str::FromStr for LayoutKind {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        [Self::Log, Self::Slots]
+            .into_iter()
+            .find(|kind| kind.name() == text)
+            .ok_or("it must be log or slots".into())
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct Layout {
     pub sector_bytes: u32,

@@ -29,7 +29,7 @@ use h2c_wire::{ccnx, data};
 pub use self::dram::MapId;
 use self::dram::{Dram, Map};
 use self::flash::{Flash, Source, WRITE_BACKLOG_BYTES};
-pub use self::flash::{FlashConfig, TicketId};
+pub use self::flash::{FlashConfig, OnObject, TicketId};
 use self::job::Job;
 use self::maintenance::Erase;
 use self::tiers::{Limits, Rules};

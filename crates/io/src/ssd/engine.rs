@@ -15,6 +15,8 @@ use crate::clock::Clocks;
 
 /// Packing a segment takes microseconds that a worker on the same thread would spend waiting.
 const PACKS_PER_POLL: usize = 8;
+/// The same limit for the records of a log's write.
+const PACK_BYTES_PER_POLL: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -98,7 +100,7 @@ impl Engine {
         while let Some(run) = (collected < PACKS_PER_POLL).then(|| self.queue.collect()).flatten() {
             for mut job in run {
                 if job.kind == Kind::Write {
-                    self.blocks.extend(job.block.take());
+                    self.blocks.extend(job.block.take_if(|_| !job.is_on_log));
                     self.writes_in_flight -= 1;
                 } else {
                     if job.outcome == Outcome::Done {
@@ -119,13 +121,18 @@ impl Engine {
         let kept =
             self.depth.div_ceil(4).saturating_sub(self.writes_in_flight).min(self.writes.len()).min(room);
         let reads = self.reads.len().min(room - kept);
-        let writes = self.writes.len().min(room - reads).min(PACKS_PER_POLL);
-        if writes > 0 {
+        let due = self.writes.len().min(room - reads).min(PACKS_PER_POLL);
+        let mut writes = 0;
+        if due > 0 {
             let clocks = Clocks::read();
-            for job in self.writes.range_mut(..writes) {
-                let mut block = self.blocks.pop().expect("there is one for each write in flight");
-                record::pack(job, &mut block[..job.len as usize], self.id, clocks);
-                job.block = Some(block);
+            for job in self.writes.range_mut(..due) {
+                if !job.is_on_log {
+                    job.block = Some(self.blocks.pop().expect("there is one for each write in flight"));
+                }
+                if !record::pack(job, PACK_BYTES_PER_POLL, self.id, clocks) {
+                    break;
+                }
+                writes += 1;
             }
         }
         start_runs(&mut self.queue, self.reads.drain(..reads));
@@ -133,7 +140,7 @@ impl Engine {
         self.reads_in_flight += reads;
         self.writes_in_flight += writes;
         self.queue.submit();
-        reads + writes > 0
+        reads + due > 0
     }
 }
 

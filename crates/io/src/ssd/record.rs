@@ -1,4 +1,4 @@
-//! One segment as it lies in a slot. Numbers are little-endian.
+//! One segment as it lies in a slot or in a log. Numbers are little-endian.
 //!
 //! ```text
 //!  0  head checksum u64     of bytes 8..64, seeded with the store's id
@@ -12,11 +12,11 @@
 //!           then the packets, back to back
 //! ```
 //!
-//! A record with no chunks marks a wiped slot. The id is secret, so content cannot pass for a head.
+//! On a log, slot bytes and version are zero. A record with no chunks marks a wiped slot. The id is secret, so content cannot pass for a head.
 
 use h2c_core::store::job::{Found, Head, Job, Kind, Outcome};
 use h2c_core::store::layout::{CHUNK_ENTRY_BYTES, RECORD_HEAD_BYTES};
-use h2c_mem::pool::Label;
+use h2c_mem::pool::{Buf, Label};
 use h2c_mem::time::Time;
 use h2c_wire::Span;
 use h2c_wire::tlv::Writer;
@@ -59,11 +59,30 @@ struct Sealed {
     written_at_ms: u64,
 }
 
-/// Encodes a write job into `block`, which is as long as the write.
-pub fn pack(job: &Job, block: &mut [u8], id: u64, clocks: Clocks) {
+/// Encodes a write job into its block, or about `most_bytes` more of it. True once all of it is there.
+pub fn pack(job: &mut Job, most_bytes: usize, id: u64, clocks: Clocks) -> bool {
+    let block = &mut job.block.as_mut().expect("a write has its block by now")[..job.len as usize];
+    if !job.is_on_log {
+        encode(job.head, &job.chunks, block, id, clocks);
+        return true;
+    }
+    let mut done_bytes = 0;
+    while let Some(record) = job.records.get(job.packed.0).filter(|_| done_bytes < most_bytes) {
+        let end = job.records.get(job.packed.0 + 1).map_or(job.len, |next| next.at);
+        let chunks = &job.chunks[job.packed.1..][..record.chunks.into()];
+        let head = Head { public_hash: record.public_hash, ..job.head };
+        encode(head, chunks, &mut block[record.at as usize..end as usize], id, clocks);
+        done_bytes += (end - record.at) as usize;
+        job.packed = (job.packed.0 + 1, job.packed.1 + chunks.len());
+    }
+    job.packed.0 == job.records.len()
+}
+
+/// Fills `block` with one record and then zeroes.
+pub fn encode(about: Head, chunks: &[Buf], block: &mut [u8], id: u64, clocks: Clocks) {
     let (head, body) = block.split_at_mut(RECORD_HEAD_BYTES);
     let mut out = &mut body[..];
-    for chunk in &job.chunks {
+    for chunk in chunks {
         let label = chunk.label();
         let fresh_until = match label.fresh_until.ms_since(clocks.now) {
             0 => 0,
@@ -74,7 +93,7 @@ pub fn pack(job: &Job, block: &mut [u8], id: u64, clocks: Clocks) {
             out.put(&field.to_le_bytes());
         }
     }
-    for chunk in &job.chunks {
+    for chunk in chunks {
         out.put(chunk);
     }
     out.fill(0);
@@ -82,13 +101,13 @@ pub fn pack(job: &Job, block: &mut [u8], id: u64, clocks: Clocks) {
     let body = &body[..body.len() - padding];
 
     let mut out = &mut head[8..];
-    for field in [xxh3_64_with_seed(body, id), job.head.public_hash, job.head.epoch, clocks.unix_ms] {
+    for field in [xxh3_64_with_seed(body, id), about.public_hash, about.epoch, clocks.unix_ms] {
         out.put(&field.to_le_bytes());
     }
-    for field in [job.head.slot_bytes, job.head.generation, body.len() as u32] {
+    for field in [about.slot_bytes, about.generation, body.len() as u32] {
         out.put(&field.to_le_bytes());
     }
-    out.put(&[job.chunks.len() as u8, job.head.version]);
+    out.put(&[chunks.len() as u8, about.version]);
     out.fill(0);
     let checksum = xxh3_64_with_seed(&head[8..], id);
     head[..8].copy_from_slice(&checksum.to_le_bytes());
@@ -97,14 +116,21 @@ pub fn pack(job: &Job, block: &mut [u8], id: u64, clocks: Clocks) {
 /// Decodes what a successful read or scan left in the job's block.
 pub fn unpack(job: &mut Job, id: u64, clocks: Clocks) {
     let block = &job.block.as_ref().expect("reads have a block")[..job.len as usize];
-    if job.kind == Kind::Scan {
-        job.heads.clear();
-        job.heads.extend(block.chunks(job.head.slot_bytes as usize).map(|slot| read_head(slot, id)));
-        return;
-    }
-    match read(block, id, clocks, &mut job.found) {
-        Some(head) if head.chunks > 0 => job.head = head,
-        _ => job.outcome = Outcome::Corrupt,
+    match job.kind {
+        Kind::Scan if job.is_on_log => {}
+        Kind::Scan => {
+            job.heads.clear();
+            job.heads.extend(block.chunks(job.head.slot_bytes as usize).map(|slot| read_head(slot, id)));
+        }
+        _ => match read(&block[job.skew as usize..], id, clocks, &mut job.found) {
+            Some(head) if head.chunks > 0 => {
+                job.head = head;
+                for found in &mut job.found {
+                    found.at += job.skew;
+                }
+            }
+            _ => job.outcome = Outcome::Corrupt,
+        },
     }
 }
 

@@ -12,7 +12,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use h2c_core::counters::{Counter, Counters};
-use h2c_core::store::job::{Job, Kind, Outcome};
+use h2c_core::store::job::{Block, Job, Kind, Outcome};
 use h2c_core::store::{FlashConfig, Lookup, Query, Store, StoreConfig};
 use h2c_core::testing::labelled;
 use h2c_mem::pool::Pool;
@@ -152,6 +152,9 @@ impl Sim {
                 queue_depth: 4,
                 write_bytes_per_day: None,
                 stall_timeout_ms: 15_000,
+                write_bytes: 24 << 10,
+                unix_ms_at_zero: clocks.unix_ms_at_zero(),
+                on_object: None,
             };
             let mut config = StoreConfig {
                 flash: Some(flash),
@@ -236,9 +239,11 @@ impl Sim {
         );
         job.outcome = if fault.is_some() { Outcome::Failed(libc::EIO) } else { Outcome::Done };
         if job.kind == Kind::Write {
-            let mut block = vec![0; len];
-            record::pack(job, &mut block, id, self.clocks);
-            medium.write(job.offset, &block, || fault.as_mut().is_none_or(|rng| rng.bool()));
+            job.block.get_or_insert_with(|| Block::new(len, Commit::OnUse, false).unwrap());
+            while !record::pack(job, 5000, id, self.clocks) {}
+            let block = &job.block.as_ref().unwrap()[..len];
+            medium.write(job.offset, block, || fault.as_mut().is_none_or(|rng| rng.bool()));
+            job.block.take_if(|_| !job.is_on_log);
         } else if fault.is_none() {
             medium.read(job.offset, &mut job.block.as_mut().unwrap()[..len]);
             record::unpack(job, id, self.clocks);

@@ -68,6 +68,17 @@ impl<'a> Axis<'a> {
 }
 
 pub fn lines(title: &str, x: Axis<'_>, y: Axis<'_>, series: &[Series]) -> Result<Svg> {
+    marked_lines(title, x, y, series, None)
+}
+
+/// `mark` is a point to draw a ring around.
+pub fn marked_lines(
+    title: &str,
+    x: Axis<'_>,
+    y: Axis<'_>,
+    series: &[Series],
+    mark: Option<(f64, f64)>,
+) -> Result<Svg> {
     let points = || series.iter().flat_map(|series| &series.points);
     let ((x_range, x_ticks), (y_range, y_ticks)) =
         (x.range(points().map(|point| point.0)), y.range(points().map(|point| point.1)));
@@ -94,6 +105,13 @@ pub fn lines(title: &str, x: Axis<'_>, y: Axis<'_>, series: &[Series]) -> Result
             chart.draw_series(LineSeries::new(places, colour.stroke_width(2).filled()).point_size(3))?;
             legend.draw(&Rectangle::new([(2, 48 + 22 * row), (18, 52 + 22 * row)], colour.filled()))?;
             legend.draw(&Text::new(series.label.clone(), (23, 44 + 22 * row), FONT))?;
+        }
+        if let Some(point) = mark {
+            chart.draw_series([Circle::new(
+                (x.place(point.0), y.place(point.1)),
+                9,
+                BLACK.stroke_width(2),
+            )])?;
         }
     }
     Ok(Svg(svg))

@@ -46,7 +46,15 @@ pub struct FlashConfig {
     /// For each drive, over all workers.
     pub write_bytes_per_day: Option<u64>,
     pub stall_timeout_ms: u64,
+    /// The size of a log's writes.
+    pub write_bytes: usize,
+    /// The wall clock when the router's own read zero.
+    pub unix_ms_at_zero: u64,
+    pub on_object: Option<OnObject>,
 }
+
+/// Called as a log is recovered, oldest first, with the name of a chunk of each object and when that goes stale.
+pub type OnObject = Arc<dyn Fn(&[u8], Time) + Send + Sync>;
 
 impl FlashConfig {
     /// One worker's jobs for one drive: the most that its rings must hold.
