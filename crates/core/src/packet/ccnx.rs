@@ -75,7 +75,7 @@ pub fn decode(
         }
         Keyed::Object { mut buffer, key, chunk, keep_until_unix_ms } => {
             let left_ms = keep_until_unix_ms.map_or(u64::MAX, |until| until.saturating_sub(unix_ms()));
-            buffer.set_label(Label { name: key, fresh_until: now.after_ms(left_ms) });
+            let label = Label { name: key, fresh_until: now.after_ms(left_ms) };
             fields.no_cache = left_ms == 0;
             if buffer[ccnx::CACHED_AT] == ccnx::CACHED && face.flags.has(Flags::MEMBER | Flags::LISTED) {
                 // Its expiry is a time of day, which a cache cannot extend.
@@ -84,7 +84,7 @@ pub fn decode(
             Ok(Packet::Data(Incoming {
                 face: face.id,
                 fields,
-                packet: Content { buf: buffer.freeze(), chunk },
+                packet: Content { buf: buffer.freeze_labelled(label), chunk },
             }))
         }
     }

@@ -68,9 +68,8 @@ pub enum Packet {
 #[inline(always)]
 fn label(data: Data<BufMut>, most_ms: u64, now: Time) -> Content {
     let (chunk, fresh_until) = (data.chunk(), now.after_ms(data.freshness_ms().min(most_ms)));
-    let (mut buf, name) = data.into_named();
-    buf.set_label(Label { name, fresh_until });
-    Content { buf: buf.freeze(), chunk }
+    let (buf, name) = data.into_named();
+    Content { buf: buf.freeze_labelled(Label { name, fresh_until }), chunk }
 }
 
 #[inline(always)]

@@ -274,11 +274,6 @@ impl BufMut {
         fits
     }
 
-    #[inline]
-    pub fn set_label(&mut self, label: Label) {
-        std::mem::forget(Self(Buf(self.0.0)).freeze_labelled(label));
-    }
-
     /// Labelling and freezing are one step, because [`super::Pool::copy_name`] may read any buffer that has a name.
     #[inline]
     pub fn freeze_labelled(self, label: Label) -> Buf {
