@@ -7,8 +7,7 @@ use h2c_core::admission::{MAX_NAMES, MAX_STAGES, Policy};
 use h2c_core::fib::MAX_DEPTH;
 use h2c_core::forward::MAX_BURST;
 use h2c_core::store::StoreConfig;
-use h2c_io::face::address::Remote;
-use h2c_io::face::card::{MAX_DIRECT_WORKERS, device_name};
+use h2c_io::face::card::MAX_DIRECT_WORKERS;
 use h2c_io::units::{Size, within};
 use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
 use h2c_wire::uri::Uri;
@@ -41,7 +40,8 @@ impl Config {
         self.check_cache()?;
         self.check_limits()?;
         self.cluster.check()?;
-        self.check_faces()
+        self.check_faces()?;
+        self.check_ports()
     }
 
     /// Whether the memory is free now.
@@ -164,8 +164,6 @@ impl Config {
             cfg!(feature = "dpdk") || self.dpdk.ports.is_empty(),
             "dpdk.port needs a build with DPDK: cargo build --release --features dpdk"
         );
-        let udp_listeners = self.listen.udp.as_ref().map_or(0, Vec::len);
-        within("the number of UDP listeners and DPDK ports", udp_listeners + self.dpdk.ports.len(), 0..=60)?;
         for (at, port) in self.dpdk.ports.iter().enumerate() {
             ensure!(
                 port.name().contains([':', '_']),
@@ -194,34 +192,6 @@ impl Config {
             "limits.faces is {}, but the faces and routes need {count}",
             self.limits.faces
         );
-        let faces = self.faces.iter().map(|face| ("face to", &face.remote.0, &face.port));
-        for (what, remote, name) in
-            faces.chain(self.routes.iter().map(|route| ("route via", &route.via.0, &route.port)))
-        {
-            let mut ports = self
-                .dpdk
-                .ports
-                .iter()
-                .filter(|port| name.as_ref().is_none_or(|name| device_name(name) == port.name()));
-            match remote.remote {
-                Ok(Remote::Ether(_)) => ensure!(
-                    ports.next().is_some(),
-                    "the {what} {remote} needs a [[dpdk.port]] of the name it gives"
-                ),
-                _ if name.is_none() => {}
-                Err(_) if remote.text.starts_with("udp") => ensure!(
-                    ports.next().is_some(),
-                    "the {what} {remote} needs a [[dpdk.port]] of the name it gives"
-                ),
-                Ok(Remote::Udp(to)) => ensure!(
-                    ports.any(|port| port.address_like(to.ip()).is_some()),
-                    "the {what} {remote} needs a [[dpdk.port]] of the name it gives, with an address of that family"
-                ),
-                Ok(Remote::Tcp(_)) | Err(_) => {
-                    anyhow::bail!("the {what} {remote} cannot have a port: DPDK ports carry no TCP")
-                }
-            }
-        }
         Ok(())
     }
 }

@@ -4,11 +4,10 @@ mod check;
 pub mod cluster;
 mod dpdk;
 pub mod file;
+mod listen;
 mod routing;
 mod ssd;
 mod text;
-
-use std::path::PathBuf;
 
 use h2c_core::admission::Policy;
 use h2c_io::face::card::DpdkPort;
@@ -18,6 +17,7 @@ use serde::Deserialize;
 pub use self::check::check_admission_names;
 pub use self::dpdk::Dpdk;
 pub use self::file::from_toml;
+pub use self::listen::Listen;
 pub use self::routing::{Face, Route, StrategyChoice};
 pub use self::ssd::{Drive, Ssd};
 pub use self::text::{Address, Mode, Network, Prefix, Text, Via};
@@ -42,38 +42,6 @@ pub struct Config {
     #[serde(rename = "strategy")]
     pub strategies: Vec<StrategyChoice>,
     pub dpdk: Dpdk,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Listen {
-    pub unix: Option<PathBuf>,
-    pub unix_mode: Text<Mode>,
-    pub memif: Option<PathBuf>,
-    pub memif_mode: Text<Mode>,
-    /// The group of both sockets.
-    pub unix_group: Option<String>,
-    pub udp: Option<Vec<Text<Address>>>,
-    pub tcp: Option<Vec<Text<Address>>>,
-    pub tcp_management: bool,
-    /// Whether every face that may manage may also capture.
-    pub capture_by_anyone: bool,
-}
-
-impl Default for Listen {
-    fn default() -> Self {
-        Self {
-            unix: None,
-            unix_mode: Text(Mode(0o666)),
-            memif: None,
-            memif_mode: Text(Mode(0o660)),
-            unix_group: None,
-            udp: None,
-            tcp: None,
-            tcp_management: true,
-            capture_by_anyone: false,
-        }
-    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, serde::Serialize, clap::ValueEnum)]

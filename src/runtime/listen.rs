@@ -27,7 +27,7 @@ const BACKLOG: i32 = 4096;
 pub struct Sockets {
     /// The Unix socket is first.
     pub listeners: Vec<Listener>,
-    pub udp: Vec<OpenPort>,
+    pub ports: Vec<OpenPort>,
 }
 
 pub fn open(config: &Listen) -> Result<Sockets> {
@@ -41,7 +41,8 @@ pub fn open(config: &Listen) -> Result<Sockets> {
     let uses_defaults =
         config.unix.is_none() && config.memif.is_none() && config.udp.is_none() && config.tcp.is_none();
     listeners.extend(open_each("tcp", config.tcp.as_deref(), uses_defaults, tcp::open)?);
-    Ok(Sockets { listeners, udp: open_each("udp", config.udp.as_deref(), uses_defaults, udp::open)? })
+    let ports = open_each("udp", config.udp.as_deref(), uses_defaults, udp::open)?;
+    Ok(Sockets { listeners, ports })
 }
 
 pub fn open_metrics(config: &Metrics) -> Result<Option<std::net::TcpListener>> {

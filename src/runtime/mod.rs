@@ -287,7 +287,9 @@ fn add_channels(
     memories: &[Memory],
 ) -> Result<()> {
     sockets.listeners.into_iter().try_for_each(|listener| faces.add_listener(listener))?;
-    sockets.udp.into_iter().try_for_each(|socket| faces.add_socket(socket, true).map(drop))?;
+    for port in sockets.ports {
+        faces.add_port(port);
+    }
     let pools: Vec<_> = memories.iter().map(|memory| memory.addresses.clone()).collect();
     for device in ethernet {
         device.card.share_memory(&pools);

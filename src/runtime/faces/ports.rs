@@ -87,9 +87,9 @@ impl Faces {
         (receiver, std::mem::replace(count, *count + 1))
     }
 
-    pub fn add_socket(&mut self, port: OpenPort, is_channel: bool) -> std::io::Result<usize> {
+    pub fn add_port(&mut self, port: OpenPort) {
         let receiver = self.pick_receiver();
-        Ok(self.add_port_to(receiver, port, is_channel))
+        self.add_port_to(receiver, port, true);
     }
 
     /// Returns its place in `ports`.

@@ -182,7 +182,7 @@ fn a_new_kind_of_port_carries_the_faces_that_name_it() {
     let (mut rig, (ours, theirs)) = (Rig::new(), UnixDatagram::pair().unwrap());
     ours.set_nonblocking(true).unwrap();
     let port = OpenPort { port: Box::new(Wire(ours)), uri: "dev://toy".into(), udp: None };
-    rig.faces.add_socket(port, true).unwrap();
+    rig.faces.add_port(port);
     let mac = Mac([2, 0, 0, 0, 0, 1]);
     let mut open =
         |uri| rig.faces.open_outgoing(Remote::Ether(mac), Some(uri), Persistency::Permanent, clock::now());
