@@ -4,6 +4,7 @@ use anyhow::Result;
 use h2c_io::units::Size;
 
 use super::sweep::{GOOD_ENOUGH, Point, Sweep};
+use crate::cells::write_rows;
 use crate::report::html::Page;
 use crate::report::plot::{Axis, Series, lines};
 use crate::report::table::Table;
@@ -39,16 +40,32 @@ impl Report {
     }
 
     pub fn csv(&self) -> String {
-        let row =
-            |Point { segment_chunks, queue_depth, read_percent, segment_bytes, performance: p }: &Point| {
-                let (rate, read, write) = (p.operations_per_second, p.read_gbps, p.write_gbps);
-                format!(
-                    "{segment_chunks},{queue_depth},{read_percent},{segment_bytes},{rate:.0},{read:.4},{write:.4},{:.1},{:.1}\n",
-                    p.p50_us, p.p99_us
-                )
-            };
-        let titles = "segment_chunks,queue_depth,read_percent,segment_bytes,operations_per_second,read_gbps,write_gbps,p50_us,p99_us\n";
-        titles.to_owned() + &self.points.iter().map(row).collect::<String>()
+        let titles = [
+            "segment_chunks",
+            "queue_depth",
+            "read_percent",
+            "segment_bytes",
+            "operations_per_second",
+            "read_gbps",
+            "write_gbps",
+            "p50_us",
+            "p99_us",
+        ];
+        let row = |point: &Point| {
+            let performance = point.performance;
+            [
+                point.segment_chunks.to_string(),
+                point.queue_depth.to_string(),
+                point.read_percent.to_string(),
+                point.segment_bytes.to_string(),
+                format!("{:.0}", performance.operations_per_second),
+                format!("{:.4}", performance.read_gbps),
+                format!("{:.4}", performance.write_gbps),
+                format!("{:.1}", performance.p50_us),
+                format!("{:.1}", performance.p99_us),
+            ]
+        };
+        write_rows([titles.map(String::from)].into_iter().chain(self.points.iter().map(row)))
     }
 
     pub fn page(&self, sweep: &Sweep) -> Result<Page> {
