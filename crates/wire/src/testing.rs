@@ -12,7 +12,7 @@ pub fn data(text: &str, content: &[u8], freshness_ms: Option<u64>) -> Vec<u8> {
 
 /// Packets recorded from NFD and its clients, by label.
 pub fn recorded() -> Vec<(&'static str, Vec<u8>)> {
-    let lines = include_str!("../../../tests/vectors/ndn.tsv").lines().filter(|line| !line.starts_with('#'));
+    let lines = include_str!("../vectors/ndn.tsv").lines().filter(|line| !line.starts_with('#'));
     let decode = |hex: &str| hex.as_bytes().chunks(2).map(|digits| uri::hex_byte(digits).unwrap()).collect();
     lines.map(|line| line.split_once('\t').unwrap()).map(|(label, hex)| (label, decode(hex))).collect()
 }

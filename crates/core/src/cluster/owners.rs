@@ -122,9 +122,7 @@ mod tests {
 
     #[test]
     fn owners_are_those_of_the_published_vectors() {
-        let rows = include_str!("../../../../tests/vectors/owners.tsv")
-            .lines()
-            .filter(|line| !line.starts_with('#'));
+        let rows = include_str!("../../vectors/owners.tsv").lines().filter(|line| !line.starts_with('#'));
         let members = members(&[1.0, 1.0, 2.0, 0.5]);
         let mut winners = Winners::default();
         winners.change_to(members.clone());
