@@ -58,6 +58,7 @@ impl Config {
                 Size(available.saturating_sub(overhead))
             );
         }
+        self.check_prefix_index(0)?;
         let names_bytes =
             (self.cache.admission_names.iter().sum::<usize>() * self.cache.admission.bytes_per_name()) as u64;
         ensure!(
@@ -73,6 +74,21 @@ impl Config {
                 .map_or(usize::MAX, |(bytes, _)| (bytes as usize / bytes_each).max(default));
             ensure!(entries <= most, "{setting} is {entries}, but this machine has memory for {most}");
         }
+        Ok(())
+    }
+
+    /// Whether the prefix index fits beside the DRAM cache, with drives of `ssd_bytes` in all.
+    pub fn check_prefix_index(&self, ssd_bytes: u64) -> Result<()> {
+        let Some((ordinary, hugetlb)) = available_memory() else { return Ok(()) };
+        let hugetlb = if self.cache.huge_pages { hugetlb } else { 0 };
+        let room = ordinary.saturating_sub(self.cache.dram.0.saturating_sub(hugetlb));
+        let bytes = self.cache.prefix_index_size(ssd_bytes).bytes();
+        ensure!(
+            bytes <= room,
+            "cache.prefix_index would take {:#}, but beside cache.dram (--dram) this machine has room for {:#}",
+            Size(bytes),
+            Size(room)
+        );
         Ok(())
     }
 
@@ -110,6 +126,9 @@ impl Config {
         within("cache.segment_chunks", self.cache.segment_chunks, 1..=MAX_SEGMENT_CHUNKS)?;
         within("cache.r_min (--r-min)", self.cache.r_min, 1..=255)?;
         check_admission_names(self.cache.admission, &self.cache.admission_names)?;
+        if let Some(size) = self.cache.prefix_index.filter(|size| size.0 > 0) {
+            within("cache.prefix_index, unless it is 0,", size, Size(64 << 10)..=Size(1 << 40))?;
+        }
         within("ccnx.chunk_type", self.ccnx.chunk_type, 2..=u16::MAX)?;
         within("ssd.queue_depth", self.ssd.queue_depth, 1..=1024)?;
         within("ssd.spare_percent", self.ssd.spare_percent.unwrap_or(0), 0..=90)?;

@@ -10,6 +10,7 @@ mod ssd;
 mod text;
 
 use h2c_core::admission::Policy;
+use h2c_core::store::prefix_index::PrefixIndexSize;
 use h2c_io::face::card::DpdkPort;
 use h2c_io::units::{Period, Size};
 use serde::Deserialize;
@@ -128,9 +129,16 @@ pub struct Cache {
     pub admission: Policy,
     pub admission_names: Vec<usize>,
     pub huge_pages: bool,
+    /// Follows the sizes of DRAM and SSD unless given.
+    pub prefix_index: Option<Size>,
 }
 
 impl Cache {
+    pub fn prefix_index_size(&self, ssd_bytes: u64) -> PrefixIndexSize {
+        let default = PrefixIndexSize::for_cache(self.dram.0, ssd_bytes);
+        self.prefix_index.map_or(default, |size| default.scaled_to(size.0))
+    }
+
     /// The length of each of the admission policy's lists, over all workers. Defaults are for chunks of 4 KiB.
     pub fn names(&self, ssd_bytes: u64) -> Vec<usize> {
         let segments = |bytes: u64| (bytes / 4096 / u64::from(self.segment_chunks)) as usize;
@@ -147,6 +155,7 @@ impl Default for Cache {
             admission: Policy::Probation,
             admission_names: Vec::new(),
             huge_pages: true,
+            prefix_index: None,
         }
     }
 }

@@ -83,6 +83,7 @@ pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
     let items = [
         ("DRAM cache", dram, true),
         ("packets passing through the workers", pool_bytes(config) - dram, true),
+        ("cache.prefix_index", config.cache.prefix_index_size(ssd_bytes).bytes(), true),
         ("DPDK's buffers", dpdk_bytes(config, |_| true), true),
         ("DRAM index, for 4 KiB chunks", dram / 4096 / chunks * (44 + 9 * chunks), false),
         ("SSD index, for 4 KiB chunks", ssd_bytes / 4096 / chunks * 29, false),

@@ -11,6 +11,7 @@ use h2c_core::forward::{Forwarder, ForwarderConfig, MAX_BURST, PitLimits};
 use h2c_core::packet::Packet;
 use h2c_core::routes::{RoutesReader, RoutesWriter};
 use h2c_core::store::job::Job;
+use h2c_core::store::prefix_index::PrefixIndex;
 use h2c_core::store::{FlashConfig, StoreConfig};
 use h2c_core::strategy::Measurements;
 use h2c_io::face::capture;
@@ -147,12 +148,39 @@ struct ThreadParts {
     pending_prefixes: Arc<PendingPrefixes>,
 }
 
+fn ssd_bytes(volumes: &[Volume]) -> u64 {
+    volumes.iter().map(|volume| volume.label.total_bytes).sum()
+}
+
+fn prefix_index(
+    config: &Config,
+    sharding: Sharding,
+    volumes: &[Volume],
+    secret: u64,
+) -> Option<Arc<PrefixIndex>> {
+    let size = config.cache.prefix_index_size(ssd_bytes(volumes));
+    (size.bytes() > 0)
+        .then(|| Arc::new(PrefixIndex::new(size, secret, sharding.segment_chunks, config.cache.huge_pages)))
+}
+
+/// For a worker that runs by itself.
 pub fn forwarder_config(
     config: &Config,
     worker: usize,
     sharding: Sharding,
     volumes: &[Volume],
     secret: u64,
+) -> ForwarderConfig {
+    worker_config(config, worker, sharding, volumes, secret, prefix_index(config, sharding, volumes, secret))
+}
+
+fn worker_config(
+    config: &Config,
+    worker: usize,
+    sharding: Sharding,
+    volumes: &[Volume],
+    secret: u64,
+    prefix_index: Option<Arc<PrefixIndex>>,
 ) -> ForwarderConfig {
     let (limits, ssd) = (&config.limits, &config.ssd);
     let share = |total: usize| {
@@ -167,21 +195,19 @@ pub fn forwarder_config(
         stall_timeout_ms: ssd.stall_timeout.ms(),
         write_bytes: config.ssd.write_size.0 as usize,
         unix_ms_at_zero: h2c_io::clock::Clocks::read().unix_ms_at_zero(),
-        on_object: None,
+        on_object: prefix_index.clone().map(|index| {
+            Arc::new(move |name: &[u8], fresh_until| index.add_from_ssd(name, fresh_until)) as _
+        }),
     });
     let store = StoreConfig {
         r_min: config.cache.r_min as u8,
         policy: config.cache.admission,
-        policy_names: config
-            .cache
-            .names(volumes.iter().map(|volume| volume.label.total_bytes).sum())
-            .into_iter()
-            .map(share)
-            .collect(),
+        policy_names: config.cache.names(ssd_bytes(volumes)).into_iter().map(share).collect(),
         huge_pages: config.cache.huge_pages,
         commit: Commit::Now,
         front_bytes: share((config.cache.dram.0 as f64 * config.cluster.front_cache) as usize),
         flash,
+        prefix_index,
         ..StoreConfig::new(share(config.cache.dram.0 as usize), sharding.segment_chunks, secret)
     };
     ForwarderConfig {
@@ -237,6 +263,8 @@ impl Launch<'_> {
 
         let (secret, pending_prefixes) = (h2c_mem::secret(), Arc::<PendingPrefixes>::default());
         let measurements = Arc::new(Measurements::new(config.limits.measurements, secret));
+        config.check_prefix_index(ssd_bytes(volumes))?;
+        let prefix_index = prefix_index(config, shared.sharding, volumes, secret);
         let ((ready, results), mut drains) = (mpsc::channel(), Vec::new());
         for (index, thread) in plan.iter().enumerate() {
             let (worker_rings, jobs) = thread.worker.and_then(|_| worker_ends.next()).unzip();
@@ -245,7 +273,14 @@ impl Launch<'_> {
                     ForwarderConfig {
                         owners: shared.owners.clone(),
                         measurements: measurements.clone(),
-                        ..forwarder_config(config, worker, shared.sharding, volumes, secret)
+                        ..worker_config(
+                            config,
+                            worker,
+                            shared.sharding,
+                            volumes,
+                            secret,
+                            prefix_index.clone(),
+                        )
                     },
                     RoutesReader::clone(routes),
                     jobs,

@@ -55,6 +55,8 @@ counters! {
         DramHitBytes "dram_hit_bytes" "Bytes of Data answered from DRAM",
         SsdHits "ssd_hits" "Interests answered with a chunk just read from SSD",
         SsdHitBytes "ssd_hit_bytes" "Bytes of Data answered from SSD",
+        PrefixHits "prefix_hits" "Hits, from DRAM or SSD, that the prefix index found",
+        PrefixSearchLimit "prefix_searches_abandoned" "CanBePrefix Interests that became misses after too many outdated hints",
         Misses "misses" "Interests that the cache could not answer",
         Aggregated "interests_aggregated" "Interests that joined a pending one and went no further",
         Redirected "interests_redirected" "Misses sent to the cluster member that owns them",

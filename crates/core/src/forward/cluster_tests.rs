@@ -299,7 +299,7 @@ fn a_prefix_that_another_owns_leaves_our_own_segment_out_of_the_front_cache() {
     let mut net = Net::new(1 << 18).routed(&DIRECT);
     for (interest, owner, uri) in [
         (ask_with("/a/seg=1", 1, false, false), None, "/a/seg=1"),
-        (ask_with("/a", 2, true, false), Some(TO[1]), "/a/seg=0"),
+        (ask_with("/a", 2, true, true), Some(TO[1]), "/a/seg=0"),
     ] {
         net.owners[0].set(true, |_| owner);
         let exit = net.send(0, CONSUMER, &interest)[0].0;

@@ -7,6 +7,7 @@ use h2c_wire::data;
 use h2c_wire::interest::Interest;
 use h2c_wire::lp::{Cached, LinkFields};
 use h2c_wire::name::MANAGEMENT;
+use h2c_wire::segment::Chunk;
 
 use super::offers::Offer;
 use super::{Context, Forwarder, dead_nonces, name_hash};
@@ -64,7 +65,7 @@ impl Forwarder {
             self.satisfy(id, data, arrival, &mut served, cx);
         }
         if let Some(keep) = keep {
-            self.admit(key, data, keep);
+            self.admit(key, incoming.packet.chunk, data, keep);
         }
         if !self.pending_prefixes.is_empty() {
             self.pass_offer(Offer::new(data.clone(), arrival, served, keep.is_some()), cx);
@@ -181,9 +182,9 @@ impl Forwarder {
     }
 
     #[inline]
-    pub(super) fn admit(&mut self, key: Key, data: &Buf, keep: Keep) {
+    pub(super) fn admit(&mut self, key: Key, chunk: Chunk, data: &Buf, keep: Keep) {
         if self.admits && keep != Keep::No {
-            self.store.insert(key, data, keep == Keep::InFrontCache)
+            self.store.insert_split(key, chunk, data, keep == Keep::InFrontCache)
         } else {
             self.store.supersede(key, data)
         }

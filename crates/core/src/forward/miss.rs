@@ -1,4 +1,4 @@
-//! The pipeline of an Interest that DRAM cannot answer: SSD and aliases, then loops, the PIT and the strategy.
+//! The pipeline of an Interest that DRAM cannot answer: SSD, aliases and the prefix index, then loops, the PIT and the strategy.
 
 use h2c_mem::pool::{Buf, BufMut};
 use h2c_mem::time::Time;
@@ -7,6 +7,8 @@ use h2c_wire::lp::LinkFields;
 use h2c_wire::name::MANAGEMENT;
 
 use super::hit::Answer;
+use super::parking::Resume;
+use super::search::Search;
 use super::{Context, Forwarder, Relay, Sender, name_hash};
 use crate::cluster::probe;
 use crate::counters::Counter;
@@ -22,7 +24,7 @@ impl Forwarder {
     #[inline(never)]
     pub(super) fn on_uncached(&mut self, request: &Request, key: Key, answer: Answer, cx: &mut Context<'_>) {
         if let Answer::Reading(ticket) = answer
-            && self.park(ticket, request, None)
+            && self.park(ticket, request, Resume::Name)
         {
             return;
         }
@@ -44,6 +46,7 @@ impl Forwarder {
                     cx,
                 )
             }
+            None if interest.matches_longer_names() => self.search(request, Search::START, true, cx),
             None => self.on_miss(request, key, cx),
         }
     }
@@ -58,8 +61,9 @@ impl Forwarder {
     ) {
         match self.answer_from_store(&request, &target, self.store.key_of(&target), None, may_wait, cx) {
             Answer::Sent => {}
-            Answer::Reading(ticket) if self.park(ticket, &request, Some(target)) => {}
-            _ => _ = self.relay(self.worker_of(request.packet.key()), Relay::Missed(request), cx),
+            Answer::Reading(ticket) if self.park(ticket, &request, Resume::Alias(target)) => {}
+            _ if request.packet.matches_longer_names() => self.search(&request, Search::START, true, cx),
+            _ => self.return_as_miss(&request, cx),
         }
     }
 

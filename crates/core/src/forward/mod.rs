@@ -9,6 +9,7 @@ mod nack;
 mod offers;
 mod parking;
 pub mod prefixes;
+mod search;
 mod upkeep;
 
 #[cfg(test)]
@@ -19,6 +20,8 @@ mod cluster_model_tests;
 mod cluster_tests;
 #[cfg(test)]
 mod host_tests;
+#[cfg(test)]
+mod prefix_tests;
 #[cfg(test)]
 mod tests;
 
@@ -36,6 +39,7 @@ use self::dead_nonces::DeadNonces;
 use self::offers::Offer;
 use self::parking::Parking;
 use self::prefixes::{Aliases, PendingPrefixes};
+use self::search::Search;
 use self::upkeep::ClosedFaces;
 use crate::cluster::owners::Owners;
 use crate::counters::{Counter, Counters};
@@ -45,6 +49,7 @@ use crate::packet::Request;
 use crate::pit::{EntryId, Keep, Pit};
 pub use crate::pit::{PIT_BYTES_PER_UNIT, PitLimits};
 use crate::routes::Routes;
+use crate::store::prefix_index::PrefixIndex;
 use crate::store::{Key, Store, StoreConfig};
 use crate::strategy::{Choice, Environment, Measurements, Pending, Strategy};
 
@@ -77,7 +82,9 @@ pub enum Relay {
     Admit { data: Buf, keep: Keep },
     /// A prefix Interest, and the name of the Data that answered it before.
     Follow { request: Request, target: Buf },
-    /// That Data is gone or stale, so the Interest is a miss.
+    /// A prefix Interest whose next hint is to a segment of this worker's.
+    Search { request: Request, search: Search },
+    /// No worker has Data for it, so the Interest is a miss.
     Missed(Request),
 }
 
@@ -137,6 +144,7 @@ pub struct Forwarder {
     prefetch: usize,
     dead_nonces: DeadNonces,
     pending_prefixes: Arc<PendingPrefixes>,
+    prefix_index: Option<Arc<PrefixIndex>>,
     faces: Arc<FaceTable>,
     counters: Arc<Counters>,
     env: Environment,
@@ -168,6 +176,7 @@ impl Forwarder {
         // Peers see the nonces that this makes, so it must not give the secret away.
         let seed =
             xxhash_rust::xxh3::xxh3_128_with_seed(&[config.worker as u8; 32], config.store.secret) as u64;
+        let prefix_index = config.store.prefix_index.clone();
         let store = Store::new(config.store, counters.clone())?;
         Ok(Self {
             worker: config.worker,
@@ -189,6 +198,7 @@ impl Forwarder {
             },
             dead_nonces: DeadNonces::new(config.dead_nonces),
             pending_prefixes,
+            prefix_index,
             faces,
             counters,
             rng: fastrand::Rng::with_seed(seed),
@@ -203,8 +213,12 @@ impl Forwarder {
     pub fn on_relay(&mut self, relay: Relay, cx: &mut Context<'_>) {
         match relay {
             Relay::Offer(offer) => self.on_offer(offer, cx),
-            Relay::Admit { data, keep } => self.admit(self.store.key_of(data.name()), &data, keep),
+            Relay::Admit { data, keep } => {
+                let chunk = Chunk::of(data.name());
+                self.admit(self.key((data.name(), chunk)), chunk, &data, keep)
+            }
             Relay::Follow { request, target } => self.follow_alias(request, target, true, cx),
+            Relay::Search { request, search } => self.search(&request, search, true, cx),
             Relay::Missed(request) => self.on_miss(&request, self.store.key_of(request.packet.key()), cx),
         }
     }

@@ -4,6 +4,7 @@ use h2c_mem::list::{Linked, Links, List};
 use h2c_mem::pool::Buf;
 use h2c_mem::slab::Slab;
 
+use super::search::Search;
 use super::{Context, Forwarder};
 use crate::counters::Counter;
 use crate::packet::Request;
@@ -12,12 +13,21 @@ use crate::store::job::Job;
 
 const MAX_PARKED: usize = 16384;
 
+/// What an Interest looks for once its read is done.
+#[derive(Default)]
+pub(super) enum Resume {
+    /// Its own name.
+    #[default]
+    Name,
+    Alias(Buf),
+    Search(Search),
+}
+
 #[derive(Default)]
 struct Parked {
     links: Links,
     request: Option<Request>,
-    /// The name to look up, if an alias gave one.
-    target: Option<Buf>,
+    resume: Resume,
 }
 
 impl Linked for Parked {
@@ -42,7 +52,7 @@ impl Parking {
 
 impl Forwarder {
     /// False if there is no room, and the Interest must be treated as a miss.
-    pub(super) fn park(&mut self, ticket: TicketId, request: &Request, target: Option<Buf>) -> bool {
+    pub(super) fn park(&mut self, ticket: TicketId, request: &Request, resume: Resume) -> bool {
         // A copy, because a receive role's pool has no room for packets that linger.
         let copy = (!self.parking.parked.is_full())
             .then(|| request.packet.copy(|len| self.pit.pool.alloc(len)))
@@ -54,7 +64,7 @@ impl Forwarder {
         let parked = Parked {
             links: Links::default(),
             request: Some(Request { packet: copy.convert(), ..*request }),
-            target,
+            resume,
         };
         let id = self.parking.parked.insert(parked).expect("checked above");
         self.parking.by_ticket[ticket.0 as usize].push_head(self.parking.parked.places_mut(), id);
@@ -73,9 +83,10 @@ impl Forwarder {
         while let Some(id) = waiting.pop_tail(self.parking.parked.places_mut()) {
             let parked = self.parking.parked.remove(id);
             let request = parked.request.expect("a listed place is in use");
-            match parked.target {
-                Some(target) => self.follow_alias(request, target, false, cx),
-                None => {
+            match parked.resume {
+                Resume::Alias(target) => self.follow_alias(request, target, false, cx),
+                Resume::Search(search) => self.search(&request, search, false, cx),
+                Resume::Name => {
                     let key = self.key((request.packet.key(), request.packet.chunk()));
                     self.on_interest(&request, key, None, false, cx);
                 }

@@ -20,6 +20,7 @@ use crate::reassembly::Reassembler;
 use crate::rib::{Rib, Route};
 use crate::routes::Routes;
 use crate::store::StoreConfig;
+use crate::store::prefix_index::{PrefixIndex, PrefixIndexSize};
 use crate::strategy::Measurements;
 
 pub const MAX_FACES: usize = 1024;
@@ -84,6 +85,7 @@ impl Router {
         let (faces, counters, prefixes) =
             (Arc::new(FaceTable::new(MAX_FACES, 1)), Arc::<Counters>::default(), Arc::default());
         let measurements = Arc::new(Measurements::new(4096, 7));
+        let mut prefix_index = None;
         let worker = |worker| {
             let mut config = ForwarderConfig {
                 worker,
@@ -100,6 +102,12 @@ impl Router {
                 measurements: measurements.clone(),
             };
             adjust(&mut config);
+            let store = &mut config.store;
+            let index = prefix_index.get_or_insert_with(|| {
+                let size = PrefixIndexSize::for_cache(store.capacity_bytes as u64 * u64::from(workers), 0);
+                Arc::new(PrefixIndex::new(size, store.secret, store.segment_chunks, false))
+            });
+            store.prefix_index.get_or_insert_with(|| index.clone());
             Forwarder::new(config, faces.clone(), Arc::clone(&prefixes), counters.clone()).unwrap()
         };
         Self {

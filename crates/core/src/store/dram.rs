@@ -28,6 +28,7 @@ pub struct Map {
     pub dirty: bool,
     /// Another member of the cluster owns it.
     pub is_front: bool,
+    is_reviewed: bool,
 }
 
 impl Linked for Map {
@@ -191,6 +192,13 @@ impl<C: Held> Dram<C> {
     #[inline(always)]
     pub fn touch(&mut self, id: MapId) {
         self.lru[usize::from(self.maps[id.0].is_front)].move_to_head(self.maps.places_mut(), id.0);
+    }
+
+    /// Marks a map, which need not be in use. True if it was marked before, or has had a hit.
+    #[inline(always)]
+    pub fn review(&mut self, id: MapId) -> bool {
+        let map = &mut self.maps.places_mut()[id.0 as usize];
+        std::mem::replace(&mut map.is_reviewed, true) || map.requests > 1
     }
 
     /// Moves a segment into the front cache, or out of it.

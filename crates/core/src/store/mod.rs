@@ -9,9 +9,11 @@
 pub(crate) mod dram;
 pub mod drive;
 mod flash;
+mod hints;
 pub mod job;
 pub mod layout;
 mod maintenance;
+pub mod prefix_index;
 pub(crate) mod slots;
 pub(crate) mod tiers;
 
@@ -23,15 +25,17 @@ use h2c_mem::pool::{Buf, CLASS_SLACK_BYTES, Label, Pool};
 use h2c_mem::region::Commit;
 use h2c_mem::time::Time;
 use h2c_wire::name::LOCALHOST;
-use h2c_wire::segment::{MAX_SEGMENT_CHUNKS, Segment};
+use h2c_wire::segment::{Chunk, MAX_SEGMENT_CHUNKS, Segment};
 use h2c_wire::{ccnx, data};
 
 pub use self::dram::MapId;
 use self::dram::{Dram, Map};
 use self::flash::{Flash, Source, WRITE_BACKLOG_BYTES};
 pub use self::flash::{FlashConfig, OnObject, TicketId};
+pub(crate) use self::hints::Hinted;
 use self::job::Job;
 use self::maintenance::Erase;
+use self::prefix_index::{PrefixIndex, Tier};
 use self::tiers::{Limits, Rules};
 use crate::admission::Policy;
 use crate::counters::{Counter, Counters};
@@ -58,6 +62,8 @@ pub struct StoreConfig {
     pub commit: Commit,
     pub secret: u64,
     pub flash: Option<FlashConfig>,
+    /// The same for all workers.
+    pub prefix_index: Option<Arc<PrefixIndex>>,
 }
 
 impl StoreConfig {
@@ -75,6 +81,7 @@ impl StoreConfig {
             commit: Commit::OnUse,
             secret,
             flash: None,
+            prefix_index: None,
         }
     }
 
@@ -122,6 +129,8 @@ pub struct Store {
     config: StoreConfig,
     max_chunks: usize,
     erase: Option<Erase>,
+    /// The map whose hints are next to be renewed.
+    next_review: u32,
     stopping: bool,
     has_had_data: bool,
     /// What a clean stop has written so far.
@@ -153,6 +162,7 @@ impl Store {
             config,
             max_chunks: usize::MAX,
             erase: None,
+            next_review: 0,
             stopping: false,
             has_had_data: false,
             saved_bytes: 0,
@@ -286,8 +296,13 @@ impl Store {
     }
 
     /// Caches a labelled Data packet, in place of any other of that name. What `is_front` never goes to SSD.
-    #[inline]
     pub fn insert(&mut self, key: Key, data: &Buf, is_front: bool) {
+        self.insert_split(key, Chunk::of(data.name()), data, is_front);
+    }
+
+    /// The same, given how its name splits.
+    #[inline]
+    pub fn insert_split(&mut self, key: Key, split: Chunk, data: &Buf, is_front: bool) {
         self.has_had_data = true;
         let found = self.dram.find(key.hash);
         let is_kept_out = !self.rules.note_request(key) && found.is_none();
@@ -313,6 +328,7 @@ impl Store {
         let is_fresher = old.is_some_and(|old| old.label().fresh_until < chunk.label().fresh_until);
         self.dram.set_chunk(id, key.index, Some(chunk), &mut self.pool);
         self.rules.count(&mut self.dram, id, key.index);
+        self.index_chunk(id, key, data, split, found.is_none());
         let map = self.dram.map(id);
         map.from_ssd &= !(1 << key.index);
         map.dirty |= is_same != Some(true) || is_fresher;
@@ -395,7 +411,10 @@ impl Store {
         for (packet, label) in chunks {
             let key = self.key_of(label.name.of(packet));
             if key.hash != hash {
-                // The slot holds another segment whose public hash collides with this one's.
+                // The slot holds another segment. Either its public hash collides with this one's, or a hint's two hashes
+                // did not belong together, and then this says nothing of our segment's own copy.
+                let first = map.and_then(|id| self.dram.chunks(id).next());
+                complete &= first.is_none_or(|first| self.public_hash(first.name()) == public_hash);
                 continue;
             }
             if let Some(present) = map.and_then(|id| self.dram.chunk(id, key.index)) {
@@ -418,6 +437,7 @@ impl Store {
         if let Some(id) = map {
             self.dram.map(id).merged = complete;
             self.dram.touch(id);
+            self.index_segment(id, Tier::Ssd);
             self.make_room();
         }
     }
@@ -476,7 +496,11 @@ impl Store {
         }
         match admitted {
             false => Err(Counter::Rejected),
-            true if dirty || !flash.contains(public_hash) => flash.write(public_hash, self.dram.chunks(id)),
+            true if dirty || !flash.contains(public_hash) => {
+                flash.write(public_hash, self.dram.chunks(id))?;
+                self.index_segment(id, Tier::Ssd);
+                Ok(())
+            }
             true => Ok(()),
         }
     }
