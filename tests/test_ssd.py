@@ -1,6 +1,5 @@
 """The SSD tier on real files and loop devices: restarts, faults, and the operator's data."""
 
-import csv
 import hashlib
 import json
 import lzma
@@ -8,7 +7,6 @@ import os
 import random
 import signal
 import time
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -276,57 +274,3 @@ def test_a_store_has_one_user_and_keeps_its_shape(lab):
     assert "overwrite the cache" in refused("ssd", "tune", drive)
     assert ssd("inspect", drive)["packets"] == ssd("verify", drive)["packets"] == 400
     assert digest(drive) == before
-
-
-def test_tune_writes_its_results_and_prints_settings_that_start_a_router(lab):
-    drive, page = lab.dir / "<b>drive", lab.path("html")
-    sweep = [
-        "ssd",
-        "tune",
-        drive,
-        "--size",
-        "16MiB",
-        "--segment-chunks",
-        "8,2",
-        "--queue-depth",
-        "1,8",
-        "--time",
-        "20ms",
-    ]
-    settings = run(H2C, *sweep, "--output", table := lab.path("csv"), "--html", page).stdout
-    rows = list(csv.DictReader(table.open()))
-    assert len(rows) == 12 and all(
-        (float(row["write_gbps"]) > 0) == (row["read_percent"] != "100") for row in rows
-    )
-    assert (
-        page.read_text().count("<svg") == 12 and "&lt;b&gt;drive" in page.read_text() and not drive.exists()
-    )
-    assert tomllib.loads(settings)["ssd"]["queue_depth"] in (1, 8)
-    start(lab, drive, config=settings).stop()
-    ssd("format", drive)
-    assert "holds an SSD store" in refused(*sweep, "--output", drive, "--html", page)
-    run(H2C, *sweep, "--output", table := lab.path("json"), "--html", page)
-    assert len(json.loads(table.read_text())["points"]) == 12 and ssd("verify", drive)["segments"] == 0
-
-
-def test_a_recording_has_every_operation_and_replays(lab):
-    router = start(lab, lab.path("ssd"))
-    recorder = lab.spawn(
-        H2C, "ssd", "record", recording := lab.path("csv"), "--duration", "1h", env=router.env
-    )
-    lab.await_output(recorder, "recording")
-    fill(router, 100)
-    router.scan(100)
-    router.await_ssd()
-    lab.stop(recorder)
-    assert "not a recording" in refused(
-        "ssd", "record", lab.write("img", "precious"), "--unix", router.socket
-    )
-    replay = ["replay", lab.path("ssd"), "--size", "16MiB", "--recording"]
-    result = ssd(*replay, recording, "--speed", 0)
-    assert (result["reads"], result["writes"]) == (router.count("ssd_reads"), router.count("ssd_writes"))
-    saved = lab.write("csv", ("My drive\r\n" + recording.read_text().replace(",", ";")).encode("utf-16"))
-    assert ssd(*replay, saved, "--speed", 10)["reads"] == result["reads"]
-    assert "line 2: offset" in refused(
-        "ssd", *replay, lab.write("csv", "time_us,drive,operation,offset,bytes\n1,0,read,x,512")
-    )

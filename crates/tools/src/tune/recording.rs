@@ -10,10 +10,13 @@ use crossbeam_queue::ArrayQueue;
 use h2c_core::store::job::{Job, Kind};
 use h2c_core::store::layout::Layout;
 use h2c_io::clock::{now_ns, now_us};
+use h2c_io::units::Size;
 use h2c_mem::time::Time;
 use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
 
-use super::{Driver, Operation, Performance, Progress, Scratch};
+use super::driver::{Driver, Request, random_bytes};
+use super::performance::Performance;
+use super::{Operation, Progress, Scratch};
 use crate::cells::{Cells, SEPARATORS, without_row_quotes, write_rows};
 use crate::input;
 use crate::input::Lines;
@@ -22,6 +25,8 @@ pub const TITLES: [&str; 5] = ["time_us", "drive", "operation", "offset", "bytes
 /// A tap stays open this long after it was last read, so one whose reader has gone closes by itself.
 const OPEN_MS: u64 = 2000;
 const TAP_OPERATIONS: usize = 1 << 16;
+/// A log's largest region.
+const MAX_OPERATION_BYTES: u64 = 16 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Recorded {
@@ -116,7 +121,7 @@ fn parse_row(cells: &[String; TITLES.len()]) -> Result<Recorded> {
     let operation = Operation {
         is_write: kind == "write",
         offset: number(3, 1 << 60)?,
-        bytes: number(4, 570_000)? as u32,
+        bytes: number(4, MAX_OPERATION_BYTES)? as u32,
     };
     Ok(Recorded { time_us: number(0, 1 << 52)?, drive: number(1, 63)? as u16, operation })
 }
@@ -130,21 +135,36 @@ pub fn replay(
     progress: Progress<'_>,
 ) -> Result<Performance> {
     let layout = Layout { segment_chunks: MAX_SEGMENT_CHUNKS, ..scratch.label.layout };
-    let (sector, largest) = (layout.sector_bytes, layout.max_slot_bytes() as u32);
-    let room = scratch
-        .span_bytes
-        .checked_sub(largest.into())
-        .filter(|&room| room > 0)
-        .context("--size must be at least 2MiB")?;
+    let (sector, largest_slot) = (layout.sector_bytes, layout.max_slot_bytes() as u32);
+    let sizes = recording.iter().map(|recorded| recorded.operation.bytes.next_multiple_of(sector));
+    let largest = sizes.fold(largest_slot, u32::max);
+    let room =
+        scratch.span_bytes.checked_sub(largest.into()).filter(|&room| room > 0).with_context(|| {
+            format!("--size must be at least {}", Size(u64::from(largest).next_multiple_of(1 << 20) * 2))
+        })?;
     let fitted = |Operation { is_write, offset, bytes }| {
-        let offset = layout.first_zone_at + offset % room / u64::from(sector) * u64::from(sector);
-        Operation { is_write, offset, bytes: bytes.next_multiple_of(sector).clamp(sector, largest) }
+        let offset = scratch.span_at() + offset % room / u64::from(sector) * u64::from(sector);
+        Operation { is_write, offset, bytes: bytes.next_multiple_of(sector).max(sector) }
     };
-    let mut driver = Driver::new(scratch, MAX_SEGMENT_CHUNKS, depth, false)?;
+    let request =
+        |operation: Operation| Request { is_on_log: operation.bytes > largest_slot, ..operation.into() };
+    let mut driver = Driver::new(scratch, MAX_SEGMENT_CHUNKS, depth)?;
+    driver.checks_reads = false;
+    driver.set_image(&random_bytes(largest as usize), 1)?;
     let reads =
         recording.iter().map(|recorded| fitted(recorded.operation)).filter(|operation| !operation.is_write);
+    // Reads of what was never written would not reach the medium.
     let places: BTreeMap<u64, u32> = reads.map(|operation| (operation.offset, operation.bytes)).collect();
-    driver.fill(places.into_iter(), |_| progress(0.0, "writing what will be read"))?;
+    for (done, (offset, bytes)) in places.into_iter().enumerate() {
+        while !driver.has_room() {
+            driver.poll()?;
+        }
+        driver.start(request(Operation { is_write: true, offset, bytes }), 0)?;
+        if done % 256 == 0 {
+            progress(0.0, "writing what will be read")?;
+        }
+    }
+    driver.finish()?;
     let (began, mut next_report) = (now_ns(), 0);
     for (done, recorded) in recording.iter().enumerate() {
         let due = speed.map(|speed| {
@@ -157,12 +177,12 @@ pub fn replay(
                 progress(done as f64 / recording.len() as f64, "replaying")?;
             }
             if driver.has_room() && due.is_none_or(|due| due <= now) {
-                break driver.start(fitted(recorded.operation), due.unwrap_or(now));
+                break driver.start(request(fitted(recorded.operation)), due.unwrap_or(now))?;
             }
             driver.poll()?;
         }
     }
-    driver.finish()
+    Ok(driver.finish()?.performance())
 }
 
 #[cfg(test)]
