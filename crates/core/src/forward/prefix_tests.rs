@@ -128,6 +128,21 @@ fn one_fresh_chunk_is_found_among_the_stale_chunks_of_its_object() {
 }
 
 #[test]
+fn a_segment_is_found_for_as_long_as_its_last_chunk_to_arrive_is_fresh() {
+    let mut scene = Scene::roomy(4);
+    for chunk in 0..24 {
+        let reply = scene.cache(&format!("/a/b/seg={chunk}"), 10);
+        scene.cache(&format!("/a/{chunk}"), 0);
+        scene.router.advance_ms(9);
+        assert_eq!(scene.find("/a", true), Some(reply));
+        scene.router.advance_ms(1);
+        if chunk % 3 == 0 {
+            assert_eq!(scene.find("/a", true), None);
+        }
+    }
+}
+
+#[test]
 fn an_object_larger_than_the_cache_takes_one_record_and_is_found_by_its_end() {
     for workers in WORKERS {
         let mut scene = Scene::new(workers, 128 << 10, 8 << 10);

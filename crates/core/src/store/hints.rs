@@ -34,7 +34,8 @@ impl Store {
         let before = key.index.checked_sub(1).and_then(|index| self.dram.chunk(id, index));
         if before.is_none_or(|before| before.label().fresh_until < fresh_until)
             && let Some(index) = &self.config.prefix_index
-            && (index.add(Tier::Dram, data.name(), chunk, key.hash, fresh_until) || is_new_segment)
+            && (index.add_arrival(&mut self.recent_records, data.name(), chunk, key.hash, fresh_until)
+                || is_new_segment)
         {
             self.review_next_map();
         }

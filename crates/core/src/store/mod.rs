@@ -35,7 +35,7 @@ pub use self::flash::{FlashConfig, OnObject, TicketId};
 pub(crate) use self::hints::Hinted;
 use self::job::Job;
 use self::maintenance::Erase;
-use self::prefix_index::{PrefixIndex, Tier};
+use self::prefix_index::{PrefixIndex, RecentRecords, Tier};
 use self::tiers::{Limits, Rules};
 use crate::admission::Policy;
 use crate::counters::{Counter, Counters};
@@ -131,6 +131,7 @@ pub struct Store {
     erase: Option<Erase>,
     /// The map whose hints are next to be renewed.
     next_review: u32,
+    recent_records: RecentRecords,
     stopping: bool,
     has_had_data: bool,
     /// What a clean stop has written so far.
@@ -163,6 +164,7 @@ impl Store {
             max_chunks: usize::MAX,
             erase: None,
             next_review: 0,
+            recent_records: RecentRecords::default(),
             stopping: false,
             has_had_data: false,
             saved_bytes: 0,

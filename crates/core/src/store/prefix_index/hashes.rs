@@ -1,4 +1,4 @@
-//! The secret hashes of all of a name's prefixes, in one pass. Hashing each by itself takes three times as long.
+//! The secret hashes of all of a name's prefixes, in one pass.
 
 use arrayvec::ArrayVec;
 use h2c_wire::name::prefix_lens;

@@ -9,9 +9,9 @@ mod table;
 
 use h2c_mem::time::Time;
 use h2c_wire::ccnx;
-use h2c_wire::segment::{Chunk, Segment};
+use h2c_wire::segment::{Chunk, Numbering, Segment};
 
-use self::table::Entry;
+use self::table::{Entry, Record};
 pub(crate) use self::table::{Hint, Place, Table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,27 +72,55 @@ impl PrefixIndex {
         self.add(Tier::Ssd, name, chunk, secret_hash, fresh_until);
     }
 
-    /// True if that took a new record.
     #[inline(always)]
-    pub(crate) fn add(
+    fn entry<'a>(&self, name: &'a [u8], chunk: Chunk, secret_hash: u64, fresh_until: Time) -> Entry<'a> {
+        let segment = Segment::new(name, chunk, self.segment_chunks);
+        Entry::new(segment, secret_hash, chunk.number - u64::from(segment.index), fresh_until)
+    }
+
+    pub(crate) fn add(&self, tier: Tier, name: &[u8], chunk: Chunk, secret_hash: u64, fresh_until: Time) {
+        let (table, entry) = (self.table(tier), &self.entry(name, chunk, secret_hash, fresh_until));
+        match (chunk.numbering, tier) {
+            _ if ccnx::key::is_key(name) => {}
+            (Numbering::None, Tier::Dram) => table.add_name(name, entry),
+            (Numbering::None, Tier::Ssd) => _ = table.add_object::<1>(name, entry),
+            _ => _ = table.add_object::<3>(&name[..chunk.stem_len.into()], entry),
+        }
+    }
+
+    /// [`Self::add`] for a chunk that has arrived in DRAM. True if that took a new record.
+    #[inline(always)]
+    pub(crate) fn add_arrival(
         &self,
-        tier: Tier,
+        recent: &mut RecentRecords,
         name: &[u8],
         chunk: Chunk,
         secret_hash: u64,
         fresh_until: Time,
     ) -> bool {
-        if ccnx::key::is_key(name) {
+        let (table, entry) = (self.table(Tier::Dram), &self.entry(name, chunk, secret_hash, fresh_until));
+        let (hash, record) = &mut recent.0[secret_hash as usize % RECENT_RECORDS];
+        if (*hash == secret_hash && table.add_to::<3>(*record, entry)) || ccnx::key::is_key(name) {
             return false;
         }
-        let segment = Segment::new(name, chunk, self.segment_chunks);
-        let entry = Entry::new(segment, secret_hash, chunk.number - u64::from(segment.index), fresh_until);
-        let (table, stem) = (self.table(tier), &name[..chunk.stem_len.into()]);
-        match tier {
-            _ if stem.len() < name.len() => table.add_object::<3>(stem, &entry),
+        if chunk.numbering == Numbering::None {
             // A second record costs less than looking for the first, and DRAM's records are soon replaced.
-            Tier::Dram => table.add_name(name, &entry),
-            Tier::Ssd => table.add_object::<1>(name, &entry),
+            table.add_name(name, entry);
+            return true;
         }
+        let added = table.add_object::<3>(&name[..chunk.stem_len.into()], entry);
+        (*hash, *record) = (secret_hash, added.record);
+        added.is_new
+    }
+}
+
+const RECENT_RECORDS: usize = 4096;
+
+/// The records of the segments that one worker is filling, by secret hash, so that only their first chunks need hashing.
+pub(crate) struct RecentRecords(Box<[(u64, Record); RECENT_RECORDS]>);
+
+impl Default for RecentRecords {
+    fn default() -> Self {
+        Self(Box::new([Default::default(); RECENT_RECORDS]))
     }
 }

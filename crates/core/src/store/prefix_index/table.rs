@@ -88,6 +88,15 @@ impl Hint<'_> {
     }
 }
 
+/// The position of a record's first link. The default is one that has been replaced.
+#[derive(Clone, Copy, Default)]
+pub struct Record(u64);
+
+pub struct Added {
+    pub record: Record,
+    pub is_new: bool,
+}
+
 /// One hint on a chain.
 #[derive(Clone, Copy, Debug)]
 pub struct Place {
@@ -185,37 +194,37 @@ impl Table {
         Some((&self.ring[at], word, record.as_chunks().0.get(..hints)?))
     }
 
-    /// Notes a segment under `stem` and its prefixes, in the object's record if it has one. True if it took a new one.
+    /// Notes a segment under `stem` and its prefixes, in the object's record if it has one.
     #[inline(never)]
-    pub fn add_object<const HINTS: usize>(&self, stem: &[u8], entry: &Entry<'_>) -> bool {
+    pub fn add_object<const HINTS: usize>(&self, stem: &[u8], entry: &Entry<'_>) -> Added {
         let mut shorter = Shorter::new();
         let bucket = self.bucket(hash_prefixes(stem, self.secret, &mut shorter));
-        // A record's first link is that of its whole stem. One that is half way to being replaced is written again.
-        let own = self.head(bucket).and_then(|head| self.link(head, self.ring.len() / 2)).and_then(
-            |(_, word, hints)| {
-                <&[HintWords; HINTS]>::try_from(hints)
-                    .ok()
-                    .filter(|_| word % HAS_THREE_HINTS == (HINTS * HINT_WORDS) as u64)
-            },
-        );
-        if let Some(hints) = own {
-            let (best, unlinked_below) = (best_state(hints), self.unlinked_below.0.load(Relaxed));
-            if best > 0 && (best >= unlinked_below || entry.state < unlinked_below) {
-                Self::update(hints, entry);
-                return false;
-            }
+        match self.head(bucket).map(Record) {
+            Some(record) if self.add_to::<HINTS>(record, entry) => Added { record, is_new: false },
+            _ => Added { record: self.append::<HINTS>(&shorter, Some(bucket), entry), is_new: true },
         }
-        self.append::<HINTS>(&shorter, Some(bucket), entry);
-        true
+    }
+
+    /// False if the record is only of a longer name, may have been unlinked, or is half way to being replaced.
+    #[inline(always)]
+    pub fn add_to<const HINTS: usize>(&self, record: Record, entry: &Entry<'_>) -> bool {
+        let Some((_, word, hints)) = self.link(record.0, self.ring.len() / 2) else { return false };
+        let Ok(hints) = <&[HintWords; HINTS]>::try_from(hints) else { return false };
+        let (best, unlinked_below) = (best_state(hints), self.unlinked_below.0.load(Relaxed));
+        let is_linked = best > 0 && (best >= unlinked_below || entry.state < unlinked_below);
+        let is_usable = is_linked && word % HAS_THREE_HINTS == (HINTS * HINT_WORDS) as u64;
+        if is_usable {
+            Self::update(hints, entry);
+        }
+        is_usable
     }
 
     /// Notes a name that has no chunk number under its shorter prefixes. The store itself finds it by the whole name.
     #[inline(never)]
-    pub fn add_name(&self, name: &[u8], entry: &Entry<'_>) -> bool {
+    pub fn add_name(&self, name: &[u8], entry: &Entry<'_>) {
         let mut shorter = Shorter::new();
         hash_prefixes(name, self.secret, &mut shorter);
         self.append::<1>(&shorter, None, entry);
-        true
     }
 
     #[inline(always)]
@@ -241,7 +250,12 @@ impl Table {
     }
 
     #[inline(always)]
-    fn append<const HINTS: usize>(&self, shorter: &[u64], own: Option<(&Bucket, u64)>, entry: &Entry<'_>) {
+    fn append<const HINTS: usize>(
+        &self,
+        shorter: &[u64],
+        own: Option<(&Bucket, u64)>,
+        entry: &Entry<'_>,
+    ) -> Record {
         let first_link = HINTS * HINT_WORDS;
         // The first link is always the stem's, so that no shorter prefix is taken for it.
         let len = first_link + 1 + shorter.len();
@@ -264,6 +278,7 @@ impl Table {
             offset += 1;
             Self::push(self.bucket(hash), link, start + offset, kind | offset);
         }
+        Record(start + first_link as u64)
     }
 
     /// Puts a link at the head of its prefix's chain. A new prefix displaces the one that has long had no new object.
