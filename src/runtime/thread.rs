@@ -37,7 +37,7 @@ impl Thread {
     pub fn watch_wakers(&self) -> nix::Result<()> {
         let event = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, WAKE);
         self.epoll.add(self.shared.threads[self.index].bell.fd(), event)?;
-        self.io.iter().filter_map(|io| io.engine.fd()).try_for_each(|fd| self.epoll.add(fd, event))
+        self.io.iter().try_for_each(|io| self.epoll.add(io.engine.waker(), event))
     }
 
     pub fn run(&mut self) {
@@ -61,7 +61,7 @@ impl Thread {
                 worked_at = us;
             }
             let spins = self.poll == Poll::Busy || (self.poll == Poll::Adaptive && us - worked_at < SPIN_US);
-            if was_idle && spins {
+            if was_idle && (spins || self.io.iter().any(|io| io.engine.must_spin())) {
                 if self.has_own_core { std::hint::spin_loop() } else { std::thread::yield_now() }
             } else if was_idle {
                 self.sleep(&mut events, us);

@@ -6,6 +6,7 @@ use std::os::fd::BorrowedFd;
 
 use h2c_core::store::job::{Block, Job, Kind, Outcome};
 use h2c_mem::region::Commit;
+use nix::errno::Errno;
 
 use super::device::Device;
 use super::queue::{Queue, Run};
@@ -24,8 +25,25 @@ pub enum Backend {
     /// io_uring where it and O_DIRECT are allowed.
     #[default]
     Uring,
-    /// `preadv` and `pwritev`, on a thread of their own.
+    /// `preadv` and `pwritev`, on threads of their own.
     Blocking,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub backend: Backend,
+    /// The most jobs in flight.
+    pub depth: usize,
+    /// The most jobs that callers will have outstanding.
+    pub max_jobs: usize,
+    /// Poll the drive for completions, where it allows that.
+    pub polled: bool,
+    /// Register the drive with io_uring. After a kill, the kernel then keeps it open for a moment.
+    pub register_file: bool,
+    /// Register each block with io_uring, if the process may lock this much, which is all the blocks of all its
+    /// engines. A block is then known by its address, so the caller must not free one and bring another: the drive
+    /// would use the old pages.
+    pub registered_bytes: Option<usize>,
 }
 
 pub struct Engine {
@@ -40,10 +58,14 @@ pub struct Engine {
     writes_in_flight: usize,
     /// Why io_uring is not in use, if it was asked for.
     pub refusal: Option<String>,
+    /// Why io_uring takes interrupts, if polling was asked for.
+    pub polling_refusal: Option<String>,
+    /// What io_uring did not register, and why.
+    pub registration_refusal: Option<String>,
 }
 
 impl Engine {
-    /// `max_jobs` is the most that callers will have outstanding.
+    /// An engine that neither polls nor registers, and so takes any block.
     pub fn new(
         device: &Device,
         label: &VolumeLabel,
@@ -51,14 +73,38 @@ impl Engine {
         depth: usize,
         max_jobs: usize,
     ) -> io::Result<Self> {
-        let uring = (backend == Backend::Uring).then(|| match device.is_direct {
-            true => Queue::uring(device, depth).map_err(|error| format!("io_uring is refused: {error}")),
-            false => Err("O_DIRECT is refused".to_owned()),
+        Self::with_options(
+            device,
+            label,
+            Options { backend, depth, max_jobs, polled: false, register_file: false, registered_bytes: None },
+        )
+    }
+
+    pub fn with_options(device: &Device, label: &VolumeLabel, options: Options) -> io::Result<Self> {
+        let Options { backend, depth, max_jobs, polled, register_file, registered_bytes } = options;
+        let mut polling_refusal = None;
+        let uring = (backend == Backend::Uring).then(|| {
+            if !device.is_direct {
+                return Err("O_DIRECT is refused".to_owned());
+            }
+            match polled.then(|| Queue::polled(device, depth)) {
+                Some(Ok(queue)) => return Ok(queue),
+                other => polling_refusal = other.and_then(Result::err),
+            }
+            Queue::uring(device, depth).map_err(|error| format!("io_uring is refused: {error}"))
         });
         let refusal = uring.as_ref().and_then(|queue| queue.as_ref().err().cloned());
+        let mut queue = match uring {
+            Some(Ok(queue)) => queue,
+            _ => Queue::blocking(device, depth)?,
+        };
+        let file = register_file.then(|| queue.register_file());
+        let buffers = registered_bytes.map(|bytes| queue.register_buffers(max_jobs + depth, bytes));
+        let refused: Vec<_> = [file, buffers].into_iter().flatten().filter_map(Result::err).collect();
+        let registration_refusal = (!refused.is_empty()).then(|| refused.join(", and "));
         let block_bytes = label.layout.max_slot_bytes();
         Ok(Self {
-            queue: uring.and_then(Result::ok).unwrap_or_else(|| Queue::blocking(device, depth)),
+            queue,
             id: label.id,
             depth,
             reads: VecDeque::with_capacity(max_jobs),
@@ -68,14 +114,45 @@ impl Engine {
                 .collect::<io::Result<_>>()?,
             reads_in_flight: 0,
             writes_in_flight: 0,
+            polling_refusal: polling_refusal.filter(|_| refusal.is_none()),
+            registration_refusal,
             refusal,
         })
     }
 
-    /// Readable when [`Self::poll`] has completions to collect. An engine without one blocks in `poll`, so it
-    /// must not share a thread with a worker.
+    /// The most memory that an engine takes for threads, if it has to use blocking calls.
+    pub fn blocking_bytes(depth: usize) -> usize {
+        Queue::blocking_bytes(depth)
+    }
+
+    pub fn uses_io_uring(&self) -> bool {
+        self.queue.uses_io_uring()
+    }
+
+    pub fn is_polled(&self) -> bool {
+        self.queue.is_polled()
+    }
+
+    /// The bytes of the blocks registered so far, and why there will be no more, if one was refused.
+    #[inline]
+    pub fn pinned(&self) -> (usize, Option<Errno>) {
+        self.queue.pinned()
+    }
+
+    /// The ring's descriptor, if it uses io_uring.
     pub fn fd(&self) -> Option<BorrowedFd<'_>> {
+        self.uses_io_uring().then(|| self.waker())
+    }
+
+    /// Readable when [`Self::poll`] has completions to collect, unless [`Self::must_spin`].
+    pub fn waker(&self) -> BorrowedFd<'_> {
         self.queue.fd()
+    }
+
+    /// Nothing will announce the completions that are due, so the caller must not sleep.
+    #[inline]
+    pub fn must_spin(&self) -> bool {
+        self.queue.is_polled() && !self.is_idle()
     }
 
     #[inline]

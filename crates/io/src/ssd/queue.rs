@@ -1,16 +1,24 @@
 //! Vectored reads and writes in flight on one drive: through io_uring, or by plain calls where that is refused.
 
-use std::fs::File;
+mod buffers;
+mod polling;
+mod ring;
+#[cfg(test)]
+mod tests;
+mod threads;
+
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
-use std::sync::Arc;
+use std::os::fd::BorrowedFd;
 
 use arrayvec::ArrayVec;
 use h2c_core::store::job::{Job, Kind, Outcome};
-use io_uring::{IoUring, opcode, types};
+use io_uring::IoUring;
+use nix::errno::Errno;
 
+use self::ring::Ring;
+use self::threads::Threads;
 use super::device::Device;
-use super::transfer::{PAUSE, Transfer};
+use super::transfer::Transfer;
 
 /// The most jobs in one vectored operation.
 pub const MAX_RUN: usize = 8;
@@ -26,43 +34,112 @@ struct Flight {
     transfer: Transfer,
 }
 
+/// One try at what is left of a flight.
+struct Attempt {
+    flight: usize,
+    is_write: bool,
+    offset: u64,
+    vectors: *const libc::iovec,
+    count: usize,
+}
+
+// SAFETY: only the thread that has the attempt uses its memory, until it reports the completion.
+unsafe impl Send for Attempt {}
+
+struct Completion {
+    flight: usize,
+    /// The bytes moved, or the error number.
+    result: Result<usize, i32>,
+}
+
+enum Driver {
+    Ring(Box<Ring>),
+    Threads(Threads),
+}
+
 pub struct Queue {
-    file: Arc<File>,
+    driver: Driver,
     unit_bytes: usize,
-    ring: Option<IoUring>,
     flights: Box<[Flight]>,
     idle: Vec<usize>,
-    /// Results of plain calls, not yet collected.
-    finished: Vec<(usize, isize)>,
 }
 
 // SAFETY: the pointers in `vectors` refer to blocks that the same flight owns.
 unsafe impl Send for Queue {}
 
 impl Queue {
-    pub fn blocking(device: &Device, depth: usize) -> Self {
+    fn new(driver: Driver, device: &Device, depth: usize) -> Self {
         let flights = (0..depth).map(|_| Flight::default()).collect();
-        Self {
-            file: device.file.clone(),
-            unit_bytes: device.unit_bytes(),
-            ring: None,
-            flights,
-            idle: (0..depth).collect(),
-            finished: Vec::with_capacity(depth),
-        }
+        Self { driver, unit_bytes: device.unit_bytes(), flights, idle: (0..depth).collect() }
+    }
+
+    fn on_ring(ring: IoUring, device: &Device, depth: usize) -> Self {
+        Self::new(Driver::Ring(Box::new(Ring::new(ring, device.file.clone()))), device, depth)
+    }
+
+    pub fn blocking(device: &Device, depth: usize) -> io::Result<Self> {
+        Ok(Self::new(Driver::Threads(Threads::new(device.file.clone(), depth)?), device, depth))
+    }
+
+    /// The most memory that the threads of [`Self::blocking`] take.
+    pub fn blocking_bytes(depth: usize) -> usize {
+        depth.min(threads::MAX_THREADS) * threads::STACK_BYTES
     }
 
     pub fn uring(device: &Device, depth: usize) -> io::Result<Self> {
-        let ring = IoUring::new(depth.next_power_of_two() as u32)?;
-        let mut queue = Self::blocking(device, depth);
-        queue.ring = Some(ring);
-        Ok(queue)
+        Ok(Self::on_ring(IoUring::new(depth.next_power_of_two() as u32)?, device, depth))
     }
 
-    /// Readable when completions wait. `None` for plain calls, which finish before they return.
-    pub fn fd(&self) -> Option<BorrowedFd<'_>> {
-        // SAFETY: the ring keeps its descriptor open while we are borrowed.
-        self.ring.as_ref().map(|ring| unsafe { BorrowedFd::borrow_raw(ring.as_raw_fd()) })
+    /// The error says why the drive cannot be polled.
+    pub fn polled(device: &Device, depth: usize) -> Result<Self, String> {
+        Ok(Self::on_ring(polling::ring(device, depth.next_power_of_two() as u32)?, device, depth))
+    }
+
+    pub fn register_file(&mut self) -> Result<(), String> {
+        match &mut self.driver {
+            Driver::Ring(ring) => ring.register_file(),
+            Driver::Threads(_) => Ok(()),
+        }
+    }
+
+    /// Has a ring register up to `blocks` blocks as they come, which must then outlive its use.
+    pub fn register_buffers(&mut self, blocks: usize, total_bytes: usize) -> Result<(), String> {
+        match &mut self.driver {
+            Driver::Ring(ring) => ring.register_buffers(blocks, total_bytes),
+            Driver::Threads(_) => Ok(()),
+        }
+    }
+
+    /// The bytes of the registered blocks, and why there will be no more, if one was refused.
+    #[inline]
+    pub fn pinned(&self) -> (usize, Option<Errno>) {
+        let buffers = self.ring().and_then(|ring| ring.buffers.as_ref());
+        buffers.map_or((0, None), |buffers| (buffers.pinned_bytes, buffers.refusal))
+    }
+
+    #[inline]
+    fn ring(&self) -> Option<&Ring> {
+        match &self.driver {
+            Driver::Ring(ring) => Some(ring),
+            Driver::Threads(_) => None,
+        }
+    }
+
+    pub fn uses_io_uring(&self) -> bool {
+        self.ring().is_some()
+    }
+
+    #[inline]
+    pub fn is_polled(&self) -> bool {
+        self.ring().is_some_and(Ring::is_polled)
+    }
+
+    /// Readable when completions wait. A polled queue has none until [`Self::submit`] finds them.
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        match &self.driver {
+            Driver::Ring(ring) => ring.fd(),
+            Driver::Threads(threads) => threads.fd(),
+        }
     }
 
     /// The caller keeps at most `depth` runs in flight, and calls [`Self::submit`] after a batch.
@@ -78,38 +155,34 @@ impl Queue {
         let mut skipped = flight.transfer.done_bytes;
         let (offset, is_write) = (flight.run[0].offset + skipped as u64, flight.run[0].kind == Kind::Write);
         flight.vectors.clear();
+        let mut last_block = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
         for job in &mut flight.run {
-            let bytes = &mut job.block.as_mut().expect("the caller gave it a block")[..job.len as usize];
+            let block = job.block.as_mut().expect("the caller gave it a block");
+            last_block = libc::iovec { iov_base: block.as_mut_ptr().cast(), iov_len: block.len() };
+            let bytes = &mut block[..job.len as usize];
             let (done, left) = bytes.split_at_mut(skipped.min(job.len as usize));
             skipped -= done.len();
             if !left.is_empty() {
                 flight.vectors.push(libc::iovec { iov_base: left.as_mut_ptr().cast(), iov_len: left.len() });
             }
         }
-        let (fd, vectors, count) = (self.file.as_raw_fd(), flight.vectors.as_ptr(), flight.vectors.len());
-        let Some(ring) = &mut self.ring else {
-            let call = if is_write { libc::pwritev } else { libc::preadv };
-            // SAFETY: each vector covers memory that this flight owns, and the call is over when it returns.
-            let result = unsafe { call(fd, vectors, count as i32, offset as i64) };
-            let errno = io::Error::last_os_error().raw_os_error().unwrap_or(libc::EIO);
-            return self.finished.push((id, if result < 0 { -errno as isize } else { result }));
-        };
-        let entry = match is_write {
-            true => opcode::Writev::new(types::Fd(fd), vectors, count as u32).offset(offset).build(),
-            false => opcode::Readv::new(types::Fd(fd), vectors, count as u32).offset(offset).build(),
-        };
+        let (vectors, count) = (flight.vectors.as_ptr(), flight.vectors.len());
+        let attempt = Attempt { flight: id, is_write, offset, vectors, count };
         // SAFETY: the flight, its vectors and their blocks stay where they are, untouched, until the completion is
         // collected, and are leaked if we are dropped before then.
-        unsafe { ring.submission().push(&entry.user_data(id as u64)) }
-            .expect("the ring is as deep as the queue");
+        unsafe {
+            match &mut self.driver {
+                Driver::Ring(ring) => ring.push(attempt, last_block),
+                Driver::Threads(threads) => threads.push(attempt),
+            }
+        }
     }
 
-    /// Hands the kernel everything started since the last call. What it cannot take now goes with the next.
+    /// Hands over everything started since the last call. What cannot be taken now goes with the next.
     pub fn submit(&mut self) {
-        if let Some(ring) = &mut self.ring
-            && !ring.submission().is_empty()
-        {
-            let _ = ring.submit();
+        match &mut self.driver {
+            Driver::Ring(ring) => ring.submit(self.idle.len() < self.flights.len()),
+            Driver::Threads(threads) => threads.submit(),
         }
     }
 
@@ -117,21 +190,14 @@ impl Queue {
     /// again, so the caller calls [`Self::submit`] afterwards.
     pub fn collect(&mut self) -> Option<Run> {
         loop {
-            let (id, result) = match &mut self.ring {
-                Some(ring) => ring
-                    .completion()
-                    .next()
-                    .map(|entry| (entry.user_data() as usize, entry.result() as isize))?,
-                None => self.finished.pop()?,
+            let Completion { flight: id, result } = match &mut self.driver {
+                Driver::Ring(ring) => ring.collect()?,
+                Driver::Threads(threads) => threads.collect()?,
             };
             let Flight { run, transfer, .. } = &mut self.flights[id];
-            let result = usize::try_from(result).map_err(|_| -result as i32);
             let len = run.iter().map(|job| job.len as usize).sum();
             let Some(outcome) = transfer.note(result, len, self.unit_bytes) else {
                 run[0].resubmissions += 1;
-                if self.ring.is_none() && result == Err(libc::EAGAIN) {
-                    std::thread::sleep(PAUSE);
-                }
                 self.attempt(id);
                 continue;
             };
@@ -155,6 +221,8 @@ impl Drop for Queue {
         if self.idle.len() < self.flights.len() {
             // A stalled drive may still read or write these blocks.
             std::mem::forget(std::mem::take(&mut self.flights));
+        } else if let Driver::Ring(ring) = &mut self.driver {
+            ring.unregister();
         }
     }
 }
