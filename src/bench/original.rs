@@ -44,6 +44,7 @@ impl Original {
         for &r_min in &self.r_min {
             let mut config = rig.config(self.dram.0);
             config.cache.r_min = r_min;
+            config.ssd.layout = Some(h2c_core::store::layout::LayoutKind::Slots);
             let (router, label) = (rig.start_with_ssd(config, self.ssd.0)?, format!("R_min {r_min}"));
             let memif = rig::endpoint(&router, "memif")?;
             let (mut producer, mut consumer) = (

@@ -41,6 +41,9 @@ pub struct Settings {
     /// The size of every SSD, or of each in turn [default: all of it, or 1GiB for a new file]
     #[arg(long, value_name = "SIZE")]
     ssd_size: Vec<Size>,
+    /// How a new store places segments: log or slots [default: log, or slots with --r-min or --admission]
+    #[arg(long, value_name = "LAYOUT")]
+    ssd_layout: Option<h2c_core::store::layout::LayoutKind>,
     /// The requests that a segment needs while in DRAM to be written to SSD [default: 2]
     #[arg(long, value_name = "N")]
     r_min: Option<u32>,
@@ -93,6 +96,8 @@ impl Settings {
         config.cache.dram = self.dram.unwrap_or(config.cache.dram);
         config.cache.r_min = self.r_min.unwrap_or(config.cache.r_min);
         config.cache.admission = self.admission.unwrap_or(config.cache.admission);
+        config.note_named_policy(self.r_min.is_some(), self.admission.is_some());
+        config.ssd.layout = self.ssd_layout.or(config.ssd.layout);
         if !self.admission_names.is_empty() {
             config.cache.admission_names = self.admission_names.clone();
         }

@@ -1,9 +1,11 @@
-//! `h2c ssd`: formatting, inspecting and verifying a store.
+//! `h2c ssd`: formatting, growing, copying, inspecting and verifying a store.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use h2c_core::store::layout::LayoutKind;
+use h2c_io::ssd::convert::{Copied, source_label};
 use h2c_io::ssd::device::{Access, Device, Wanted};
 use h2c_io::ssd::survey::{Survey, survey};
 use h2c_io::units::Size;
@@ -19,6 +21,10 @@ const INSPECTED_ZONES: u64 = 2048;
 pub enum Command {
     /// Make an empty store.
     Format(FormatArgs),
+    /// Enlarge a log, keeping its content.
+    Grow(GrowArgs),
+    /// Copy a store into a new one with the other layout. The first is only read.
+    Convert(ConvertArgs),
     /// Describe a store. This only reads.
     Inspect(ReadArgs),
     /// Check every record of a store. This only reads.
@@ -65,10 +71,54 @@ pub struct FormatArgs {
     /// The router's cache.segment_chunks.
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u32).range(1..=64))]
     segment_chunks: u32,
+    /// log or slots.
+    #[arg(long, alias = "ssd-layout", default_value = "log")]
+    layout: LayoutKind,
+    /// Leave this share of it unwritten, for the drive's own use.
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(..=90))]
+    spare_percent: Option<u8>,
     /// Align records to this, if it is more than the drive requires.
     #[arg(long, value_name = "BYTES", value_parser = PossibleValuesParser::new(["512", "4096"]).try_map(|text| text.parse::<u32>()))]
     sector_size: Option<u32>,
     /// Overwrite whatever it holds. A mounted or busy device is still refused.
+    #[arg(long)]
+    force: bool,
+    /// Print JSON.
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub struct GrowArgs {
+    #[command(flatten)]
+    drive: DrivePath,
+    /// [default: all of the file or device]
+    #[arg(long, alias = "ssd-size")]
+    size: Option<Size>,
+    /// Overwrite whatever lies after the store's end, without reading it first.
+    #[arg(long)]
+    force: bool,
+    /// Print JSON.
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub struct ConvertArgs {
+    /// A store that no router is using.
+    from: PathBuf,
+    /// A file that is missing or blank, or a blank device.
+    to: PathBuf,
+    /// log or slots [default: the one that FROM does not have]
+    #[arg(long, alias = "ssd-layout")]
+    layout: Option<LayoutKind>,
+    /// [default: all of TO, or the size of FROM for a new file]
+    #[arg(long, alias = "ssd-size")]
+    size: Option<Size>,
+    /// Leave this share of it unwritten, for the drive's own use.
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(..=90))]
+    spare_percent: Option<u8>,
+    /// Overwrite whatever TO holds. A mounted or busy device is still refused.
     #[arg(long)]
     force: bool,
     /// Print JSON.
@@ -88,6 +138,8 @@ pub struct ReadArgs {
 pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Format(args) => show(&args.drive.with(|path| format(path, &args))?, args.json),
+        Command::Grow(args) => show(&args.drive.with(|path| grow(path, &args))?, args.json),
+        Command::Convert(args) => convert(&args),
         Command::Inspect(args) => show(&args.drive.with(|path| read(path, INSPECTED_ZONES))?, args.json),
         Command::Verify(args) => {
             let survey = args.drive.with(|path| read(path, u64::MAX))?;
@@ -100,6 +152,11 @@ pub fn run(command: Command) -> Result<()> {
                 survey.corrupt_segments == 0,
                 "{} segments are corrupt; a router treats them as misses",
                 survey.corrupt_segments
+            );
+            ensure!(
+                survey.damaged_regions == 0,
+                "{} regions have damaged notes; a router does without the segments that those describe",
+                survey.damaged_regions
             );
             Ok(())
         }
@@ -116,9 +173,71 @@ fn format(path: &Path, args: &FormatArgs) -> Result<Survey> {
         size: args.size.map(|size| size.0),
         segment_chunks: args.segment_chunks,
         workers: args.workers,
+        layout: args.layout,
+        needs_layout: true,
+        spare_percent: args.spare_percent,
     };
     device.format(wanted, args.force).inspect_err(|_| device.abandon())?;
     survey(&device, INSPECTED_ZONES, |_| Ok(()))
+}
+
+fn grow(path: &Path, args: &GrowArgs) -> Result<Survey> {
+    // Opening it for writing would create it.
+    Device::open(path, Access::Read)?;
+    let mut device = Device::open(path, Access::Write)?;
+    let label = device.own_label()?.context("it is not an H2C store")?;
+    ensure!(device.len >= label.total_bytes, "the store is cut short");
+    let grown = device.plan_growth(label, args.size.map_or(device.len, |size| size.0), args.force)?;
+    ensure!(grown != label || args.size.is_some(), "the store fills it already; give a larger --size");
+    device.grow(&grown)?;
+    survey(&device, INSPECTED_ZONES, |_| Ok(()))
+}
+
+fn convert(args: &ConvertArgs) -> Result<()> {
+    let about = |path: &Path| format!("{path:?}");
+    let from = Device::open(&args.from, Access::Read).with_context(|| about(&args.from))?;
+    let label = source_label(&from).with_context(|| about(&args.from))?;
+    let mut to = Device::open(&args.to, Access::Write).with_context(|| about(&args.to))?;
+    let other = if label.layout.log.is_some() { LayoutKind::Slots } else { LayoutKind::Log };
+    let wanted = Wanted {
+        size: args.size.map(|size| size.0).or(Some(label.total_bytes).filter(|_| to.len == 0)),
+        segment_chunks: label.layout.segment_chunks,
+        workers: label.layout.stripes,
+        layout: args.layout.unwrap_or(other),
+        needs_layout: true,
+        spare_percent: args.spare_percent,
+    };
+    // As many workers as before, if the new size allows it, but not at the price of tiny regions or stripes.
+    let workers = (0..=label.layout.stripes.ilog2().min(3)).rev().map(|power| 1 << power);
+    let wanted = workers
+        .map(|workers| Wanted { workers, ..wanted })
+        .find(|&wanted| to.plan(wanted).is_ok())
+        .unwrap_or(Wanted { workers: 1, ..wanted });
+    let interrupt = Interrupt::catch()?;
+    let copy = |to: &mut Device| {
+        ensure!(args.force || to.is_blank()?, "it is not blank; --force overwrites what it holds");
+        to.format(wanted, true)?;
+        let bar = Share::new(&interrupt);
+        h2c_io::ssd::convert::convert(&from, to, &|share| bar.update(share, "copying"))
+    };
+    let copied =
+        copy(&mut to).inspect_err(|_| to.abandon()).with_context(|| format!("copying to {:?}", args.to))?;
+    if args.json {
+        print_json(&copied)?;
+    } else {
+        let Copied { segments, corrupt_segments, .. } = copied;
+        print(format_args!(
+            "{:?} has the {} layout and {segments} segments; {corrupt_segments} corrupt ones were left out\n",
+            args.to,
+            wanted.layout.name()
+        ))?;
+    }
+    ensure!(
+        copied.segments_without_room == 0,
+        "{} more segments did not fit; to keep them all, run it again with --force and a larger --size",
+        copied.segments_without_room
+    );
+    Ok(())
 }
 
 fn read(path: &Path, max_zones: u64) -> Result<Survey> {
@@ -141,13 +260,24 @@ fn show(survey: &Survey, as_json: bool) -> Result<()> {
         &"store",
         &format_args!("{:#}, format version {}", Size(survey.size_bytes), survey.format_version),
     ]);
+    match layout.log {
+        Some(log) => table.row(&[
+            &"layout",
+            &format_args!(
+                "log, written in blocks of {}, with {}% spare",
+                Size(log.block_bytes.into()),
+                log.spare_percent
+            ),
+        ]),
+        None => table.row(&[&"layout", &"slots"]),
+    }
     table.row(&[
         &"segments of",
         &format_args!("{} chunks, on sectors of {} bytes", layout.segment_chunks, layout.sector_bytes),
     ]);
     table.row(&[&"workers", &format_args!("up to {}, one for each stripe", layout.stripes)]);
     table.row(&[
-        &"zones",
+        &if layout.log.is_some() { "regions" } else { "zones" },
         &format_args!(
             "{about}{} of {} in use, each of {}",
             survey.zones_in_use,
@@ -165,11 +295,12 @@ fn show(survey: &Survey, as_json: bool) -> Result<()> {
         ),
     ]);
     table.row(&[&"corrupt", &format_args!("{about}{} segments", survey.corrupt_segments)]);
-    survey
-        .corrupt_offsets
-        .iter()
-        .take(10)
-        .for_each(|offset| table.row(&[&"", &format_args!("at byte {offset}")]));
+    for offset in survey.corrupt_offsets.iter().take(10) {
+        table.row(&[&"", &format_args!("at byte {offset}")]);
+    }
+    if survey.damaged_regions > 0 {
+        table.row(&[&"damaged", &format_args!("{} regions", survey.damaged_regions)]);
+    }
     for prefix in &survey.pending_erases {
         table.row(&[&"erased", &format_args!("{prefix} (hidden, but not yet wiped)")]);
     }

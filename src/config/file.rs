@@ -14,7 +14,11 @@ pub const EXAMPLE: &str = include_str!("../../docs/h2c.toml");
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let bytes = std::fs::read(path).with_context(|| format!("cannot read the config file {path:?}"))?;
-        from_toml(&bytes).with_context(|| format!("in the config file {path:?}"))
+        let mut config: Self = from_toml(&bytes).with_context(|| format!("in the config file {path:?}"))?;
+        let table: toml::Table = from_toml(&bytes)?;
+        let names = |key| table.get("cache").is_some_and(|cache| cache.get(key).is_some());
+        config.note_named_policy(names("r_min"), names("admission"));
+        Ok(config)
     }
 }
 

@@ -2,7 +2,9 @@
 
 use std::path::PathBuf;
 
+use h2c_core::admission::Policy;
 use h2c_core::store::layout::LayoutKind;
+use h2c_io::ssd::device::Wanted;
 use h2c_io::ssd::engine::Backend;
 use h2c_io::units::{Period, Size};
 use serde::Deserialize;
@@ -13,6 +15,9 @@ pub struct Ssd {
     #[serde(rename = "drive")]
     pub drives: Vec<Drive>,
     pub layout: Option<LayoutKind>,
+    /// The file or the flags name `r_min` or one of the paper's policies, which implies its layout.
+    #[serde(skip)]
+    pub names_slot_policy: bool,
     pub write_size: Size,
     pub spare_percent: Option<u8>,
     pub queue_depth: usize,
@@ -28,6 +33,7 @@ impl Default for Ssd {
         Self {
             drives: Vec::new(),
             layout: None,
+            names_slot_policy: false,
             write_size: Size(1 << 20),
             spare_percent: None,
             queue_depth: 32,
@@ -42,11 +48,36 @@ impl Default for Ssd {
 }
 
 impl Ssd {
+    /// The layout of a new store, unless another drive has one already.
+    pub fn new_layout(&self) -> LayoutKind {
+        self.layout.unwrap_or(if self.names_slot_policy { LayoutKind::Slots } else { LayoutKind::Log })
+    }
+
     /// The setting, or else a file in the directory that systemd gives H2C's own service.
     pub fn history_path(&self) -> Option<PathBuf> {
         let directory = std::env::var_os("STATE_DIRECTORY").map(PathBuf::from);
         let default = directory.filter(|path| path.ends_with("h2c") && path.is_dir());
         self.history_file.clone().or(default.map(|path| path.join("ssd-history")))
+    }
+}
+
+impl super::Config {
+    /// What a router with these settings asks of a drive.
+    pub fn wanted(&self, size: Option<Size>) -> Wanted {
+        Wanted {
+            size: size.map(|size| size.0),
+            segment_chunks: self.cache.segment_chunks,
+            workers: self.threads.workers,
+            layout: self.ssd.new_layout(),
+            needs_layout: self.ssd.layout.is_some(),
+            spare_percent: self.ssd.spare_percent,
+        }
+    }
+
+    /// Call when a setting has named `r_min`, or `admission`.
+    pub fn note_named_policy(&mut self, names_r_min: bool, names_admission: bool) {
+        self.ssd.names_slot_policy |=
+            names_r_min || (names_admission && !matches!(self.cache.admission, Policy::Own(_)));
     }
 }
 

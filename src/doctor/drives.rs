@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use h2c_io::ssd::device::{Access, Device, Fault, Wanted};
+use h2c_io::ssd::device::{Access, Device, Fault};
 use h2c_io::ssd::engine::Backend;
 use h2c_io::ssd::history_file::HistoryFile;
 use h2c_tools::report::shell_word;
@@ -58,11 +58,7 @@ impl Checks<'_> {
         if is_new {
             return self.ok("drive", format!("{path:?} will be created"));
         }
-        let wanted = Wanted {
-            size: size.map(|size| size.0),
-            segment_chunks: self.config.cache.segment_chunks,
-            workers: self.config.threads.workers,
-        };
+        let wanted = self.config.wanted(size);
         let device = match Device::open(path, Access::Read) {
             Ok(device) => device,
             Err(error) => {

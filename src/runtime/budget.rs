@@ -2,13 +2,15 @@
 
 use h2c_core::rib::{NAME_COPIES, STRATEGY_BYTES, route_name_bytes};
 use h2c_core::routes::MAX_STRATEGY_CHOICES;
-use h2c_core::store::{FlashConfig, StoreConfig};
+use h2c_core::store::layout::LayoutKind;
+use h2c_core::store::{FlashConfig, StoreConfig, log};
 use h2c_io::face::card::DpdkPort;
+use h2c_io::ssd::device::{Access, Device};
 use h2c_io::ssd::volume::bitmap_memory_bytes;
 
 use super::captures;
 use super::roles::TRANSIT_POOL_BYTES;
-use crate::config::Config;
+use crate::config::{Config, Drive};
 use crate::mgmt::snapshot_bytes;
 
 /// Code, and the control thread's own tables and queues.
@@ -69,6 +71,12 @@ fn for_peers(config: &Config) -> [(&'static str, u64, bool); 7] {
     items.map(|(purpose, bytes)| (purpose, bytes as u64, false))
 }
 
+/// That of the stores that are there, or else of new ones.
+fn expected_layout(config: &Config) -> LayoutKind {
+    let label = |drive: &Drive| Device::open(&drive.path, Access::Read).ok()?.label().ok()?;
+    config.ssd.drives.iter().find_map(label).map_or(config.ssd.new_layout(), |label| label.layout.kind())
+}
+
 /// `ssd_bytes` is the size of all drives together. The indices are for chunks of 4 KiB.
 pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
     let (limits, dram, chunks) =
@@ -80,13 +88,29 @@ pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
         config.threads.workers as usize,
         config.cache.segment_chunks,
     );
+    let (index_bytes, log_buffer_bytes) = match expected_layout(config) {
+        LayoutKind::Log => {
+            (log::INDEX_BYTES_PER_SEGMENT, log::buffer_bytes(config.ssd.write_size.0 as usize))
+        }
+        LayoutKind::Slots => (29, 0),
+    };
     let items = [
         ("DRAM cache", dram, true),
         ("packets passing through the workers", pool_bytes(config) - dram, true),
         ("cache.prefix_index", config.cache.prefix_index_size(ssd_bytes).bytes(), true),
         ("DPDK's buffers", dpdk_bytes(config, |_| true), true),
         ("DRAM index, for 4 KiB chunks", dram / 4096 / chunks * (44 + 9 * chunks), false),
-        ("SSD index, for 4 KiB chunks", ssd_bytes / 4096 / chunks * 29, false),
+        ("SSD index, for 4 KiB chunks", ssd_bytes / 4096 / chunks * index_bytes, false),
+        (
+            "the log's batches and summaries",
+            (log_buffer_bytes * drives * config.threads.workers as usize) as u64,
+            false,
+        ),
+        (
+            "saving hot content",
+            if log_buffer_bytes * drives > 0 { dram / 4096 / chunks * 4 } else { 0 },
+            false,
+        ),
         ("the drives' bitmaps", bitmap_memory_bytes(ssd_bytes, drives), false),
         ("the drives' reads and writes in flight", (drives * drive_buffer_bytes) as u64, false),
         (

@@ -73,6 +73,8 @@ counters! {
         SsdEvictions "ssd_evictions" "Segments evicted from SSD",
         SsdRecovered "ssd_recovered" "Segments found on SSD at start",
         SsdCorrupt "ssd_corrupt" "Segments that failed their checksum and became misses",
+        SsdDamagedRegions "ssd_damaged_regions" "Regions of a log whose notes could not all be read",
+        SsdSaved "ssd_saved" "Segments written to a log while they stayed in DRAM",
         SsdErrors "ssd_errors" "Reads and writes that the drive failed",
         DrivesOut "ssd_drives_out" "Drives taken out of use",
         DrivesBack "ssd_drives_back" "Drives taken back into use after a fault",

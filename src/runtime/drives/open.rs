@@ -7,6 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use h2c_core::store::FlashConfig;
+use h2c_core::store::layout::LayoutKind;
 use h2c_io::ssd::device::{Access, Device, Fault, Wanted};
 use h2c_io::ssd::engine::Engine;
 use h2c_io::ssd::history::History;
@@ -81,6 +82,9 @@ impl Choice {
             }
             leave_out(&mut self.statuses[place], &error);
         }
+        if self.settle_layout(config)? != Some(LayoutKind::Slots) {
+            return Ok(());
+        }
         let slot_units = |Chosen { store: (label, _), .. }: &Chosen| {
             label.total_bytes / u64::from(label.layout.min_slot_bytes) * 4096
         };
@@ -91,6 +95,40 @@ impl Choice {
             "this much SSD (--ssd-size) needs at least {needed} workers (--workers), not {workers}"
         );
         Ok(())
+    }
+
+    /// Gives new stores the layout of those that are there, since a worker has one index for all its drives.
+    fn settle_layout(&mut self, config: &Config) -> Result<Option<LayoutKind>> {
+        let kind_of = |drive: &Chosen| drive.store.0.layout.kind();
+        let Some(first) = self.drives.iter().find(|drive| drive.store.1).or(self.drives.first()) else {
+            return Ok(None);
+        };
+        let (kind, first_path, exists) = (kind_of(first), first.device.path.clone(), first.store.1);
+        for drive in self.drives.iter_mut().filter(|drive| kind_of(drive) != kind) {
+            let path = &drive.device.path;
+            ensure!(
+                !drive.store.1,
+                "SSD {first_path:?} has the {} layout and {path:?} has {}, but a router's drives must all have one; \
+                 copy one with `h2c ssd convert`, or empty it with `h2c ssd format --layout {0}`",
+                kind.name(),
+                kind_of(drive).name()
+            );
+            let wanted = Wanted { layout: kind, ..config.wanted(config.ssd.drives[drive.place].size) };
+            drive.store.0 = drive.device.plan(wanted).with_context(|| about(path))?;
+        }
+        if kind == LayoutKind::Slots && config.ssd.layout.is_none() {
+            let (cause, remedy) = match exists {
+                true => ("as it was made", "`h2c ssd convert` copies it into a log"),
+                false => {
+                    ("since r_min or a policy is named", "--ssd-layout log (ssd.layout) chooses the log")
+                }
+            };
+            tracing::warn!(
+                "the SSD has the slots layout, {cause}, and so lacks the log's low wear, quick restarts, saving of hot \
+                 content and prefix lookup after a restart; {remedy}"
+            );
+        }
+        Ok(Some(kind))
     }
 
     /// Removes the files that were created for a start that failed.
@@ -126,11 +164,7 @@ impl Choice {
 }
 
 fn choose_one(config: &Config, place: usize, drive: &Drive) -> Result<Chosen> {
-    let wanted = Wanted {
-        size: drive.size.map(|size| size.0),
-        segment_chunks: config.cache.segment_chunks,
-        workers: config.threads.workers,
-    };
+    let wanted = config.wanted(drive.size);
     let device = Device::open(&drive.path, Access::Write)?;
     let store = device.choose(wanted).inspect_err(|_| device.abandon())?;
     Ok(Chosen { place, device, store })

@@ -64,6 +64,7 @@ impl DrySsd {
         const SLOT_BYTES: u32 = 16 << 10;
         let zones = count.div_ceil(8);
         let layout = Layout {
+            log: None,
             sector_bytes: SLOT_BYTES,
             min_slot_bytes: SLOT_BYTES,
             zone_bytes: 8 * SLOT_BYTES,

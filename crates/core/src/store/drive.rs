@@ -1,5 +1,6 @@
 //! What the workers and the control thread share about one drive.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU64, AtomicUsize};
 
@@ -7,6 +8,7 @@ use h2c_wire::ccnx::key::ROOT;
 use h2c_wire::name::is_under;
 
 use super::layout::Layout;
+use super::log::regions::Regions;
 
 /// The prefixes erased from a drive that a sweep has not yet removed from it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -80,6 +82,8 @@ pub struct Drive {
     /// Just formatted, so there is nothing to recover.
     pub blank: bool,
     pub superseded: Superseded,
+    /// Present on a log.
+    pub regions: Option<Arc<Regions>>,
     /// Zero while the drive is in use.
     fault: AtomicI32,
     /// How many times it has been put back.
@@ -97,6 +101,7 @@ impl Drive {
             layout,
             blank,
             superseded,
+            regions: None,
             fault: 0.into(),
             returns: 0.into(),
             caught_up: (0..workers).map(|_| 0.into()).collect(),

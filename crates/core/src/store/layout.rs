@@ -1,4 +1,4 @@
-//! The shape of one drive: stripes of zones, and zones of equal slots. Part of the disk format.
+//! The shape of one drive: stripes of zones of equal slots, or a log's regions. Part of the disk format.
 
 use h2c_wire::MAX_PACKET_BYTES;
 
@@ -47,6 +47,17 @@ pub struct Layout {
     pub stripes: u32,
     pub segment_chunks: u32,
     pub first_zone_at: u64,
+    /// On a log, the zones are its regions.
+    #[serde(flatten)]
+    pub log: Option<LogShape>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct LogShape {
+    pub regions: u32,
+    /// Every write starts and ends at a multiple of this.
+    pub block_bytes: u32,
+    pub spare_percent: u8,
 }
 
 /// The bytes on disk of a segment whose packets have these lengths, before padding.
@@ -55,9 +66,25 @@ pub fn record_bytes(packet_lens: impl Iterator<Item = usize>) -> usize {
 }
 
 impl Layout {
+    pub fn kind(&self) -> LayoutKind {
+        if self.log.is_some() { LayoutKind::Log } else { LayoutKind::Slots }
+    }
+
+    pub fn max_record_bytes(&self) -> usize {
+        record_bytes(std::iter::repeat_n(MAX_PACKET_BYTES, self.segment_chunks as usize))
+    }
+
+    /// The longest read of one record.
+    pub fn max_read_bytes(&self) -> usize {
+        match self.log {
+            Some(_) => self.max_record_bytes().next_multiple_of(4096) + 4096,
+            None => self.max_slot_bytes(),
+        }
+    }
+
     /// Every slot size, ascending. The last holds a segment of the largest packets.
     pub fn slot_sizes(&self) -> Vec<u32> {
-        let largest = record_bytes(std::iter::repeat_n(MAX_PACKET_BYTES, self.segment_chunks as usize));
+        let largest = self.max_record_bytes();
         std::iter::successors(Some(self.min_slot_bytes), |&size| {
             let step = self.sector_bytes.max((1 << size.ilog2()) / SIZES_PER_DOUBLING);
             ((size as usize) < largest).then_some(size + step)
@@ -70,7 +97,7 @@ impl Layout {
     }
 
     pub fn zones(&self) -> u64 {
-        u64::from(self.stripes) * u64::from(self.zones_per_stripe)
+        self.log.map_or(u64::from(self.stripes) * u64::from(self.zones_per_stripe), |log| log.regions.into())
     }
 
     /// The bytes that can hold segments.

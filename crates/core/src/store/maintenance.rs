@@ -98,13 +98,18 @@ impl Store {
     #[inline]
     pub fn work(&mut self) -> bool {
         self.pool.reclaim();
-        self.make_room() | self.flash.as_mut().is_some_and(|flash| flash.work(self.stopping))
+        self.make_room()
+            | self.save_hot()
+            | self.flash.as_mut().is_some_and(|flash| flash.work(self.stopping))
     }
 
     /// Call every few tens of milliseconds. `overdue` gets each read that Interests should stop waiting for.
     pub fn tick(&mut self, now: Time, overdue: impl FnMut(TicketId)) {
         if let Some(flash) = &mut self.flash {
-            flash.tick(now, overdue);
+            flash.jobs_mut().tick(now, overdue);
+        }
+        if let Some(saver) = &mut self.saver {
+            saver.tick(now);
         }
     }
 
@@ -120,7 +125,8 @@ impl Store {
     }
 
     pub fn has_jobs_out(&self) -> bool {
-        self.flash.as_ref().is_some_and(|flash| flash.has_jobs_out())
+        let is_saving = self.saver.as_ref().is_some_and(|saver| saver.is_under_way());
+        self.flash.as_ref().is_some_and(|flash| flash.has_jobs_out() || (is_saving && flash.has_time()))
     }
 
     /// One step of a clean stop: with `save`, segments that the policy admits are written, most recently used first.

@@ -12,8 +12,11 @@ mod flash;
 mod hints;
 pub mod job;
 pub mod layout;
+pub mod log;
 mod maintenance;
 pub mod prefix_index;
+pub mod offline;
+mod saver;
 pub(crate) mod slots;
 pub(crate) mod tiers;
 
@@ -36,6 +39,7 @@ pub(crate) use self::hints::Hinted;
 use self::job::Job;
 use self::maintenance::Erase;
 use self::prefix_index::{PrefixIndex, RecentRecords, Tier};
+use self::saver::Saver;
 use self::tiers::{Limits, Rules};
 use crate::admission::Policy;
 use crate::counters::{Counter, Counters};
@@ -132,6 +136,8 @@ pub struct Store {
     /// The map whose hints are next to be renewed.
     next_review: u32,
     recent_records: RecentRecords,
+    /// Present with a log.
+    saver: Option<Saver>,
     stopping: bool,
     has_had_data: bool,
     /// What a clean stop has written so far.
@@ -144,7 +150,10 @@ pub struct Store {
 impl Store {
     pub fn new(mut config: StoreConfig, counters: Arc<Counters>) -> io::Result<Self> {
         let pool_bytes = StoreConfig::pool_bytes(config.capacity_bytes, config.flash.is_some());
+        let has_log =
+            config.flash.iter().flat_map(|flash| &flash.drives).any(|drive| drive.0.layout.log.is_some());
         Ok(Self {
+            saver: has_log.then(|| Saver::new(config.max_segments)),
             dram: Dram::new(config.max_segments, config.segment_chunks, config.huge_pages),
             flash: config
                 .flash

@@ -61,6 +61,11 @@ impl Rules {
         must_evict.then(|| dram.oldest(self.limits.front_bytes)).flatten()
     }
 
+    /// Whether a segment would go to SSD if it left DRAM now.
+    pub fn would_admit<C: Held>(&self, dram: &Dram<C>, id: MapId, is_on_ssd: &dyn Fn() -> bool) -> bool {
+        self.admission.admits(&Candidate { segment: dram.hash(id), requests: dram.requests(id), is_on_ssd })
+    }
+
     /// Whether a segment that is leaving DRAM goes to SSD.
     #[inline]
     pub fn admits<C: Held>(&mut self, dram: &Dram<C>, id: MapId, is_on_ssd: &dyn Fn() -> bool) -> bool {

@@ -13,6 +13,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::unistd::{Whence, lseek};
 
+pub use super::prepare::Wanted;
 use super::signatures::{self, Signature};
 use super::state::State;
 use super::volume::{Disk, LABEL_BYTES, MAGIC, Volume, VolumeLabel};
@@ -21,11 +22,7 @@ use crate::units::Size;
 
 /// A killed router's lock lasts until the kernel has finished its last writes.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
-/// `h2c run` reads a device up to this size to see that it is blank. Larger ones need `h2c ssd format`.
-const QUICK_BLANK_CHECK_BYTES: u64 = 16 << 30;
-pub const FOREIGN: &str = "it holds data that is not an H2C store; `h2c ssd format --force` overwrites it";
 pub const DEFAULT_FILE_BYTES: u64 = 1 << 30;
-const CUT_SHORT: &str = "the store is cut short; restore it, or empty it with `h2c ssd format`";
 
 /// Marks an error as the drive's own: it is missing or broken. Any other means a wrong setting, or a drive that
 /// is not ours to use.
@@ -68,14 +65,6 @@ pub struct Device {
     pub len: u64,
     /// We created the file.
     pub is_new: bool,
-}
-
-/// What a router asks of a store.
-#[derive(Clone, Copy, Debug)]
-pub struct Wanted {
-    pub size: Option<u64>,
-    pub segment_chunks: u32,
-    pub workers: u32,
 }
 
 impl Device {
@@ -166,6 +155,24 @@ impl Device {
         }
     }
 
+    /// The physical block and the optimal I/O size of the drive, or of the one under a file. Zero where it does not say.
+    pub fn preferred_bytes(&self) -> (u32, u32) {
+        let number = self
+            .file
+            .metadata()
+            .map_or(0, |file| if self.is_block_device { file.rdev() } else { file.dev() });
+        let read = |name: &str| {
+            // A partition has its disk's queue.
+            let path = |queue| {
+                format!("/sys/dev/block/{}:{}/{queue}/{name}", libc::major(number), libc::minor(number))
+            };
+            let text =
+                ["queue", "../queue"].into_iter().find_map(|queue| std::fs::read_to_string(path(queue)).ok());
+            text.and_then(|text| text.trim().parse().ok()).unwrap_or(0)
+        };
+        (read("physical_block_size"), read("optimal_io_size"))
+    }
+
     /// What the offset and length of a transfer must be multiples of.
     pub fn unit_bytes(&self) -> usize {
         if self.is_direct { self.sector_bytes as usize } else { 1 }
@@ -178,15 +185,20 @@ impl Device {
 
     /// `progress` is told the share that has been read. An error from it ends the reading.
     pub fn is_blank_with(&self, progress: impl Fn(f64) -> Result<()>) -> Result<bool> {
+        self.is_blank_within(0..self.len, progress)
+    }
+
+    /// `range` starts at a multiple of 4 KiB.
+    pub fn is_blank_within(&self, range: std::ops::Range<u64>, progress: impl Fn(f64) -> Result<()>) -> Result<bool> {
         let mut block = Region::new(4 << 20, Commit::OnUse, false)?;
-        let mut at = 0;
-        while at < self.len {
+        let (mut at, end) = (range.start, range.end.min(self.len));
+        while at < end {
             at = match lseek(&*self.file, at as i64, Whence::SeekData) {
                 Ok(data_at) => data_at as u64 / 4096 * 4096,
                 Err(Errno::ENXIO) => break,
                 Err(_) => at,
             };
-            let len = (self.len - at).min(block.len() as u64) as usize;
+            let len = end.saturating_sub(at).min(block.len() as u64) as usize;
             self.read_into(&mut block, at, len).context(Fault("cannot read it"))?;
             if block[..len].chunks(4096).any(|page| page != &[0; 4096][..page.len()]) {
                 return Ok(false);
@@ -203,18 +215,6 @@ impl Device {
         transfer::complete(len, self.unit_bytes(), |done| {
             self.file.read_at(&mut block[done..], offset + done as u64)
         })
-    }
-
-    /// The label of a new store here. Without a size, it fills the device or the file.
-    pub fn plan(&self, wanted: Wanted) -> Result<VolumeLabel> {
-        let size = wanted.size.unwrap_or(if self.len > 0 { self.len } else { DEFAULT_FILE_BYTES });
-        ensure!(
-            !self.is_block_device || size <= self.len,
-            "the device has {}, less than the {} asked for",
-            Size(self.len),
-            Size(size)
-        );
-        VolumeLabel::plan(size, self.sector_bytes, wanted.segment_chunks, wanted.workers, h2c_mem::secret())
     }
 
     /// Makes a file at least `bytes` long, with its blocks allocated where the file system can.
@@ -239,73 +239,6 @@ impl Device {
             other => other.with_context(|| format!("cannot make it {}", Size(bytes)))?,
         }
         self.len = self.len.max(bytes);
-        Ok(())
-    }
-
-    /// Decides, without writing, what a router will use: the store that is here (true), or a new one on a blank
-    /// drive (false).
-    pub fn choose(&self, wanted: Wanted) -> Result<(VolumeLabel, bool)> {
-        let Some(label) = self.own_label()? else {
-            let label = self.plan(wanted)?;
-            ensure!(
-                !self.is_block_device || self.len <= QUICK_BLANK_CHECK_BYTES,
-                "it is not an H2C store; prepare it once with `h2c ssd format`"
-            );
-            ensure!(self.is_blank()?, "{FOREIGN}");
-            return Ok((label, false));
-        };
-        let layout = label.layout;
-        let remedy = "or empty it with `h2c ssd format";
-        ensure!(self.len >= label.total_bytes, Fault(CUT_SHORT));
-        ensure!(
-            wanted.size.is_none_or(|size| size / 4096 * 4096 == label.total_bytes),
-            "the store there has {}: give that size or none, {remedy} --size SIZE`",
-            Size(label.total_bytes)
-        );
-        ensure!(
-            layout.segment_chunks == wanted.segment_chunks,
-            "the store there has segments of {0} chunks: set cache.segment_chunks = {0}, {remedy} --segment-chunks N`",
-            layout.segment_chunks
-        );
-        ensure!(
-            wanted.workers <= layout.stripes,
-            "the store there has {0} stripes, so it serves at most {0} workers: use fewer, {remedy} --workers N`",
-            layout.stripes
-        );
-        Ok((label, true))
-    }
-
-    /// Opens or creates what [`Self::choose`] chose.
-    pub fn mount(&mut self, (label, exists): (VolumeLabel, bool), workers: usize) -> Result<Volume> {
-        if self.is_direct && label.layout.sector_bytes < self.sector_bytes {
-            // The store was made on a drive with smaller sectors.
-            fcntl(&*self.file, FcntlArg::F_SETFL(OFlag::empty()))?;
-            self.is_direct = false;
-        }
-        if exists {
-            let mut volume = Volume::open(Box::new(self.clone()), label, workers)?;
-            volume.accept_signatures(&self.signatures());
-            // A copy or a restored backup may have holes. What it holds is worth serving even if they stay.
-            if let Err(error) = self.reserve(label.total_bytes) {
-                tracing::warn!("SSD {:?} is a sparse file, and may run out of space: {error:#}", self.path);
-            }
-            return Ok(volume);
-        }
-        self.reserve(label.total_bytes)?;
-        Volume::format(Box::new(self.clone()), label, workers)
-    }
-
-    /// Makes an empty store. Without `force`, only over nothing or over a store that is provably ours.
-    pub fn format(&mut self, wanted: Wanted, force: bool) -> Result<()> {
-        let label = self.plan(wanted)?;
-        ensure!(force || self.own_label()?.is_some() || self.is_blank()?, "{FOREIGN}");
-        self.reserve(label.total_bytes)?;
-        if !self.is_block_device {
-            self.file.set_len(label.total_bytes)?;
-            self.len = label.total_bytes;
-        }
-        signatures::wipe(self, self.len).context("cannot wipe the signatures of its former owner")?;
-        Volume::format(Box::new(self.clone()), label, 1)?;
         Ok(())
     }
 

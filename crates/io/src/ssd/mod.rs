@@ -1,11 +1,15 @@
 //! The SSD tier's I/O: the disk format, safe opening of drives, and the engine that moves segments.
 
+pub mod convert;
 pub mod device;
 #[allow(unsafe_code)]
 mod discard;
 pub mod engine;
 pub mod history;
 pub mod history_file;
+pub mod label;
+mod offline;
+mod prepare;
 #[allow(unsafe_code)]
 mod queue;
 pub mod record;
@@ -16,6 +20,10 @@ mod transfer;
 pub mod volume;
 pub mod wear;
 
+#[cfg(test)]
+mod crash_tests;
+#[cfg(test)]
+mod log_tests;
 #[cfg(test)]
 pub mod sim;
 #[cfg(test)]

@@ -21,6 +21,7 @@ use h2c_mem::time::Time;
 use h2c_wire::data::Data;
 use h2c_wire::segment::{Chunk, Sharding};
 
+use super::label::LogPlan;
 use super::record;
 use super::volume::{Disk, LABEL_BYTES, Volume, VolumeLabel};
 use crate::clock::Clocks;
@@ -121,6 +122,8 @@ pub struct Sim {
     pub counters: Arc<Counters>,
     pub stores: Vec<Store>,
     pub transit: Pool,
+    /// The kind, offset and length of each job so far.
+    pub operations: Vec<(Kind, u64, u32)>,
 }
 
 impl Sim {
@@ -168,6 +171,7 @@ impl Sim {
             volumes,
             disks: drives.iter().map(|drive| drive.0.clone()).collect(),
             in_flight: Vec::new(),
+            operations: Vec::new(),
             clocks,
             sharding,
             counters,
@@ -237,6 +241,7 @@ impl Sim {
         assert!(
             (job.offset | len as u64).is_multiple_of(self.volumes[drive].label.layout.sector_bytes.into())
         );
+        self.operations.push((job.kind, job.offset, job.len));
         job.outcome = if fault.is_some() { Outcome::Failed(libc::EIO) } else { Outcome::Done };
         if job.kind == Kind::Write {
             job.block.get_or_insert_with(|| Block::new(len, Commit::OnUse, false).unwrap());
@@ -261,6 +266,13 @@ impl Sim {
         while self.work() {
             (0..self.in_flight.len()).for_each(|_| self.finish(0, None));
         }
+    }
+
+    /// Also writes what a log has gathered.
+    pub fn flush(&mut self) {
+        self.settle();
+        self.advance_ms(500);
+        self.settle();
     }
 
     pub fn advance_ms(&mut self, ms: u64) {
@@ -315,6 +327,21 @@ impl Sim {
 }
 
 pub const START: Clocks = Clocks { now: Time(1000), unix_ms: 1_700_000_000_000 };
+
+/// A log of few and small regions, so that it soon wraps round.
+pub fn small_log(
+    segment_chunks: u32,
+    sector_bytes: u32,
+    region_bytes: u32,
+    regions: u32,
+) -> (SimDisk, VolumeLabel) {
+    let plan = LogPlan { sector_bytes, block_bytes: 4096, segment_chunks, workers: 1, spare_percent: 0 };
+    let mut label = VolumeLabel::plan_log(256 << 20, plan, u64::from(region_bytes + regions)).unwrap();
+    label.layout.zone_bytes = region_bytes;
+    let label = label.resized(label.layout.zone_at(regions.into())).unwrap();
+    assert!(label.is_sound(), "{label:?}");
+    (SimDisk::default(), label)
+}
 
 /// A drive of few zones, so that it soon fills.
 pub fn small_drive(

@@ -5,26 +5,33 @@
 //! for each erased prefix { epoch u64, name bytes u16, name }
 //! then an extension, which its own checksum tells from what an older release left there:
 //! checksum u64 | bytes u32 | flags u32 | history | for each accepted signature { offset u64 }
+//! then, on a log, its marks, whose checksum is seeded with the complement of the first:
+//! checksum u64 | bytes u32 | floor u64 | next sequence number u64 | newest hiding region u64 |
+//! for each region without a summary { sequence number u64, end u32 }
 //! ```
 
 use std::io;
 use std::sync::Arc;
 
 use h2c_core::store::drive::Erasures;
+use h2c_core::store::log::regions::Marks;
 use h2c_wire::tlv::Writer;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::history::{History, MAX_HISTORY_BYTES};
 use super::record::Fields;
-use super::volume::{Disk, LABEL_BYTES};
+use super::volume::{Disk, LABEL_BYTES, VolumeLabel};
 
 pub const STATE_BYTES: usize = 64 << 10;
 pub const STATE_AT: [u64; 2] = [LABEL_BYTES as u64, (LABEL_BYTES + STATE_BYTES) as u64];
 const HEAD_BYTES: usize = 32;
 const EXTENSION_HEAD_BYTES: usize = 16;
 /// What new erases leave free for the extension.
-const EXTENSION_BYTES: usize = EXTENSION_HEAD_BYTES + MAX_HISTORY_BYTES + 64 * 8;
+const EXTENSION_BYTES: usize = EXTENSION_HEAD_BYTES + MAX_HISTORY_BYTES + 64 * 8 + MARKS_HEAD_BYTES;
+const MARKS_HEAD_BYTES: usize = 36;
+const MARK_BYTES: usize = 12;
 const UNUSED: u32 = 1;
+const HAS_MARKS: u32 = 2;
 
 #[derive(Clone, Debug, Default)]
 pub struct State {
@@ -37,6 +44,7 @@ pub struct State {
     pub is_unused: bool,
     /// Where the store itself has bytes that look like another owner's signature. `None` without an extension.
     pub accepted_signatures: Option<Vec<u64>>,
+    pub marks: Marks,
 }
 
 impl State {
@@ -72,13 +80,50 @@ impl State {
                 .filter(|bytes| len + bytes.len() <= STATE_BYTES)
                 .unwrap_or_default(),
         );
+        if self.marks != Marks::default() {
+            out.extend(self.encode_marks(!checksum, STATE_BYTES.checked_sub(out.len() + MARKS_HEAD_BYTES)?));
+        }
         out.resize(out.len().next_multiple_of(4096), 0);
         Some(out)
     }
 
+    fn encode_marks(&self, seed: u64, room_bytes: usize) -> Vec<u8> {
+        let (mut out, mut marks) = (vec![0; 8], self.marks.clone());
+        marks.truncate(room_bytes / MARK_BYTES);
+        out.put(&((MARKS_HEAD_BYTES + marks.unsealed.len() * MARK_BYTES) as u32).to_le_bytes());
+        for field in [marks.floor, marks.next_seq, marks.newest_hiding] {
+            out.put(&field.to_le_bytes());
+        }
+        for (seq, end) in marks.unsealed {
+            out.put(&seq.to_le_bytes());
+            out.put(&end.to_le_bytes());
+        }
+        seal(&mut out, seed);
+        out
+    }
+
+    fn decode_marks(bytes: &[u8], seed: u64) -> Option<Marks> {
+        let (head, list) = unseal(bytes, seed)?.1.split_at_checked(MARKS_HEAD_BYTES - 12)?;
+        let mut head = Fields(head);
+        let unsealed = list
+            .as_chunks::<MARK_BYTES>()
+            .0
+            .iter()
+            .map(|mark| Fields(mark))
+            .map(|mut mark| (mark.u64(), mark.u32()));
+        let marks = Marks {
+            floor: head.u64(),
+            next_seq: head.u64(),
+            newest_hiding: head.u64(),
+            unsealed: unsealed.collect(),
+        };
+        Some(marks).filter(|marks| marks.floor.max(marks.next_seq) < 1 << 56)
+    }
+
     fn encode_extension(&self, seed: u64) -> Option<Vec<u8>> {
         let mut out = vec![0; 12];
-        out.put(&if self.is_unused { UNUSED } else { 0 }.to_le_bytes());
+        let has_marks = if self.marks == Marks::default() { 0 } else { HAS_MARKS };
+        out.put(&(has_marks | if self.is_unused { UNUSED } else { 0 }).to_le_bytes());
         self.history.encode(&mut out);
         for offset in self.accepted_signatures.as_ref()? {
             out.put(&offset.to_le_bytes());
@@ -104,8 +149,11 @@ impl State {
         }
         let erasures = Arc::new(Erasures { epoch, prefixes });
         let mut state = Self { serial, bitmap_checksum, erasures, ..Self::default() };
-        if let Some((_, body, _)) = unseal(extension, checksum) {
+        if let Some((_, body, marks)) = unseal(extension, checksum) {
             let (flags, rest) = body.split_first_chunk()?;
+            if u32::from_le_bytes(*flags) & HAS_MARKS != 0 {
+                state.marks = Self::decode_marks(marks, !checksum)?;
+            }
             let (history, offsets) = History::decode(rest)?;
             state.is_unused = u32::from_le_bytes(*flags) & UNUSED != 0;
             state.history = history;
@@ -115,14 +163,16 @@ impl State {
         Some(state)
     }
 
-    pub fn read_copy(disk: &dyn Disk, at: u64, id: u64) -> io::Result<Option<Self>> {
-        Ok(Self::decode(&disk.read(at, STATE_BYTES)?, id))
+    pub fn read_copy(disk: &dyn Disk, at: u64, label: &VolumeLabel) -> io::Result<Option<Self>> {
+        // Every log was written with an extension, and without its marks void regions could come back.
+        let is_whole = |state: &Self| label.layout.log.is_none() || state.accepted_signatures.is_some();
+        Ok(Self::decode(&disk.read(at, STATE_BYTES)?, label.id).filter(is_whole))
     }
 
     /// The newer intact copy. `None` if both are damaged, and an error if a read failed and no copy is intact.
-    pub fn read(disk: &dyn Disk, id: u64) -> io::Result<Option<Self>> {
+    pub fn read(disk: &dyn Disk, label: &VolumeLabel) -> io::Result<Option<Self>> {
         let rank = |state: &Self| (state.serial, state.accepted_signatures.is_some());
-        match STATE_AT.map(|at| Self::read_copy(disk, at, id)) {
+        match STATE_AT.map(|at| Self::read_copy(disk, at, label)) {
             [Ok(Some(first)), Ok(Some(second))] => Ok(Some(std::cmp::max_by_key(first, second, rank))),
             [Ok(Some(state)), _] | [_, Ok(Some(state))] => Ok(Some(state)),
             [first, second] => first.and(second),

@@ -1,13 +1,17 @@
 //! Reads a store from outside, for `h2c ssd inspect` and `h2c ssd verify`. It cannot write.
 
 use anyhow::{Context, Result, ensure};
-use h2c_core::store::layout::Layout;
+use h2c_core::counters::Counter;
+use h2c_core::store::job::Outcome;
+use h2c_core::store::layout::{Layout, LayoutKind};
+use h2c_core::store::log::notes::{BatchHead, Chain};
 use h2c_wire::uri::Uri;
 
 use super::device::{Device, Fault};
+use super::offline::Driver;
 use super::record;
 use super::state::State;
-use super::volume::{Disk, FORMAT_VERSION, VolumeLabel};
+use super::volume::{Disk, Volume, VolumeLabel};
 use crate::clock::Clocks;
 
 /// How many damaged records are listed by offset.
@@ -17,6 +21,8 @@ const MAX_LISTED: usize = 100;
 #[derive(Clone, Debug, serde::Serialize)]
 pub struct Survey {
     pub format_version: u32,
+    #[serde(rename = "layout")]
+    pub kind: LayoutKind,
     pub size_bytes: u64,
     #[serde(flatten)]
     pub layout: Layout,
@@ -31,9 +37,12 @@ pub struct Survey {
     pub packet_bytes: u64,
     pub corrupt_segments: u64,
     pub corrupt_offsets: Vec<u64>,
+    /// On a log, the regions that have lost notes, and with them the records that those described.
+    pub damaged_regions: u64,
 }
 
-/// Reads up to `max_zones`, evenly spread, and checks every record in them. `progress` gets the share done.
+/// Reads up to `max_zones`, or as many mebibytes of a log, evenly spread, and checks every record in them.
+/// `progress` gets the share done.
 pub fn survey(device: &Device, max_zones: u64, progress: impl Fn(f64) -> Result<()>) -> Result<Survey> {
     let label = match device.own_label() {
         Err(error) if error.is::<Fault>() => device.label()?,
@@ -41,11 +50,13 @@ pub fn survey(device: &Device, max_zones: u64, progress: impl Fn(f64) -> Result<
     };
     let label = label.context("it is not an H2C store")?;
     ensure!(device.len >= label.total_bytes, "the store is cut short");
-    let state = State::read(device, label.id).context("cannot read it")?;
+    let state = State::read(device, &label).context("cannot read it")?;
     let erased = state.iter().flat_map(|state| &state.erasures.prefixes);
     let (zones, sampled) = (label.layout.zones(), label.layout.zones().min(max_zones));
     let mut survey = Survey {
-        format_version: FORMAT_VERSION,
+        format_version: label.format_version(),
+        kind: label.layout.kind(),
+        damaged_regions: 0,
         size_bytes: label.total_bytes,
         layout: label.layout,
         state_is_intact: state.is_some(),
@@ -58,6 +69,11 @@ pub fn survey(device: &Device, max_zones: u64, progress: impl Fn(f64) -> Result<
         corrupt_segments: 0,
         corrupt_offsets: Vec::new(),
     };
+    if label.layout.log.is_some() {
+        let volume = Volume::with_state(Box::new(device.clone()), label, state.unwrap_or_default(), 1);
+        let most_bytes = max_zones.saturating_mul(1 << 20);
+        return survey.read_log(device, &volume, most_bytes, &progress).map(|()| survey);
+    }
     for step in 0..sampled {
         progress(step as f64 / sampled as f64)?;
         let offset = label.layout.zone_at(step * zones / sampled);
@@ -85,17 +101,76 @@ pub fn is_in_record(disk: &dyn Disk, label: &VolumeLabel, offset: u64) -> bool {
             offset.checked_sub(layout.first_zone_at).filter(|&within| within < layout.data_bytes())?;
         let zone_bytes = u64::from(layout.zone_bytes);
         let zone = disk.read(layout.zone_at(within / zone_bytes), zone_bytes as usize).ok()?;
-        let (at, slot_bytes) =
-            ((within % zone_bytes) as usize, record::read_head(&zone, label.id)?.slot_bytes as usize);
-        let slot = zone.get(at - at.checked_rem(slot_bytes)?..)?;
+        let at = (within % zone_bytes) as usize;
+        let start = match layout.log {
+            Some(_) => last_record_before(&zone, at, label.id)?,
+            None => at - at.checked_rem(record::read_head(&zone, label.id)?.slot_bytes as usize)?,
+        };
+        let slot = zone.get(start..)?;
         let mut found = Vec::with_capacity(layout.segment_chunks as usize);
         record::read(slot, label.id, Clocks::read(), &mut found)?;
-        found.last().map(|last| at % slot_bytes < last.at as usize + usize::from(last.len))
+        found.last().map(|last| at - start < last.at as usize + usize::from(last.len))
     };
     check() == Some(true)
 }
 
+/// Where the last record of a log's region starts, of those that start no later than `at`.
+fn last_record_before(region: &[u8], at: usize, id: u64) -> Option<usize> {
+    let (mut chain, mut last) = (Chain::new(BatchHead::decode(region, id)?.seq), None);
+    while let Some(piece) = region.get(chain.end as usize..).and_then(|batch| chain.follow(batch, id)) {
+        let starts = piece.notes().filter_map(|note| Some(note.record?.at as usize));
+        last = starts.filter(|&start| start <= at).last().or(last);
+    }
+    last
+}
+
 impl Survey {
+    /// Recovers the log as a router would, and reads about `most_bytes` of its records.
+    fn read_log(
+        &mut self,
+        device: &Device,
+        volume: &Volume,
+        most_bytes: u64,
+        progress: &dyn Fn(f64) -> Result<()>,
+    ) -> Result<()> {
+        let mut driver = Driver::open(device, volume, false, &|| progress(0.0))?;
+        let regions = volume.drive.regions.as_ref().expect("it is a log");
+        let in_use = (regions.floor()..regions.next_seq()).filter_map(|seq| regions.find(seq));
+        self.zones_in_use = in_use.filter(|region| region.end > 0).count() as u64;
+        self.damaged_regions = driver.store.counters.get(Counter::SsdDamagedRegions);
+        // An odd step cannot fall in with the index's own pattern.
+        let step =
+            (self.zones_in_use * u64::from(self.layout.zone_bytes)).div_ceil(most_bytes.max(1)).max(1) | 1;
+        let (indexed, mut read) = (driver.store.segments(), 0);
+        driver.read_all(step as usize, progress, &mut |job, chunks| {
+            read += 1;
+            if job.outcome == Outcome::Corrupt {
+                self.note_corrupt(job.offset + u64::from(job.skew));
+            } else if !chunks.is_empty() {
+                self.note_segment(chunks.iter().map(|chunk| chunk.0.len()));
+            }
+            Ok(())
+        })?;
+        self.is_estimate = step > 1;
+        for count in
+            [&mut self.segments, &mut self.packets, &mut self.packet_bytes, &mut self.corrupt_segments]
+        {
+            *count = (*count as f64 * (indexed as f64 / f64::from(read.max(1)))).round() as u64;
+        }
+        Ok(())
+    }
+
+    fn note_segment(&mut self, packet_lens: impl ExactSizeIterator<Item = usize>) {
+        self.segments += 1;
+        self.packets += packet_lens.len() as u64;
+        self.packet_bytes += packet_lens.sum::<usize>() as u64;
+    }
+
+    fn note_corrupt(&mut self, offset: u64) {
+        self.corrupt_segments += 1;
+        self.corrupt_offsets.extend(Some(offset).filter(|_| self.corrupt_offsets.len() < MAX_LISTED));
+    }
+
     fn read_zone(&mut self, device: &Device, label: &VolumeLabel, offset: u64) -> Result<()> {
         let first = record::read_head(&device.read(offset, 4096)?, label.id);
         let Some(first) = first.filter(|head| label.layout.slot_sizes().contains(&head.slot_bytes)) else {
@@ -113,12 +188,9 @@ impl Survey {
                 continue;
             }
             if record::read(slot, label.id, clocks, &mut found).is_some() {
-                self.segments += 1;
-                self.packets += found.len() as u64;
-                self.packet_bytes += found.iter().map(|chunk| u64::from(chunk.len)).sum::<u64>();
+                self.note_segment(found.iter().map(|chunk| chunk.len.into()));
             } else {
-                self.corrupt_segments += 1;
-                self.corrupt_offsets.extend(Some(offset).filter(|_| self.corrupt_offsets.len() < MAX_LISTED));
+                self.note_corrupt(offset);
             }
         }
         Ok(())

@@ -1,40 +1,28 @@
-//! The front of a store: what it is, and what has been erased from it. Numbers are little-endian.
+//! An open store as the control thread sees it, and the few writes to its front that must be durable.
 //!
 //! ```text
-//!       0  label, 4 KiB, written once:
-//!             magic "H2C-SSD\n" | format version u32 | sector bytes u32 | id u64 | total bytes u64 |
-//!             first zone offset u64 | smallest slot u32 | zone bytes u32 | zones per stripe u32 |
-//!             stripes u32 | chunks per segment u32 | zero u32 | checksum u64 of the 64 bytes before it
+//!       0  label, 4 KiB, as drawn in `label.rs`
 //!    4 KiB  state, 64 KiB, as drawn in `state.rs`
 //!   68 KiB  the same state again, written second, so that one copy is always intact
 //!  132 KiB  the bitmap of superseded segments; it counts only while the state has its checksum
-//!      ...  stripes of zones of slots
+//!      ...  stripes of zones of slots, or a log's regions and then its spare space
 //! ```
 
 use std::io;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 use h2c_core::store::drive::{Drive, Erasures, Superseded};
-use h2c_core::store::layout::Layout;
-use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
-use h2c_wire::tlv::Writer;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use h2c_core::store::log::regions::Regions;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::device::Fault;
 use super::history::History;
-use super::record::Fields;
+use super::label::BITMAP_AT;
+pub use super::label::{FORMAT_VERSION, LABEL_BYTES, MAGIC, MAX_STRIPES, VolumeLabel};
 use super::signatures::Signature;
-use super::state::{STATE_AT, STATE_BYTES, State};
-use crate::units::Size;
+use super::state::{STATE_AT, State};
 
-pub const FORMAT_VERSION: u32 = 1;
-pub const MAGIC: &[u8; 8] = b"H2C-SSD\n";
-pub const LABEL_BYTES: usize = 4096;
-const LABEL_FIELD_BYTES: usize = 64;
-const BITMAP_AT: u64 = (LABEL_BYTES + 2 * STATE_BYTES) as u64;
-pub const MAX_STRIPES: u32 = 256;
-const MIN_ZONES_PER_STRIPE: u64 = 3;
 pub const DAMAGED_STATE: &str = "both copies of the store's state are damaged; if the drive is H2C's, `h2c ssd format --force` empties it";
 
 /// The most memory that the bitmaps of `drives` stores take, with `total_bytes` in all.
@@ -50,129 +38,6 @@ pub trait Disk: Send {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Makes every completed write durable, the I/O role's included.
     fn sync(&self) -> io::Result<()>;
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct VolumeLabel {
-    /// Random and secret. It seeds every checksum, so nothing from an earlier format is accepted.
-    pub id: u64,
-    pub total_bytes: u64,
-    pub layout: Layout,
-}
-
-impl VolumeLabel {
-    /// Divides `size` bytes so that `workers` can share them, as can most other numbers of workers.
-    pub fn plan(size: u64, sector_bytes: u32, segment_chunks: u32, workers: u32, id: u64) -> Result<Self> {
-        let total_bytes = size / 4096 * 4096;
-        let bitmap_bytes = (total_bytes / 32768).max(1).next_multiple_of(4096);
-        let mut layout = Layout {
-            sector_bytes,
-            // Larger drives get larger smallest slots, to bound the address space that the index reserves.
-            min_slot_bytes: (total_bytes >> 26).next_power_of_two().clamp(sector_bytes.into(), 4096) as u32,
-            zone_bytes: 0,
-            zones_per_stripe: 0,
-            stripes: 0,
-            segment_chunks,
-            first_zone_at: BITMAP_AT + bitmap_bytes,
-        };
-        let smallest_zone = (layout.max_slot_bytes() as u64).next_power_of_two().max(256 << 10);
-        let zone_bytes = match total_bytes >> 20 {
-            0..512 => smallest_zone,
-            512..65536 => smallest_zone * 4,
-            _ => smallest_zone * 16,
-        };
-        let zones = total_bytes.saturating_sub(layout.first_zone_at) / zone_bytes;
-        let fewest = u64::from(workers.next_power_of_two());
-        ensure!(workers <= MAX_STRIPES, "an SSD store serves at most {MAX_STRIPES} workers, not {workers}");
-        ensure!(
-            zones >= fewest * MIN_ZONES_PER_STRIPE,
-            "{} is too small for an SSD store with {workers} worker(s); give it at least {}",
-            Size(size),
-            Size((fewest * MIN_ZONES_PER_STRIPE * zone_bytes + (1 << 20)).next_multiple_of(1 << 20)),
-        );
-        // More stripes divide more evenly among workers, but each needs zones enough for a mix of sizes.
-        let with_zones = |each: u64| 1 << (zones / each).max(1).ilog2();
-        let even = if workers.is_power_of_two() { 8 } else { 4 * fewest };
-        let stripes = with_zones(62).max(even.min(with_zones(7))).max(fewest).min(MAX_STRIPES.into());
-        (layout.zone_bytes, layout.stripes) = (zone_bytes as u32, stripes as u32);
-        layout.zones_per_stripe = (zones / stripes) as u32;
-        Ok(Self { id, total_bytes, layout })
-    }
-
-    fn encode(&self) -> Vec<u8> {
-        let layout = &self.layout;
-        let mut out = MAGIC.to_vec();
-        for field in &[FORMAT_VERSION, layout.sector_bytes] {
-            out.put(&field.to_le_bytes());
-        }
-        for field in &[self.id, self.total_bytes, layout.first_zone_at] {
-            out.put(&field.to_le_bytes());
-        }
-        let shape = [layout.min_slot_bytes, layout.zone_bytes, layout.zones_per_stripe, layout.stripes];
-        shape.iter().chain(&[layout.segment_chunks, 0]).for_each(|field| out.put(&field.to_le_bytes()));
-        out.put(&xxh3_64(&out).to_le_bytes());
-        out.resize(LABEL_BYTES, 0);
-        out
-    }
-
-    /// `None` if the bytes are not from an H2C store at all.
-    pub fn decode(bytes: &[u8]) -> Result<Option<Self>> {
-        let Some(rest) = bytes.strip_prefix(MAGIC).filter(|_| bytes.len() >= LABEL_BYTES) else {
-            return Ok(None);
-        };
-        let mut fields = Fields(rest);
-        let version = fields.u32();
-        ensure!(
-            version <= FORMAT_VERSION,
-            "the store has format version {version}, from a newer H2C; this one reads up to version \
-             {FORMAT_VERSION} and has left it untouched"
-        );
-        // Partitioning leaves the start of the first sector alone, so a label can outlive its store.
-        if bytes[LABEL_FIELD_BYTES + 8..LABEL_BYTES].iter().any(|&byte| byte != 0) {
-            return Ok(None);
-        }
-        let (sector_bytes, id, total_bytes, first_zone_at) =
-            (fields.u32(), fields.u64(), fields.u64(), fields.u64());
-        let layout = Layout {
-            sector_bytes,
-            first_zone_at,
-            min_slot_bytes: fields.u32(),
-            zone_bytes: fields.u32(),
-            zones_per_stripe: fields.u32(),
-            stripes: fields.u32(),
-            segment_chunks: fields.u32(),
-        };
-        let label = Self { id, total_bytes, layout };
-        if Fields(&bytes[LABEL_FIELD_BYTES..]).u64() != xxh3_64(&bytes[..LABEL_FIELD_BYTES])
-            || !label.is_sound()
-        {
-            bail!(Fault(
-                "the store's label is damaged; `h2c ssd format --force` makes an empty store in its place"
-            ));
-        }
-        Ok(Some(label))
-    }
-
-    pub fn is_sound(&self) -> bool {
-        let layout = &self.layout;
-        let is_power_in = |n: u32, low: u32, high: u32| n.is_power_of_two() && (low..=high).contains(&n);
-        is_power_in(layout.sector_bytes, 512, 4096)
-            && is_power_in(layout.min_slot_bytes, layout.sector_bytes, 4096)
-            && is_power_in(layout.stripes, 1, MAX_STRIPES)
-            && (1..=MAX_SEGMENT_CHUNKS).contains(&layout.segment_chunks)
-            && is_power_in(layout.zone_bytes, layout.max_slot_bytes() as u32, 16 << 20)
-            && layout.zones_per_stripe > 0
-            && layout.first_zone_at > BITMAP_AT
-            && layout.first_zone_at.is_multiple_of(4096)
-            && self
-                .total_bytes
-                .checked_sub(layout.first_zone_at)
-                .is_some_and(|room| room >= layout.data_bytes())
-    }
-
-    fn bitmap_bytes(&self) -> usize {
-        (self.layout.first_zone_at - BITMAP_AT) as usize
-    }
 }
 
 fn bitmap_checksum(bitmap: &[u8], id: u64) -> u32 {
@@ -202,7 +67,11 @@ pub struct Volume {
 }
 
 impl Volume {
-    fn new(disk: Box<dyn Disk>, label: VolumeLabel, state: State, drive: Drive) -> Self {
+    fn new(disk: Box<dyn Disk>, label: VolumeLabel, state: State, mut drive: Drive, workers: usize) -> Self {
+        let recovering = if drive.blank { 0 } else { workers };
+        let regions =
+            label.layout.log.map(|log| Regions::new(log.regions, label.id, state.marks.clone(), recovering));
+        drive.regions = regions.map(Arc::new);
         Self {
             disk,
             label,
@@ -225,11 +94,11 @@ impl Volume {
         front.resize(BITMAP_AT as usize, 0);
         disk.write(0, &front).and_then(|()| disk.sync()).context(Fault("cannot write the store's label"))?;
         let drive = Drive::new(label.layout, true, Superseded::from_bytes(&[0; 8]), workers);
-        Ok(Self::new(disk, label, state, drive))
+        Ok(Self::new(disk, label, state, drive, workers))
     }
 
     pub fn read_state(disk: &dyn Disk, label: &VolumeLabel) -> Result<State> {
-        State::read(disk, label.id)
+        State::read(disk, label)
             .context(Fault("cannot read the store's state"))?
             .context(Fault(DAMAGED_STATE))
     }
@@ -237,6 +106,10 @@ impl Volume {
     /// Opens the store that `label` was read from. It writes nothing.
     pub fn open(disk: Box<dyn Disk>, label: VolumeLabel, workers: usize) -> Result<Self> {
         let state = Self::read_state(&*disk, &label)?;
+        Ok(Self::with_state(disk, label, state, workers))
+    }
+
+    pub fn with_state(disk: Box<dyn Disk>, label: VolumeLabel, state: State, workers: usize) -> Self {
         let mut bitmap = vec![0; label.bitmap_bytes()];
         if state.bitmap_checksum != 0 {
             let read = disk.read(BITMAP_AT, bitmap.len()).ok();
@@ -251,7 +124,7 @@ impl Volume {
             }
         }
         let drive = Drive::new(label.layout, false, Superseded::from_bytes(&bitmap), workers);
-        Ok(Self::new(disk, label, state, drive))
+        Self::new(disk, label, state, drive, workers)
     }
 
     pub fn history(&self) -> &History {
@@ -287,7 +160,7 @@ impl Volume {
     pub fn update(&mut self, update: Update) -> io::Result<()> {
         // The wipes must be durable before the content counts again.
         if self.is_void && !update.is_void {
-            self.sync()?;
+            self.sync_records()?;
         }
         self.stage(update);
         self.save(self.state.clone())
@@ -324,8 +197,8 @@ impl Volume {
         }
         if shrinks || state.bitmap_checksum != self.state.bitmap_checksum {
             // The wipes must be durable before the reason for them is forgotten.
-            self.sync()?;
-            self.save(state)?;
+            self.sync_records()?;
+            self.save(State { marks: self.state.marks.clone(), ..state })?;
         }
         Ok(shrinks)
     }
@@ -342,8 +215,16 @@ impl Volume {
             self.disk.write(BITMAP_AT, &bitmap)?;
             state.bitmap_checksum = bitmap_checksum(&bitmap, self.label.id);
         }
+        self.sync_records()?;
+        self.save(State { marks: self.state.marks.clone(), ..state })
+    }
+
+    /// Makes the workers' completed writes durable, and notes for the next save how far a log's went.
+    fn sync_records(&mut self) -> io::Result<()> {
+        let marks = self.drive.regions.as_ref().map(|regions| regions.marks());
         self.sync()?;
-        self.save(state)
+        self.state.marks = marks.unwrap_or_default();
+        Ok(())
     }
 
     fn sync(&mut self) -> io::Result<()> {
@@ -371,7 +252,7 @@ impl Volume {
             match self.disk.write(at, bytes) {
                 Ok(()) => self.sync()?,
                 Err(error) if has_lost_one => return Err(error),
-                Err(error) => match State::read_copy(&*self.disk, at, self.label.id) {
+                Err(error) => match State::read_copy(&*self.disk, at, &self.label) {
                     Ok(Some(_)) => return Err(error),
                     Ok(None) | Err(_) => has_lost_one = true,
                 },

@@ -54,7 +54,7 @@ impl Scratch {
             device.reserve(label.total_bytes)?;
             return Ok(label);
         }
-        let wanted = Wanted { size: size.filter(|_| device.len == 0), segment_chunks: 8, workers: 1 };
+        let wanted = Wanted { size: size.filter(|_| device.len == 0), ..Wanted::default() };
         let label = device.plan(wanted)?;
         // All of it is read, however little is measured, since the label will give all of it to H2C.
         let is_blank = device.is_blank_with(|share| progress(share, "checking that it is blank"))?;

@@ -2,7 +2,8 @@
 
 use h2c_mem::time::Time;
 
-use super::{Flash, READ_PATIENCE_MS, TicketId};
+use super::TicketId;
+use super::jobs::{Jobs, READ_PATIENCE_MS};
 use crate::counters::Counter;
 use crate::store::job::{Job, Kind, Outcome};
 
@@ -19,8 +20,8 @@ pub struct Health {
     is_catching_up: bool,
 }
 
-impl Flash {
-    pub(super) fn note_health(&mut self, job: &mut Job) {
+impl Jobs {
+    pub fn note_health(&mut self, job: &mut Job) {
         self.counters.add(Counter::SsdResubmitted, std::mem::take(&mut job.resubmissions));
         let lane = &mut self.lanes[usize::from(job.drive)];
         let health = &mut lane.health;
@@ -38,9 +39,9 @@ impl Flash {
         }
     }
 
-    /// Gives a drive that is back a clean record, and reports when it has had the wipes that it missed.
+    /// Gives a drive that is back a clean record, and tells whether it may have yet to forget what was replaced.
     #[inline]
-    pub(super) fn follow_return(&mut self, drive: usize) {
+    pub fn is_catching_up(&mut self, drive: usize) -> bool {
         let returns = self.lanes[drive].drive.returns();
         if returns != self.lanes[drive].health.returns {
             // Otherwise it would take every write until it had made up for its absence.
@@ -48,9 +49,15 @@ impl Flash {
             self.lanes[drive].wear = wear;
             self.lanes[drive].health = Health { returns, is_catching_up: true, ..Health::default() };
         }
-        if self.lanes[drive].health.is_catching_up && !self.has_wipes(drive) && !self.has_old_jobs(drive) {
-            self.lanes[drive].health.is_catching_up = false;
-            self.lanes[drive].drive.worker_caught_up(self.config.worker, returns);
+        self.lanes[drive].health.is_catching_up
+    }
+
+    /// Call once the drive holds nothing that was replaced while it was out.
+    pub fn report_caught_up(&mut self, drive: usize) {
+        if !self.has_old_jobs(drive) {
+            let lane = &mut self.lanes[drive];
+            lane.health.is_catching_up = false;
+            lane.drive.worker_caught_up(self.config.worker, lane.health.returns);
         }
     }
 

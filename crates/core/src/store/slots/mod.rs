@@ -4,6 +4,8 @@
 //! takes 13 bytes, and its index gives its disk address. The index keeps 32 bits of a segment's hash and one
 //! slot for each such hash in a stripe, so every read must check the name.
 
+mod background;
+pub(super) mod tier;
 mod zones;
 
 use std::ops::Range;
