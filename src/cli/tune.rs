@@ -185,8 +185,10 @@ pub fn tune(args: &TuneArgs) -> Result<()> {
     if !scratch.device.is_new {
         let setup = report.recommended.setup;
         eprintln!(
-            "to use these settings, format the drive with `h2c ssd format --segment-chunks {}`",
-            setup.segment_chunks
+            "to use these settings, format the drive with `h2c ssd format --segment-chunks {} --layout {} --spare-percent {}`",
+            setup.segment_chunks,
+            setup.layout.name(),
+            setup.spare_percent
         );
     }
     print(report.toml())

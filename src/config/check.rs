@@ -138,6 +138,7 @@ impl Config {
             "ssd.write_size must be a multiple of 4KiB from 64KiB to 4MiB, not {}",
             self.ssd.write_size
         );
+        self.ssd.check_io(self.threads.workers)?;
         let mut paths = HashSet::new();
         for path in self.ssd.drives.iter().map(|drive| &drive.path) {
             ensure!(

@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use h2c_core::admission::Policy;
+use anyhow::{Result, ensure};
 use h2c_core::store::layout::LayoutKind;
 use h2c_io::ssd::device::Wanted;
 use h2c_io::ssd::engine::Backend;
-use h2c_io::units::{Period, Size};
+use h2c_io::units::{Period, Size, within};
 use serde::Deserialize;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -22,6 +23,10 @@ pub struct Ssd {
     pub spare_percent: Option<u8>,
     pub queue_depth: usize,
     pub backend: Backend,
+    pub threads_per_drive: usize,
+    pub polled: bool,
+    pub register_buffers: bool,
+    pub register_files: bool,
     pub write_budget_per_day: Option<Size>,
     pub stall_timeout: Period,
     pub stop_timeout: Period,
@@ -38,6 +43,11 @@ impl Default for Ssd {
             spare_percent: None,
             queue_depth: 32,
             backend: Backend::Uring,
+            threads_per_drive: 1,
+            polled: false,
+            register_buffers: true,
+            // With it, `umount` fails for a moment after the router has been killed.
+            register_files: false,
             write_budget_per_day: None,
             // Linux gives an NVMe command 30 seconds, then its abort as long, and only then resets the drive.
             stall_timeout: Period::seconds(75),
@@ -51,6 +61,31 @@ impl Ssd {
     /// The layout of a new store, unless another drive has one already.
     pub fn new_layout(&self) -> LayoutKind {
         self.layout.unwrap_or(if self.names_slot_policy { LayoutKind::Slots } else { LayoutKind::Log })
+    }
+
+    pub(super) fn check_io(&self, workers: u32) -> Result<()> {
+        let threads = self.threads_per_drive;
+        within("ssd.threads_per_drive", threads, 1..=64)?;
+        ensure!(
+            threads <= workers as usize,
+            "ssd.threads_per_drive is {threads}, but each worker uses only one thread of a drive, and there are \
+             {workers} worker(s) (--workers)"
+        );
+        ensure!(
+            threads <= self.queue_depth,
+            "ssd.threads_per_drive is {threads}, but they share ssd.queue_depth, which is only {}",
+            self.queue_depth
+        );
+        ensure!(
+            !self.polled || self.backend == Backend::Uring,
+            "ssd.polled needs io_uring, but ssd.backend is \"blocking\""
+        );
+        Ok(())
+    }
+
+    /// One thread's share of a drive's queue depth.
+    pub fn depth_of(&self, thread: usize) -> usize {
+        (self.queue_depth + self.threads_per_drive - 1 - thread) / self.threads_per_drive
     }
 
     /// The setting, or else a file in the directory that systemd gives H2C's own service.

@@ -52,6 +52,10 @@ pub struct DriveStatus {
     pub fault: Option<String>,
     pub io_uring: bool,
     pub direct_io: bool,
+    /// Whether completions are polled for.
+    pub polled: bool,
+    /// The buffers that are registered with io_uring so far.
+    pub pinned_bytes: u64,
     /// Erased prefixes whose records are hidden but not yet wiped.
     pub pending_erases: u64,
     /// Every operation since the start, with those of recovery.

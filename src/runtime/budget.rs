@@ -6,6 +6,7 @@ use h2c_core::store::layout::LayoutKind;
 use h2c_core::store::{FlashConfig, StoreConfig, log};
 use h2c_io::face::card::DpdkPort;
 use h2c_io::ssd::device::{Access, Device};
+use h2c_io::ssd::engine::Engine;
 use h2c_io::ssd::volume::bitmap_memory_bytes;
 
 use super::captures;
@@ -17,6 +18,8 @@ use crate::mgmt::snapshot_bytes;
 const PROGRAM_BYTES: usize = 24 << 20;
 /// A stack, rings, and tables that are rounded up to huge pages.
 const THREAD_BYTES: usize = 8 << 20;
+/// A stack, and rings.
+const IO_THREAD_BYTES: usize = 2 << 20;
 /// A stream's receive buffer, the first step of its send queue, and its entries in tables.
 const FACE_BYTES: usize = 140 << 10;
 /// Without its prefix.
@@ -48,6 +51,19 @@ pub fn dpdk_bytes(config: &Config, is_counted: impl Fn(&DpdkPort) -> bool) -> u6
             port.memory_bytes(<[u16; 2]>::from(config.threads.users_of(port)).iter().sum::<u16>().into())
         })
         .sum()
+}
+
+/// The blocks of all drives. Each is taken whole, and locked, when it is first used and registered with io_uring.
+pub fn drive_buffer_bytes(config: &Config) -> usize {
+    let (ssd, workers) = (&config.ssd, config.threads.workers as usize);
+    ssd.drives.len() * FlashConfig::buffer_bytes(ssd.queue_depth, workers, config.cache.segment_chunks)
+}
+
+/// Any drive may turn out to need blocking calls.
+fn drive_thread_bytes(config: &Config) -> usize {
+    let ssd = &config.ssd;
+    let thread_bytes = |thread| IO_THREAD_BYTES + Engine::blocking_bytes(ssd.depth_of(thread));
+    ssd.drives.len() * (0..ssd.threads_per_drive).map(thread_bytes).sum::<usize>()
 }
 
 /// What faces and management can be made to take.
@@ -83,17 +99,8 @@ pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
         (&config.limits, config.cache.dram.0, u64::from(config.cache.segment_chunks));
     let receivers = if config.threads.is_inline() { 0 } else { config.threads.readers() };
     let drives = config.ssd.drives.len();
-    let drive_buffer_bytes = FlashConfig::buffer_bytes(
-        config.ssd.queue_depth,
-        config.threads.workers as usize,
-        config.cache.segment_chunks,
-    );
-    let (index_bytes, log_buffer_bytes) = match expected_layout(config) {
-        LayoutKind::Log => {
-            (log::INDEX_BYTES_PER_SEGMENT, log::buffer_bytes(config.ssd.write_size.0 as usize))
-        }
-        LayoutKind::Slots => (29, 0),
-    };
+    let has_log = drives > 0 && expected_layout(config) == LayoutKind::Log;
+    let index_bytes = if has_log { log::INDEX_BYTES_PER_SEGMENT } else { 29 };
     let items = [
         ("DRAM cache", dram, true),
         ("packets passing through the workers", pool_bytes(config) - dram, true),
@@ -101,18 +108,10 @@ pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
         ("DPDK's buffers", dpdk_bytes(config, |_| true), true),
         ("DRAM index, for 4 KiB chunks", dram / 4096 / chunks * (44 + 9 * chunks), false),
         ("SSD index, for 4 KiB chunks", ssd_bytes / 4096 / chunks * index_bytes, false),
-        (
-            "the log's batches and summaries",
-            (log_buffer_bytes * drives * config.threads.workers as usize) as u64,
-            false,
-        ),
-        (
-            "saving hot content",
-            if log_buffer_bytes * drives > 0 { dram / 4096 / chunks * 4 } else { 0 },
-            false,
-        ),
+        ("saving hot content", if has_log { dram / 4096 / chunks * 4 } else { 0 }, false),
         ("the drives' bitmaps", bitmap_memory_bytes(ssd_bytes, drives), false),
-        ("the drives' reads and writes in flight", (drives * drive_buffer_bytes) as u64, false),
+        ("the drives' reads and writes in flight", drive_buffer_bytes(config) as u64, false),
+        ("the drives' threads", drive_thread_bytes(config) as u64, false),
         (
             "the admission policy's names",
             (config.cache.names(ssd_bytes).iter().sum::<usize>() * config.cache.admission.bytes_per_name())

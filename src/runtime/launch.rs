@@ -60,13 +60,14 @@ pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result
     let receivers = plan.iter().filter(|thread| has_receiver(thread, config)).count();
     let faces = Arc::new(FaceTable::new(config.limits.faces, receivers));
     let control_bell = Doorbell::new()?;
+    let io_counters = || (0..config.ssd.threads_per_drive).map(|_| Default::default()).collect();
     let mut shared = Shared {
         sharding,
         owners: Arc::default(),
         workers: Vec::new(),
         receivers: Vec::new(),
         readers: plan.iter().filter(|thread| thread.receiver.is_some()).count(),
-        drives: config.ssd.drives.iter().map(|_| Default::default()).collect(),
+        drives: config.ssd.drives.iter().map(|_| io_counters()).collect(),
         control_turns: Default::default(),
         threads: Vec::new(),
         reports: Mailbox::new(2 * faces.places() + sharding.workers as usize, &control_bell),
@@ -134,6 +135,36 @@ fn join<A, B>(shared: &Shared, left: &[usize], right: &[usize], slots: (usize, u
 }
 
 type JobEnds = Ends<Box<Job>, Box<Job>>;
+
+/// Joins each worker to one I/O role of each drive. Returns the workers' ends, and the roles by thread.
+fn join_drives(
+    shared: &Shared,
+    plan: &[ThreadPlan],
+    workers: &[usize],
+    engines: Vec<Engine>,
+    jobs: usize,
+) -> (Vec<JobEnds>, Vec<Vec<IoRole>>) {
+    let mut places: Vec<_> = (plan.iter().enumerate())
+        .flat_map(|(thread, roles)| roles.drives.iter().map(move |&role| (thread, role)))
+        .collect();
+    places.sort_by_key(|(_, role)| (role.drive, role.part));
+    let mut worker_ends: Vec<_> =
+        workers.iter().map(|_| Ends { senders: Vec::new(), consumers: Vec::new() }).collect();
+    let mut roles: Vec<_> = plan.iter().map(|_| Vec::new()).collect();
+    for ((thread, plan), engine) in places.into_iter().zip(engines) {
+        let mut role = IoRole { plan, engine, from_workers: Vec::new(), to_workers: Vec::new() };
+        for (&worker, ends) in workers.iter().zip(&mut worker_ends).skip(plan.part).step_by(plan.parts) {
+            let bell = |to: usize| (worker != thread).then(|| shared.threads[to].bell.clone());
+            let ((there, arrivals), (back, returns)) = (ring(jobs, bell(thread)), ring(jobs, bell(worker)));
+            ends.senders.push(there);
+            ends.consumers.push(returns);
+            role.to_workers.push(back);
+            role.from_workers.push(arrivals);
+        }
+        roles[thread].push(role);
+    }
+    (worker_ends, roles)
+}
 
 /// What a thread needs to build its roles.
 struct ThreadParts {
@@ -247,17 +278,10 @@ impl Launch<'_> {
         };
         let readers = threads_with(&|thread| thread.receiver.is_some() && !config.threads.is_inline());
         let workers = threads_with(&|thread| thread.worker.is_some());
-        let drives: Vec<_> = (0..engines.len())
-            .flat_map(|drive| threads_with(&|thread| thread.drives.contains(&drive)))
-            .collect();
         let (dispatchers, worker_rings) =
             join(shared, &readers, &workers, (PACKET_RING_SLOTS, OUTGOING_RING_SLOTS));
         let jobs = FlashConfig::jobs_per_drive(config.ssd.queue_depth);
-        let (worker_jobs, drive_jobs) = join(shared, &workers, &drives, (jobs, jobs));
-        let io_role = |(engine, ends): (Engine, JobEnds)| {
-            Some(IoRole { engine, from_workers: ends.consumers, to_workers: ends.senders })
-        };
-        let mut io: Vec<_> = engines.into_iter().zip(drive_jobs).map(io_role).collect();
+        let (worker_jobs, mut io) = join_drives(shared, plan, &workers, engines, jobs);
         let (mut dispatchers, mut worker_ends) =
             (dispatchers.into_iter(), worker_rings.into_iter().zip(worker_jobs));
 
@@ -297,7 +321,7 @@ impl Launch<'_> {
                 dispatcher: readers.contains(&index).then(|| dispatchers.next()).flatten(),
                 worker_rings: worker_rings.filter(|_| !config.threads.is_inline()),
                 worker,
-                io: thread.drives.iter().filter_map(|&drive| io[drive].take()).collect(),
+                io: std::mem::take(&mut io[index]),
                 pending_prefixes: pending_prefixes.clone(),
             };
             let (config, shared, ready) = (config.clone(), shared.clone(), ready.clone());

@@ -91,8 +91,9 @@ impl Router {
 
         let mut opened = drives.open(workers as usize)?;
         let (engines, volumes) = (opened.engines(config)?, &opened.volumes);
-        let blocking: Vec<bool> = engines.iter().map(|engine| engine.fd().is_none()).collect();
-        let plan = plan::plan(&config.threads, &blocking, &allowed_cores)?;
+        let blocking = engines.iter().map(|engine| !engine.uses_io_uring());
+        let io = plan::IoPlan::all(config.ssd.threads_per_drive, blocking);
+        let plan = plan::plan(&config.threads, &io, &allowed_cores)?;
         let stripes =
             volumes.iter().map(|volume| volume.label.layout.stripes).min().unwrap_or(Sharding::FINEST);
         let shared = launch::share(

@@ -11,19 +11,38 @@ use crate::config::{Config, Layout, Threads};
 pub struct ThreadPlan {
     pub receiver: Option<usize>,
     pub worker: Option<usize>,
-    pub drives: Vec<usize>,
+    pub drives: Vec<IoPlan>,
     pub core: Option<usize>,
+}
+
+/// One of the `parts` I/O roles of a drive. It serves the workers whose number is `part`, modulo `parts`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IoPlan {
+    pub drive: usize,
+    pub part: usize,
+    pub parts: usize,
+    /// It uses blocking calls, and so has a thread of its own.
+    pub is_blocking: bool,
+}
+
+impl IoPlan {
+    /// `blocking` has an item for each role, drive after drive.
+    pub fn all(parts: usize, blocking: impl Iterator<Item = bool>) -> Vec<Self> {
+        let role = |(at, is_blocking)| Self { drive: at / parts, part: at % parts, parts, is_blocking };
+        blocking.enumerate().map(role).collect()
+    }
+
+    fn name(&self) -> String {
+        let Self { drive, part, parts, .. } = self;
+        if *parts == 1 { format!("ssd{drive}") } else { format!("ssd{drive}.{part}") }
+    }
 }
 
 impl ThreadPlan {
     pub fn roles(&self) -> Vec<String> {
         let receiver = self.receiver.map(|index| format!("receive{index}"));
         let worker = self.worker.map(|index| format!("worker{index}"));
-        receiver
-            .into_iter()
-            .chain(worker)
-            .chain(self.drives.iter().map(|index| format!("ssd{index}")))
-            .collect()
+        receiver.into_iter().chain(worker).chain(self.drives.iter().map(IoPlan::name)).collect()
     }
 }
 
@@ -42,15 +61,12 @@ pub fn pin(cores: &[usize]) -> nix::Result<()> {
 
 /// The plan on this machine, if each drive accepts the backend asked for.
 pub fn expected(config: &Config) -> Result<Vec<ThreadPlan>> {
-    plan(
-        &config.threads,
-        &vec![config.ssd.backend == Backend::Blocking; config.ssd.drives.len()],
-        &allowed_cores(),
-    )
+    let (ssd, parts) = (&config.ssd, config.ssd.threads_per_drive);
+    let blocking = std::iter::repeat_n(ssd.backend == Backend::Blocking, ssd.drives.len() * parts);
+    plan(&config.threads, &IoPlan::all(parts, blocking), &allowed_cores())
 }
 
-/// `blocking` tells, for each drive, whether its I/O blocks and so needs a thread of its own.
-pub fn plan(config: &Threads, blocking: &[bool], allowed: &[usize]) -> Result<Vec<ThreadPlan>> {
+pub fn plan(config: &Threads, io: &[IoPlan], allowed: &[usize]) -> Result<Vec<ThreadPlan>> {
     let is_inline = config.is_inline();
     let mut threads = Vec::new();
     if is_inline {
@@ -72,12 +88,11 @@ pub fn plan(config: &Threads, blocking: &[bool], allowed: &[usize]) -> Result<Ve
         );
     }
     let shares_io = is_inline && (config.layout == Layout::Shared || allowed.len() < 4);
-    for (drive, &blocks) in blocking.iter().enumerate() {
-        if blocks || !shares_io {
-            threads.push(ThreadPlan::default());
+    for &role in io {
+        match role.is_blocking || !shares_io {
+            true => threads.push(ThreadPlan { drives: vec![role], ..ThreadPlan::default() }),
+            false => threads[0].drives.push(role),
         }
-        let at = if blocks || !shares_io { threads.len() - 1 } else { 0 };
-        threads[at].drives.push(drive);
     }
     for core in &config.cores {
         ensure!(
@@ -101,7 +116,8 @@ mod tests {
     use super::*;
 
     fn describe(config: Threads, blocking: &[bool], cores: usize) -> Vec<String> {
-        let plan = plan(&config, blocking, &(0..cores).collect::<Vec<_>>()).unwrap();
+        let io = IoPlan::all(1, blocking.iter().copied());
+        let plan = plan(&config, &io, &(0..cores).collect::<Vec<_>>()).unwrap();
         plan.iter().map(|thread| format!("{}@{:?}", thread.roles().join("+"), thread.core)).collect()
     }
 

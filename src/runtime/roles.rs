@@ -14,6 +14,7 @@ use h2c_mem::time::Time;
 use h2c_wire::lp::LinkFields;
 use rtrb::Consumer;
 
+use super::plan::IoPlan;
 use super::rings::Sender;
 use super::shared::{Order, Phase, Report, Shared};
 
@@ -328,8 +329,9 @@ impl WorkerRings {
 }
 
 pub struct IoRole {
+    pub plan: IoPlan,
     pub engine: Engine,
-    /// By worker.
+    /// For each of its workers, in order.
     pub from_workers: Vec<Consumer<Box<Job>>>,
     pub to_workers: Vec<Sender<Box<Job>>>,
 }
@@ -343,20 +345,24 @@ impl IoRole {
                 self.engine.push(job);
             }
         }
+        let counters = &shared.drives[self.plan.drive][self.plan.part];
         let done = |job: Box<Job>| {
-            let (counters, direction) =
-                (&shared.drives[usize::from(job.drive)], usize::from(job.kind == Kind::Write));
+            let direction = usize::from(job.kind == Kind::Write);
             if let Outcome::Failed(_) = job.outcome {
                 counters.errors.add(1);
             } else {
                 counters.operations[direction].add(1);
                 counters.bytes[direction].add(job.len.into());
             }
-            assert!(self.to_workers[usize::from(job.worker)].push(job), "a ring holds all of a drive's jobs")
+            let ring = &mut self.to_workers[usize::from(job.worker) / self.plan.parts];
+            assert!(ring.push(job), "a ring holds all of a drive's jobs")
         };
         let progressed = self.engine.poll(done);
         if progressed {
             self.to_workers.iter_mut().for_each(Sender::wake);
+            let (bytes, refusal) = self.engine.pinned();
+            counters.pinned_bytes.set(bytes as u64);
+            counters.pinning_errno.set(refusal.map_or(0, |errno| errno as u64));
         }
         progressed
     }

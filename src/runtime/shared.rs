@@ -81,13 +81,17 @@ pub struct ThreadPost {
     pub allocations: AtomicU64,
 }
 
-/// Written by the drive's I/O role. Each pair is reads, then writes.
+/// Written by one of the drive's I/O roles. Each pair is reads, then writes.
 #[derive(Default)]
 #[repr(align(64))]
 pub struct DriveCounters {
     pub operations: [Cell; 2],
     pub bytes: [Cell; 2],
     pub errors: Cell,
+    /// Buffers that are registered with io_uring.
+    pub pinned_bytes: Cell,
+    /// The error number with which the kernel refused to register one, or zero.
+    pub pinning_errno: Cell,
 }
 
 pub struct Shared {
@@ -98,7 +102,8 @@ pub struct Shared {
     /// The first `readers` receive. Any others belong to workers, and only send.
     pub receivers: Vec<ReceiverPost>,
     pub readers: usize,
-    pub drives: Vec<DriveCounters>,
+    /// By drive, then by its I/O role.
+    pub drives: Vec<Vec<DriveCounters>>,
     pub threads: Vec<ThreadPost>,
     pub reports: Mailbox<Report>,
     pub requests: Requests,

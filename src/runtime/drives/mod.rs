@@ -23,7 +23,7 @@ use h2c_wire::mgmt::Response;
 
 use self::keeper::{Keeper, Task};
 use self::open::Opened;
-use super::shared::{Order, Shared};
+use super::shared::{DriveCounters, Order, Shared};
 use crate::mgmt::status::DriveStatus;
 use crate::mgmt::{Notice, Request};
 
@@ -59,6 +59,8 @@ pub struct Drives {
     erases: VecDeque<Erase>,
     /// An erase log has changed, and the workers have not been told.
     has_news: bool,
+    /// For each keeper, whether the log has said that a buffer could not be registered.
+    has_told_of_pinning: Vec<bool>,
     stall_timeout_ms: u64,
     shared: Arc<Shared>,
 }
@@ -70,6 +72,7 @@ impl Drives {
         let start =
             |(volume, (place, device))| Keeper::start(place, volume, device, shared.reports.bell.clone());
         Ok(Self {
+            has_told_of_pinning: vec![false; volumes.len()],
             keepers: volumes.into_iter().zip(devices).map(start).collect::<io::Result<_>>()?,
             statuses,
             history,
@@ -93,9 +96,11 @@ impl Drives {
             };
             (status.state, status.fault) = (state.into(), fault.map(describe_fault));
             status.pending_erases = keeper.erasures.prefixes.len() as u64;
-            [status.reads, status.writes] = counters.operations.each_ref().map(|cell| cell.get());
-            [status.read_bytes, status.write_bytes] = counters.bytes.each_ref().map(|cell| cell.get());
-            status.errors = counters.errors.get();
+            let total = |read: &dyn Fn(&DriveCounters) -> u64| counters.iter().map(read).sum::<u64>();
+            [status.reads, status.writes] = [0, 1].map(|way| total(&|role| role.operations[way].get()));
+            [status.read_bytes, status.write_bytes] = [0, 1].map(|way| total(&|role| role.bytes[way].get()));
+            status.errors = total(&|role| role.errors.get());
+            status.pinned_bytes = total(&|role| role.pinned_bytes.get());
         }
         statuses
     }
@@ -131,6 +136,7 @@ impl Drives {
             return;
         }
         self.notice_faults(now);
+        self.notice_refused_buffers();
         let history = self.history.with_changes();
         for keeper in &mut self.keepers {
             keeper.maintain(&history, now);
@@ -145,6 +151,22 @@ impl Drives {
                 self.shared.order_all(|_| Order::Erasures(erasures.clone()));
             }
             self.take_back(now);
+        }
+    }
+
+    fn notice_refused_buffers(&mut self) {
+        let drives = self.keepers.iter().zip(&self.shared.drives);
+        for ((keeper, roles), has_told) in drives.zip(&mut self.has_told_of_pinning) {
+            if let Some(errno) = roles.iter().map(|role| role.pinning_errno.get()).find(|&errno| errno != 0)
+                && !std::mem::replace(has_told, true)
+            {
+                tracing::info!(
+                    "SSD {:?}: some of its buffers are not registered with io_uring, which costs a little CPU \
+                     time; see the limit on locked memory (ulimit -l): {}",
+                    keeper.path,
+                    io::Error::from_raw_os_error(errno as i32)
+                );
+            }
         }
     }
 

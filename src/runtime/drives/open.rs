@@ -9,13 +9,14 @@ use anyhow::{Context, Result, ensure};
 use h2c_core::store::FlashConfig;
 use h2c_core::store::layout::LayoutKind;
 use h2c_io::ssd::device::{Access, Device, Fault, Wanted};
-use h2c_io::ssd::engine::Engine;
+use h2c_io::ssd::engine::{Engine, Options};
 use h2c_io::ssd::history::History;
 use h2c_io::ssd::history_file::{HistoryFile, directory_of};
 use h2c_io::ssd::volume::{Volume, VolumeLabel};
 
 use crate::config::{Config, Drive};
 use crate::mgmt::status::DriveStatus;
+use crate::runtime::budget::drive_buffer_bytes;
 
 /// A slot's index is 32 bits, and a slot has at least 4 KiB on drives of this order.
 const MAX_SSD_BYTES_PER_WORKER: u64 = 7 << 40;
@@ -215,23 +216,39 @@ impl Opened {
         true
     }
 
-    /// One for each volume.
+    /// `ssd.threads_per_drive` for each volume in turn.
     pub fn engines(&mut self, config: &Config) -> Result<Vec<Engine>> {
         let ssd = &config.ssd;
-        let jobs = config.threads.workers as usize * FlashConfig::jobs_per_drive(ssd.queue_depth);
+        let workers = (config.threads.workers as usize).div_ceil(ssd.threads_per_drive);
         let mut engines = Vec::new();
         for (volume, (place, device)) in self.volumes.iter().zip(&self.devices) {
-            let engine = Engine::new(device, &volume.label, ssd.backend, ssd.queue_depth, jobs)?;
-            if let Some(refusal) = &engine.refusal {
-                tracing::warn!(
-                    "SSD {:?}: {refusal}, so it uses ordinary vectored I/O on its own thread",
-                    device.path
-                );
+            let engine = |thread| {
+                let options = Options {
+                    backend: ssd.backend,
+                    depth: ssd.depth_of(thread),
+                    max_jobs: workers * FlashConfig::jobs_per_drive(ssd.queue_depth),
+                    polled: ssd.polled,
+                    register_file: ssd.register_files,
+                    registered_bytes: ssd.register_buffers.then(|| drive_buffer_bytes(config)),
+                };
+                Engine::with_options(device, &volume.label, options).with_context(|| about(&device.path))
+            };
+            let ours = (0..ssd.threads_per_drive).map(engine).collect::<Result<Vec<_>>>()?;
+            let path = &device.path;
+            if let Some(why) = ours.iter().find_map(|engine| engine.refusal.as_ref()) {
+                tracing::warn!("SSD {path:?}: {why}, so it uses ordinary vectored I/O on threads of its own");
+            }
+            if let Some(why) = ours.iter().find_map(|engine| engine.polling_refusal.as_ref()) {
+                tracing::warn!("SSD {path:?} cannot be polled (ssd.polled), so it uses interrupts: {why}");
+            }
+            if let Some(why) = ours.iter().find_map(|engine| engine.registration_refusal.as_ref()) {
+                tracing::info!("SSD {path:?} takes a little more CPU time, because {why}");
             }
             let status = &mut self.statuses[*place];
             status.size_bytes = volume.label.total_bytes;
-            (status.io_uring, status.direct_io) = (engine.fd().is_some(), device.is_direct);
-            engines.push(engine);
+            (status.io_uring, status.direct_io) = (ours.iter().all(Engine::uses_io_uring), device.is_direct);
+            status.polled = ours.iter().all(Engine::is_polled);
+            engines.extend(ours);
         }
         Ok(engines)
     }

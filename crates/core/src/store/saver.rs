@@ -4,6 +4,7 @@
 use h2c_mem::region::reserved;
 use h2c_mem::time::Time;
 
+use super::prefix_index::Tier;
 use super::{MapId, Store};
 use crate::counters::Counter;
 
@@ -97,6 +98,7 @@ impl Store {
             *seen = Seen { tag, writes: (seen.writes + u8::from(dirty)).min(7), passes_unsaved: 0 };
             self.dram.map(id).dirty = false;
             self.counters.bump(Counter::SsdSaved);
+            self.index_segment(id, Tier::Ssd);
         }
     }
 }

@@ -139,11 +139,6 @@ impl Engine {
         self.queue.pinned()
     }
 
-    /// The ring's descriptor, if it uses io_uring.
-    pub fn fd(&self) -> Option<BorrowedFd<'_>> {
-        self.uses_io_uring().then(|| self.waker())
-    }
-
     /// Readable when [`Self::poll`] has completions to collect, unless [`Self::must_spin`].
     pub fn waker(&self) -> BorrowedFd<'_> {
         self.queue.fd()

@@ -70,10 +70,7 @@ impl Driver {
             if job.kind == Kind::Write && !self.may_write { done.push(job) } else { self.engine.push(job) }
         }
         if !self.engine.poll(|job| done.push(job)) && done.is_empty() && may_wait && !self.engine.is_idle() {
-            match self.engine.fd() {
-                Some(fd) => drop(poll(&mut [PollFd::new(fd, PollFlags::POLLIN)], 10u8)),
-                None => std::thread::yield_now(),
-            }
+            let _ = poll(&mut [PollFd::new(self.engine.waker(), PollFlags::POLLIN)], 1u8);
         }
         let mut result = Ok(());
         for job in done {
