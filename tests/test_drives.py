@@ -7,7 +7,7 @@ import urllib.request
 
 import pytest
 from conftest import H2C, eventually, refused, run
-from test_ssd import FIXTURE, digest, fill, ssd, start
+from test_ssd import FIXTURES, digest, fill, ssd, start
 from wire import data, interest, is_no_route
 
 MIB = 1 << 20
@@ -114,7 +114,7 @@ def test_a_history_file_knows_of_runs_without_a_drive(lab):
 
 
 def test_a_version_1_store_joins_others_whole_despite_an_older_partition_table(lab):
-    old, new = lab.write("ssd", lzma.decompress(FIXTURE.read_bytes())), lab.path("ssd")
+    old, new = lab.write("ssd", lzma.decompress(FIXTURES["slots"].read_bytes())), lab.path("ssd")
     patch(old, -512, b"EFI PART")
     ssd("format", new, "--size", "16MiB")
     for _ in range(2):

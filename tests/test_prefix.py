@@ -30,7 +30,7 @@ def chunks(stem, numbers):
 
 
 def with_ssd(lab, drive, workers):
-    flags = ["--dram", "256KiB", "--ssd", drive, "--ssd-size", "128MiB", "--r-min", 1]
+    flags = ["--dram", "256KiB", "--ssd", drive, "--ssd-size", "128MiB", "--r-min", 1, "--ssd-layout", "log"]
     router = lab.router("--workers", workers, *flags)
     router.await_ssd()
     return router
@@ -59,6 +59,21 @@ def test_data_that_has_left_dram_is_found_on_ssd(lab, workers):
     assert router.count("ssd_hits") == 2
     router.cli("cs", "erase", "/site/KEY")
     assert (find(peer, "/site/KEY", fresh=False), find(peer, "/site")) == (None, film[0])
+
+
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+def test_data_is_found_by_prefix_after_a_restart_with_other_workers(lab, ending):
+    router = with_ssd(lab, drive := lab.path("ssd"), 3)
+    film = cache(router, chunks("/site/film/v=3", range(8, 40)))
+    cache(router, chunks("/site/gone/v=1", range(8)))
+    stale = cache(router, [f"/site/news/{n}" for n in range(300)], fresh_ms=0)
+    router.cli("cs", "erase", "/site/gone")
+    router.await_ssd()
+    router.stop() if ending == "stop" else (router.process.kill(), router.process.wait())
+    peer = with_ssd(lab, drive, 2).peer()
+    assert find(peer, "/site/film") in film and find(peer, "/site") in film
+    assert find(peer, "/site/news") is None and find(peer, "/site/news", fresh=False) in stale
+    assert find(peer, "/site/gone", fresh=False) is None
 
 
 def test_the_index_is_charged_and_checked_and_can_be_turned_off(lab):

@@ -13,11 +13,20 @@ import pytest
 from conftest import H2C, eventually, refused, run
 from wire import data, interest, is_no_route
 
-FIXTURE = Path(__file__).parent / "vectors" / "store-v1.xz"
+VECTORS = Path(__file__).parent / "vectors"
+FIXTURES = {"slots": VECTORS / "store-v1.xz", "log": VECTORS / "store-v2.xz"}
+
+
+@pytest.fixture(autouse=True, params=["log", "slots"])
+def layout(request, lab):
+    """Naming r_min is enough to make a new store one of slots."""
+    lab.layout_flags = ["--ssd-layout", "log"] if request.param == "log" else []
+    return request.param
 
 
 def start(lab, *drives, size="64MiB", workers=2, r_min=1, **options):
     flags = [flag for drive in drives for flag in ("--ssd", drive)] + (["--ssd-size", size] if size else [])
+    flags += getattr(lab, "layout_flags", [])
     router = lab.router("--workers", workers, "--dram", "1MiB", "--r-min", r_min, *flags, **options)
     router.await_ssd()
     return router
@@ -162,8 +171,8 @@ def test_an_acknowledged_erase_holds_through_kill_9(lab):
     assert sum(ssd("verify", drive)["segments"] for drive in drives) == 200
 
 
-def test_a_version_1_store_opens_whole_and_a_newer_one_is_left_alone(lab):
-    drive = lab.write("ssd", lzma.decompress(FIXTURE.read_bytes()))
+def test_a_store_of_each_version_opens_whole_and_a_newer_one_is_left_alone(lab, layout):
+    drive = lab.write("ssd", lzma.decompress(FIXTURES[layout].read_bytes()))
     router = start(lab, drive, size=None, workers=3)
     consumer = router.peer()
     for number in range(40):
@@ -173,7 +182,7 @@ def test_a_version_1_store_opens_whole_and_a_newer_one_is_left_alone(lab):
     router.stop()
     with drive.open("r+b") as file:
         file.seek(8)
-        file.write(b"\x02")
+        file.write(b"\x03")
     before = digest(drive)
     for command in (
         ["run", "--unix", lab.path("sock"), "--ssd"],
@@ -181,7 +190,7 @@ def test_a_version_1_store_opens_whole_and_a_newer_one_is_left_alone(lab):
         ["ssd", "tune"],
         ["ssd", "inspect"],
     ):
-        assert "version 2, from a newer H2C" in refused(*command, drive)
+        assert "version 3, from a newer H2C" in refused(*command, drive)
     assert digest(drive) == before
 
 

@@ -22,6 +22,7 @@ pub mod scenario;
 mod ssd_hits;
 mod tables;
 pub mod tour;
+mod wear;
 mod working_set;
 
 use std::path::PathBuf;

@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use h2c_core::counters::Counter;
-use h2c_io::ssd::device::{Access, Device};
+use h2c_core::store::layout::LayoutKind;
+use h2c_io::ssd::device::{Access, Device, Wanted};
 use h2c_io::ssd::survey::survey;
 use h2c_io::units::Size;
 use h2c_tools::traffic;
@@ -20,6 +21,8 @@ use crate::mgmt::status::Status;
 
 /// Few enough objects to fit the write backlog, so that none is dropped.
 const BATCH_OBJECTS: u64 = 96;
+/// Roughly, of a packet's own fields and its share of a record's.
+const PACKET_OVERHEAD_BYTES: u64 = 100;
 const MIB: f64 = (1 << 20) as f64;
 
 #[derive(Debug, serde::Deserialize)]
@@ -29,6 +32,9 @@ pub struct Restart {
     survivors: Option<Target>,
     packet_share: Option<Target>,
     index_bytes: Option<Target>,
+    recovery_reads: Option<Target>,
+    share_read: Option<Target>,
+    recovery_rate: Option<Target>,
 }
 
 #[derive(Debug, serde::Deserialize)]
@@ -36,9 +42,12 @@ pub struct Restart {
 struct Store {
     size: Size,
     chunk_size: Size,
+    /// The log, unless this says otherwise. The targets are not applied to slots.
+    layout: Option<LayoutKind>,
+    sector_size: Option<u32>,
 }
 
-fn in_order(objects: Range<u64>) -> Downloads {
+pub fn in_order(objects: Range<u64>) -> Downloads {
     rig::whole(Box::new(objects))
 }
 
@@ -64,16 +73,26 @@ impl Restart {
         Ok(self.stores.iter().map(|store| self.measure(&rig, store)).collect::<Result<Vec<_>>>()?.concat())
     }
 
-    fn measure(&self, rig: &Rig<'_>, Store { size, chunk_size }: &Store) -> Result<Vec<Figure>> {
+    fn measure(
+        &self,
+        rig: &Rig<'_>,
+        Store { size, chunk_size, layout, sector_size }: &Store,
+    ) -> Result<Vec<Figure>> {
         let (file, catalogue) = (rig.new_file()?, Catalogue::new(PREFIX, chunk_size.0)?);
+        let layout = layout.unwrap_or(LayoutKind::Log);
+        let mut device = Device::open(file.path(), Access::Write)?;
+        device.sector_bytes = device.sector_bytes.max(sector_size.unwrap_or(0));
+        device.format(Wanted { size: Some(size.0), layout, ..Wanted::default() }, false)?;
+        let sector_bytes = device.sector_bytes;
+        drop(device);
         let start = || {
-            let flags: [&dyn AsRef<_>; _] =
-                [&"--dram=4MiB", &"--r-min=1", &"--ssd", &file.path(), &format!("--ssd-size={size}")];
+            let flags: [&dyn AsRef<_>; _] = [&"--dram=4MiB", &"--r-min=1", &"--ssd", &file.path()];
             let mut child = Child::start(rig, Child::this_program()?, &flags)?;
-            child.await_status(|status| status.drives[0].state != "recovering").map(|status| (child, status))
+            let status = child.await_status(|status| status.drives[0].state != "recovering")?;
+            anyhow::Ok((child, status))
         };
         let (mut child, _) = start()?;
-        let fit = size.0 / chunk_size.0 / u64::from(OBJECT_CHUNKS);
+        let fit = size.0 / (chunk_size.0 + PACKET_OVERHEAD_BYTES) / u64::from(OBJECT_CHUNKS);
         let status = fill(rig, &mut child, &catalogue, 0..fit / 2)?;
         ensure!(
             status.get(Counter::SsdWriteBusy) + status.get(Counter::SsdEvictions) == 0,
@@ -106,37 +125,50 @@ impl Restart {
         };
         let (earlier, latest) =
             (surviving_share(0..written, written)?, surviving_share(written..fit, written_under_load)?);
-        fill(rig, &mut child, &catalogue, fit..fit + fit * 2 / 3)?;
+        fill(rig, &mut child, &catalogue, fit..fit + fit * 3 / 4)?;
         drop(child);
-        let mut restarts = Vec::new();
+        let (mut restarts, mut erase_bytes) = (Vec::new(), 0);
         for _ in 0..3 {
             rig.report("recovering")?;
             let began = Instant::now();
-            let (child, status) = start()?;
-            restarts.push((status, began.elapsed().as_secs_f64() * 1e3, child.memory_bytes()? as f64 / MIB));
+            let (mut child, status) = start()?;
+            let (seconds, memory) = (began.elapsed().as_secs_f64(), child.memory_bytes()? as f64 / MIB);
+            child.erase(b"\x08\x07nothing")?;
+            let swept = child.await_status(|status| status.drives[0].pending_erases == 0)?;
+            erase_bytes = erase_bytes.max(swept.drives[0].read_bytes - status.drives[0].read_bytes);
+            restarts.push((swept, seconds * 1e3, memory, status.drives[0].clone()));
         }
         let full = survey(&Device::open(file.path(), Access::Read)?, u64::MAX, |_| rig.report("verifying"))?;
-        let (status, label) = (&restarts[0].0, |what: &str| format!("{size} of {chunk_size} chunks: {what}"));
-        let index_bytes = status.get(Counter::SsdIndexBytes) as f64;
+        let (status, recovery) = (&restarts[0].0, &restarts[0].3);
+        let sectors = sector_size.map_or(String::new(), |_| format!(" on {sector_bytes}-byte sectors"));
+        let label = |what: &str| format!("{size} {} of {chunk_size} chunks{sectors}: {what}", layout.name());
+        let (index_bytes, segments) =
+            (status.get(Counter::SsdIndexBytes) as f64, status.get(Counter::SsdSegments) as f64);
+        let of_log = |target: Option<Target>| target.filter(|_| layout == LayoutKind::Log);
+        let share =
+            |what: &str, bytes: u64| Figure::single(label(what), "share", bytes as f64 / size.0 as f64);
+        let rates = restarts.iter().map(|restart| segments / restart.1 / 1e3);
         Ok(vec![
             Figure::single(label("hits after kill -9"), "share", earlier).against(self.survivors),
             Figure::single(label("the same, of those written just before it"), "share", latest)
                 .against(self.survivors),
-            Figure::single(
-                label("packet bytes when full"),
-                "share",
-                full.packet_bytes as f64 / size.0 as f64,
-            )
-            .against(self.packet_share),
-            Figure::single(
-                label("index for each segment"),
-                "bytes",
-                index_bytes / status.get(Counter::SsdSegments) as f64,
-            )
-            .against(self.index_bytes),
+            share("packet bytes when full", full.packet_bytes).against(of_log(self.packet_share)),
+            Figure::single(label("index for each segment"), "bytes", index_bytes / segments)
+                .against(of_log(self.index_bytes)),
             Figure::single(label("index"), "MiB", index_bytes / MIB),
             Figure::new(label("the whole process"), "MiB", restarts.iter().map(|restart| restart.2)),
             Figure::new(label("start to recovered"), "ms", restarts.iter().map(|restart| restart.1)),
+            // In a small store, this is mostly the time that the process takes to start.
+            Figure::new(label("segments indexed in that time"), "million/s", rates)
+                .against(of_log(self.recovery_rate).filter(|_| segments >= 1e6)),
+            Figure::single(
+                label("recovery's reads for each segment"),
+                "reads",
+                recovery.reads as f64 / segments,
+            )
+            .against(of_log(self.recovery_reads)),
+            share("read by recovery", recovery.read_bytes).against(of_log(self.share_read)),
+            share("read by an erase that matches nothing", erase_bytes).against(of_log(self.share_read)),
         ])
     }
 }

@@ -4,7 +4,9 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use super::figures::Findings;
-use super::{Setting, cluster, crowds, hits, original, process, replay, restart, roles, ssd_hits, tables};
+use super::{
+    Setting, cluster, crowds, hits, original, process, replay, restart, roles, ssd_hits, tables, wear,
+};
 
 macro_rules! built_in {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("../../bench/", $name, ".toml")))),*] };
@@ -29,6 +31,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "original",
     "ssd-hits",
     "ssd-restart",
+    "ssd-wear",
     "cluster",
     "replay",
 ];
@@ -56,6 +59,7 @@ enum Measure {
     Crowds(crowds::Crowds),
     SsdHits(ssd_hits::SsdHits),
     Restart(restart::Restart),
+    Wear(wear::Wear),
     Cluster(cluster::Cluster),
     Replay(replay::Replay),
 }
@@ -87,6 +91,7 @@ impl Scenario {
             Measure::Crowds(crowds) => crowds.run(setting),
             Measure::SsdHits(hits) => hits.run(setting),
             Measure::Restart(restart) => restart.run(setting),
+            Measure::Wear(wear) => wear.run(setting),
             Measure::Cluster(cluster) => cluster.run(setting),
             Measure::Replay(replay) => replay.run(setting),
         };

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use h2c_core::admission::Policy;
 use anyhow::{Result, ensure};
+use h2c_core::admission::Policy;
 use h2c_core::store::layout::LayoutKind;
 use h2c_io::ssd::device::Wanted;
 use h2c_io::ssd::engine::Backend;

@@ -58,7 +58,7 @@ impl Checks<'_> {
         if is_new {
             return self.ok("drive", format!("{path:?} will be created"));
         }
-        let wanted = self.config.wanted(size);
+        let wanted = self.config.wanted(*size);
         let device = match Device::open(path, Access::Read) {
             Ok(device) => device,
             Err(error) => {

@@ -56,7 +56,12 @@ pub fn dpdk_bytes(config: &Config, is_counted: impl Fn(&DpdkPort) -> bool) -> u6
 /// The blocks of all drives. Each is taken whole, and locked, when it is first used and registered with io_uring.
 pub fn drive_buffer_bytes(config: &Config) -> usize {
     let (ssd, workers) = (&config.ssd, config.threads.workers as usize);
-    ssd.drives.len() * FlashConfig::buffer_bytes(ssd.queue_depth, workers, config.cache.segment_chunks)
+    let of_layout = match expected_layout(config) {
+        LayoutKind::Log => workers * log::buffer_bytes(ssd.write_size.0 as usize),
+        LayoutKind::Slots => 0,
+    };
+    ssd.drives.len()
+        * (FlashConfig::buffer_bytes(ssd.queue_depth, workers, config.cache.segment_chunks) + of_layout)
 }
 
 /// Any drive may turn out to need blocking calls.

@@ -177,7 +177,7 @@ fn run_histories(layout: LayoutKind, seeds: std::ops::Range<u64>) {
             .map(|number| match (layout, [512, 4096][rng.usize(..2)]) {
                 (LayoutKind::Slots, sector_bytes) => small_drive(2, sector_bytes, 2 * number, rng.u32(1..5)),
                 (LayoutKind::Log, sector_bytes) => {
-                    small_log(2, sector_bytes, 48 << 10, rng.u32(6..12 * number))
+                    small_log(2, sector_bytes, 48 << 10, rng.u32(3..3 + 3 * number))
                 }
             })
             .collect();

@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::unistd::{Whence, lseek};
 
-pub use super::prepare::Wanted;
+pub use super::prepare::{FOREIGN, Wanted};
 use super::signatures::{self, Signature};
 use super::state::State;
 use super::volume::{Disk, LABEL_BYTES, MAGIC, Volume, VolumeLabel};
@@ -189,7 +189,11 @@ impl Device {
     }
 
     /// `range` starts at a multiple of 4 KiB.
-    pub fn is_blank_within(&self, range: std::ops::Range<u64>, progress: impl Fn(f64) -> Result<()>) -> Result<bool> {
+    pub fn is_blank_within(
+        &self,
+        range: std::ops::Range<u64>,
+        progress: impl Fn(f64) -> Result<()>,
+    ) -> Result<bool> {
         let mut block = Region::new(4 << 20, Commit::OnUse, false)?;
         let (mut at, end) = (range.start, range.end.min(self.len));
         while at < end {

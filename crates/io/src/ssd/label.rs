@@ -151,7 +151,7 @@ impl VolumeLabel {
             Size(size)
         );
         log.regions = regions as u32;
-        self.layout.stripes = (1 << (regions / MIN_ZONES_PER_STRIPE).max(1).ilog2()).min(MAX_STRIPES);
+        self.layout.stripes = (1 << regions.max(1).ilog2()).min(MAX_STRIPES);
         self.layout.zones_per_stripe = log.regions / self.layout.stripes;
         Ok(self)
     }
