@@ -10,7 +10,6 @@ import time
 from pathlib import Path
 
 import pytest
-
 from wire import Peer
 
 BIN = Path(__file__).parent.parent / "target" / "test-bin"

@@ -13,7 +13,6 @@ from pathlib import Path
 
 from conftest import H2C, H2C_DPDK, eventually, run
 from test_dpdk_udp import address_kernel, port
-
 from wire import interest
 
 SECONDS = int(os.environ.get("SOAK_SECONDS", 1200))

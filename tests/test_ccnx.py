@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 from conftest import H2C, H2C_DPDK, eventually, refused, run
 from test_dpdk_udp import THEIRS, joined
-
 from wire import data, interest
 
 CEFORE = Path(__file__).parent / "vectors" / "cefore.tsv"

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 from conftest import H2C, eventually, refused, run
-
 from wire import data, interest
 
 EXAMPLE = Path(__file__).parent.parent / "docs" / "h2c.toml"

@@ -5,7 +5,6 @@ import subprocess
 
 import pytest
 from conftest import H2C_DPDK, eventually, refused, run
-
 from wire import data, interest
 
 pytestmark = pytest.mark.root

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 from conftest import H2C, H2C_DPDK, eventually, run
-
 from wire import data, interest
 
 pytestmark = pytest.mark.root

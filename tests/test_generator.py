@@ -16,7 +16,6 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from conftest import H2C, eventually, refused, run
 from ndn import encoding as enc
-
 from wire import NACK, PAYLOAD, data, element, integer
 
 SMALL = ["--chunk-size", "100"]

@@ -45,7 +45,11 @@ def test_the_log_is_the_default_unless_the_papers_policy_is_named(lab, flags, te
 
 
 def test_a_new_drive_takes_the_layout_of_the_others_and_a_mix_is_refused(lab):
-    old, new, log = lab.write("old", lzma.decompress(FIXTURES["slots"].read_bytes())), lab.path("new"), lab.path("log")
+    old, new, log = (
+        lab.write("old", lzma.decompress(FIXTURES["slots"].read_bytes())),
+        lab.path("new"),
+        lab.path("log"),
+    )
     new.write_bytes(bytes(8 << 20))
     start(lab, "--ssd", new, "--ssd", old).stop()
     assert ssd("inspect", new)["layout"] == "slots"
@@ -59,7 +63,10 @@ def test_a_new_drive_takes_the_layout_of_the_others_and_a_mix_is_refused(lab):
 def test_convert_copies_what_a_router_would_serve_and_only_reads_the_original(lab, layout):
     router = filled(lab, first := lab.path("first"), layout, 200)
     producer, consumer = router.producer("/own"), router.peer()
-    replies = {name: data(name, b"x" * 100, ms) for name, ms in [("/own/fresh", 600_000), ("/own/stale", 0), ("/own/gone", 9)]}
+    replies = {
+        name: data(name, b"x" * 100, ms)
+        for name, ms in [("/own/fresh", 600_000), ("/own/stale", 0), ("/own/gone", 9)]
+    }
     for name, reply in replies.items():
         consumer.fetch(producer, name, reply)
     assert "in use" in refused("ssd", "convert", first, second := lab.path("second"))
@@ -69,7 +76,11 @@ def test_convert_copies_what_a_router_would_serve_and_only_reads_the_original(la
     router.process.kill()
     router.process.wait()
     before = digest(first)
-    assert ssd("convert", first, second) == {"segments": 202, "corrupt_segments": 0, "segments_without_room": 0}
+    assert ssd("convert", first, second) == {
+        "segments": 202,
+        "corrupt_segments": 0,
+        "segments_without_room": 0,
+    }
     assert digest(first) == before and ssd("verify", second)["layout"] != layout
     assert "not blank" in refused("ssd", "convert", first, second)
     assert "did not fit" in refused("ssd", "convert", first, lab.path("small"), "--size", "4MiB")
@@ -92,7 +103,9 @@ def test_a_log_grows_with_its_content_but_not_over_other_data(lab):
         file.write(b"somebody else's")
     os.truncate(drive, 48 << 20)
     before = digest(drive)
-    assert "data after the store's end" in refused("run", "--unix", lab.path("sock"), "--ssd", drive, "--ssd-size", "48MiB")
+    assert "data after the store's end" in refused(
+        "run", "--unix", lab.path("sock"), "--ssd", drive, "--ssd-size", "48MiB"
+    )
     assert "data after the store's end" in refused("ssd", "grow", drive)
     assert "cannot shrink" in refused("ssd", "grow", drive, "--size", "16MiB")
     assert digest(drive) == before
@@ -117,7 +130,9 @@ def test_a_format_discards_the_device_and_the_spare_space_is_never_written(lab):
     tail = Path(backing).read_bytes()[(24 << 20) + (64 << 10) :]
     assert tail == bytes(len(tail))
     config = lab.write("toml", "ssd.spare_percent = 10")
-    assert "keeps 25% spare" in refused("run", "--unix", lab.path("sock"), "--ssd", device, "--config", config)
+    assert "keeps 25% spare" in refused(
+        "run", "--unix", lab.path("sock"), "--ssd", device, "--config", config
+    )
 
 
 def test_popular_content_that_never_left_dram_survives_kill_9(lab):
@@ -133,8 +148,14 @@ def test_popular_content_that_never_left_dram_survives_kill_9(lab):
 
 def test_config_check_predicts_the_index_of_30_terabytes(lab):
     def index_bytes(*flags):
-        check = run(H2C, "config", "check", "--ssd", lab.path("ssd"), "--ssd-size", "30000000000000", "--json", *flags)
-        return next(item["bytes"] for item in json.loads(check.stdout)["memory"] if item["purpose"].startswith("SSD index"))
+        check = run(
+            H2C, "config", "check", "--ssd", lab.path("ssd"), "--ssd-size", "30000000000000", "--json", *flags
+        )
+        return next(
+            item["bytes"]
+            for item in json.loads(check.stdout)["memory"]
+            if item["purpose"].startswith("SSD index")
+        )
 
     segments = 30 * 10**12 // 4096 // 8
     assert (index_bytes(), index_bytes("--ssd-layout", "slots")) == (15 * segments, 29 * segments)

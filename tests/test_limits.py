@@ -14,7 +14,6 @@ from pathlib import Path
 import pytest
 from conftest import H2C, eventually, run
 from ndn import encoding as enc
-
 from wire import Peer, data, element, interest, response
 
 FEW_FILES = ["prlimit", "--nofile=128:128"]
@@ -79,7 +78,9 @@ def test_long_names_stay_within_the_predicted_memory(lab):
     for n in range(held):
         assert peer.command("rib/unregister", name=[element(8, f"{n:04000}")])[0] == 200
     assert fill("rib/register", 120) == 2000
-    assert fill("strategy-choice/set", 4000, strategy="/localhost/nfd/strategy/random") == 2**22 // 4004
+    # Each takes four copies of its prefix and about 64 bytes for the strategy, out of 22 MiB.
+    choices = fill("strategy-choice/set", 4000, strategy="/localhost/nfd/strategy/random")
+    assert choices == (22 << 20) // (4 * 4004 + 64)
     for _ in range(100):
         assert peer.ask(dataset_request("strategy-choice/list"))
     status = Path(f"/proc/{router.process.pid}/status").read_text()

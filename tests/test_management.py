@@ -7,7 +7,6 @@ import stat
 import pytest
 from conftest import eventually
 from ndn import encoding as enc
-
 from wire import (
     CONTENT,
     FIELDS,

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 from conftest import H2C, H2C_DPDK, eventually, refused, run
-
 from wire import data, interest
 
 MONITORING = Path(__file__).parent.parent / "monitoring"

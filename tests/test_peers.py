@@ -11,7 +11,6 @@ from pathlib import Path
 
 import pytest
 from conftest import eventually, run
-
 from wire import MARK, NACK, PAYLOAD, data, element, inside, interest, is_no_route
 
 

@@ -7,7 +7,6 @@ import socket
 import threading
 
 import pytest
-
 from conftest import eventually, run
 from wire import Peer, data, element, interest
 

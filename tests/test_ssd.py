@@ -5,6 +5,7 @@ import json
 import lzma
 import os
 import random
+import re
 import signal
 import time
 from pathlib import Path
@@ -124,11 +125,10 @@ def test_corrupt_segments_are_counted_misses(lab):
     fill(router, 300)
     router.stop()
     image, rng = bytearray(drive.read_bytes()), random.Random(1)
-    # The first name in a record comes after its head, so this spoils ten records and no head.
-    names = [
-        at for at in range(0, len(image), 512) if b"\x08\x03h2c\x08\x03gen" in image[at + 190 : at + 220]
-    ]
-    for at in rng.sample(names, 10):
+    # Each object is one segment, and this spoils the content of its last chunk. Notes name only its first.
+    last_chunks = [match.end() for match in re.finditer(b"\x32\x01\x07\x14", image)]
+    assert len(last_chunks) == 300
+    for at in rng.sample(last_chunks, 10):
         image[at + 300] ^= 1
     drive.write_bytes(image)
     done = run(H2C, "ssd", "verify", drive, "--json", check=False)
