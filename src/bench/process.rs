@@ -43,6 +43,7 @@ impl Memory {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Instructions {
+    prefix_cost: Option<Target>,
     chunk_size: Size,
     working_set: Size,
 }
@@ -51,14 +52,19 @@ impl Instructions {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
         let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
         let requests = 4 * set.objects * u64::from(OBJECT_CHUNKS);
-        let count = |objects: workload::Objects| {
+        let count = |settings: &str, objects: workload::Objects| {
+            let config = rig.new_file()?;
+            std::fs::write(config.path(), settings)?;
             let (profile, mut valgrind) = (rig.new_socket(), std::process::Command::new("valgrind"));
             valgrind
                 .arg("--tool=callgrind")
                 .arg(format!("--callgrind-out-file={}", profile.display()))
                 .arg(std::env::current_exe()?);
-            let child =
-                Child::start(&rig, valgrind, &[&"--poll=sleep", &format!("--dram={}", set.dram_bytes())])?;
+            let child = Child::start(
+                &rig,
+                valgrind,
+                &[&"--poll=sleep", &format!("--dram={}", set.dram_bytes()), &"--config", &config.path()],
+            )?;
             set.fill(&rig, &child.memif)?;
             let mut consumer = rig::consumer(&child.memif, &set.catalogue, rig::downloads(objects))?;
             rig.run(
@@ -73,11 +79,21 @@ impl Instructions {
                 .find_map(|line| line.strip_prefix("summary:")?.trim().parse::<f64>().ok());
             anyhow::Context::context(total, "callgrind wrote no summary")
         };
-        let (base, downloads) = (count(Box::new(0..0))?, 4 * set.objects as usize);
-        let hits = count(Box::new(workload::uniform(set.objects, 1).take(downloads)))?;
-        let misses = count(Box::new((set.objects..).take(downloads)))?;
-        Ok([("a hit", hits), ("a miss", misses)]
-            .map(|(label, total)| Figure::single(label, "instructions", (total - base) / requests as f64))
-            .into())
+        let downloads = 4 * set.objects as usize;
+        let costs = |settings: &str| {
+            let base = count(settings, Box::new(0..0))?;
+            let hits = count(settings, Box::new(workload::uniform(set.objects, 1).take(downloads)))?;
+            let misses = count(settings, Box::new((set.objects..).take(downloads)))?;
+            anyhow::Ok([hits, misses].map(|total| (total - base) / requests as f64))
+        };
+        let ([hit, miss], [plain_hit, plain_miss]) = (costs("")?, costs("cache.prefix_index = 0")?);
+        Ok([
+            Figure::single("a hit", "instructions", hit),
+            Figure::single("a miss", "instructions", miss),
+            Figure::single("a hit, against one without the prefix index", "times", hit / plain_hit),
+            Figure::single("a miss, against one without the prefix index", "times", miss / plain_miss)
+                .against(self.prefix_cost),
+        ]
+        .into())
     }
 }

@@ -9,6 +9,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// The most components in a prefix, as in NFD.
 pub const MAX_DEPTH: usize = 32;
+/// A map of so few prefixes stays in the processor's cache, where prefetching would only hash each name twice.
+const CACHED_PREFIXES: usize = 256;
 
 struct Node<V> {
     hash: u32,
@@ -27,7 +29,8 @@ pub struct PrefixMap<V> {
     nodes: Slab<Node<V>>,
     /// How many prefixes have each length in bytes, modulo 256. A lookup skips the lengths that none has.
     lengths: [u32; 256],
-    /// The longest that any prefix has been.
+    /// The shortest and the longest that any prefix has been.
+    shortest: usize,
     longest: usize,
     secret: u64,
 }
@@ -38,6 +41,7 @@ impl<V> PrefixMap<V> {
             table: Table::new(limit, true),
             nodes: Slab::new(limit, true),
             lengths: [0; 256],
+            shortest: usize::MAX,
             longest: 0,
             secret,
         }
@@ -61,6 +65,9 @@ impl<V> PrefixMap<V> {
     /// The length of the longest prefix of `name` that may be present, and is shorter than `below`.
     #[inline(always)]
     fn candidate(&self, name: &[u8], below: usize) -> Option<usize> {
+        if below <= self.shortest {
+            return None;
+        }
         let below = below.min(self.longest + 1);
         let mut found = (below > 0 && self.lengths[0] > 0 && name::is_under(name, &[])).then_some(0);
         for len in name::prefix_lens(name).take(MAX_DEPTH) {
@@ -97,8 +104,12 @@ impl<V> PrefixMap<V> {
     }
 
     /// Starts loading the bucket of the longest prefix that may match, and returns its hash.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch_bucket(&self, name: &[u8]) -> Option<u32> {
+        if self.table.len() <= CACHED_PREFIXES { None } else { self.prefetch_longest(name) }
+    }
+
+    fn prefetch_longest(&self, name: &[u8]) -> Option<u32> {
         let hash = self.hash(&name[..self.candidate(name, usize::MAX)?]);
         self.table.prefetch(hash);
         Some(hash)
@@ -131,6 +142,7 @@ impl<V> PrefixMap<V> {
                 let id = self.nodes.insert(node).expect("management keeps within the limit");
                 self.table.insert(hash, id, |id| self.nodes[id].hash);
                 self.lengths[prefix.len() % 256] += 1;
+                self.shortest = self.shortest.min(prefix.len());
                 self.longest = self.longest.max(prefix.len());
             }
             (None, None) => {}

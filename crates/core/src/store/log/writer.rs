@@ -159,9 +159,11 @@ impl Writer {
         self.gathering.is_none() && self.queue.is_empty() && self.sealing.is_none()
     }
 
-    /// The writes that have yet to be issued.
+    /// Besides the job in flight: the segments of full batches, and one for each other write that is to come.
     pub fn waiting(&self) -> usize {
-        self.queue.len() + usize::from(self.gathering.is_some()) + usize::from(self.sealing.is_some())
+        self.queue.iter().map(|batch| batch.records.len().max(1)).sum::<usize>()
+            + usize::from(self.gathering.is_some())
+            + usize::from(self.sealing.is_some())
             - usize::from(self.is_in_flight)
     }
 
