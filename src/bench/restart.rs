@@ -20,7 +20,7 @@ use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig};
 use crate::mgmt::status::Status;
 
 /// Few enough objects to fit the write backlog, so that none is dropped.
-const BATCH_OBJECTS: u64 = 96;
+const BATCH_OBJECTS: u64 = 64;
 /// Roughly, of a packet's own fields and its share of a record's.
 const PACKET_OVERHEAD_BYTES: u64 = 100;
 const MIB: f64 = (1 << 20) as f64;
