@@ -71,7 +71,7 @@ const FIELD_ORDER: [u32; 16] = [
     MTU,
 ];
 
-/// ControlParameters: the value of each field that is present, by its place in [`FIELD_ORDER`].
+/// ControlParameters: the value of each field that is present, by its place in `FIELD_ORDER`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Parameters([Option<Vec<u8>>; FIELD_ORDER.len()]);
 
