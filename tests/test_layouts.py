@@ -107,6 +107,7 @@ def test_a_log_grows_with_its_content_but_not_over_other_data(lab):
         "run", "--unix", lab.path("sock"), "--ssd", drive, "--ssd-size", "48MiB"
     )
     assert "data after the store's end" in refused("ssd", "grow", drive)
+    assert "not an H2C store" in refused("ssd", "format", drive, "--size", "16MiB")
     assert "cannot shrink" in refused("ssd", "grow", drive, "--size", "16MiB")
     assert digest(drive) == before
     grown = ssd("grow", drive, "--force")

@@ -11,6 +11,8 @@ use crate::counters::Counter;
 /// A pass over DRAM starts at most this often, and a segment is written at the second that finds it unsaved. By then
 /// its chunks have mostly arrived.
 const PASS_MS: u64 = 1000;
+/// However small, a segment uses about this much of a region, whose summary has only so much room for names.
+const LEAST_LOG_BYTES: usize = 2048;
 const STEP_MAPS: u32 = 64;
 /// Limits the work that passes take from forwarding.
 const MAPS_PER_TICK: u32 = 4096;
@@ -82,7 +84,8 @@ impl Store {
         let map = self.dram.map(id);
         let (dirty, may_write) = (map.dirty, map.merged && !map.is_front);
         // If DRAM is nearly as large as the log, putting back what the log reclaims would never end.
-        let restores = (self.dram.bytes() as u64) < flash.capacity_bytes() / 2;
+        let restores = (self.dram.bytes().max(self.dram.segments() * LEAST_LOG_BYTES) as u64)
+            < flash.capacity_bytes() / 2;
         let Some(first) = self.dram.chunks(id).next().filter(|_| may_write && (dirty || restores)) else {
             return;
         };
@@ -95,7 +98,7 @@ impl Store {
         seen.passes_unsaved = seen.passes_unsaved.saturating_add(1);
         if seen.passes_unsaved > 1 << seen.writes && flash.write(public_hash(), self.dram.chunks(id)).is_ok()
         {
-            *seen = Seen { tag, writes: (seen.writes + u8::from(dirty)).min(7), passes_unsaved: 0 };
+            *seen = Seen { tag, writes: (seen.writes + 1).min(7), passes_unsaved: 0 };
             self.dram.map(id).dirty = false;
             self.counters.bump(Counter::SsdSaved);
             self.index_segment(id, Tier::Ssd);

@@ -183,8 +183,8 @@ fn damage_to_a_summary_costs_nothing_and_lost_tombstones_bring_nothing_back() {
         .unwrap();
     assert_eq!(served(&drives, 1, 0..300).len(), 300, "each of the two regions has its notes once more");
     wipe(layout.zone_at(3), REGION);
-    let kept = served(&drives, 1, 0..300).len();
-    assert!((240..260).contains(&kept), "{kept}: nothing was hidden, so only that region is lost");
+    let mut kept = served(&drives, 1, 0..300);
+    assert!((240..260).contains(&kept.len()), "{kept:?}: nothing was hidden, so only that region is lost");
 
     let mut sim = start(&drives, 1);
     assert!(sim.erase(&name("/1"), |_| {}));
@@ -192,9 +192,11 @@ fn damage_to_a_summary_costs_nothing_and_lost_tombstones_bring_nothing_back() {
     sim.tidy();
     let tombstones_at = sim.operations.iter().rfind(|operation| operation.0 == Kind::Write).unwrap().1;
     sim.stop(false);
-    assert_eq!(served(&drives, 1, 0..300).len(), kept / 2);
+    kept.retain(|number| number % 2 == 0);
+    assert_eq!(served(&drives, 1, 0..300), kept);
     wipe(tombstones_at, 512);
     assert_eq!(served(&drives, 1, 0..300), []);
+    start(&drives, 1).stop(false);
     assert_eq!(start(&drives, 1).count(SsdDamagedRegions), 0, "the floor is on the drive by now");
 }
 

@@ -162,7 +162,12 @@ impl Device {
     /// Makes an empty store. Without `force`, only over nothing or over a store that is provably ours.
     pub fn format(&mut self, wanted: Wanted, force: bool) -> Result<()> {
         let label = self.plan(wanted)?;
-        ensure!(force || self.own_label()?.is_some() || self.is_blank()?, "{FOREIGN}");
+        if !force {
+            // A file is cut to the new size, so all that follows the old store would be lost.
+            let end = if self.is_block_device { label.total_bytes } else { self.len };
+            let unclaimed = self.own_label()?.map_or(0..self.len, |old| old.total_bytes..end);
+            ensure!(self.is_blank_within(unclaimed, |_| Ok(()))?, "{FOREIGN}");
+        }
         self.reserve(label.total_bytes)?;
         if !self.is_block_device {
             self.file.set_len(label.total_bytes)?;
