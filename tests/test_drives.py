@@ -151,7 +151,8 @@ def test_another_owners_signature_beside_a_label_is_refused(lab, owner, offset, 
 
 
 def test_cached_bytes_that_look_like_a_signature_are_not_one(lab):
-    router = start(lab, drive := lab.path("ssd"), size="8MiB", workers=1)
+    # At this size, the places of signatures fall inside slots of 8 KiB too, and not at their heads.
+    router = start(lab, drive := lab.path("ssd"), size="160MiB", workers=1)
     producer, consumer = router.producer("/p"), router.peer()
     # A record starts at a sector, and has 80 bytes before its only packet.
     padding = -(80 + data("/p/0000", b"?" * 7000).index(b"?" * 8)) % 8

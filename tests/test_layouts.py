@@ -53,7 +53,7 @@ def test_a_new_drive_takes_the_layout_of_the_others_and_a_mix_is_refused(lab):
     new.write_bytes(bytes(8 << 20))
     start(lab, "--ssd", new, "--ssd", old).stop()
     assert ssd("inspect", new)["layout"] == "slots"
-    ssd("format", log, "--size", "8MiB")
+    start(lab, "--ssd", log, "--ssd-size", "8MiB").stop()
     command = ["run", "--unix", lab.path("sock"), "--ssd", old]
     assert "must all have one" in refused(*command, "--ssd", log)
     assert "has the slots layout, not log" in refused(*command, "--ssd-layout", "log")

@@ -13,6 +13,7 @@ use h2c_io::ssd::engine::{Engine, Options};
 use h2c_io::ssd::history::History;
 use h2c_io::ssd::history_file::{HistoryFile, directory_of};
 use h2c_io::ssd::volume::{Volume, VolumeLabel};
+use h2c_io::units::Size;
 
 use crate::config::{Config, Drive};
 use crate::mgmt::status::DriveStatus;
@@ -101,21 +102,26 @@ impl Choice {
     /// Gives new stores the layout of those that are there, since a worker has one index for all its drives.
     fn settle_layout(&mut self, config: &Config) -> Result<Option<LayoutKind>> {
         let kind_of = |drive: &Chosen| drive.store.0.layout.kind();
-        let Some(first) = self.drives.iter().find(|drive| drive.store.1).or(self.drives.first()) else {
+        // A store that has only been formatted holds nothing, so it can be made again.
+        let is_used = |drive: &Chosen| {
+            drive.store.1
+                && !Volume::read_state(&drive.device, &drive.store.0).is_ok_and(|state| state.is_unused)
+        };
+        let Some(first) = self.drives.iter().min_by_key(|drive| (!is_used(drive), !drive.store.1)) else {
             return Ok(None);
         };
         let (kind, first_path, exists) = (kind_of(first), first.device.path.clone(), first.store.1);
         for drive in self.drives.iter_mut().filter(|drive| kind_of(drive) != kind) {
             let path = &drive.device.path;
             ensure!(
-                !drive.store.1,
+                !is_used(drive),
                 "SSD {first_path:?} has the {} layout and {path:?} has {}, but a router's drives must all have one; \
                  copy one with `h2c ssd convert`, or empty it with `h2c ssd format --layout {0}`",
                 kind.name(),
                 kind_of(drive).name()
             );
-            let wanted = Wanted { layout: kind, ..config.wanted(config.ssd.drives[drive.place].size) };
-            drive.store.0 = drive.device.plan(wanted).with_context(|| about(path))?;
+            let wanted = Wanted { layout: kind, ..config.wanted(Some(Size(drive.store.0.total_bytes))) };
+            drive.store = (drive.device.plan(wanted).with_context(|| about(path))?, false);
         }
         if kind == LayoutKind::Slots && config.ssd.layout.is_none() {
             let (cause, remedy) = match exists {
