@@ -162,6 +162,10 @@ impl<C: Held> Dram<C> {
         self.maps[id.0].requests
     }
 
+    pub fn is_dirty(&self, id: MapId) -> bool {
+        self.maps[id.0].dirty
+    }
+
     #[inline(always)]
     pub fn map(&mut self, id: MapId) -> &mut Map {
         &mut self.maps[id.0]

@@ -1,5 +1,4 @@
-//! What the store does between packets, a bounded step at a time: erasing, shrinking, SSD housekeeping, and
-//! saving DRAM at a clean stop.
+//! What the store does between packets, a bounded step at a time: erasing, shrinking and SSD housekeeping.
 
 use std::sync::Arc;
 
@@ -8,7 +7,7 @@ use h2c_wire::MAX_FRAME_BYTES;
 use h2c_wire::name::is_under;
 
 use super::drive::Erasures;
-use super::{EVICTIONS_PER_STEP, MapId, Store, TicketId};
+use super::{MapId, Store, TicketId};
 use crate::counters::Counter;
 
 const ERASE_STEP_SEGMENTS: u32 = 128;
@@ -127,35 +126,5 @@ impl Store {
     pub fn has_jobs_out(&self) -> bool {
         let is_saving = self.saver.as_ref().is_some_and(|saver| saver.is_under_way());
         self.flash.as_ref().is_some_and(|flash| flash.has_jobs_out() || (is_saving && flash.has_time()))
-    }
-
-    /// One step of a clean stop: with `save`, segments that the policy admits are written, most recently used first.
-    /// True once nothing is left to write or wipe.
-    pub fn step_stop(&mut self, save: bool) -> bool {
-        let Some(flash) = &self.flash else { return true };
-        // Reads in flight settle which SSD copies are outdated, and writes need their backlog to drain.
-        if !std::mem::replace(&mut self.stopping, true) || (save && !flash.is_quiet()) {
-            return false;
-        }
-        // Any more, and the coldest segments would push out the hottest, which were written first.
-        let room_bytes = flash.capacity_bytes() / 8 * 7;
-        for done in 0..if save { 2 * EVICTIONS_PER_STEP } else { usize::MAX } {
-            let Some(id) = self.dram.newest() else { break };
-            let demoted = self.demote(id, save && self.saved_bytes <= room_bytes);
-            if demoted == Err(Counter::SsdWriteBusy) && done > 0 {
-                break;
-            }
-            if demoted != Err(Counter::Rejected) {
-                self.saved_bytes +=
-                    self.flash.as_ref().map_or(0, |flash| flash.slot_bytes(self.dram.chunks(id)));
-            }
-            self.dram.remove(id, &mut self.pool);
-        }
-        self.dram.newest().is_none() && self.flash.as_ref().is_some_and(|flash| flash.is_quiet())
-    }
-
-    /// Whether a stop has left nothing outdated on `drive`.
-    pub fn is_settled(&self, drive: usize) -> bool {
-        self.dram.newest().is_none() && self.flash.as_ref().is_some_and(|flash| flash.is_settled(drive))
     }
 }

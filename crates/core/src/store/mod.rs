@@ -8,6 +8,7 @@
 
 pub(crate) mod dram;
 pub mod drive;
+mod eviction;
 mod flash;
 mod hints;
 pub mod job;
@@ -18,6 +19,7 @@ pub mod offline;
 pub mod prefix_index;
 mod saver;
 pub(crate) mod slots;
+mod stop;
 pub(crate) mod tiers;
 
 use std::io;
@@ -31,8 +33,8 @@ use h2c_wire::name::LOCALHOST;
 use h2c_wire::segment::{Chunk, MAX_SEGMENT_CHUNKS, Segment};
 use h2c_wire::{ccnx, data};
 
+use self::dram::Dram;
 pub use self::dram::MapId;
-use self::dram::{Dram, Map};
 use self::flash::{Flash, Source, WRITE_BACKLOG_BYTES};
 pub use self::flash::{FlashConfig, OnObject, TicketId};
 pub(crate) use self::hints::Hinted;
@@ -40,6 +42,7 @@ use self::job::Job;
 use self::maintenance::Erase;
 use self::prefix_index::{PrefixIndex, RecentRecords, Tier};
 use self::saver::Saver;
+use self::stop::Stop;
 use self::tiers::{Limits, Rules};
 use crate::admission::Policy;
 use crate::counters::{Counter, Counters};
@@ -48,8 +51,6 @@ use crate::counters::{Counter, Counters};
 const HEADROOM_BYTES: usize = 4 << 20;
 /// The store holds at most one segment for each so many bytes of capacity, which bounds the size of its maps.
 pub const BYTES_PER_SEGMENT: usize = 512;
-/// The most segments evicted in one step, so that no packet waits long behind a shrinking cache.
-const EVICTIONS_PER_STEP: usize = 64;
 
 #[derive(Clone)]
 pub struct StoreConfig {
@@ -140,8 +141,8 @@ pub struct Store {
     saver: Option<Saver>,
     stopping: bool,
     has_had_data: bool,
-    /// What a clean stop has written so far.
-    saved_bytes: u64,
+    /// Present once a clean stop has begun to write.
+    stop: Option<Stop>,
     counters: Arc<Counters>,
     /// Last, so that it is dropped after the buffers in the other fields.
     pool: Pool,
@@ -176,7 +177,7 @@ impl Store {
             recent_records: RecentRecords::default(),
             stopping: false,
             has_had_data: false,
-            saved_bytes: 0,
+            stop: None,
             counters,
         })
     }
@@ -206,6 +207,10 @@ impl Store {
 
     fn public_hash(&self, name: &[u8]) -> u64 {
         Segment::of(name, self.config.segment_chunks).public_hash()
+    }
+
+    fn public_hash_of(&self, id: MapId) -> u64 {
+        self.public_hash(self.dram.chunks(id).next().expect("a map holds a chunk").name())
     }
 
     /// The first of three steps that load what a lookup will need.
@@ -450,69 +455,6 @@ impl Store {
             self.dram.touch(id);
             self.index_segment(id, Tier::Ssd);
             self.make_room();
-        }
-    }
-
-    fn create_map(&mut self, hash: u64) -> MapId {
-        let (earlier, victim) = self.rules.prepare_entry(&self.dram, hash);
-        if let Some(victim) = victim {
-            self.evict(victim);
-        }
-        self.dram.create(hash, earlier)
-    }
-
-    /// Evicts until the store is within its limits. True if it evicted any.
-    #[inline]
-    fn make_room(&mut self) -> bool {
-        for evicted in 0..EVICTIONS_PER_STEP {
-            let is_crowded = self.dram.chunk_count() > self.max_chunks
-                || (self.pool.unused_bytes() < HEADROOM_BYTES / 2
-                    && self.dram.bytes() <= self.config.capacity_bytes
-                    && !self.compact());
-            let victim = if self.max_chunks == 0 {
-                self.dram.oldest(0)
-            } else {
-                self.rules.victim(&self.dram, is_crowded)
-            };
-            let Some(victim) = victim else { return evicted > 0 };
-            self.evict(victim);
-        }
-        true
-    }
-
-    fn evict(&mut self, id: MapId) {
-        self.counters.bump(Counter::Evictions);
-        if let Err(reason) = self.demote(id, true) {
-            self.counters.bump(reason);
-        }
-        self.dram.remove(id, &mut self.pool);
-    }
-
-    /// Applies the admission policy to a segment that is leaving DRAM.
-    fn demote(&mut self, id: MapId, may_write: bool) -> Result<(), Counter> {
-        let Some(flash) = &mut self.flash else { return Ok(()) };
-        let &mut Map { dirty, merged, is_front, .. } = self.dram.map(id);
-        let public_hash = || {
-            let first = self.dram.chunks(id).next().expect("a map holds a chunk");
-            Segment::of(first.name(), self.config.segment_chunks).public_hash()
-        };
-        let admitted =
-            may_write && !is_front && self.rules.admits(&self.dram, id, &|| flash.contains(public_hash()));
-        if !admitted && (merged || !dirty) {
-            return Err(Counter::Rejected);
-        }
-        let public_hash = public_hash();
-        if dirty && !merged {
-            flash.discard(public_hash);
-        }
-        match admitted {
-            false => Err(Counter::Rejected),
-            true if dirty || !flash.contains(public_hash) => {
-                flash.write(public_hash, self.dram.chunks(id))?;
-                self.index_segment(id, Tier::Ssd);
-                Ok(())
-            }
-            true => Ok(()),
         }
     }
 }

@@ -85,7 +85,7 @@ impl Store {
         let (dirty, may_write) = (map.dirty, map.merged && !map.is_front);
         // If DRAM is nearly as large as the log, putting back what the log reclaims would never end.
         let restores = (self.dram.bytes().max(self.dram.segments() * LEAST_LOG_BYTES) as u64)
-            < flash.capacity_bytes() / 2;
+            < flash.jobs().capacity_bytes() / 2;
         let Some(first) = self.dram.chunks(id).next().filter(|_| may_write && (dirty || restores)) else {
             return;
         };

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use h2c_core::counters::Counter::*;
+use h2c_core::store::StoreConfig;
 use h2c_core::store::job::Kind;
 use h2c_wire::testing::{data, name};
 
@@ -287,6 +288,54 @@ fn content_that_never_leaves_dram_survives_a_crash_if_the_policy_admits_it() {
     assert!((0..10).all(|number| sim.get(&name(&text(number)), false).is_some()));
     (0..40).for_each(|_| sim.flush());
     assert_eq!((sim.count(SsdSaved), served(&drives, 1, 0..20)), (10, (0..10).collect()));
+}
+
+fn reading(number: u32) -> (Vec<u8>, Vec<u8>) {
+    let text = format!("/sensors/building-17/floor-3/room-12/temperature/reading-{number:06}");
+    (name(&text), data(&text, &[7; 100], None))
+}
+
+#[test]
+fn small_objects_with_long_names_fill_their_regions_and_are_not_written_without_end() {
+    let drives = [log(8)];
+    let mut sim = Sim::start(&drives, 1, START, |config| (config.r_min, config.max_segments) = (1, 4000));
+    (0..3000).for_each(|number| sim.insert(&reading(number).1, true));
+    (0..40).for_each(|_| sim.flush());
+    assert_eq!((sim.count(SsdWrites), sim.count(SsdEvictions) > 0), (3000, true));
+    assert!(3000 - sim.count(SsdEvictions) > 1800, "a region holds 280 of them: {}", sim.count(SsdEvictions));
+}
+
+#[test]
+fn a_clean_stop_keeps_the_hottest_when_dram_is_larger_than_the_log() {
+    for (workers, is_saved_early) in [(1, false), (1, true), (3, false), (3, true)] {
+        let drives = [log(12)];
+        let roomy = |config: &mut StoreConfig| {
+            (config.r_min, config.max_segments, config.capacity_bytes) = (1, 20_000, 16 << 20);
+        };
+        let mut sim = Sim::start(&drives, workers, START, roomy);
+        (0..200).for_each(|number| sim.insert(&reading(number).1, true));
+        (0..if is_saved_early { 10 } else { 0 }).for_each(|_| sim.flush());
+        assert_eq!(sim.count(SsdWrites), if is_saved_early { 200 } else { 0 });
+        (200..9000).for_each(|number| sim.insert(&reading(number).1, true));
+        let hits = |sim: &mut Sim| (0..200).filter_map(|number| sim.get(&reading(number).0, false)).count();
+        assert_eq!(hits(&mut sim), 200);
+        sim.stop(true);
+        let mut sim = Sim::start(&drives, 1, START, |config| config.r_min = 255);
+        sim.settle();
+        assert_eq!(hits(&mut sim), 200, "{workers} workers, saved early: {is_saved_early}");
+        assert!(sim.count(SsdRecovered) > 2000, "{}", sim.count(SsdRecovered));
+    }
+}
+
+#[test]
+fn a_clean_stop_with_nothing_new_writes_nothing_to_a_full_log() {
+    let drives = [log(6)];
+    filled(&drives, 1, 0..1000);
+    let mut sim = Sim::start(&drives, 1, START, |config| config.r_min = 1);
+    sim.settle();
+    assert!((0..1000).filter_map(|number| sim.get(&name(&text(number)), false)).count() > 250);
+    sim.stop(true);
+    assert_eq!(sim.count(SsdWrites), 0);
 }
 
 #[test]

@@ -168,6 +168,11 @@ impl Jobs {
         job.packets().any(|(packet, label)| self.is_erased(job, label.name.of(packet)))
     }
 
+    /// This worker's share of the drives in use.
+    pub fn capacity_bytes(&self) -> u64 {
+        self.lanes.iter().filter(|lane| lane.drive.fault().is_none()).map(|lane| lane.share_bytes).sum()
+    }
+
     pub fn is_idle(&self, drive: usize) -> bool {
         self.tickets.iter().all(|ticket| ticket.drive != drive || ticket.job.is_some())
     }

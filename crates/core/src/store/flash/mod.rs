@@ -129,8 +129,23 @@ pub trait Tier: Send {
     /// Whether `drive` has no job in flight, and will not hold outdated Data if the router stops now.
     fn is_settled(&self, drive: usize) -> bool;
 
-    /// The most room that a record of `bytes` takes on a drive.
-    fn stored_bytes(&self, bytes: usize) -> u64;
+    /// The most room that a record of `bytes` takes on a drive, if its first chunk's name has `name_bytes`.
+    fn stored_bytes(&self, bytes: usize, name_bytes: usize) -> u64;
+
+    /// How much of this worker's share can be written in a row before the first of it may be evicted.
+    fn lap_bytes(&self) -> u64 {
+        self.jobs().capacity_bytes() / 8 * 7
+    }
+
+    /// Whether the segment's copy may be evicted, however popular it is, if every worker writes `bytes` more.
+    fn is_doomed(&self, _public_hash: u64, _bytes: u64) -> bool {
+        false
+    }
+
+    /// Whether that may happen to any copy.
+    fn dooms_any(&self, _bytes: u64) -> bool {
+        false
+    }
 
     /// Reads and writes that are queued or in flight.
     fn pending(&self) -> usize {
@@ -231,14 +246,9 @@ impl Flash {
     }
 
     /// The room that a segment takes on a drive.
-    pub fn slot_bytes<'a>(&self, chunks: impl Iterator<Item = &'a Buf>) -> u64 {
-        self.stored_bytes(record_bytes(chunks.map(|chunk| chunk.len())))
-    }
-
-    /// This worker's share of the drives in use.
-    pub fn capacity_bytes(&self) -> u64 {
-        let lanes = self.jobs().lanes.iter();
-        lanes.filter(|lane| lane.drive.fault().is_none()).map(|lane| lane.share_bytes).sum()
+    pub fn segment_bytes<'a>(&self, chunks: impl Iterator<Item = &'a Buf> + Clone) -> u64 {
+        let name_bytes = chunks.clone().next().map_or(0, |first| first.name().len());
+        self.stored_bytes(record_bytes(chunks.map(|chunk| chunk.len())), name_bytes)
     }
 
     /// Whether every drive still in use is settled.

@@ -181,6 +181,13 @@ impl LogTier {
         if must_wait { Err(Counter::SsdWriteBusy) } else { Ok(drive) }
     }
 
+    /// The most regions that are opened on a drive if every worker writes `bytes`.
+    fn regions_for(&self, drive: usize, bytes: u64) -> u64 {
+        let share = bytes as f64 / self.jobs.capacity_bytes().max(1) as f64;
+        (share * f64::from(self.logs[drive].regions.count())) as u64
+            + u64::from(self.jobs.config.sharding.workers)
+    }
+
     fn start_read(&mut self, id: EntryId, key: Key) -> Option<u32> {
         let (drive, extent, at) = (self.index.drive(id), self.index.extent(id), self.index.at(id));
         let (region, layout) =
@@ -361,8 +368,35 @@ impl Tier for LogTier {
             && !(log.recovery.is_over() && self.index.has_outdated(drive))
     }
 
-    fn stored_bytes(&self, bytes: usize) -> u64 {
-        (bytes + bytes / 16 + 2 * notes::NAMED_BYTES) as u64
+    fn stored_bytes(&self, bytes: usize, name_bytes: usize) -> u64 {
+        let note_bytes = notes::NAMED_BYTES + name_bytes;
+        let layouts = self.jobs.lanes.iter().map(|lane| &lane.drive.layout);
+        // A region is closed when its summary is full, however little else it holds.
+        let by_summary =
+            layouts.map(|layout| note_bytes * layout.zone_bytes as usize / notes::max_summary_bytes(layout));
+        let bytes = by_summary.fold(bytes + 2 * note_bytes, usize::max);
+        (bytes + bytes / 16) as u64
+    }
+
+    /// A worker's last region on each drive is only partly filled.
+    fn lap_bytes(&self) -> u64 {
+        let lanes = self.jobs.lanes.iter().filter(|lane| lane.drive.fault().is_none());
+        let lap = |share: u64, region: u64| share - (share / 8).max(region).min(share / 2);
+        lanes.map(|lane| lap(lane.share_bytes, lane.drive.layout.zone_bytes.into())).sum()
+    }
+
+    fn is_doomed(&self, public_hash: u64, bytes: u64) -> bool {
+        self.find(Key::of(public_hash)).is_ok_and(|id| {
+            let drive = self.index.drive(id);
+            self.logs[drive].regions.until_reclaimed(self.index.extent(id).seq)
+                < self.regions_for(drive, bytes)
+        })
+    }
+
+    fn dooms_any(&self, bytes: u64) -> bool {
+        let lacks_room =
+            |(drive, log): (usize, &Log)| log.regions.empty_count() < self.regions_for(drive, bytes);
+        bytes > 0 && self.logs.iter().enumerate().any(lacks_room)
     }
 
     fn pending(&self) -> usize {

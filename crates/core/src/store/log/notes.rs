@@ -79,9 +79,9 @@ impl Stripes {
     }
 }
 
-/// With its footer.
+/// With its footer. The smallest records need a quarter of their region, but every worker has buffers of this size.
 pub fn max_summary_bytes(layout: &Layout) -> usize {
-    (layout.zone_bytes as usize / 16).max(16 << 10) / 4096 * 4096
+    (layout.zone_bytes as usize / 4).clamp(16 << 10, 1 << 20) / 4096 * 4096
 }
 
 /// The smallest region that has room for any record.

@@ -268,6 +268,15 @@ impl Regions {
         self.empty_count.load(SeqCst) > 0
     }
 
+    pub fn empty_count(&self) -> u64 {
+        self.empty_count.load(SeqCst) as u64
+    }
+
+    /// How many regions can be opened before the one numbered `seq` is reclaimed.
+    pub fn until_reclaimed(&self, seq: u64) -> u64 {
+        self.empty_count() + seq.saturating_sub(self.oldest.load(SeqCst))
+    }
+
     /// Opens a region. `None` while the oldest is still open.
     pub fn take(&self, stripes: Stripes, generation: u32) -> Option<Region> {
         let position = match self.empty_count.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1)) {

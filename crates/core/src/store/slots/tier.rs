@@ -284,7 +284,7 @@ impl Tier for SlotTier {
         !self.slots.has_stale(drive) && self.jobs.is_idle(drive)
     }
 
-    fn stored_bytes(&self, bytes: usize) -> u64 {
+    fn stored_bytes(&self, bytes: usize, _name_bytes: usize) -> u64 {
         self.slots.slot_bytes(bytes).into()
     }
 
