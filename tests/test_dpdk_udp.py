@@ -2,12 +2,14 @@
 
 import json
 import random
+import signal
 import sys
 from pathlib import Path
 
 import pytest
 from conftest import H2C, H2C_DPDK, eventually, run
-from wire import data, interest
+from test_hosts import Host
+from wire import data, interest, is_no_route
 
 pytestmark = pytest.mark.root
 TOOLS = Path(sys.executable).parent
@@ -186,6 +188,25 @@ def test_direct_mode_passes_on_what_reaches_the_wrong_queue(lab):
     assert [(face["received"]["interests"], face["sent"]["data"]) for face in consumers] == [(1600, 1600)] * 2
     assert fast.scan(200, "--prefix", "/kernel")["data"] == 1600, "sockets are served too"
     fast.stop()
+
+
+@pytest.mark.parametrize(("family", "queues"), [(4, 1), (6, 3)])
+def test_a_peer_has_one_face_whichever_workers_ports_it_asks(lab, family, queues):
+    here, there = lab.namespaces(1500)
+    address_kernel(there)
+    config = '[threads]\nlayout = "direct"\n' + port(f"net_af_packet0,iface=wire,qpairs={queues}")
+    fast = lab.router("--workers", 3, config=config, binary=H2C_DPDK, wrapper=here)
+    await_ping(there, family)
+    ours, theirs = OURS[family].strip("[]"), THEIRS[family].strip("[]")
+    peer = Host(lab, there).socket(theirs, 7000)
+    # While it is stopped, the Interests gather, so it meets every port before it has enrolled the peer.
+    fast.process.send_signal(signal.SIGSTOP)
+    for n in range(30):
+        peer.sendto(interest(f"/{n}"), (ours, 6363 + n % 3))
+    fast.process.send_signal(signal.SIGCONT)
+    assert all(is_no_route(peer.recv(9000)) for _ in range(30))
+    faces = [face for face in fast.cli("face") if "udp" in face["remote"]]
+    assert [face["received"]["interests"] for face in faces] == [30]
 
 
 def test_a_vlan_carries_udp_and_ethernet_and_nothing_else_gets_in(lab):

@@ -84,9 +84,23 @@ impl Peer {
         xxh3_64_with_seed(bytes, seed ^ u64::from(port).wrapping_mul(0x9e37_79b9_7f4a_7c15))
     }
 
-    /// Unlike [`Self::hash`], it differs with the address of ours that was asked.
+    /// What tells one stranger's face from another's: the peer, and the IP address of ours that it asked. Our UDP port
+    /// is left out, since direct mode has one for each worker, and a peer may use them all.
+    fn ends(mut self) -> Self {
+        if let Self::Udp { local: Some(local), .. } = &mut self {
+            local.set_port(0);
+        }
+        self
+    }
+
+    #[inline]
+    pub fn has_same_ends(&self, other: &Self) -> bool {
+        self == other || self.ends() == other.ends()
+    }
+
+    /// Unlike [`Self::hash`], it differs with the IP address of ours that was asked.
     pub fn hash_of_both_ends(&self, seed: u64) -> u64 {
-        match *self {
+        match self.ends() {
             Self::Udp { local: Some(local), .. } => self.hash(Self::udp(local).hash(seed)),
             _ => self.hash(seed),
         }

@@ -102,9 +102,9 @@ impl Transceiver {
         peer: Peer,
         frame: &[u8],
     ) -> Result<(Face, Standing), Counter> {
-        while let Some(id) =
-            self.find_peer(port, &peer, |known, attached| *known == peer || attached.takes_any_address())
-        {
+        let takes_it =
+            |known: &Peer, attached: &Attached| known.has_same_ends(&peer) || attached.takes_any_address();
+        while let Some(id) = self.find_peer(port, &peer, takes_it) {
             if let Attached { face, transport: Transport::Peer { standing, .. }, .. } = self.attached[id]
                 && let Some(face) = self.faces.get(face)
             {

@@ -162,7 +162,7 @@ impl Transceiver {
     }
 
     fn face_of(&mut self, port: usize, sender: Peer, frame: &[u8]) -> Result<(Face, Standing), Counter> {
-        if let Some(id) = self.find_peer(port, &sender, |peer, _| *peer == sender)
+        if let Some(id) = self.find_peer(port, &sender, |peer, _| peer.has_same_ends(&sender))
             && let Attached { face, transport: Transport::Peer { standing, .. }, .. } = self.attached[id]
             && let Some(face) = self.faces.get(face)
         {
