@@ -1,7 +1,10 @@
 """DPDK's own drivers, on veth pairs and memif sockets that the tests make."""
 
+import os
 import re
+import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from conftest import H2C_DPDK, eventually, refused, run
@@ -83,8 +86,8 @@ def test_a_kernel_packet_socket_is_understood_with_its_padding(lab):
     assert run(*there, "python3", "-c", script).stdout.strip() == ours + theirs + ndn + reply.hex()
 
 
-def memif_device(number, socket, role="client"):
-    return f"--vdev=net_memif{number},role={role},socket={socket},socket-abstract=no"
+def memif_device(number, path, role="client"):
+    return f"--vdev=net_memif{number},role={role},socket={path},socket-abstract=no"
 
 
 def start_testpmd(lab, *devices):
@@ -98,6 +101,33 @@ def start_testpmd(lab, *devices):
     return process
 
 
+def control_socket(lab):
+    made = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    made.settimeout(30)
+    lab.peers.append(made)
+    return made
+
+
+def relay_handshake(listener, server):
+    """Passes one client's handshake on unchanged, and leaves the connection to the server open.
+
+    When a peer leaves, DPDK's driver unmaps the rings without waiting for the core that polls them, which can
+    then crash. This way, it never hears that the client has left."""
+    connected = 7
+    with listener.accept()[0] as client:
+        source, sink = server, client
+        while True:
+            message, descriptors, _, _ = socket.recv_fds(source, 128, 1)
+            socket.send_fds(sink, [message], descriptors)
+            for descriptor in descriptors:
+                os.close(descriptor)
+            if message[0] == connected:
+                # The client would take a closed socket for the server's end.
+                client.recv(128)
+                return
+            source, sink = sink, source
+
+
 @pytest.mark.parametrize("chunk", [100, 8000])
 def test_the_native_memif_exchanges_packets_with_dpdk_in_both_roles(lab, chunk):
     ours, theirs = lab.path("memif"), lab.path("memif")
@@ -105,7 +135,14 @@ def test_the_native_memif_exchanges_packets_with_dpdk_in_both_roles(lab, chunk):
     router.generator("--chunk-size", chunk)
     testpmd = start_testpmd(lab, memif_device(0, ours), memif_device(1, theirs, "server"))
     eventually(lambda: any(face["local"].startswith("memif") for face in router.cli("face")))
-    result = router.scan(20, "--connect", f"memif://{theirs}", "--chunk-size", chunk)
+    listener, server = control_socket(lab), control_socket(lab)
+    listener.bind(str(relay := lab.path("memif")))
+    listener.listen()
+    server.connect(str(theirs))
+    with ThreadPoolExecutor(1) as thread:
+        relayed = thread.submit(relay_handshake, listener, server)
+        result = router.scan(20, "--connect", f"memif://{relay}", "--chunk-size", chunk)
+        relayed.result()
     assert result["data"] == result["interests"] == 20 * -(-32768 // chunk)
     testpmd.communicate(b"\n", timeout=30)
     counts = re.search(r"for port 0.*?RX-packets: +(\d+).*?TX-packets: +(\d+)", testpmd.log.read_text(), re.S)
