@@ -25,12 +25,18 @@ def locked_bytes(router):
 
 
 def registered_files(router):
-    texts = []
-    for path in Path(f"/proc/{router.process.pid}/fdinfo").iterdir():
+    process, count = Path(f"/proc/{router.process.pid}"), 0
+    for descriptor in (process / "fd").iterdir():
         # A client's socket may close meanwhile.
         with contextlib.suppress(FileNotFoundError):
-            texts.append(path.read_text())
-    return sum(int(count) for text in texts for count in re.findall(r"UserFiles:\s*(\d+)", text))
+            if "io_uring" in os.readlink(descriptor):
+                count += files_of_ring(process / "fdinfo" / descriptor.name)
+    return count
+
+
+def files_of_ring(info):
+    # The kernel leaves out the details of a ring that is in use at that moment.
+    return int(eventually(lambda: re.search(r"UserFiles:\s*(\d+)", info.read_text()))[1])
 
 
 def check(config, *flags):

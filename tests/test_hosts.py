@@ -89,6 +89,8 @@ def source_of_next(consumer, hop, prefix="/p"):
             pass
     except TimeoutError:
         return None
+    finally:
+        hop.settimeout(30)
     return got[1][:2]
 
 
@@ -106,8 +108,9 @@ def test_a_reply_comes_from_the_address_that_was_asked(hosts, family, is_ours):
 
     def ask(ip):
         name = f"/p/{next(serial)}"
-        peer.sendto(interest(name), (ip, 6363))
-        assert app.receive()
+        peer.sendto(request := interest(name, lifetime=30_000), (ip, 6363))
+        # Nacks for the application's own Interests may come first.
+        eventually(lambda: app.receive() == request)
         app.send(data(name))
         reply, source = peer.recvfrom(9000)
         assert (reply, source[0]) == (data(name), ip)
@@ -201,7 +204,6 @@ def test_errors_close_a_persistent_face_and_cost_other_peers_nothing(hosts, fami
     # On loopback the error is there before the next datagram of the batch is sent.
     closed = uri("127.0.0.1" if family == 4 else "::1", 7001)
     route(router, "/dead", closed, "--persistency", "permanent")
-    hop.settimeout(30)
     for batch in range(20):
         wanted = [interest(f"/p/mixed/{batch}/{n}") for n in range(20)]
         app.send(b"".join(interest(f"/dead/{next(serial)}") + request for request in wanted))
@@ -419,10 +421,14 @@ def test_what_waits_in_the_kernel_brings_congestion_marks(hosts, transport):
         if face["received"]["interests"] == 1 and face["sent"]["data"]
     )
     assert app.command("faces/update", face=face, threshold=10_000)[0] == 200
-    for _ in range(58):
+    for hits in range(2, 60):
         consumer.send(interest("/p/1"))
+        # A mark needs time between packets, so a slow router must not take them all at once.
+        eventually(lambda hits=hits: router.count("dram_hits") == hits)
+        if router.count("congestion_marks"):
+            break
         time.sleep(0.02)
-    eventually(lambda: router.count("congestion_marks"))
+    assert router.count("congestion_marks")
     if transport == "udp":
         run(*near.prefix, "tc", "qdisc", "change", "dev", "wire", "root", "tbf", "rate", "1gbit", *shaper[3:])
     eventually(lambda: (frame := consumer.receive()) != reply and MARK in inside(frame))
