@@ -68,6 +68,37 @@ impl Source {
         self.count = self.count.or((!self.workload.has_end()).then_some(SYNTHETIC_REQUESTS));
     }
 
+    /// How to cut up the requests. Call once, after `settle` and `keep_pipes`.
+    fn shape(&mut self, content: &Content, _is_in_bytes: bool) -> Result<Shape> {
+        content.shape()
+    }
+
+    /// Call before `shape` if the requests will be read more than once.
+    fn keep_pipes(&mut self) -> Result<()> {
+        ensure!(self.can_reopen(), "the trace must be a file, since it is read more than once");
+        Ok(())
+    }
+
+    /// [`Output::check`], with the trace among the inputs.
+    fn check(&self, output: &Output, other_input: Option<&Path>) -> Result<()> {
+        output.check(&[self.workload.trace.as_deref(), other_input])
+    }
+
+    /// [`Output::give`], with what was read.
+    fn give(
+        &self,
+        output: &Output,
+        value: &impl serde::Serialize,
+        text: impl Display,
+        page: impl FnOnce() -> Result<Page>,
+    ) -> Result<()> {
+        output.give(value, text, page)
+    }
+
+    fn has_trace(&self) -> bool {
+        self.workload.trace.is_some()
+    }
+
     fn open(&self, with_sizes: bool) -> Result<Sized> {
         let limit = self.count.map_or(usize::MAX, |count| count as usize);
         Ok(match with_sizes {
