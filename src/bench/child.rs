@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use h2c_tools::report::memory::Memory;
 use h2c_tools::traffic::endpoint::Endpoint;
+use h2c_tools::tune::recording::Recorded;
 use h2c_wire::mgmt::Parameters;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -71,12 +72,11 @@ impl Child {
         self.client.command("cs/erase", &Parameters::named(prefix)).map(drop)
     }
 
-    /// The drives' operations since the last call, as the rows of a recording. The first call starts it.
-    pub fn ssd_operations(&mut self) -> Result<String> {
-        let text = String::from_utf8(self.client.dataset("h2c/ssd-operations")?)?;
-        let (lost, rows) = text.split_once('\n').context("the router's reply is malformed")?;
-        ensure!(lost == "0", "{lost} operations came too fast to be recorded");
-        Ok(rows.into())
+    /// The drives' operations since the last call, none of them lost. The first call starts the recording.
+    pub fn ssd_operations(&mut self) -> Result<Vec<Recorded>> {
+        let drained = self.client.ssd_operations()?;
+        ensure!(drained.lost == 0, "{} operations came too fast to be recorded", drained.lost);
+        drained.operations()
     }
 
     /// The first status that `is_awaited`.

@@ -5,6 +5,7 @@ use h2c_core::counters::Counter;
 use h2c_core::store::layout::LayoutKind;
 use h2c_io::units::Size;
 use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::tune::recording::Recorded;
 
 use super::Setting;
 use super::child::Child;
@@ -142,10 +143,10 @@ impl Wear {
             rig.run(&mut consumer, Some(&mut producer), None, "writing the store over")?;
             let status = child.await_status(|status| status.get(Counter::SsdJobs) < 96)?;
             ensure!(status.drives[0].fault.is_none(), "the drive failed");
-            for row in child.ssd_operations()?.lines() {
-                if let [.., "write", offset, bytes] = row.split(',').collect::<Vec<_>>()[..] {
-                    writes.push((offset.parse()?, bytes.parse()?));
-                    written_bytes += bytes.parse::<u64>()?;
+            for Recorded { operation, .. } in child.ssd_operations()? {
+                if operation.is_write {
+                    writes.push((operation.offset, operation.bytes.into()));
+                    written_bytes += u64::from(operation.bytes);
                 }
             }
         }

@@ -219,18 +219,17 @@ pub fn record(args: &RecordArgs) -> Result<()> {
         args.output
     );
     let mut file = BufWriter::new(File::create(&args.output)?);
-    writeln!(file, "{}", recording::TITLES.join(","))?;
-    client.dataset("h2c/ssd-operations")?;
+    file.write_all(recording::title_row().as_bytes())?;
+    client.ssd_operations()?;
     eprintln!("recording");
     let (bar, began, mut count, mut lost, mut is_last) =
         (Live::new(Some(args.duration.0)), Instant::now(), 0, 0, false);
     while !is_last {
         std::thread::sleep(Duration::from_millis(50));
         is_last = began.elapsed() >= args.duration.0 || interrupt.has_come();
-        let text = String::from_utf8(client.dataset("h2c/ssd-operations")?)?;
-        let (first, rows) = text.split_once('\n').context("the router's reply is malformed")?;
-        (lost, count) = (lost + first.parse::<u64>()?, count + rows.lines().count());
-        file.write_all(rows.as_bytes())?;
+        let drained = client.ssd_operations()?;
+        (lost, count) = (lost + drained.lost, count + drained.rows.lines().count());
+        file.write_all(drained.rows.as_bytes())?;
         bar.update(began.elapsed().as_secs_f64(), || format!("{count} operations"));
     }
     drop(bar);

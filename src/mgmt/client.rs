@@ -4,6 +4,7 @@ use std::io::{ErrorKind, Read, Write};
 
 use anyhow::{Context, Result, bail, ensure};
 use h2c_tools::traffic::commands::{PATIENCE, accepted, command_interest, request, topic_name};
+use h2c_tools::tune::recording::Drained;
 use h2c_wire::data::Data;
 use h2c_wire::lp::LinkPacket;
 use h2c_wire::mgmt::{Parameters, Response};
@@ -38,6 +39,11 @@ impl Client {
     /// Only H2C has this.
     pub fn status(&mut self) -> Result<Status> {
         serde_json::from_slice(&self.dataset("h2c/status")?).context("the router's status is malformed")
+    }
+
+    /// The drives' operations since the last call. The first call starts the recording. Only H2C has this.
+    pub fn ssd_operations(&mut self) -> Result<Drained> {
+        Drained::parse(&self.dataset("h2c/ssd-operations")?).context("the router's reply is malformed")
     }
 
     /// The joined segments of a dataset.

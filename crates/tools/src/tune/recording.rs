@@ -77,6 +77,31 @@ impl Recorder {
     }
 }
 
+/// The first line of a recording.
+pub fn title_row() -> String {
+    write_rows([TITLES.map(String::from)])
+}
+
+/// What one [`Recorder::drain`] gave.
+pub struct Drained {
+    /// Operations that came too fast to be recorded.
+    pub lost: u64,
+    /// The others, as rows of a recording.
+    pub rows: String,
+}
+
+impl Drained {
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let (lost, rows) = str::from_utf8(text).ok()?.split_once('\n')?;
+        Some(Self { lost: lost.parse().ok()?, rows: rows.into() })
+    }
+
+    pub fn operations(&self) -> Result<Vec<Recorded>> {
+        let mut reader = csv::ReaderBuilder::new().has_headers(false).from_reader(self.rows.as_bytes());
+        reader.deserialize().map(|cells| parse_row(&cells?)).collect()
+    }
+}
+
 /// The operations on one drive, in order of time.
 pub fn load(path: &Path, drive: u16) -> Result<Vec<Recorded>> {
     let (mut lines, mut operations) = (Lines::new(input::open(path)?), Vec::new());
@@ -207,6 +232,27 @@ mod tests {
         ] {
             assert_eq!(read(text), Ok(vec![Recorded { time_us: 5, drive: 0, operation }]), "{text}");
         }
+    }
+
+    #[test]
+    fn what_a_recorder_gives_is_read_back_and_loads_under_its_titles() {
+        let recorder = Recorder::new(true);
+        let drain = || Drained::parse(recorder.drain(Time(1)).as_bytes()).unwrap();
+        assert_eq!(drain().operations().unwrap(), []);
+        let noted = [(5, true), (6, false)].map(|(time_us, is_write)| Recorded {
+            time_us,
+            drive: 0,
+            operation: Operation { is_write, offset: 8192, bytes: 4096 },
+        });
+        for recorded in noted {
+            recorder.queue.push(recorded).unwrap();
+        }
+        recorder.lost.store(3, Relaxed);
+        let drained = drain();
+        assert_eq!((drained.lost, drained.operations().unwrap()), (3, noted.to_vec()));
+        assert_eq!(read(&(title_row() + &drained.rows)), Ok(noted.to_vec()));
+        assert!(Drained::parse(b"many\n").is_none());
+        assert!(Drained::parse(b"0\n5,0,write\n").unwrap().operations().is_err());
     }
 
     #[test]
