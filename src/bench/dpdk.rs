@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use arrayvec::ArrayVec;
 use h2c_core::counters::Counters;
+use h2c_core::forward::MAX_BURST;
 use h2c_io::face::card::DpdkPort;
-use h2c_io::face::dpdk::{Wanted, open_port};
+use h2c_io::face::dpdk::{RawQueue, Wanted, open_port};
 use h2c_mem::pool::{Buf, Pool};
 use h2c_mem::region::Commit;
 use h2c_tools::traffic::catalogue::Catalogue;
@@ -14,6 +16,8 @@ use h2c_tools::traffic::connection::Connection;
 use super::bare::{Bare, Indexer, working_set};
 use super::rig::{OBJECT_CHUNKS, Rig};
 use crate::config::{Config, Poll};
+
+const ETHERNET_BYTES: usize = 14;
 
 pub struct Ports([(DpdkPort, PathBuf); 2]);
 
@@ -47,11 +51,35 @@ impl Ports {
         let packets: Vec<Buf> = working_set(catalogue, objects)
             .map(|data| pool.copy(&data).expect("the pool holds them all").freeze())
             .collect();
-        let (mut state, counters) = ((queues.remove(0), packets, pool), Counters::default());
+        let (mut state, counters) = ((queues.remove(0).into_raw(), packets, pool), Counters::default());
         let step = move || {
             let (queue, packets, _) = &mut state;
-            Ok(queue.answer_bare(|interest| &packets[indexer.index(interest)], &counters))
+            Ok(answer_burst(queue, |interest| &packets[indexer.index(interest)], &counters))
         };
         Bare::spawn(rig, false, || Ok(step))
     }
+}
+
+/// Answers each Ethernet frame where it lies, with no check and no copy of our own. False if none had come.
+#[inline]
+fn answer_burst<'a>(queue: &mut RawQueue, answer: impl Fn(&[u8]) -> &'a Buf, counters: &Counters) -> bool {
+    queue.now();
+    queue.poll(MAX_BURST);
+    let found = queue.received.iter_mut().map(|mbuf| answer(&mbuf.head_mut()[ETHERNET_BYTES..]));
+    let answers: ArrayVec<&Buf, { RawQueue::MAX_RECEIVED }> =
+        found.inspect(|&packet| h2c_mem::prefetch(packet)).collect();
+    for packet in &answers {
+        packet.prefetch_name();
+    }
+    for packet in &answers {
+        let Some(mut request) = queue.received.pop_front() else { break };
+        packet.prefetch_rest();
+        let reply = queue.alloc(ETHERNET_BYTES).and_then(|mut header| {
+            header.head_mut().copy_from_slice(&request.head_mut()[..ETHERNET_BYTES]);
+            queue.attach(header, packet, 0..packet.len())
+        });
+        queue.enqueue(reply, counters);
+    }
+    queue.transmit(counters);
+    !answers.is_empty()
 }

@@ -7,6 +7,7 @@ mod eal;
 mod interface;
 mod mbuf;
 mod queue;
+mod raw;
 mod steering;
 mod sys;
 
@@ -16,6 +17,7 @@ use anyhow::{Context, Result};
 
 pub use self::device::Device;
 pub use self::queue::Queue;
+pub use self::raw::RawQueue;
 use super::net::{Identity, Stack};
 use crate::face::card::DpdkPort;
 
@@ -62,7 +64,7 @@ pub fn open_port(config: &DpdkPort, wanted: Wanted) -> Result<(Arc<Device>, Vec<
     let stacks = Stack::for_queues(&identity, (queues.receivers + queues.senders).into());
     let queue = |(index, stack): (u16, Stack)| {
         let rx = (index..queues.rx).step_by(queues.receivers.into()).filter(|_| index < queues.receivers);
-        Queue::new(device.clone(), stack, rx.collect(), index)
+        Queue::new(RawQueue::new(device.clone(), rx.collect(), index), stack)
     };
     let queues = (0..).zip(stacks).map(queue).collect();
     Ok((device, queues))
