@@ -6,7 +6,7 @@ use std::sync::Arc;
 use h2c_core::cluster::owners::Owners;
 use h2c_core::faces::{FaceId, Flags};
 use h2c_core::forward::PitLimits;
-use h2c_core::sim::{Router, Sent};
+use h2c_core::sim::{Router, SentPacket};
 use h2c_core::strategy::Choice;
 use h2c_core::testing::BUILT_IN;
 use h2c_wire::data;
@@ -27,7 +27,7 @@ fn answers(data: &[u8], interest: &[u8]) -> bool {
 }
 
 /// A packet and its link fields.
-fn packet(choices: &mut Choices<'_>, faces: &[FaceId], upstream: &[Sent]) -> (Vec<u8>, LinkFields) {
+fn packet(choices: &mut Choices<'_>, faces: &[FaceId], upstream: &[SentPacket]) -> (Vec<u8>, LinkFields) {
     let (name, hint) = (choices.name(), choices.name());
     let mut fields = LinkFields {
         token: Token::new(&[7][..choices.below(2)]).unwrap_or_default(),

@@ -1,4 +1,4 @@
-//! The control thread's side of `h2c capture`: it empties the receive roles' rings into a buffer for each reader.
+//! The control thread's side of `h2c capture`: it empties the transceiver roles' rings into a buffer for each reader.
 
 use std::collections::HashMap;
 

@@ -31,7 +31,7 @@ use super::plan::{ThreadPlan, pin};
 use super::requests::Requests;
 use super::rings::{Sender, ring};
 use super::roles::*;
-use super::shared::{ReceiverPost, Shared, ThreadPost, WorkerPost};
+use super::shared::{Shared, ThreadPost, TransceiverPost, WorkerPost};
 use super::thread::Thread;
 use crate::config::Config;
 
@@ -51,21 +51,21 @@ pub struct Ending {
 /// Ends with `None` if the thread has no worker, or died.
 pub type Running = JoinHandle<Option<Ending>>;
 
-/// A worker needs a receive role's sending half for its own queues on DPDK ports.
-fn has_receiver(thread: &ThreadPlan, config: &Config) -> bool {
+/// A worker needs a transceiver role's sending half for its own queues on DPDK ports.
+fn has_transceiver(thread: &ThreadPlan, config: &Config) -> bool {
     thread.receiver.is_some() || (thread.worker.is_some() && !config.dpdk.ports.is_empty())
 }
 
 pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result<Arc<Shared>> {
-    let receivers = plan.iter().filter(|thread| has_receiver(thread, config)).count();
-    let faces = Arc::new(FaceTable::new(config.limits.faces, receivers));
+    let transceivers = plan.iter().filter(|thread| has_transceiver(thread, config)).count();
+    let faces = Arc::new(FaceTable::new(config.limits.faces, transceivers));
     let control_bell = Doorbell::new()?;
     let io_counters = || (0..config.ssd.threads_per_drive).map(|_| Default::default()).collect();
     let mut shared = Shared {
         sharding,
         owners: Arc::default(),
         workers: Vec::new(),
-        receivers: Vec::new(),
+        transceivers: Vec::new(),
         readers: plan.iter().filter(|thread| thread.receiver.is_some()).count(),
         drives: config.ssd.drives.iter().map(|_| io_counters()).collect(),
         control_turns: Default::default(),
@@ -82,10 +82,10 @@ pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result
     };
     for thread in plan {
         let bell = Doorbell::new()?;
-        if has_receiver(thread, config) {
+        if has_transceiver(thread, config) {
             shared
-                .receivers
-                .push(ReceiverPost { commands: Mailbox::new(256, &bell), counters: Arc::default() });
+                .transceivers
+                .push(TransceiverPost { commands: Mailbox::new(256, &bell), counters: Arc::default() });
         }
         if thread.worker.is_some() {
             let relays = Mailbox::new(if sharding.workers > 1 { 8192 } else { 1 }, &bell);
@@ -310,7 +310,7 @@ impl Launch<'_> {
                     jobs,
                 )
             });
-            let (tap, drain) = has_receiver(thread, config).then(capture::ring).unzip();
+            let (tap, drain) = has_transceiver(thread, config).then(capture::ring).unzip();
             drains.extend(drain);
             let parts = ThreadParts {
                 tap,
@@ -385,11 +385,11 @@ fn build(parts: ThreadParts, config: &Config, shared: &Arc<Shared>) -> Result<Th
         })
     });
     let dispatcher = dispatcher.transpose()?;
-    // Threads with a receive role come first in the plan, so the two are numbered alike.
-    let receive = parts.tap.map(|tap| {
+    // Threads with a transceiver role come first in the plan, so the two are numbered alike.
+    let faces = parts.tap.map(|tap| {
         let index = parts.index;
         let (counters, reassembly_bytes) =
-            (shared.receivers[index].counters.clone(), config.limits.reassembly.0 as usize);
+            (shared.transceivers[index].counters.clone(), config.limits.reassembly.0 as usize);
         let mut transceiver = Transceiver::new(
             index as u16,
             epoll.clone(),
@@ -399,7 +399,7 @@ fn build(parts: ThreadParts, config: &Config, shared: &Arc<Shared>) -> Result<Th
             tap,
         );
         transceiver.chunk_type = config.ccnx.chunk_type;
-        ReceiveRole { index, transceiver, packets: packets(), burst, dispatcher }
+        TransceiverRole { index, transceiver, packets: packets(), burst, dispatcher }
     });
     let worker = parts.worker.map(|(forwarder, routes, jobs)| {
         let index = forwarder.worker;
@@ -421,8 +421,8 @@ fn build(parts: ThreadParts, config: &Config, shared: &Arc<Shared>) -> Result<Th
         })
     });
     let rings = parts.worker_rings.map(|ends| WorkerRings {
-        from_receivers: ends.consumers,
-        to_receivers: ends.senders,
+        from_transceivers: ends.consumers,
+        to_transceivers: ends.senders,
         packets: packets(),
         burst,
     });
@@ -433,7 +433,7 @@ fn build(parts: ThreadParts, config: &Config, shared: &Arc<Shared>) -> Result<Th
         epoll,
         shared: shared.clone(),
         io: parts.io,
-        receive,
+        faces,
         rings,
         worker: worker.transpose()?,
     };

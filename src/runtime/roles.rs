@@ -18,11 +18,11 @@ use super::plan::IoPlan;
 use super::rings::Sender;
 use super::shared::{Order, Phase, Report, Shared};
 
-/// From each receive role to each worker.
+/// From each transceiver role to each worker.
 pub const PACKET_RING_SLOTS: usize = 1024;
-/// From each worker to each receive role. A worker takes no input while one is over half full.
+/// From each worker to each transceiver role. A worker takes no input while one is over half full.
 pub const OUTGOING_RING_SLOTS: usize = 8192;
-/// A receive role's own pool, which packets only pass through.
+/// A transceiver role's own pool, which packets only pass through.
 pub const TRANSIT_POOL_BYTES: usize = 32 << 20;
 const JOBS_PER_POLL: usize = 8;
 
@@ -32,7 +32,7 @@ pub struct Outgoing {
     pub packet: Buf,
 }
 
-/// A receive role's rings.
+/// A transceiver role's rings.
 pub struct Dispatcher {
     pub to_workers: Vec<Sender<Packet>>,
     pub from_workers: Vec<Consumer<Outgoing>>,
@@ -41,7 +41,7 @@ pub struct Dispatcher {
     pub pool: Pool,
 }
 
-pub struct ReceiveRole {
+pub struct TransceiverRole {
     pub index: usize,
     pub transceiver: Transceiver,
     pub packets: Vec<Packet>,
@@ -50,11 +50,11 @@ pub struct ReceiveRole {
     pub dispatcher: Option<Dispatcher>,
 }
 
-impl ReceiveRole {
+impl TransceiverRole {
     #[inline]
     pub fn read_mail(&mut self, shared: &Shared) -> bool {
         let mut progressed = false;
-        while let Some(command) = shared.receivers[self.index].commands.pop() {
+        while let Some(command) = shared.transceivers[self.index].commands.pop() {
             self.transceiver.command(command);
             progressed = true;
         }
@@ -77,7 +77,7 @@ impl ReceiveRole {
         }
     }
 
-    /// A step of a receive role whose packets go through rings.
+    /// A step of a transceiver role whose packets go through rings.
     pub fn poll(&mut self, shared: &Shared, now: Time) -> bool {
         let mut progressed = self.read_mail(shared);
         let Some(dispatcher) = &mut self.dispatcher else { return progressed };
@@ -102,7 +102,7 @@ impl ReceiveRole {
         for packet in self.packets.drain(..) {
             let worker = packet.worker(&shared.sharding);
             if dispatcher.worker.is_some_and(|ours| ours != worker) {
-                shared.receivers[self.index].counters.bump(Counter::PassedOn);
+                shared.transceivers[self.index].counters.bump(Counter::PassedOn);
             }
             let pushed = dispatcher.to_workers[worker].push(packet);
             debug_assert!(pushed, "there was room for a burst");
@@ -145,7 +145,7 @@ impl Transmit for Vec<Sender<Outgoing>> {
     #[inline(always)]
     fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, _: Time) -> Result<(), Counter> {
         let outgoing = Outgoing { face, fields: *fields, packet: packet.clone() };
-        self[usize::from(face.receiver)].push(outgoing).then_some(()).ok_or(Counter::RingFull)
+        self[usize::from(face.transceiver)].push(outgoing).then_some(()).ok_or(Counter::RingFull)
     }
 }
 
@@ -277,7 +277,7 @@ fn obey(order: Order, forwarder: &mut Forwarder, cx: &mut Context<'_>) {
         Order::Packet(packet) => forwarder.process_one(packet, cx),
         Order::FaceClosed(face) => forwarder.face_closed(face),
         Order::RouteAdded | Order::MembersChanged => forwarder.next_hops_changed(),
-        Order::Probe(probe, face) => forwarder.pass_probe(&probe, FaceId::MANAGEMENT, face, cx),
+        Order::Probe(probe, face) => forwarder.pass_notice(&probe, FaceId::MANAGEMENT, face, cx),
         Order::Cache { max_chunks, admits, serves } => {
             (forwarder.admits, forwarder.serves) = (admits, serves);
             forwarder.store.set_max_chunks(max_chunks);
@@ -289,8 +289,8 @@ fn obey(order: Order, forwarder: &mut Forwarder, cx: &mut Context<'_>) {
 
 /// The rings of a worker that has its own thread.
 pub struct WorkerRings {
-    pub from_receivers: Vec<Consumer<Packet>>,
-    pub to_receivers: Vec<Sender<Outgoing>>,
+    pub from_transceivers: Vec<Consumer<Packet>>,
+    pub to_transceivers: Vec<Sender<Outgoing>>,
     pub packets: Vec<Packet>,
     pub burst: usize,
 }
@@ -304,27 +304,31 @@ impl WorkerRings {
         now_us: u64,
     ) -> bool {
         if !self.is_held_up() && shared.phase() == Phase::Running {
-            for ring in &mut self.from_receivers {
+            for ring in &mut self.from_transceivers {
                 let room = self.burst - self.packets.len();
                 self.packets.extend(std::iter::from_fn(|| ring.pop().ok()).take(room));
             }
-            self.from_receivers.rotate_left(1);
+            self.from_transceivers.rotate_left(1);
         }
         let progressed = match own {
             Some(own) => {
-                let progressed =
-                    worker.poll(&mut self.packets, &mut (&mut *own, &mut self.to_receivers), shared, now_us);
+                let progressed = worker.poll(
+                    &mut self.packets,
+                    &mut (&mut *own, &mut self.to_transceivers),
+                    shared,
+                    now_us,
+                );
                 own.flush();
                 progressed
             }
-            None => worker.poll(&mut self.packets, &mut self.to_receivers, shared, now_us),
+            None => worker.poll(&mut self.packets, &mut self.to_transceivers, shared, now_us),
         };
-        self.to_receivers.iter_mut().for_each(Sender::wake);
+        self.to_transceivers.iter_mut().for_each(Sender::wake);
         progressed
     }
 
     pub fn is_held_up(&self) -> bool {
-        !self.to_receivers.iter().all(|ring| ring.has_room(OUTGOING_RING_SLOTS / 2))
+        !self.to_transceivers.iter().all(|ring| ring.has_room(OUTGOING_RING_SLOTS / 2))
     }
 }
 

@@ -65,7 +65,7 @@ pub struct WorkerPost {
     pub is_quiet: AtomicBool,
 }
 
-pub struct ReceiverPost {
+pub struct TransceiverPost {
     pub commands: Mailbox<Command>,
     pub counters: Arc<Counters>,
 }
@@ -100,7 +100,7 @@ pub struct Shared {
     pub owners: Arc<Owners>,
     pub workers: Vec<WorkerPost>,
     /// The first `readers` receive. Any others belong to workers, and only send.
-    pub receivers: Vec<ReceiverPost>,
+    pub transceivers: Vec<TransceiverPost>,
     pub readers: usize,
     /// By drive, then by its I/O role.
     pub drives: Vec<Vec<DriveCounters>>,
@@ -194,9 +194,9 @@ impl Shared {
             + self.beside_workers(counter)
     }
 
-    /// What the receive roles and the control thread have counted.
+    /// What the transceiver roles and the control thread have counted.
     pub fn beside_workers(&self, counter: Counter) -> u64 {
-        self.receivers.iter().map(|receiver| receiver.counters.get(counter)).sum::<u64>()
+        self.transceivers.iter().map(|transceiver| transceiver.counters.get(counter)).sum::<u64>()
             + self.counters.get(counter)
     }
 }

@@ -127,7 +127,7 @@ fn a_thread_that_dies_stops_the_router_with_its_reason() {
     let directory = tempfile::tempdir().unwrap();
     let router = Router::start(&config(directory.path(), 2, Layout::Auto)).unwrap();
     let face = router.shared.faces.open(Default::default(), 0, Default::default()).unwrap();
-    router.shared.post(&router.shared.receivers[0].commands, Command::AttachLink(face, Box::new(Faulty)));
+    router.shared.post(&router.shared.transceivers[0].commands, Command::AttachLink(face, Box::new(Faulty)));
     assert_eq!(router.wait().unwrap_err().to_string(), "the thread of receive0 died: the link is faulty");
 }
 

@@ -8,7 +8,7 @@ use h2c_io::clock::now_us;
 use h2c_mem::time::Time;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags, EpollTimeout};
 
-use super::roles::{IoRole, ReceiveRole, WorkerRings, WorkerRole};
+use super::roles::{IoRole, TransceiverRole, WorkerRings, WorkerRole};
 use super::shared::{Phase, Shared};
 use crate::config::Poll;
 
@@ -28,7 +28,7 @@ pub struct Thread {
     pub shared: Arc<Shared>,
     // Fields drop in order, and the worker's pool should outlive the buffers that the others hold.
     pub io: Vec<IoRole>,
-    pub receive: Option<ReceiveRole>,
+    pub faces: Option<TransceiverRole>,
     pub rings: Option<WorkerRings>,
     pub worker: Option<WorkerRole>,
 }
@@ -48,10 +48,10 @@ impl Thread {
             if !was_idle {
                 self.shared.threads[self.index].busy_us.add(us - worked_at);
             }
-            if let Some(receive) = &self.receive
-                && receive.index < self.shared.readers
+            if let Some(faces) = &self.faces
+                && faces.index < self.shared.readers
                 && (us - checked_at >= SOCKET_CHECK_US
-                    || (was_idle && self.poll != Poll::Sleep && !receive.transceiver.polls()))
+                    || (was_idle && self.poll != Poll::Sleep && !faces.transceiver.polls()))
             {
                 self.wait(&mut events, 0);
                 checked_at = us;
@@ -75,28 +75,28 @@ impl Thread {
     fn step(&mut self, us: u64) -> bool {
         let (shared, now) = (&*self.shared, Time::from_us(us));
         let call = shared.refreshes.load(Acquire);
-        let mut progressed = match (&mut self.receive, &mut self.worker, &mut self.rings) {
-            (Some(receive), Some(worker), None) => {
-                let mut progressed = receive.read_mail(shared);
+        let mut progressed = match (&mut self.faces, &mut self.worker, &mut self.rings) {
+            (Some(faces), Some(worker), None) => {
+                let mut progressed = faces.read_mail(shared);
                 if shared.phase() == Phase::Running {
                     let pool = worker.forwarder.store.pool();
-                    progressed |= receive.transceiver.receive(pool, &mut receive.packets, receive.burst, now);
+                    progressed |= faces.transceiver.receive(pool, &mut faces.packets, faces.burst, now);
                 }
-                progressed |= worker.poll(&mut receive.packets, &mut receive.transceiver, shared, us);
-                receive.transceiver.flush();
-                receive.report(shared);
+                progressed |= worker.poll(&mut faces.packets, &mut faces.transceiver, shared, us);
+                faces.transceiver.flush();
+                faces.report(shared);
                 progressed
             }
-            (Some(receive), None, _) => receive.poll(shared, now),
-            (receive, Some(worker), Some(rings)) => {
-                let progressed = receive.as_mut().is_some_and(|receive| receive.poll(shared, now));
+            (Some(faces), None, _) => faces.poll(shared, now),
+            (faces, Some(worker), Some(rings)) => {
+                let progressed = faces.as_mut().is_some_and(|faces| faces.poll(shared, now));
                 progressed
-                    | rings.poll(worker, receive.as_mut().map(|receive| &mut receive.transceiver), shared, us)
+                    | rings.poll(worker, faces.as_mut().map(|faces| &mut faces.transceiver), shared, us)
             }
             _ => false,
         };
-        if let Some(receive) = &mut self.receive {
-            receive.transceiver.tick(now);
+        if let Some(faces) = &mut self.faces {
+            faces.transceiver.tick(now);
         }
         for io in &mut self.io {
             progressed |= io.poll(shared, now);
@@ -112,9 +112,9 @@ impl Thread {
         if let Some(worker) = &mut self.worker {
             worker.forwarder.publish_gauges();
         }
-        if let Some(ReceiveRole { index, dispatcher: Some(dispatcher), .. }) = &mut self.receive {
+        if let Some(TransceiverRole { index, dispatcher: Some(dispatcher), .. }) = &mut self.faces {
             dispatcher.pool.reclaim();
-            self.shared.receivers[*index].counters.set(Counter::Buffers, dispatcher.pool.live());
+            self.shared.transceivers[*index].counters.set(Counter::Buffers, dispatcher.pool.live());
         }
         let post = &self.shared.threads[self.index];
         #[cfg(test)]
@@ -133,17 +133,17 @@ impl Thread {
 
     fn set_wakeups(&mut self, on: bool) {
         self.shared.threads[self.index].bell.set_armed(on);
-        if let Some(receive) = &mut self.receive {
-            receive.transceiver.set_interrupts(on);
+        if let Some(faces) = &mut self.faces {
+            faces.transceiver.set_interrupts(on);
         }
     }
 
     fn patience_ms(&self) -> u16 {
-        let is_held_up = self.receive.iter().any(ReceiveRole::is_held_up)
+        let is_held_up = self.faces.iter().any(TransceiverRole::is_held_up)
             || self.rings.iter().any(WorkerRings::is_held_up);
         let limits = [
             (is_held_up || self.shared.phase() != Phase::Running).then_some(1),
-            self.receive.as_ref().and_then(|receive| receive.transceiver.patience_ms()),
+            self.faces.as_ref().and_then(|faces| faces.transceiver.patience_ms()),
             self.worker.as_ref().and_then(|worker| worker.forwarder.patience_ms()),
             self.io.iter().any(|io| !io.engine.is_idle()).then_some(25),
         ];
@@ -152,17 +152,17 @@ impl Thread {
 
     fn wait(&mut self, events: &mut [EpollEvent], timeout_ms: u16) {
         let is_deaf =
-            self.receive.iter().any(ReceiveRole::is_held_up) || self.shared.phase() != Phase::Running;
+            self.faces.iter().any(TransceiverRole::is_held_up) || self.shared.phase() != Phase::Running;
         if is_deaf && timeout_ms > 0 {
             // Sockets that are readable but must not be read would end a wait at once.
             return std::thread::sleep(std::time::Duration::from_micros(100));
         }
         let count = self.epoll.wait(events, EpollTimeout::from(timeout_ms)).unwrap_or(0);
-        if let Some(receive) = &mut self.receive {
+        if let Some(faces) = &mut self.faces {
             events[..count]
                 .iter()
                 .filter(|event| event.data() != WAKE)
-                .for_each(|event| receive.transceiver.on_event(event));
+                .for_each(|event| faces.transceiver.on_event(event));
         }
     }
 }

@@ -4,7 +4,7 @@
 use h2c_mem::pool::{Buf, Pool};
 use h2c_mem::time::Time;
 use h2c_wire::ccnx;
-use h2c_wire::ccnx::key::HASH_KEY_BYTES;
+pub(crate) use h2c_wire::ccnx::key::HASH_KEY_BYTES;
 use h2c_wire::ccnx::{FIXED_BYTES, key};
 use h2c_wire::interest::Interest;
 use h2c_wire::lp::NackReason;
@@ -112,6 +112,24 @@ pub(crate) fn shares_refusal(sent: &Interest<Buf>, refused: &Interest<Buf>, reas
     }
 }
 
+/// Whether the name that a hit compares lies at the far end of the cached packet, as a CCNx object's key does.
+#[inline(always)]
+pub(crate) fn is_named_at_end(interest: &Interest<Buf>) -> bool {
+    interest.is_ccnx()
+}
+
+/// Whether some Interest that would take `data` from its producer must refuse it from a cache. In NDN that is one with
+/// MustBeFresh, and in CCNx only one with a KeyId restriction.
+pub(crate) fn cache_answers_fewer(data: &Buf) -> bool {
+    !ccnx::is_ccnx(data) || ccnx::Packet::parse(data).is_ok_and(|object| object.key_id().is_some())
+}
+
+/// Whether Data of this name can answer an Interest for a prefix of it. A CCNx object cannot.
+#[inline(always)]
+pub(crate) fn answers_prefixes(name: &[u8]) -> bool {
+    !key::is_key(name)
+}
+
 /// By which other names an Interest may be waiting for some Data.
 pub(crate) enum OtherNames {
     Prefixes,
@@ -121,7 +139,7 @@ pub(crate) enum OtherNames {
 
 #[inline]
 pub(crate) fn other_names(data: &Buf) -> OtherNames {
-    if ccnx::is_ccnx(data) { OtherNames::Hash } else { OtherNames::Prefixes }
+    if answers_prefixes(data.name()) { OtherNames::Prefixes } else { OtherNames::Hash }
 }
 
 pub(crate) fn hash_key(object: &Buf) -> [u8; HASH_KEY_BYTES] {

@@ -26,7 +26,7 @@ enum OnSsdHit {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Tier {
+enum InsertInto {
     Dram,
     Ssd,
 }
@@ -71,7 +71,7 @@ pub struct Args {
     on_ssd_hit: Vec<OnSsdHit>,
     /// Where a miss is stored. The router uses DRAM.
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "dram")]
-    insert: Vec<Tier>,
+    insert: Vec<InsertInto>,
     /// The share of the requests, from the start, that fills the cache and is not counted.
     #[arg(long, visible_alias = "warmup", value_name = "SHARE", default_value = "0", value_parser = share)]
     warm_up: f64,
@@ -219,7 +219,7 @@ impl Args {
             cache.experiments.moves_on_ssd_hit = hit == OnSsdHit::Move
         })?;
         vary(&mut caches, &self.insert, is_router, |cache, tier| {
-            cache.experiments.inserts_to_ssd = tier == Tier::Ssd
+            cache.experiments.inserts_to_ssd = tier == InsertInto::Ssd
         })?;
         let is_shared_out = |cache: &Cache| {
             [cache.dram, cache.ssd]

@@ -159,7 +159,7 @@ impl Faces {
     }
 
     pub(super) fn step_handshake(&mut self, session: Session, handshake: Box<dyn Handshake>, now: Time) {
-        // The socket may become the link's, and then only its receive role may watch it.
+        // The socket may become the link's, and then only its transceiver role may watch it.
         let _ = self.epoll.delete(handshake.socket());
         match handshake.step(&session.budget) {
             Ok(step) => self.advance(session, step, now),

@@ -57,7 +57,7 @@ impl Faces {
             self.set_down(face, true);
         } else if let Some(open) = self.shared.faces.get(face) {
             // TCP would take minutes to notice. The face then reconnects as after any other loss.
-            self.command(open.receiver, Command::Detach(face));
+            self.command(open.transceiver, Command::Detach(face));
         }
     }
 

@@ -1,4 +1,4 @@
-//! The control thread's register of faces: it opens and closes them, and hands their links to the receive roles.
+//! The control thread's register of faces: it opens and closes them, and hands their links to the transceiver roles.
 
 mod incoming;
 mod interfaces;
@@ -49,7 +49,7 @@ pub struct Faces {
     bindings: BTreeMap<FaceId, Binding>,
     /// The last face whose path was looked at, and when to go on.
     next_path_check: (FaceId, Time),
-    /// How many ports each receive role has.
+    /// How many ports each transceiver role has.
     port_counts: Vec<usize>,
     cards: Vec<CardInfo>,
     pub next_link_check: Time,
@@ -62,7 +62,7 @@ pub struct Faces {
     without_interface: HashSet<FaceId>,
     /// Listeners that ran out of descriptors rest until the next tick.
     resting: Vec<u64>,
-    next_receiver: usize,
+    next_transceiver: usize,
     budget: Budget,
     config: Config,
     epoll: Arc<Epoll>,
@@ -100,7 +100,7 @@ impl Faces {
             ports: Vec::new(),
             bindings: BTreeMap::new(),
             next_path_check: (FaceId(0), Time(0)),
-            port_counts: vec![0; shared.receivers.len()],
+            port_counts: vec![0; shared.transceivers.len()],
             cards: Vec::new(),
             next_link_check: Time(0),
             watched: HashMap::new(),
@@ -109,7 +109,7 @@ impl Faces {
             redials: HashMap::new(),
             without_interface: HashSet::new(),
             resting: Vec::new(),
-            next_receiver: 0,
+            next_transceiver: 0,
             budget: Budget::new(config.limits.send_queue.0 as usize, config.limits.send_queues.0 as usize),
             config: config.clone(),
             epoll,
@@ -151,29 +151,29 @@ impl Faces {
         self.epoll.add(socket, EpollEvent::new(flags, self.next_token)).map(|()| self.next_token)
     }
 
-    fn pick_receiver(&mut self) -> u16 {
-        self.next_receiver += 1;
-        ((self.next_receiver - 1) % self.shared.readers) as u16
+    fn pick_transceiver(&mut self) -> u16 {
+        self.next_transceiver += 1;
+        ((self.next_transceiver - 1) % self.shared.readers) as u16
     }
 
-    fn command(&self, receiver: u16, command: Command) {
-        self.shared.post(&self.shared.receivers[usize::from(receiver)].commands, command);
+    fn command(&self, transceiver: u16, command: Command) {
+        self.shared.post(&self.shared.transceivers[usize::from(transceiver)].commands, command);
     }
 
     /// `None` at the limit on faces.
-    fn open(&mut self, face: NewFace, receiver: u16, now: Time) -> Option<FaceId> {
+    fn open(&mut self, face: NewFace, transceiver: u16, now: Time) -> Option<FaceId> {
         let table = &self.shared.faces;
         let origin = face.origin();
         let opened = if face.persistency == Persistency::OnDemand && !face.flags.has(Flags::LOCAL) {
-            table.open_on_demand(face.flags, receiver, origin)
+            table.open_on_demand(face.flags, transceiver, origin)
         } else {
-            table.open(face.flags, receiver, origin)
+            table.open(face.flags, transceiver, origin)
         };
         let Some(id) = opened else {
             self.shared.counters.bump(Counter::FaceLimit);
             return None;
         };
-        table.usage(receiver, id).last_received_ms.set(now.0);
+        table.usage(transceiver, id).last_received_ms.set(now.0);
         self.enrol(id, face);
         Some(id)
     }
@@ -192,9 +192,9 @@ impl Faces {
     }
 
     fn open_link(&mut self, face: NewFace, link: Box<dyn Link>, now: Time) -> Option<FaceId> {
-        let receiver = self.pick_receiver();
-        let id = self.open(face, receiver, now)?;
-        self.command(receiver, Command::AttachLink(id, link));
+        let transceiver = self.pick_transceiver();
+        let id = self.open(face, transceiver, now)?;
+        self.command(transceiver, Command::AttachLink(id, link));
         Some(id)
     }
 
@@ -224,11 +224,11 @@ impl Faces {
     pub fn destroy(&mut self, id: FaceId) {
         let Some(face) = self.shared.faces.get(id).filter(|_| id >= FaceId::FIRST) else { return };
         let Some(info) = self.register.remove(&id) else { return };
-        // The receive role hears first, so that it has let go before the face's place can be reused.
+        // The transceiver role hears first, so that it has let go before the face's place can be reused.
         let is_on_card = info.is_datagram() && !self.cards.is_empty();
-        let receivers = (0..self.shared.receivers.len() as u16)
-            .filter(|&receiver| is_on_card || receiver == face.receiver);
-        receivers.for_each(|receiver| self.command(receiver, Command::Detach(id)));
+        let transceivers = (0..self.shared.transceivers.len() as u16)
+            .filter(|&transceiver| is_on_card || transceiver == face.transceiver);
+        transceivers.for_each(|transceiver| self.command(transceiver, Command::Detach(id)));
         self.shared.faces.close(id);
         self.shared.order_all(|_| Order::FaceClosed(id));
         if let Some(remote) = info.remote {
@@ -274,7 +274,7 @@ impl Faces {
         };
         let old = std::mem::replace(&mut info.persistency, persistency);
         if old == Persistency::OnDemand && persistency != old {
-            self.command(face.receiver, Command::Keep(id));
+            self.command(face.transceiver, Command::Keep(id));
         }
     }
 

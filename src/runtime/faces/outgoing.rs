@@ -71,9 +71,10 @@ impl Faces {
             Remote::Udp(address) => Peer::udp(address),
             Remote::Ether(mac) => Peer::Ether(mac),
             Remote::Tcp(address) => {
-                let receiver = self.pick_receiver();
-                let id =
-                    self.open(tcp::face(None, address, persistency), receiver, now).ok_or_else(too_many)?;
+                let transceiver = self.pick_transceiver();
+                let id = self
+                    .open(tcp::face(None, address, persistency), transceiver, now)
+                    .ok_or_else(too_many)?;
                 self.shared.faces.set_flag(id, Flags::DOWN, true);
                 self.redials.insert(id, (Some(now), 0));
                 return Ok(id);
@@ -130,7 +131,7 @@ impl Faces {
                 info.local_uri = face.local_uri;
                 tracing::info!("face {} is up: {}", id.0, info.remote_uri);
                 self.redials.remove(&id);
-                self.command(open.receiver, Command::AttachLink(id, link));
+                self.command(open.transceiver, Command::AttachLink(id, link));
                 self.set_down(id, false);
             }
         }

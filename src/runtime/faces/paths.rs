@@ -70,7 +70,7 @@ impl PortInfo {
 
 impl Faces {
     /// The best socket with an address that `to` can answer. A listener is best, since peers know its port.
-    pub(super) fn choose_socket(&self, to: SocketAddr, receiver: Option<u16>) -> Option<usize> {
+    pub(super) fn choose_socket(&self, to: SocketAddr, transceiver: Option<u16>) -> Option<usize> {
         let routed = LazyCell::new(|| path::find(None, to).ok().map(|path| path.source));
         let networks = LazyCell::new(path::own_networks);
         let rank = |port: &PortInfo| {
@@ -96,7 +96,8 @@ impl Faces {
             }
         };
         let ports = self.ports.iter().enumerate();
-        let ports = ports.filter(|(_, port)| receiver.is_none_or(|receiver| port.queues[0].0 == receiver));
+        let ports =
+            ports.filter(|(_, port)| transceiver.is_none_or(|transceiver| port.queues[0].0 == transceiver));
         ports.filter_map(|(at, port)| Some((rank(port)?, at))).min().map(|(_, at)| at)
     }
 
@@ -176,10 +177,10 @@ impl Faces {
         {
             return false;
         }
-        // A face keeps its receive role for life.
-        let receiver = self.ports[old].queues[0].0;
-        let best = self.choose_socket(remote, Some(receiver));
-        let Some(new) = best.or_else(|| self.open_socket_for(remote, receiver).ok()) else { return false };
+        // A face keeps its transceiver role for life.
+        let transceiver = self.ports[old].queues[0].0;
+        let best = self.choose_socket(remote, Some(transceiver));
+        let Some(new) = best.or_else(|| self.open_socket_for(remote, transceiver).ok()) else { return false };
         let is_in_the_way = |other: &FaceId| {
             self.bindings.get(other).is_some_and(|binding| binding.port == new)
                 && self.register[other].persistency != Persistency::OnDemand
@@ -187,7 +188,7 @@ impl Faces {
         if new == old || self.by_remote[&Remote::Udp(remote)].iter().any(is_in_the_way) {
             return false;
         }
-        self.command(receiver, Command::Detach(face));
+        self.command(transceiver, Command::Detach(face));
         self.attach(face, &self.ports[new], Peer::udp(remote));
         self.bindings.insert(face, Binding { port: new, source: None, chooser: Chooser::Router });
         let local_uri = self.ports[new].local_uri(remote, None);

@@ -22,7 +22,7 @@ use crate::runtime::listen::udp;
 /// How often links are looked at: while all are up, and while one is down.
 const LINK_CHECK_MS: (u64, u64) = (100, 10);
 
-/// A receive role, and a port's place there.
+/// A transceiver role, and a port's place there.
 type Place = (u16, usize);
 
 /// A socket, or one of a device's addresses.
@@ -77,29 +77,29 @@ impl PortInfo {
 impl Faces {
     fn hand_over(
         &mut self,
-        receiver: u16,
+        transceiver: u16,
         port: Box<dyn Port>,
         accepts_strangers: bool,
         secret: u64,
     ) -> Place {
-        self.command(receiver, Command::AddPort { port, accepts_strangers, secret });
-        let count = &mut self.port_counts[usize::from(receiver)];
-        (receiver, std::mem::replace(count, *count + 1))
+        self.command(transceiver, Command::AddPort { port, accepts_strangers, secret });
+        let count = &mut self.port_counts[usize::from(transceiver)];
+        (transceiver, std::mem::replace(count, *count + 1))
     }
 
     pub fn add_port(&mut self, port: OpenPort) {
-        let receiver = self.pick_receiver();
-        self.add_port_to(receiver, port, true);
+        let transceiver = self.pick_transceiver();
+        self.add_port_to(transceiver, port, true);
     }
 
     /// Returns its place in `ports`.
     fn add_port_to(
         &mut self,
-        receiver: u16,
+        transceiver: u16,
         OpenPort { port, uri, udp }: OpenPort,
         is_channel: bool,
     ) -> usize {
-        let queues = vec![self.hand_over(receiver, port, is_channel, h2c_mem::secret())];
+        let queues = vec![self.hand_over(transceiver, port, is_channel, h2c_mem::secret())];
         self.ports.push(PortInfo { uri, is_channel, queues, udp, card: None });
         self.ports.len() - 1
     }
@@ -107,14 +107,14 @@ impl Faces {
     pub fn add_card(&mut self, Ethernet { config, card, queues, readers }: Ethernet) {
         let (secret, mut places) = (h2c_mem::secret(), Vec::new());
         // Where every reader is a worker, a queue's number must be its worker's.
-        let is_direct = self.shared.receivers.len() == self.shared.readers;
+        let is_direct = self.shared.transceivers.len() == self.shared.readers;
         for (at, queue) in queues.into_iter().enumerate() {
-            let receiver = match at.checked_sub(readers) {
+            let transceiver = match at.checked_sub(readers) {
                 _ if is_direct => at as u16,
                 Some(worker) => (self.shared.readers + worker) as u16,
-                None => self.pick_receiver(),
+                None => self.pick_transceiver(),
             };
-            places.push(self.hand_over(receiver, queue, true, secret));
+            places.push(self.hand_over(transceiver, queue, true, secret));
         }
         let addresses =
             config.addresses.iter().map(|address| Some(SocketAddr::new(address.addr(), config.udp_port)));
@@ -182,8 +182,8 @@ impl Faces {
         if port.card.is_some_and(|card| !self.cards[card].is_up) {
             self.shared.faces.set_flag(face, Flags::DOWN, true);
         }
-        for &(receiver, port) in &port.queues {
-            self.command(receiver, Command::AttachPeer { face, port, peer });
+        for &(transceiver, port) in &port.queues {
+            self.command(transceiver, Command::AttachPeer { face, port, peer });
         }
     }
 
@@ -231,8 +231,8 @@ impl Faces {
         let at = match (self.choose_port(peer.remote(), local_uri), peer, local_uri) {
             (Some(at), ..) => at,
             (None, Peer::Udp { remote, .. }, None) => {
-                let receiver = self.pick_receiver();
-                self.open_socket_for(remote, receiver)?
+                let transceiver = self.pick_transceiver();
+                self.open_socket_for(remote, transceiver)?
             }
             _ => return Err(Response::error(406, "No channel can reach that address")),
         };
@@ -283,12 +283,12 @@ impl Faces {
     }
 
     /// A socket that hears only from the peers we chose.
-    pub(super) fn open_socket_for(&mut self, to: SocketAddr, receiver: u16) -> Result<usize, Response> {
+    pub(super) fn open_socket_for(&mut self, to: SocketAddr, transceiver: u16) -> Result<usize, Response> {
         let address: SocketAddr = match (to.is_ipv4(), to.ip().is_loopback()) {
             (true, is_loopback) => (if is_loopback { [127, 0, 0, 1] } else { [0; 4] }, 0).into(),
             (false, is_loopback) => ([0, 0, 0, 0, 0, 0, 0, u16::from(is_loopback)], 0).into(),
         };
-        let added = udp::open(address).map(|port| self.add_port_to(receiver, port, false));
+        let added = udp::open(address).map(|port| self.add_port_to(transceiver, port, false));
         added.map_err(|error| Response::error(504, format!("Cannot open a UDP socket: {error}")))
     }
 }

@@ -3,22 +3,59 @@
 
 use h2c_mem::pool::Buf;
 use h2c_mem::time::Time;
+use h2c_wire::data;
 use h2c_wire::interest::Interest;
-use h2c_wire::lp::Cached;
-use h2c_wire::{ccnx, data};
+use h2c_wire::lp::{Cached, LinkFields};
+
+use crate::faces::{FaceId, FaceTable, Flags};
+use crate::protocol;
 
 /// On a Nack, the mark says that the member itself refused, and not a router beyond it.
 pub(crate) const OWN_REFUSAL: Cached = Cached::STALE;
 
 pub(crate) fn mark(data: &Buf, now: Time) -> Option<Cached> {
-    // For CCNx it matters only to an Interest with a KeyId restriction.
-    let matters =
-        !ccnx::is_ccnx(data) || ccnx::Packet::parse(data).is_ok_and(|object| object.key_id().is_some());
-    matters.then(|| Cached::new(data.label().fresh_until.ms_since(now)))
+    protocol::cache_answers_fewer(data).then(|| Cached::new(data.label().fresh_until.ms_since(now)))
+}
+
+/// What Data's link header says about caches.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Marks {
+    /// Its producer forbids caching it.
+    pub no_cache: bool,
+    /// Set if another member's cache sent it.
+    cached: Option<Cached>,
+}
+
+impl Marks {
+    #[inline(always)]
+    pub fn of(fields: &LinkFields) -> Self {
+        Self { no_cache: fields.no_cache, cached: fields.cached }
+    }
+
+    pub fn is_from_cache(self) -> bool {
+        self.cached.is_some()
+    }
+
+    /// Whether `data`, whose name matches, has the digest and the freshness that `interest` needs.
+    #[inline(always)]
+    pub fn let_answer(self, data: &Buf, interest: &Interest<Buf>) -> bool {
+        match self.cached {
+            Some(mark) => cache_may_answer(mark, data, interest),
+            None => interest.digest().is_none_or(|digest| data::has_digest(data, digest)),
+        }
+    }
+
+    /// A cluster is one cache, so all of it must hear what a producer forbids, and how old the Data is.
+    #[inline(always)]
+    pub fn pass_on(self, to: FaceId, faces: &FaceTable, fields: &mut LinkFields) {
+        if (self.no_cache || self.cached.is_some()) && faces.has(to, Flags::MEMBER) {
+            (fields.no_cache, fields.cached) = (self.no_cache, self.cached);
+        }
+    }
 }
 
 #[cold]
-pub(crate) fn may_answer(mark: Cached, data: &Buf, interest: &Interest<Buf>) -> bool {
+fn cache_may_answer(mark: Cached, data: &Buf, interest: &Interest<Buf>) -> bool {
     (mark.fresh_ms() > 0 || !interest.must_be_fresh())
         && interest.digest().is_none_or(|digest| data::may_serve(data, digest))
 }

@@ -93,13 +93,13 @@ impl std::ops::BitOr for Flags {
 pub struct Face {
     pub id: FaceId,
     pub flags: Flags,
-    /// The receive role that sends for workers with no queue of their own on its port.
-    pub receiver: u16,
+    /// The transceiver role that sends for workers with no queue of their own on its port.
+    pub transceiver: u16,
 }
 
 impl Face {
     fn to_word(self) -> u64 {
-        u64::from(self.id.0) | u64::from(self.flags.0) << 32 | u64::from(self.receiver) << 48
+        u64::from(self.id.0) | u64::from(self.flags.0) << 32 | u64::from(self.transceiver) << 48
     }
 }
 
@@ -112,7 +112,7 @@ pub struct Traffic {
     pub bytes: Cell,
 }
 
-/// One receive role's account of a face. A face on a port with several queues is in the accounts of several.
+/// One transceiver role's account of a face. A face on a port with several queues is in the accounts of several.
 #[derive(Debug, Default)]
 #[repr(align(64))]
 pub struct Usage {
@@ -164,7 +164,7 @@ impl Details {
 pub struct FaceTable {
     words: Box<[AtomicU64]>,
     details: Box<[Details]>,
-    /// By receive role, then by place.
+    /// By transceiver role, then by place.
     usage: Box<[Usage]>,
     /// By the low bits of its key, the latest stranger to be given a face.
     strangers: Box<[AtomicU32]>,
@@ -175,12 +175,12 @@ pub struct FaceTable {
 }
 
 impl FaceTable {
-    pub fn new(limit: usize, receivers: usize) -> Self {
+    pub fn new(limit: usize, transceivers: usize) -> Self {
         let places = (limit + limit / 2 + FaceId::FIRST.0 as usize).next_power_of_two();
         let table = Self {
             words: (0..places).map(|_| 0.into()).collect(),
             details: (0..places).map(|_| Details::default()).collect(),
-            usage: (0..places * receivers).map(|_| Usage::default()).collect(),
+            usage: (0..places * transceivers).map(|_| Usage::default()).collect(),
             strangers: (0..places).map(|_| 0.into()).collect(),
             next_id: FaceId::FIRST.0.into(),
             open: 0.into(),
@@ -189,7 +189,7 @@ impl FaceTable {
         };
         for id in [FaceId::MANAGEMENT, FaceId::CONTENT_STORE, FaceId::NULL] {
             table.words[table.place(id)]
-                .store(Face { id, flags: Flags::LOCAL, receiver: 0 }.to_word(), Relaxed);
+                .store(Face { id, flags: Flags::LOCAL, transceiver: 0 }.to_word(), Relaxed);
             table.details(id).reset();
         }
         table
@@ -205,31 +205,31 @@ impl FaceTable {
     }
 
     /// A face for a local peer, or one that the operator asks for. `None` at the limit.
-    pub fn open(&self, flags: Flags, receiver: u16, origin: Origin) -> Option<FaceId> {
-        let id = self.open_leaving(0, flags, receiver)?;
+    pub fn open(&self, flags: Flags, transceiver: u16, origin: Origin) -> Option<FaceId> {
+        let id = self.open_leaving(0, flags, transceiver)?;
         self.details(id).origin.set(origin.to_word());
         Some(id)
     }
 
     /// A face that a remote peer asks for. `None` if there is no room for its host.
-    pub fn open_on_demand(&self, flags: Flags, receiver: u16, origin: Origin) -> Option<FaceId> {
+    pub fn open_on_demand(&self, flags: Flags, transceiver: u16, origin: Origin) -> Option<FaceId> {
         if !self.has_room_for(origin) {
             return None;
         }
-        let id = self.open_leaving(self.local_reserve(), flags, receiver)?;
+        let id = self.open_leaving(self.local_reserve(), flags, transceiver)?;
         self.details(id).origin.set(origin.to_word());
         self.details(id).is_charged.set(1);
         self.shares.charge(origin, 1);
         Some(id)
     }
 
-    fn open_leaving(&self, reserve: usize, flags: Flags, receiver: u16) -> Option<FaceId> {
+    fn open_leaving(&self, reserve: usize, flags: Flags, transceiver: u16) -> Option<FaceId> {
         self.open
             .fetch_update(AcqRel, Acquire, |open| (open + reserve < self.limit).then_some(open + 1))
             .ok()?;
         loop {
             let id = FaceId(self.next_id.fetch_add(1, Relaxed));
-            let word = Face { id, flags, receiver }.to_word();
+            let word = Face { id, flags, transceiver }.to_word();
             if id >= FaceId::FIRST
                 && self.words[self.place(id)].compare_exchange(0, word, AcqRel, Relaxed).is_ok()
             {
@@ -246,7 +246,7 @@ impl FaceTable {
         key: u64,
         origin: Origin,
         flags: Flags,
-        receiver: u16,
+        transceiver: u16,
     ) -> Option<(Face, bool)> {
         let latest = &self.strangers[key as usize & (self.strangers.len() - 1)];
         loop {
@@ -254,10 +254,10 @@ impl FaceTable {
             if let Some(face) = self.get(earlier).filter(|_| self.details(earlier).peer_key.get() == key) {
                 return Some((face, false));
             }
-            let id = self.open_on_demand(flags, receiver, origin)?;
+            let id = self.open_on_demand(flags, transceiver, origin)?;
             self.details(id).peer_key.set(key);
             if latest.compare_exchange(earlier.0, id.0, AcqRel, Acquire).is_ok() {
-                return Some((Face { id, flags, receiver }, true));
+                return Some((Face { id, flags, transceiver }, true));
             }
             self.close(id);
         }
@@ -292,7 +292,7 @@ impl FaceTable {
         (word as u32 == id.0 && word != 0).then_some(Face {
             id,
             flags: Flags((word >> 32) as u16),
-            receiver: (word >> 48) as u16,
+            transceiver: (word >> 48) as u16,
         })
     }
 
@@ -311,8 +311,8 @@ impl FaceTable {
     }
 
     #[inline(always)]
-    pub fn usage(&self, receiver: u16, id: FaceId) -> &Usage {
-        &self.usage[usize::from(receiver) * self.places() + self.place(id)]
+    pub fn usage(&self, transceiver: u16, id: FaceId) -> &Usage {
+        &self.usage[usize::from(transceiver) * self.places() + self.place(id)]
     }
 
     pub fn usages(&self, id: FaceId) -> impl Iterator<Item = &Usage> {
@@ -337,11 +337,11 @@ mod tests {
     #[test]
     fn strangers_that_reach_two_queues_at_once_get_one_face_each() {
         let (table, barrier) = (FaceTable::new(8192, 2), std::sync::Barrier::new(2));
-        let meet = |receiver| {
+        let meet = |transceiver| {
             let open = |key| {
                 (
                     barrier.wait(),
-                    table.open_for_stranger(key, Origin::default(), Flags::default(), receiver).unwrap(),
+                    table.open_for_stranger(key, Origin::default(), Flags::default(), transceiver).unwrap(),
                 )
                     .1
             };

@@ -11,7 +11,7 @@ use h2c_wire::testing::{data, name};
 use crate::cluster::owners::Owners;
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
-use crate::sim::{Router, Sent};
+use crate::sim::{Router, SentPacket};
 use crate::strategy::Choice;
 
 /// Every router has the same faces: one to each member, and then these.
@@ -78,7 +78,7 @@ impl Net {
     }
 
     /// Passes frames between members, and returns those that leave the cluster.
-    pub fn carry(&mut self, at: usize, face: FaceId, frame: &[u8]) -> Vec<(usize, Sent)> {
+    pub fn carry(&mut self, at: usize, face: FaceId, frame: &[u8]) -> Vec<(usize, SentPacket)> {
         let (mut frames, mut left) = (VecDeque::from([(at, face, frame.to_vec())]), Vec::new());
         for _ in 0..20 {
             let Some((at, face, frame)) = frames.pop_front() else { return left };
@@ -250,6 +250,23 @@ fn a_front_cache_keeps_what_others_own_but_only_up_to_its_share() {
     assert_eq!(net.hits(), [50, 0, 0]);
     (0..250).for_each(|object| fetch(&mut net, object));
     assert_eq!(net.hits()[0], 300, "the front cache pushed out our own segments");
+}
+
+#[test]
+fn a_front_cache_gives_replaced_data_only_to_interests_that_accept_stale_data() {
+    let mut net = Net::new(1 << 18).routed(&DIRECT);
+    let [old, new] = [b"old", b"new"].map(|content| data("/a/b", content, Some(10)));
+    for (at, nonce, packet) in [(0, 1, &old), (2, 2, &new)] {
+        for router in &mut net.routers {
+            router.advance_ms(10);
+        }
+        assert_eq!(net.send(at, CONSUMER, &ask_with("/a/b", nonce, false, true)), [(1, ORIGIN, None)]);
+        assert_eq!(net.send(1, ORIGIN, packet), [(at, CONSUMER, None)]);
+    }
+    for (nonce, must_be_fresh, expected) in [(3, false, &old), (4, true, &new), (5, false, &new)] {
+        let left = net.send(0, CONSUMER, &ask_with("/a/b", nonce, false, must_be_fresh));
+        assert_eq!((left, &net.last), (vec![(0, CONSUMER, None)], expected));
+    }
 }
 
 #[test]

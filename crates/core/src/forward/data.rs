@@ -3,21 +3,21 @@
 use std::time::Duration;
 
 use h2c_mem::pool::Buf;
-use h2c_wire::data;
 use h2c_wire::interest::Interest;
-use h2c_wire::lp::{Cached, LinkFields};
+use h2c_wire::lp::LinkFields;
 use h2c_wire::name::MANAGEMENT;
 use h2c_wire::segment::Chunk;
 
 use super::offers::Offer;
 use super::{Context, Forwarder, dead_nonces, name_hash};
-use crate::cluster::cached;
+use crate::cluster::cached::Marks;
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
 use crate::links::Departure;
 use crate::packet::{Content, Incoming, Kind};
-use crate::pit::{EntryId, Keep};
+use crate::pit::EntryId;
 use crate::store::Key;
+use crate::strategy::Keep;
 
 /// Which remote peers may answer a pending Interest. A local face always may.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
@@ -37,9 +37,7 @@ pub enum DataSources {
 pub(super) struct Arrival {
     from: FaceId,
     congestion_mark: u8,
-    no_cache: bool,
-    /// Set if another member's cache sent it.
-    pub cached: Option<Cached>,
+    pub marks: Marks,
     /// Management answers each face by itself, since faces differ in what they may see.
     only_to: Option<FaceId>,
 }
@@ -52,17 +50,22 @@ impl Forwarder {
     #[inline(never)]
     pub(super) fn on_data(&mut self, incoming: &Incoming<Content>, key: Key, cx: &mut Context<'_>) {
         self.counters.bump(Counter::DataIn);
-        let (data, LinkFields { congestion_mark, no_cache, cached, .. }) =
-            (&incoming.packet.buf, incoming.fields);
-        let only_to = (incoming.face == FaceId::MANAGEMENT).then_some(FaceId(incoming.fields.next_hop_face));
+        let (data, fields) = (&incoming.packet.buf, &incoming.fields);
+        let only_to = (incoming.face == FaceId::MANAGEMENT).then_some(FaceId(fields.next_hop_face));
         if only_to.is_none() && data.name().starts_with(MANAGEMENT) {
             return self.counters.bump(Counter::Scope);
         }
-        let arrival = Arrival { from: incoming.face, congestion_mark, no_cache, cached, only_to };
+        let arrival = Arrival {
+            from: incoming.face,
+            congestion_mark: fields.congestion_mark,
+            marks: Marks::of(fields),
+            only_to,
+        };
         let (mut served, mut keep) = (Served::new(), None);
         while let Some(id) = self.find_answered(name_hash(key), data.name(), data, arrival, keep.is_none()) {
-            keep = keep.max(Some(self.report_data(id, arrival, cx)));
-            self.satisfy(id, data, arrival, &mut served, cx);
+            let wanted = self.report_data(id, arrival, cx);
+            keep = keep.max(Some(wanted));
+            self.satisfy(id, data, arrival, wanted, &mut served, cx);
         }
         if let Some(keep) = keep {
             self.admit(key, incoming.packet.chunk, data, keep);
@@ -90,10 +93,7 @@ impl Forwarder {
             let is_answered = (was_asked || self.accepts_unasked(id, arrival.from))
                 && arrival.only_to.is_none_or(|face| self.pit.downstream(id, face).is_some())
                 && (name.len() == data.name().len() || interest.awaits_other_names())
-                && match arrival.cached {
-                    Some(mark) => cached::may_answer(mark, data, interest),
-                    None => interest.digest().is_none_or(|digest| data::has_digest(data, digest)),
-                };
+                && arrival.marks.let_answer(data, interest);
             if is_answered && !was_asked && is_first {
                 self.counters.bump(Counter::OtherAddress);
             }
@@ -117,17 +117,24 @@ impl Forwarder {
         self.pit.upstreams(id).map(|upstream| upstream.face).find(|&face| subnet_of(face) == Some(subnet))
     }
 
-    /// Tells the entry's strategy, if it wants to know, and returns whether the Data is to be cached.
+    /// Tells the entry's strategy, if it wants to know, and returns where the Data is to be cached.
     #[inline(always)]
     pub(super) fn report_data(&mut self, id: EntryId, arrival: Arrival, cx: &mut Context<'_>) -> Keep {
-        if self.pit.entry(id).wants_outcome {
-            let from = self.asked_face(id, arrival.from).unwrap_or(arrival.from);
-            let rtt_us = self.pit.upstream(id, from).map(|sent| cx.now_us.saturating_sub(sent.sent_at_us));
-            self.tell_strategy(id, cx, |strategy, pending| {
-                strategy.on_data(pending, from, rtt_us.map(Duration::from_micros))
-            });
-        }
-        if arrival.no_cache { Keep::No } else { self.pit.entry(id).keep }
+        let entry = self.pit.entry(id);
+        let keep =
+            if entry.wants_outcome { self.tell_of_data(id, arrival.from, cx) } else { Keep::of(entry) };
+        if arrival.marks.no_cache { Keep::No } else { keep }
+    }
+
+    #[inline(never)]
+    fn tell_of_data(&mut self, id: EntryId, from: FaceId, cx: &mut Context<'_>) -> Keep {
+        let (from, mut keep) = (self.asked_face(id, from).unwrap_or(from), Keep::No);
+        let rtt_us = self.pit.upstream(id, from).map(|sent| cx.now_us.saturating_sub(sent.sent_at_us));
+        self.tell_strategy(id, cx, |strategy, pending| {
+            strategy.on_data(pending, from, rtt_us.map(Duration::from_micros));
+            keep = strategy.keep(pending);
+        });
+        keep
     }
 
     #[inline]
@@ -136,6 +143,7 @@ impl Forwarder {
         id: EntryId,
         data: &Buf,
         arrival: Arrival,
+        keep: Keep,
         served: &mut Served,
         cx: &mut Context<'_>,
     ) {
@@ -155,11 +163,7 @@ impl Forwarder {
             }
             let mut fields =
                 LinkFields { token, congestion_mark: arrival.congestion_mark, ..LinkFields::NONE };
-            // A cluster is one cache, so all of it must hear what its producer forbids, and how old the Data is.
-            if (arrival.no_cache || arrival.cached.is_some()) && self.faces.has(to, Flags::MEMBER) {
-                (fields.no_cache, fields.cached) = (arrival.no_cache, arrival.cached);
-            }
-
+            arrival.marks.pass_on(to, &self.faces, &mut fields);
             let departure =
                 Departure { to, from: arrival.from, kind: Kind::Data, fields: &fields, packet: data };
             departure.send(&self.faces, &self.counters, cx.out, cx.now);
@@ -174,8 +178,7 @@ impl Forwarder {
         // A looped Interest ends at the cache, so its nonce matters only where the cache will not answer.
         let soon_stale = data.label().fresh_until.ms_since(cx.now) < dead_nonces::LIFETIME_MS;
         let can_loop = (self.pit.entry(id).must_be_fresh && soon_stale)
-            || arrival.no_cache
-            || self.pit.entry(id).keep == Keep::No
+            || keep == Keep::No
             || !self.admits
             || !self.serves;
         self.retire(id, can_loop, cx.now);
@@ -184,7 +187,7 @@ impl Forwarder {
     #[inline]
     pub(super) fn admit(&mut self, key: Key, chunk: Chunk, data: &Buf, keep: Keep) {
         if self.admits && keep != Keep::No {
-            self.store.insert_split(key, chunk, data, keep == Keep::InFrontCache)
+            self.store.insert_split(key, chunk, data, keep == Keep::InDramOnly)
         } else {
             self.store.supersede(key, data)
         }

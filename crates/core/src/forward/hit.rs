@@ -8,6 +8,7 @@ use crate::counters::Counter;
 use crate::faces::FaceId;
 use crate::links::{ANNOTATED, annotate};
 use crate::packet::{Packet, Request};
+use crate::protocol;
 use crate::store::{Key, Lookup, MapId, Query, TicketId};
 
 /// What prefetching has found out about one packet of a burst.
@@ -49,7 +50,7 @@ impl Forwarder {
             }
         }
         for (at, packet) in packets.iter().enumerate() {
-            if matches!(packet, Packet::Interest(request) if request.packet.is_ccnx()) {
+            if matches!(packet, Packet::Interest(request) if protocol::is_named_at_end(&request.packet)) {
                 self.prefetch_key(places.get(at + self.prefetch + 1));
             }
             match places.get(at + self.prefetch) {
@@ -73,7 +74,7 @@ impl Forwarder {
         self.handle(&packet, self.key(packet.key()), None, cx);
     }
 
-    /// A cached CCNx object's key is at its end. It is asked for before the payloads, so as not to wait behind them.
+    /// A name at the end of a cached packet is asked for before the payloads, so as not to wait behind them.
     #[inline(never)]
     fn prefetch_key(&self, place: Option<&Place>) {
         if let Some(chunk) = place.and_then(|place| self.store.peek(place.map?, place.key)) {

@@ -10,7 +10,6 @@ use super::hit::Answer;
 use super::parking::Resume;
 use super::search::Search;
 use super::{Context, Forwarder, Relay, Sender, name_hash};
-use crate::cluster::probe;
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
 use crate::links::Departure;
@@ -74,8 +73,8 @@ impl Forwarder {
 
     pub(super) fn on_miss(&mut self, request: &Request, key: Key, cx: &mut Context<'_>) {
         let Request { face, fields, packet: interest } = request;
-        if self.env.owners.is_in_use() && probe::is_probe(interest.key(), interest.buffer().len()) {
-            return self.pass_probe(interest.buffer(), *face, FaceId::MANAGEMENT, cx);
+        if self.env.is_notice(interest) {
+            return self.pass_notice(interest.buffer(), *face, FaceId::MANAGEMENT, cx);
         }
         let choice = cx.routes.strategy(interest.name().as_bytes());
 
@@ -175,12 +174,12 @@ impl Forwarder {
         }
     }
 
-    /// Sends a probe, or passes one that has arrived `from` a member to the control thread.
+    /// Passes on an Interest that awaits no Data, to or from the control thread. It needs no PIT entry.
     #[cold]
-    pub fn pass_probe(&self, probe: &Buf, from: FaceId, to: FaceId, cx: &mut Context<'_>) {
+    pub fn pass_notice(&self, notice: &Buf, from: FaceId, to: FaceId, cx: &mut Context<'_>) {
         let incoming_face = if to == FaceId::MANAGEMENT { from.0 } else { 0 };
         if let Some(face) = self.faces.get(to) {
-            cx.out.send(face, &LinkFields { incoming_face, ..LinkFields::NONE }, probe);
+            cx.out.send(face, &LinkFields { incoming_face, ..LinkFields::NONE }, notice);
         }
     }
 }

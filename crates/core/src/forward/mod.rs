@@ -46,12 +46,12 @@ use crate::counters::{Counter, Counters};
 use crate::faces::{FaceId, FaceTable};
 use crate::links::Links;
 use crate::packet::Request;
-use crate::pit::{EntryId, Keep, Pit};
+use crate::pit::{EntryId, Pit};
 pub use crate::pit::{PIT_BYTES_PER_UNIT, PitLimits};
 use crate::routes::Routes;
 use crate::store::prefix_index::PrefixIndex;
 use crate::store::{Key, Store, StoreConfig};
-use crate::strategy::{Choice, Environment, Measurements, Pending, Strategy};
+use crate::strategy::{Choice, Environment, Keep, Measurements, Pending, Strategy};
 
 /// The most packets in one burst.
 pub const MAX_BURST: usize = 64;

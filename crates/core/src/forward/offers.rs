@@ -1,16 +1,14 @@
 //! Data on its way through the workers that may hold an Interest for it by another name: a prefix, or its hash.
 
 use h2c_mem::pool::Buf;
-use h2c_wire::ccnx::key::HASH_KEY_BYTES;
 use h2c_wire::name;
-use h2c_wire::segment::Segment;
 
 use super::data::{Arrival, Served};
 use super::{Context, Forwarder, Relay, name_hash};
 use crate::counters::Counter;
-use crate::pit::Keep;
 use crate::protocol;
-use crate::protocol::OtherNames;
+use crate::protocol::{HASH_KEY_BYTES, OtherNames};
+use crate::strategy::Keep;
 
 /// The most prefixes of one name to hash, which bounds the work that a name of thousands of components can cause.
 const MAX_PREFIX_PROBES: usize = 128;
@@ -87,7 +85,9 @@ impl Forwarder {
         while let Some(id) = self.find_answered(hash, name, data, arrival, !offer.is_admitted) {
             let keep = self.report_data(id, arrival, cx);
             // The cache hears first, so that it is ready when the consumer asks again.
-            if !std::mem::replace(&mut offer.is_admitted, true) && !self.may_be_older(data, arrival) {
+            if !std::mem::replace(&mut offer.is_admitted, true)
+                && !self.env.may_hold_newer(data, arrival.marks)
+            {
                 let admit = Relay::Admit { data: data.clone(), keep };
                 if !self.relay(self.worker_of(data.name()), admit, cx) {
                     // Delivering it now would leave any older Data of its name in the cache.
@@ -97,15 +97,8 @@ impl Forwarder {
             if self.admits && keep != Keep::No && matches!(offer.offered, Offered::Prefix { .. }) {
                 self.aliases.insert(hash, data.name());
             }
-            self.satisfy(id, data, arrival, &mut offer.served, cx);
+            self.satisfy(id, data, arrival, keep, &mut offer.served, cx);
         }
         self.pass_offer(offer, cx);
-    }
-
-    /// A copy that another member of a cluster kept for a prefix must not replace the owner's.
-    fn may_be_older(&self, data: &Buf, arrival: Arrival) -> bool {
-        let owner =
-            || self.env.owners.of(Segment::of(data.name(), self.sharding.segment_chunks).public_hash());
-        arrival.cached.is_some() && owner().is_none()
     }
 }

@@ -53,7 +53,7 @@ impl Parking {
 impl Forwarder {
     /// False if there is no room, and the Interest must be treated as a miss.
     pub(super) fn park(&mut self, ticket: TicketId, request: &Request, resume: Resume) -> bool {
-        // A copy, because a receive role's pool has no room for packets that linger.
+        // A copy, because a transceiver role's pool has no room for packets that linger.
         let copy = (!self.parking.parked.is_full())
             .then(|| request.packet.copy(|len| self.pit.pool.alloc(len)))
             .flatten();

@@ -46,15 +46,6 @@ const WATCHED: u8 = 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EntryId(pub u32);
 
-/// Whether an entry's Data is cached here.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Keep {
-    No,
-    /// In the share of DRAM that never goes on to SSD.
-    InFrontCache,
-    Yes,
-}
-
 pub enum Due {
     Timer(EntryId),
     /// The caller removes it.
@@ -79,7 +70,8 @@ pub struct Entry {
     pub wants_outcome: bool,
     pub note: u64,
     pub suppression_ms: u16,
-    pub keep: Keep,
+    /// Whether its Data is cached here.
+    pub is_cached: bool,
 }
 
 impl Default for Entry {
@@ -100,7 +92,7 @@ impl Default for Entry {
             wants_outcome: false,
             note: 0,
             suppression_ms: 0,
-            keep: Keep::Yes,
+            is_cached: true,
         }
     }
 }
@@ -140,7 +132,7 @@ pub struct Pit {
     tick: u64,
     cursor: Option<u32>,
     timers: usize,
-    /// The entries that a change of routes or members concerns, and how many they are.
+    /// The entries that a change of next hops concerns, and how many they are.
     watched: (List<WATCHED>, usize),
     pub pool: Pool,
 }

@@ -40,12 +40,12 @@ pub use self::cache::{Cache, Served};
 #[doc(hidden)]
 pub use self::cache::{DrySsd, Weight};
 #[doc(hidden)]
-pub use self::router::{Router, Sent};
+pub use self::router::{Router, SentPacket};
 pub use self::settings::{Link, RouterSettings};
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
 use crate::rib::ROUTE_CHILD_INHERIT;
-use crate::strategy::{Choice, ParameterError, Strategies, Strategy};
+use crate::strategy::{Choice, ParameterError, Parameters, Strategies, Strategy};
 
 /// One of a [`Network`]'s routers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -156,6 +156,23 @@ impl Network {
         self.choose(router, prefix.into(), Choice::new(std::any::type_name::<S>().as_bytes(), strategy));
     }
 
+    /// The same, for a strategy with `parameters` such as `after-ms~50/tries~3`. `make` is the function that you would
+    /// give to the real router's `Builder`.
+    pub fn set_strategy_with<'a, S: Strategy>(
+        &mut self,
+        router: RouterId,
+        prefix: impl Into<Name<'a>>,
+        parameters: &str,
+        make: impl FnOnce(&mut Parameters) -> Result<S, ParameterError>,
+    ) -> Result<(), ParameterError> {
+        let mut given: Parameters = parameters.parse()?;
+        let strategy = make(&mut given)?;
+        given.finish()?;
+        let name = format!("{}/{parameters}", std::any::type_name::<S>());
+        self.choose(router, prefix.into(), Choice::new(name.as_bytes(), strategy));
+        Ok(())
+    }
+
     /// Has it use one of H2C's own, such as `random` or `multicast/retx-suppression-initial~20`.
     pub fn set_built_in_strategy<'a>(
         &mut self,
@@ -243,7 +260,7 @@ impl Network {
     }
 
     /// Brings a router's clock up to date, acts on it, and carries what it sends.
-    fn on_router(&mut self, id: RouterId, act: impl FnOnce(&mut Router) -> Vec<Sent>) {
+    fn on_router(&mut self, id: RouterId, act: impl FnOnce(&mut Router) -> Vec<SentPacket>) {
         let router = &mut self.routers[id.0];
         router.now_us = self.now_us;
         for sent in act(router) {

@@ -28,14 +28,14 @@ const MAX_ROUTES: usize = 1 << 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[doc(hidden)]
-pub struct Sent {
+pub struct SentPacket {
     pub face: FaceId,
     pub fields: LinkFields,
     pub packet: Vec<u8>,
 }
 
 #[doc(hidden)]
-impl Sent {
+impl SentPacket {
     /// The packet with its link header.
     pub fn frame(&self) -> Vec<u8> {
         [&self.fields.header(None, self.packet.len())[..], &self.packet].concat()
@@ -44,7 +44,7 @@ impl Sent {
 
 #[derive(Default)]
 struct Recorder {
-    sent: Vec<Sent>,
+    sent: Vec<SentPacket>,
     relays: VecDeque<(usize, Relay)>,
 }
 
@@ -52,10 +52,10 @@ impl Links for Recorder {
     fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf) {
         let mut packet = packet[..ccnx::wire_len(packet)].to_vec();
         if !ccnx::is_ccnx(&packet) {
-            return self.sent.push(Sent { face: face.id, fields: *fields, packet });
+            return self.sent.push(SentPacket { face: face.id, fields: *fields, packet });
         }
         packet.splice(..ccnx::FIXED_BYTES, ccnx::outgoing_header(&packet, fields));
-        self.sent.push(Sent { face: face.id, fields: LinkFields::NONE, packet });
+        self.sent.push(SentPacket { face: face.id, fields: LinkFields::NONE, packet });
     }
 }
 
@@ -138,14 +138,14 @@ impl Router {
             .unwrap()
     }
 
-    pub fn route(&mut self, prefix: &[u8], face: FaceId, cost: u64, flags: u64) -> Vec<Sent> {
+    pub fn route(&mut self, prefix: &[u8], face: FaceId, cost: u64, flags: u64) -> Vec<SentPacket> {
         self.rib.register(prefix, Route { face, origin: 0, cost, flags, expiry: None }).unwrap();
         self.rib.publish();
         self.workers.iter_mut().for_each(Forwarder::next_hops_changed);
         self.run(None)
     }
 
-    pub fn close(&mut self, face: FaceId) -> Vec<Sent> {
+    pub fn close(&mut self, face: FaceId) -> Vec<SentPacket> {
         self.faces.close(face);
         self.rib.remove_face(face);
         for worker in &mut self.workers {
@@ -155,7 +155,7 @@ impl Router {
     }
 
     /// Everything that one frame causes to be sent.
-    pub fn receive(&mut self, face: FaceId, frame: &[u8]) -> Vec<Sent> {
+    pub fn receive(&mut self, face: FaceId, frame: &[u8]) -> Vec<SentPacket> {
         if ccnx::is_ccnx(frame) {
             return self.receive_ccnx(face, frame);
         }
@@ -164,7 +164,7 @@ impl Router {
     }
 
     /// The wall clock reads the same as [`Self::now`].
-    fn receive_ccnx(&mut self, face: FaceId, frame: &[u8]) -> Vec<Sent> {
+    fn receive_ccnx(&mut self, face: FaceId, frame: &[u8]) -> Vec<SentPacket> {
         let (Some(buf), Some(face), now) = (self.pool.copy(frame), self.faces.get(face), self.now()) else {
             self.counters.bump(Counter::TooLarge);
             return Vec::new();
@@ -188,7 +188,7 @@ impl Router {
 
     /// A frame that was still on its way to its worker when its face closed.
     #[cfg(test)]
-    pub fn receive_late(&mut self, face: FaceId, frame: &[u8]) -> Vec<Sent> {
+    pub fn receive_late(&mut self, face: FaceId, frame: &[u8]) -> Vec<SentPacket> {
         let packet = self.decode(face, frame).unwrap();
         self.close(face);
         self.run(packet)
@@ -202,17 +202,17 @@ impl Router {
         whole.map(|(buf, fields)| Packet::decode(buf, &fields, face, self.now())).transpose()
     }
 
-    pub fn advance_ms(&mut self, ms: u64) -> Vec<Sent> {
+    pub fn advance_ms(&mut self, ms: u64) -> Vec<SentPacket> {
         self.advance_to(self.now_us + 1000 * ms)
     }
 
-    pub fn advance_to(&mut self, now_us: u64) -> Vec<Sent> {
+    pub fn advance_to(&mut self, now_us: u64) -> Vec<SentPacket> {
         self.now_us = now_us;
         self.reassembler.expire(self.now(), &self.counters);
         self.run(None)
     }
 
-    fn run(&mut self, packet: Option<Packet>) -> Vec<Sent> {
+    fn run(&mut self, packet: Option<Packet>) -> Vec<SentPacket> {
         let mut out = Recorder::default();
         self.rib.publish();
         self.rib.read(|routes| {

@@ -211,3 +211,110 @@ fn a_lossy_link_loses_its_share_and_the_same_frames_in_every_run() {
     let first = run();
     assert!((770..850).contains(&first.len()) && first == run(), "{}", first.len());
 }
+
+/// Refuses everyone who still waits after a time, or when a next hop is added. It reports an expiry or a new hop.
+struct Deadline(Duration, Sender<&'static str>);
+
+impl Strategy for Deadline {
+    fn on_interest(&self, pending: &mut Pending<'_>) {
+        if !pending.is_forwarded() {
+            pending.forward(pending.next_hops()[0].face);
+            pending.set_timer(Some(self.0));
+        }
+    }
+
+    fn on_timer(&self, pending: &mut Pending<'_>) {
+        pending.reject_all(NackReason::Congestion);
+    }
+
+    fn on_expiry(&self, _: &mut Pending<'_>) {
+        self.1.send("expired").unwrap();
+    }
+
+    fn on_new_next_hop(&self, pending: &mut Pending<'_>, _: FaceId) {
+        self.1.send("new hop").unwrap();
+        pending.reject_all(NackReason::Congestion);
+    }
+}
+
+fn set_deadline(
+    network: &mut Network,
+    router: RouterId,
+    parameters: &str,
+) -> Result<Receiver<&'static str>, ParameterError> {
+    let (sender, reports) = channel();
+    network.set_strategy_with(router, &name("/p"), parameters, |parameters| {
+        Ok(Deadline(parameters.take_within("ms", 1..=99)?.unwrap_or(10) * MS, sender))
+    })?;
+    Ok(reports)
+}
+
+#[test]
+fn a_strategy_of_ones_own_gets_its_parameters_and_can_refuse_every_face() {
+    for (parameters, adds_hops, refused_at_ms) in [("", false, 10), ("ms~40", false, 40), ("ms~40", true, 5)]
+    {
+        let (mut network, near, _, first) = scene(2);
+        let reports = set_deadline(&mut network, near, parameters).unwrap();
+        let consumers = [first, network.add_consumer(near), network.add_consumer(near)];
+        let spares = [(); 2].map(|()| network.add_consumer(near).face());
+        if adds_hops {
+            network.add_route(near, &name("/p"), spares[0], 9);
+        }
+        for consumer in consumers {
+            network.send(consumer, &ask("/p/mute/x"));
+        }
+        network.advance(5 * MS);
+        if adds_hops {
+            network.add_route(near, &name("/p"), spares[1], 9);
+        }
+        network.advance(1000 * MS);
+        for consumer in consumers {
+            let got: Vec<_> = network.receive(consumer).iter().map(|got| (got.at, got.nack)).collect();
+            assert_eq!(got, [(refused_at_ms * MS, Some(NackReason::Congestion))]);
+        }
+        assert_eq!(reports.try_iter().collect::<Vec<_>>(), ["new hop"][..adds_hops.into()]);
+        assert_eq!(network.counter(near, "strategy_refused"), Some(3));
+        network.routers.iter_mut().for_each(Router::assert_drains);
+    }
+}
+
+#[test]
+fn wrong_parameters_of_ones_own_strategy_are_named() {
+    let (mut network, near, ..) = scene(1);
+    for (parameters, message) in [
+        ("ms~0", "ms must be from 1 to 99"),
+        ("ms~5/s~1", "\"s\" is not a parameter of this strategy, which has ms"),
+        ("ms", "must look like NAME~VALUE"),
+    ] {
+        let error = set_deadline(&mut network, near, parameters).unwrap_err().to_string();
+        assert!(error.contains(message), "{error}");
+    }
+}
+
+#[test]
+fn only_the_first_next_hop_to_answer_is_reported() {
+    struct Race(Sender<FaceId>);
+
+    impl Strategy for Race {
+        fn on_interest(&self, pending: &mut Pending<'_>) {
+            for hop in pending.next_hops().iter() {
+                pending.forward(hop.face);
+            }
+        }
+
+        fn on_data(&self, _: &mut Pending<'_>, from: FaceId, _: Option<Duration>) {
+            self.0.send(from).unwrap();
+        }
+    }
+
+    let (mut network, near, fast, consumer) = scene(1);
+    let (other, (sender, reports)) = (network.add_router(&RouterSettings::new()), channel());
+    let (slow, _) = network.connect(near, other, Link::new(MS));
+    network.add_route(near, &name("/p"), slow, 0);
+    network.add_producer(other, &name("/p"), |interest| Some(DataBuilder::new(interest.name(), b"").build()));
+    network.set_strategy(near, &name("/p"), Race(sender));
+    network.send(consumer, &ask("/p/yes/a"));
+    network.advance(10 * MS);
+    assert_eq!(reports.try_iter().collect::<Vec<_>>(), [fast]);
+    assert_eq!(network.counter(near, "unsolicited_data"), Some(1));
+}

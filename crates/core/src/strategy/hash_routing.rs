@@ -9,11 +9,10 @@ use h2c_wire::segment::Segment;
 
 use super::best_route::BestRoute;
 use super::pending::Options;
-use super::{Nack, Pending, Strategy, Verdict};
+use super::{Keep, Nack, Pending, Strategy, Verdict};
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
 use crate::fib::{Hop, NextHops};
-use crate::pit::Keep;
 use crate::protocol;
 use crate::protocol::Unroutable;
 
@@ -91,12 +90,11 @@ impl Strategy for HashRouting {
             (Stage::Direct, Some(owner)) if is_new => {
                 let redirects =
                     !is_from_member && interest.hop_limit().is_none_or(|left| left >= DETOUR_HOPS);
-                let keep =
-                    if redirects && pending.env.has_front_cache { Keep::InFrontCache } else { Keep::No };
-                pending.pit.entry_mut(pending.id).keep = keep;
+                pending.set_caching(false);
                 if redirects {
                     Stage::Redirected(owner).enter(pending);
                     pending.pit.watch(pending.id);
+                    pending.pit.entry_mut(pending.id).wants_outcome = pending.env.has_front_cache;
                     pending.count(Counter::Redirected);
                     return send_to_owner(pending, owner, &hops);
                 }
@@ -127,12 +125,20 @@ impl Strategy for HashRouting {
             _ if is_loop => Verdict::Loop,
             // It is ours to own, and our own Interest has come round to us again.
             _ if is_from_member
-                && pending.pit.entry(pending.id).keep == Keep::Yes
+                && pending.pit.entry(pending.id).is_cached
                 && is_one_that_we_sent(pending) =>
             {
                 Verdict::Loop
             }
             _ => Verdict::New,
+        }
+    }
+
+    /// What we redirected goes to the front cache.
+    fn keep(&self, pending: &Pending<'_>) -> Keep {
+        match Stage::of(pending) {
+            Stage::Direct => Keep::of(pending.pit.entry(pending.id)),
+            _ => Keep::InDramOnly,
         }
     }
 
@@ -144,6 +150,7 @@ impl Strategy for HashRouting {
         }
     }
 
+    /// It asks for an Interest's outcome only to fill a front cache.
     fn wants_outcomes(&self) -> bool {
         false
     }

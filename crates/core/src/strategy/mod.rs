@@ -21,6 +21,7 @@
 
 mod best_route;
 mod choice;
+mod environment;
 mod hash_routing;
 mod measurements;
 mod multicast;
@@ -34,15 +35,16 @@ use std::time::Duration;
 
 #[doc(hidden)]
 pub use self::choice::{Choice, ChoiceError, Strategies};
+pub(crate) use self::environment::Environment;
 pub use self::measurements::Measurement;
 #[doc(hidden)]
 pub use self::measurements::Measurements;
 pub use self::nack::Nack;
 pub use self::parameters::{ParameterError, Parameters};
-pub(crate) use self::pending::Environment;
 pub use self::pending::{Pending, Sent};
 pub use crate::faces::FaceId;
 pub use crate::fib::Hop as NextHop;
+use crate::pit::Entry;
 
 /// One value serves every worker thread, and its hooks run on the data path: they must not block, and should not
 /// allocate. So keep what concerns one Interest in [`Pending::note`], and what you learn in a [`Measurement`].
@@ -52,7 +54,8 @@ pub trait Strategy: Send + Sync + 'static {
     fn on_interest(&self, pending: &mut Pending<'_>);
 
     /// Data has come `from` a face, and goes to everyone who waits once this returns. `rtt` is the time since the
-    /// Interest was last sent to that face, to the microsecond, or `None` if it never was.
+    /// Interest was last sent to that face, to the microsecond, or `None` if it never was. Only the first Data is
+    /// reported, so a next hop that answers later goes unmeasured.
     fn on_data(&self, pending: &mut Pending<'_>, from: FaceId, rtt: Option<Duration>) {
         let _ = (pending, from, rtt);
     }
@@ -99,13 +102,19 @@ pub trait Strategy: Send + Sync + 'static {
         if is_loop { Verdict::Loop } else { Verdict::New }
     }
 
+    /// Where the Data is cached. It is asked after [`Self::on_data`].
+    #[doc(hidden)]
+    fn keep(&self, pending: &Pending<'_>) -> Keep {
+        Keep::of(pending.pit.entry(pending.id))
+    }
+
     /// Routes, faces or a cluster's members have changed.
     #[doc(hidden)]
     fn review(&self, pending: &mut Pending<'_>) {
         // Scope, hints and hop limits differ between senders, and none is sent its own Interest.
         pending.for_each_sender(|pending| {
             for hop in pending.next_hops().iter() {
-                if pending.sent_to(hop.face).is_none() {
+                if pending.sent_to(hop.face).is_none() && pending.is_sender_waiting() {
                     self.on_new_next_hop(pending, hop.face);
                 }
             }
@@ -120,4 +129,21 @@ pub enum Verdict {
     Loop,
     /// The strategy sent it on a detour, and it has come back to be forwarded.
     Returned,
+}
+
+/// Where Data that has answered an Interest is cached.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Keep {
+    No,
+    /// In the share of DRAM that never goes on to SSD.
+    InDramOnly,
+    Yes,
+}
+
+impl Keep {
+    #[inline(always)]
+    pub(crate) fn of(entry: &Entry) -> Self {
+        if entry.is_cached { Self::Yes } else { Self::No }
+    }
 }

@@ -31,6 +31,15 @@ impl Display for ParameterError {
 
 impl std::error::Error for ParameterError {}
 
+/// Reads `NAME~VALUE` pairs with slashes between them, as in `after-ms~50/tries~3`.
+impl FromStr for Parameters {
+    type Err = ParameterError;
+
+    fn from_str(text: &str) -> Result<Self, ParameterError> {
+        Self::read(text.split('/').filter(|_| !text.is_empty()).map(str::as_bytes))
+    }
+}
+
 impl Parameters {
     pub(super) fn read<'a>(pairs: impl Iterator<Item = &'a [u8]>) -> Result<Self, ParameterError> {
         let mut parameters = Self::default();
@@ -75,7 +84,8 @@ impl Parameters {
         }
     }
 
-    pub(super) fn finish(self) -> Result<(), ParameterError> {
+    /// Fails if any parameter has not been taken.
+    pub fn finish(self) -> Result<(), ParameterError> {
         let Some((name, _)) = self.given.first() else { return Ok(()) };
         let known = if self.known.is_empty() { "none".into() } else { self.known.join(", ") };
         Err(ParameterError(format!("{name:?} is not a parameter of this strategy, which has {known}")))

@@ -1,7 +1,6 @@
 //! What a strategy sees of one PIT entry, and what it can do with it.
 
 use std::ops::Deref;
-use std::sync::Arc;
 use std::time::Duration;
 
 use h2c_mem::pool::Buf;
@@ -12,35 +11,17 @@ use h2c_wire::lp::{LinkFields, NackReason, Token};
 use h2c_wire::name::{LOCALHOP, LOCALHOST};
 
 use super::choice::Choice;
-use super::measurements::{Measurement, Measurements};
+use super::environment::Environment;
+use super::measurements::Measurement;
 use super::suppression::Suppression;
-use crate::cluster::owners::Owners;
-use crate::counters::{Counter, Counters};
-use crate::faces::{FaceId, FaceTable, Flags};
+use crate::counters::Counter;
+use crate::faces::{FaceId, Flags};
 use crate::fib::{self, Fib, Hop, NextHops};
 use crate::links::{Departure, Links};
 use crate::packet::Kind;
-use crate::pit::{Claim, EntryId, Keep, Pit, Upstream};
+use crate::pit::{Claim, EntryId, Pit, Upstream};
 use crate::protocol;
 use crate::protocol::Unroutable;
-
-/// The parts of a worker that strategies read.
-pub(crate) struct Environment {
-    pub faces: Arc<FaceTable>,
-    pub counters: Arc<Counters>,
-    pub measurements: Arc<Measurements>,
-    pub owners: Arc<Owners>,
-    pub max_lifetime_ms: u64,
-    pub segment_chunks: u32,
-    pub has_front_cache: bool,
-}
-
-impl Environment {
-    #[inline]
-    pub fn expiry_of(&self, interest: &Interest<Buf>, now: Time) -> Time {
-        now.after_ms(self.max_lifetime_ms.min(interest.lifetime_ms()))
-    }
-}
 
 /// An Interest that is waiting for Data. Several faces may be waiting with the same one; the *sender* is the face
 /// whose Interest has just arrived, or in other hooks the latest.
@@ -180,12 +161,16 @@ impl<'a> Pending<'a> {
         }
     }
 
-    /// Sends the sender a Nack, and stops waiting on its behalf.
+    /// Sends the sender a Nack, and stops waiting on its behalf. If no other face waits, the Interest is forgotten once
+    /// this hook returns, and no other hook is called for it.
     pub fn reject(&mut self, reason: NackReason) {
-        self.reject_as((
-            if reason == NackReason::NoRoute { Counter::NoRoute } else { Counter::StrategyRefused },
-            reason,
-        ));
+        self.reject_as((counter_of(reason), reason));
+    }
+
+    /// [Rejects](Self::reject) it for every face that waits.
+    pub fn reject_all(&mut self, reason: NackReason) {
+        self.env.counters.add(counter_of(reason), self.pit.downstreams(self.id).count());
+        self.nack_all(reason, None);
     }
 
     /// Has [`Strategy::on_timer`](super::Strategy::on_timer) called once after `delay`, rounded up to a millisecond,
@@ -213,7 +198,7 @@ impl<'a> Pending<'a> {
 
     /// Decides whether this router caches the Data that answers. It does unless told otherwise.
     pub fn set_caching(&mut self, is_cached: bool) {
-        self.pit.entry_mut(self.id).keep = if is_cached { Keep::Yes } else { Keep::No };
+        self.pit.entry_mut(self.id).is_cached = is_cached;
     }
 
     /// What this strategy has learnt about a prefix on a face, or with `None` about the prefix as a whole.
@@ -231,7 +216,15 @@ impl<'a> Pending<'a> {
     }
 }
 
+fn counter_of(refusal: NackReason) -> Counter {
+    if refusal == NackReason::NoRoute { Counter::NoRoute } else { Counter::StrategyRefused }
+}
+
 impl Pending<'_> {
+    pub(super) fn is_sender_waiting(&self) -> bool {
+        self.pit.downstream(self.id, self.sender).is_some()
+    }
+
     #[inline(always)]
     pub(super) fn count(&self, counter: Counter) {
         self.env.counters.bump(counter);

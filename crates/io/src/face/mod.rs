@@ -1,4 +1,4 @@
-//! Faces: the transports, behind two burst interfaces, and the receive role that drives them.
+//! Faces: the transports, behind two burst interfaces, and the transceiver role that drives them.
 //!
 //! A [`Link`] joins two parties: a stream or a memif. A [`Port`] is shared by many peers, each with a face of its
 //! own: a UDP socket or an Ethernet device. Neither ever blocks, and neither keeps a cache buffer for a slow peer.

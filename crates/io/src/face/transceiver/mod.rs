@@ -1,4 +1,4 @@
-//! The receive role: it owns a set of links and ports, turns their frames into checked packets, and sends what
+//! The transceiver role: it owns a set of links and ports, turns their frames into checked packets, and sends what
 //! the workers return. The control thread makes links and frees them, so nothing here allocates.
 //!
 //! This file holds its state and obeys the control thread. Packets pass through `receive` and `transmit` only.
@@ -27,7 +27,7 @@ use super::capture::Tap;
 use super::congestion::Marker;
 use super::{Link, Port, Wakeup};
 
-/// The most ports of one receive role.
+/// The most ports of one transceiver role.
 pub const MAX_PORTS: usize = 64;
 const PORT_TOKEN: u64 = 1 << 32;
 

@@ -1,4 +1,4 @@
-//! The receiving half of the receive role: from a ready link or port, through its frames, to checked packets.
+//! The receiving half of the transceiver role: from a ready link or port, through its frames, to checked packets.
 
 use h2c_core::counters::{Counter, Counters};
 use h2c_core::faces::{Face, Flags, Traffic};

@@ -1,4 +1,4 @@
-//! The sending half of the receive role: link headers, congestion marks and fragments.
+//! The sending half of the transceiver role: link headers, congestion marks and fragments.
 
 use std::ops::Range;
 
