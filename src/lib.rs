@@ -10,7 +10,7 @@ mod builder;
 mod cli;
 mod config;
 mod doctor;
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
 mod known;
