@@ -22,7 +22,7 @@ pub struct Args {
 
 pub fn run(mut args: Args) -> Result<()> {
     args.source.settle();
-    args.output.check(&[args.source.workload.trace.as_deref()])?;
+    args.source.check(&args.output, None)?;
     let mut seen = HashMap::<u64, f64>::new();
     args.source.read(false, |object, _| *seen.entry(object).or_default() += 1.0)?;
     let mut counts: Vec<f64> = seen.into_values().collect();
@@ -54,7 +54,7 @@ pub fn run(mut args: Args) -> Result<()> {
             percent(fit.one_timer_request_share)
         ),
     ]);
-    args.output.give(&fit, &table, || {
+    args.source.give(&args.output, &fit, &table, || {
         let mut page = Page::new("Popularity");
         page.paragraph(&format!(
             "Zipf's law, fitted to {}. The curves of hits and writes are the law's.",

@@ -136,7 +136,6 @@ fn search(args: &Args, shape: Shape, goal: &mut Goal) -> Result<(&'static str, V
         };
         return Ok(("model", goal.search(&mut |all| Ok(all.iter().map(&mut shares).collect()))?));
     }
-    ensure!(source.can_reopen(), "the trace must be a file, since it is read many times");
     let (mut objects, with_sizes) = (HashMap::<u64, u64>::new(), shape.object_bytes.is_none());
     let total = source.read(with_sizes, |object, bytes| {
         let largest = objects.entry(object).or_default();
@@ -201,7 +200,9 @@ fn config(args: &Args, goal: &Goal, choice: &Choice) -> String {
 
 pub fn run(mut args: Args) -> Result<()> {
     args.source.settle();
-    args.output.check(&[args.source.workload.trace.as_deref(), args.tune.as_deref()])?;
+    args.source.check(&args.output, args.tune.as_deref())?;
+    args.source.keep_pipes()?;
+    let shape = args.source.shape(&args.content, true)?;
     ensure!(args.max_dram.0 >= MIB, "--max-dram must be at least 1MiB");
     ensure!(args.warm_up < 1.0, "--warm-up must leave some requests to count");
     let load = |path: &PathBuf| {
@@ -218,7 +219,7 @@ pub fn run(mut args: Args) -> Result<()> {
         max_writes_per_day: args.max_dwpd.unwrap_or(f64::MAX),
         bandwidth: args.tune.as_ref().map(load).transpose()?,
     };
-    let (method, tried) = search(&args, args.content.shape()?, &mut goal)?;
+    let (method, tried) = search(&args, shape, &mut goal)?;
     let choice = goal.best(&tried);
     let drive_life_years =
         Some(WARRANTY_YEARS * args.rated_dwpd / choice.drive_writes_per_day).filter(|&years| years < 1e6);
@@ -239,13 +240,18 @@ pub fn run(mut args: Args) -> Result<()> {
         ),
     };
     let table = summary(&args, &report);
-    args.output.give(&report, format_args!("{verdict}\n\n{table}\n\n{}", report.config.trim_end()), || {
-        let mut page = Page::new("Cache sizing");
-        page.paragraph(&verdict);
-        page.table(&table);
-        page.code(&report.config);
-        curves(&mut page, &tried, choice.sizes).map(|()| page)
-    })
+    args.source.give(
+        &args.output,
+        &report,
+        format_args!("{verdict}\n\n{table}\n\n{}", report.config.trim_end()),
+        || {
+            let mut page = Page::new("Cache sizing");
+            page.paragraph(&verdict);
+            page.table(&table);
+            page.code(&report.config);
+            curves(&mut page, &tried, choice.sizes).map(|()| page)
+        },
+    )
 }
 
 fn summary(args: &Args, Report { choice, drive_life_years, .. }: &Report) -> Table {

@@ -2,13 +2,17 @@
 
 mod baselines;
 pub mod che;
+pub mod curve;
 pub mod drive;
 pub mod fit;
+pub mod held;
 pub mod imbalance;
+pub mod memory;
 pub mod popularity;
 pub mod replay;
 pub mod segments;
 pub mod sizing;
+pub mod wear;
 
 #[cfg(test)]
 mod tests;
