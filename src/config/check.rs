@@ -21,7 +21,7 @@ pub fn check_admission_names(policy: Policy, names: &[usize]) -> Result<()> {
     const SETTING: &str = "cache.admission_names (--admission-names)";
     let most = match policy {
         Policy::Probation | Policy::Own(_) => 0,
-        Policy::History | Policy::SecondHit => 1,
+        Policy::Frequency | Policy::History | Policy::SecondHit => 1,
         Policy::KLru => MAX_STAGES,
     };
     ensure!(

@@ -144,6 +144,11 @@ impl Cache {
         let segments = |bytes: u64| (bytes / 4096 / u64::from(self.segment_chunks)) as usize;
         self.admission.names(&self.admission_names, segments(self.dram.0), segments(ssd_bytes))
     }
+
+    /// What the first of those lists may grow to.
+    pub fn most_names(&self, names: &[usize]) -> usize {
+        names.first().map_or(0, |&names| self.admission.most_names(&self.admission_names, names))
+    }
 }
 
 impl Default for Cache {

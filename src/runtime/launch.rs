@@ -230,10 +230,12 @@ fn worker_config(
             Arc::new(move |name: &[u8], fresh_until| index.add_from_ssd(name, fresh_until)) as _
         }),
     });
+    let names = config.cache.names(ssd_bytes(volumes));
     let store = StoreConfig {
+        policy_most_names: share(config.cache.most_names(&names)),
         r_min: config.cache.r_min as u8,
         policy: config.cache.admission,
-        policy_names: config.cache.names(ssd_bytes(volumes)).into_iter().map(share).collect(),
+        policy_names: names.into_iter().map(share).collect(),
         huge_pages: config.cache.huge_pages,
         commit: Commit::Now,
         front_bytes: share((config.cache.dram.0 as f64 * config.cluster.front_cache) as usize),

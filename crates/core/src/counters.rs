@@ -75,6 +75,7 @@ counters! {
         SsdCorrupt "ssd_corrupt" "Segments that failed their checksum and became misses",
         SsdDamagedRegions "ssd_damaged_regions" "Regions of a log whose notes could not all be read",
         SsdSaved "ssd_saved" "Segments written to a log while they stayed in DRAM",
+        SsdRewrites "ssd_rewrites" "Segments that a log wrote again, to keep them when their region was reclaimed",
         SsdErrors "ssd_errors" "Reads and writes that the drive failed",
         DrivesOut "ssd_drives_out" "Drives taken out of use",
         DrivesBack "ssd_drives_back" "Drives taken back into use after a fault",

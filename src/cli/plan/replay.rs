@@ -5,6 +5,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use h2c_core::admission::Policy;
+use h2c_core::store::layout::LayoutKind;
 use h2c_io::units::Size;
 use h2c_tools::plan::replay::{Cache, Capacity, Counts, Experiments, Replay, Rule};
 use h2c_tools::report::html::Page;
@@ -53,14 +54,18 @@ pub struct Args {
         conflicts_with = "ssd_items"
     )]
     ssd_size: Vec<Size>,
-    /// The requests that a segment needs to be written to SSD.
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "2", value_parser = clap::value_parser!(u8).range(1..))]
+    /// How the SSD places segments: log or slots [default: log, or slots for the four policies after frequency]
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    ssd_layout: Vec<LayoutKind>,
+    /// For probation, history and k-lru: the requests that a segment needs to be written to SSD [default: 2]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = clap::value_parser!(u8).range(1..))]
     r_min: Vec<u8>,
-    /// probation, history, second-hit or k-lru; or lru, fifo or belady, as one cache of both sizes together.
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "probation", value_parser = rule)]
+    /// frequency, probation, history, second-hit or k-lru; or lru, fifo or belady, as one cache of both sizes together
+    /// [default: frequency, or probation with --r-min]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = rule)]
     admission: Vec<Rule>,
-    /// How many names the policy remembers; for k-lru, in each stage [default: what the SSD holds; for
-    /// k-lru, one stage of what DRAM holds]
+    /// How many names the policy remembers; for k-lru, in each stage [default: what the SSD holds; for frequency, four
+    /// times that; for k-lru, one stage of what DRAM holds]
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count::<1, { 1 << 40 }>)]
     admission_names: Vec<u64>,
     /// The number of workers that share the cache out.
@@ -89,7 +94,7 @@ fn rule(text: &str) -> Result<Rule, &'static str> {
         .find(|policy| policy.name().eq_ignore_ascii_case(text))
         .map(Rule::Router)
         .or(baseline);
-    found.ok_or("choose probation, history, second-hit, k-lru, lru, fifo or belady")
+    found.ok_or("choose frequency, probation, history, second-hit, k-lru, lru, fifo or belady")
 }
 
 /// This is also JSON, so fields are never renamed.
@@ -97,6 +102,7 @@ fn rule(text: &str) -> Result<Rule, &'static str> {
 struct Row {
     admission: &'static str,
     r_min: Option<u8>,
+    ssd_layout: Option<LayoutKind>,
     dram_items: Option<u64>,
     dram_bytes: Option<u64>,
     ssd_items: Option<u64>,
@@ -125,7 +131,9 @@ impl Row {
         let items = |size| if let Capacity::Items(items) = size { Some(items) } else { None };
         let bytes = |size| if let Capacity::Bytes(bytes) = size { Some(bytes) } else { None };
         let (admission, r_min) = match cache.rule {
-            Rule::Router(policy) => (policy.name(), Some(cache.r_min)),
+            Rule::Router(policy) => {
+                (policy.name(), Some(cache.r_min).filter(|_| policy != Policy::Frequency))
+            }
             rule => {
                 (BASELINES.iter().find(|baseline| baseline.1 == rule).map_or("", |baseline| baseline.0), None)
             }
@@ -133,6 +141,8 @@ impl Row {
         Self {
             admission,
             r_min,
+            ssd_layout: (matches!(cache.rule, Rule::Router(_)) && cache.ssd.amount() > 0)
+                .then_some(cache.layout),
             dram_items: items(cache.dram),
             dram_bytes: bytes(cache.dram),
             ssd_items: items(cache.ssd),
@@ -149,6 +159,7 @@ impl Row {
     fn policy(&self) -> String {
         let extras = [
             self.r_min.map(|r_min| format!("R_min {r_min}")),
+            self.ssd_layout.map(|layout| layout.name().into()),
             (self.workers > 1).then(|| format!("{} workers", self.workers)),
             (self.on_ssd_hit == "move").then(|| "move".into()),
             (self.insert == "ssd").then(|| "insert to SSD".into()),
@@ -194,7 +205,10 @@ impl Args {
                 None
             }
         };
-        let policies: Vec<_> = self.admission.iter().filter_map(remembers).collect();
+        let unnamed =
+            [Rule::Router(if self.r_min.is_empty() { Policy::default() } else { Policy::Probation })];
+        let rules = if self.admission.is_empty() { &unnamed[..] } else { &self.admission };
+        let policies: Vec<_> = rules.iter().filter_map(remembers).collect();
         let checked = if policies.is_empty() { &[Policy::Probation][..] } else { &policies };
         checked.iter().try_for_each(|&policy| check_admission_names(policy, &names))?;
         let none = Capacity::Items(0);
@@ -202,17 +216,21 @@ impl Args {
             dram: none,
             ssd: none,
             rule: Rule::Lru,
+            layout: LayoutKind::Log,
             r_min: 2,
             names,
             workers: 1,
             experiments: Experiments::default(),
         }];
         let (any, is_router) = (|_: Rule| true, |rule| matches!(rule, Rule::Router(_)));
-        let has_r_min =
-            |rule| is_router(rule) && !matches!(rule, Rule::Router(Policy::SecondHit | Policy::Own(_)));
+        let has_r_min = |rule| matches!(rule, Rule::Router(policy) if policy.uses_r_min());
         vary(&mut caches, &sizes(&self.dram_items, &self.dram), any, |cache, size| cache.dram = size)?;
         vary(&mut caches, &sizes(&self.ssd_items, &self.ssd_size), any, |cache, size| cache.ssd = size)?;
-        vary(&mut caches, &self.admission, any, |cache, rule| cache.rule = rule)?;
+        vary(&mut caches, rules, any, |cache, rule| {
+            let has_slots = matches!(rule, Rule::Router(policy) if policy.implies_slots());
+            (cache.rule, cache.layout) = (rule, if has_slots { LayoutKind::Slots } else { LayoutKind::Log });
+        })?;
+        vary(&mut caches, &self.ssd_layout, is_router, |cache, layout| cache.layout = layout)?;
         vary(&mut caches, &self.r_min, has_r_min, |cache, r_min| cache.r_min = r_min)?;
         vary(&mut caches, &self.workers, is_router, |cache, workers| cache.workers = workers)?;
         vary(&mut caches, &self.on_ssd_hit, is_router, |cache, hit| {

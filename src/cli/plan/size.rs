@@ -151,6 +151,7 @@ fn search(args: &Args, shape: Shape, goal: &mut Goal) -> Result<(&'static str, V
     let replay =
         Replay { open: &open, can_reopen: true, shape, warm_up: (total as f64 * args.warm_up) as u64 };
     let cache = |sizes: &Sizes| Cache {
+        layout: h2c_core::store::layout::LayoutKind::Slots,
         dram: Capacity::Bytes(sizes.dram_bytes),
         ssd: Capacity::Bytes(sizes.ssd_bytes),
         rule: Rule::Router(args.admission),

@@ -21,6 +21,9 @@
 //! assert_eq!((served[4], served[5], cache.ssd_writes()), (Served::Ssd, Served::Missed, 1));
 //! ```
 
+#[doc(hidden)]
+pub mod counts;
+mod frequency;
 mod history;
 mod k_lru;
 mod names;
@@ -28,7 +31,7 @@ mod policy;
 mod second_hit;
 
 #[doc(hidden)]
-pub use self::policy::{MAX_NAMES, MAX_STAGES, MakeAdmission, OwnPolicy, Policy, Probation};
+pub use self::policy::{MAX_NAMES, MAX_STAGES, MakeAdmission, OwnPolicy, Policy, PolicyConfig, Probation};
 
 /// Each worker has a value of its own, and sees every request for its share of the segments. The methods run on the
 /// data path: they must not block, and should not allocate.
@@ -41,6 +44,17 @@ pub trait Admission: Send + 'static {
     /// A segment has left DRAM, and [`Self::admits`] turned it away.
     fn on_rejected(&mut self, candidate: &Candidate<'_>) {
         let _ = candidate;
+    }
+
+    /// A segment has left DRAM, and [`Self::admits`] let it go to SSD.
+    fn on_admitted(&mut self, candidate: &Candidate<'_>) {
+        let _ = candidate;
+    }
+
+    /// A log is about to reclaim the segment with this [`Candidate::lasting_key`]. True has it read and written again.
+    fn keeps(&mut self, lasting_key: u64) -> bool {
+        let _ = lasting_key;
+        false
     }
 
     /// A segment is entering DRAM, from upstream or from SSD. Returns the count of requests that it starts with,
@@ -71,13 +85,28 @@ pub trait Admission: Send + 'static {
     fn memory_bytes(&self) -> usize {
         0
     }
+
+    /// The router has stopped, and keeps these for its next start.
+    #[doc(hidden)]
+    fn take_counts(&mut self) -> Option<counts::Counts> {
+        None
+    }
 }
 
-/// A segment that is leaving DRAM.
+/// The SSD tier as one segment finds it. Each answer is worked out only if the policy asks.
+pub(crate) trait SsdView {
+    fn public_hash(&self) -> u64;
+    fn has_copy(&self) -> bool;
+    fn has_room(&self) -> bool;
+    fn segments(&self) -> usize;
+}
+
+/// A segment that is leaving DRAM, or is being saved.
 pub struct Candidate<'a> {
     pub(crate) segment: u64,
     pub(crate) requests: u8,
-    pub(crate) is_on_ssd: &'a dyn Fn() -> bool,
+    pub(crate) is_being_saved: bool,
+    pub(crate) ssd: &'a dyn SsdView,
 }
 
 impl Candidate<'_> {
@@ -93,7 +122,28 @@ impl Candidate<'_> {
 
     /// Whether SSD holds a copy already. This looks it up.
     pub fn is_on_ssd(&self) -> bool {
-        (self.is_on_ssd)()
+        self.ssd.has_copy()
+    }
+
+    /// Whether it could be written with nothing evicted, and with plenty of the write budget left.
+    pub fn ssd_has_room(&self) -> bool {
+        self.ssd.has_room()
+    }
+
+    /// How many segments this worker has on SSD.
+    pub fn ssd_segments(&self) -> usize {
+        self.ssd.segments()
+    }
+
+    /// A 40-bit hash of its name that outlasts a restart. Peers can choose it, so mix in a secret to place it in a table.
+    pub fn lasting_key(&self) -> u64 {
+        crate::store::log::notes::Key::of(self.ssd.public_hash()).0
+    }
+
+    /// Whether no other segment is pushing it out: the router is stopping, DRAM has been evicting nothing, or hits have
+    /// kept it there while the rest was replaced twice.
+    pub fn is_being_saved(&self) -> bool {
+        self.is_being_saved
     }
 }
 

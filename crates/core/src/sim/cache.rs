@@ -1,15 +1,19 @@
 //! One worker's two tiers with sizes in place of packets, and a drive that is never behind. It has the router's own
-//! DRAM index, rules and SSD slots. A segment comes and goes whole.
+//! DRAM index, rules and SSD slots, and a model of its log. A segment comes and goes whole.
 
-use std::sync::Arc;
+mod log;
+mod slots;
 
-use crate::admission::Admission;
+use std::ops::Range;
+
+use self::log::DryLog;
+use self::slots::DrySlots;
+use crate::admission::{Admission, SsdView};
 use crate::store::Key;
 use crate::store::dram::{Dram, Held, MapId};
-use crate::store::drive::{Drive, Superseded};
-use crate::store::layout::Layout;
-use crate::store::slots::{SlotId, Slots};
-use crate::store::tiers::{Limits, Rules};
+use crate::store::layout::{Layout, LayoutKind};
+use crate::store::log::notes;
+use crate::store::tiers::{Limits, Rules, candidate};
 
 /// The room that a segment takes in each tier.
 #[derive(Clone, Copy, Debug)]
@@ -40,78 +44,83 @@ pub enum Served {
     Missed,
 }
 
-#[doc(hidden)]
-pub struct DrySsd {
-    slots: Slots,
-    /// By slot. The router reads the name from the drive instead.
-    hashes: Vec<u64>,
-    has_equal_slots: bool,
+enum Placement {
+    Log(DryLog),
+    Slots(DrySlots),
 }
+
+/// One worker's share of an SSD.
+#[doc(hidden)]
+pub struct DrySsd(Placement);
 
 #[doc(hidden)]
 impl DrySsd {
-    pub fn new(layout: Layout, stripes: std::ops::Range<u32>) -> Self {
-        let drive = Arc::new(Drive::new(layout, true, Superseded::from_bytes(&[0; 8]), 1));
-        Self {
-            slots: Slots::new([(drive, stripes)].into_iter(), 0x9e37_79b9_7f4a_7c15),
-            hashes: Vec::new(),
-            has_equal_slots: false,
-        }
+    /// For one of `workers`, which owns `stripes`.
+    pub fn new(layout: Layout, stripes: Range<u32>, workers: u32) -> Self {
+        Self(match layout.kind() {
+            LayoutKind::Log => Placement::Log(DryLog::new(layout, stripes.len() as u32, workers)),
+            LayoutKind::Slots => Placement::Slots(DrySlots::new(layout, stripes)),
+        })
     }
 
     /// One queue of exactly so many segments, whatever their size.
-    pub fn of_segments(count: u32) -> Self {
-        const SLOT_BYTES: u32 = 16 << 10;
-        let zones = count.div_ceil(8);
-        let layout = Layout {
-            log: None,
-            sector_bytes: SLOT_BYTES,
-            min_slot_bytes: SLOT_BYTES,
-            zone_bytes: 8 * SLOT_BYTES,
-            zones_per_stripe: zones,
-            stripes: 1,
-            segment_chunks: 1,
-            first_zone_at: 0,
-        };
-        let mut ssd = Self { has_equal_slots: true, ..Self::new(layout, 0..1) };
-        // A slot that is discarded while it is held is never used again.
-        for _ in count..8 * zones {
-            if let Some(spare) = ssd.slots.allocate(0, 0, 1) {
-                ssd.slots.discard(spare);
-            }
-        }
-        ssd
+    pub fn of_segments(kind: LayoutKind, count: u32) -> Self {
+        Self(match kind {
+            LayoutKind::Log => Placement::Log(DryLog::of_segments(count)),
+            LayoutKind::Slots => Placement::Slots(DrySlots::of_segments(count)),
+        })
+    }
+}
+
+struct View<'a> {
+    ssd: &'a Placement,
+    hash: u64,
+    weight: Weight,
+}
+
+impl SsdView for View<'_> {
+    fn public_hash(&self) -> u64 {
+        self.hash
     }
 
     #[inline]
-    fn find(&self, hash: u64) -> Option<SlotId> {
-        self.slots.find(hash).filter(|slot| self.hashes[slot.0 as usize] == hash)
-    }
-
-    fn write(&mut self, hash: u64, weight: Weight) -> bool {
-        let bytes = if self.has_equal_slots { 1 } else { weight.record_bytes as usize };
-        let Some(slot) = self.slots.allocate(0, hash, bytes) else { return false };
-        self.slots.release(slot);
-        self.hashes.resize(self.slots.id_limit() as usize, 0);
-        self.hashes[slot.0 as usize] = hash;
-        self.wipe();
-        true
-    }
-
-    fn wipe(&mut self) {
-        while let Some(slot) = self.slots.take_stale(0) {
-            self.slots.wiped(slot);
+    fn has_copy(&self) -> bool {
+        match self.ssd {
+            Placement::Log(log) => log.contains(self.hash),
+            Placement::Slots(slots) => slots.find(self.hash).is_some(),
         }
     }
+
+    fn has_room(&self) -> bool {
+        match self.ssd {
+            Placement::Log(log) => log.has_room(self.weight),
+            Placement::Slots(slots) => slots.has_room(self.hash, self.weight),
+        }
+    }
+
+    fn segments(&self) -> usize {
+        match self.ssd {
+            Placement::Log(log) => log.segments(),
+            Placement::Slots(slots) => slots.segments(),
+        }
+    }
+}
+
+/// What has been written to SSD, with what was written again.
+#[derive(Clone, Copy, Debug, Default)]
+#[doc(hidden)]
+pub struct Writes {
+    pub segments: u64,
+    pub bytes: u64,
+    pub rewrites: u64,
 }
 
 /// A router's DRAM and SSD under an [`Admission`] policy, to which you give requests one by one.
 pub struct Cache {
     dram: Dram<Weight>,
     rules: Rules,
-    ssd: Option<DrySsd>,
-    ssd_writes: u64,
-    ssd_write_bytes: u64,
+    ssd: Option<Placement>,
+    writes: Writes,
 }
 
 impl Cache {
@@ -120,9 +129,26 @@ impl Cache {
     /// # Panics
     /// If `dram_segments` is zero.
     pub fn new(dram_segments: u32, ssd_segments: u32, admission: impl Admission) -> Self {
+        Self::of_segments(dram_segments, ssd_segments, LayoutKind::Slots, Box::new(admission))
+    }
+
+    /// The same with a log, which evicts what was written longest ago unless [`Admission::keeps`] it.
+    ///
+    /// # Panics
+    /// If `dram_segments` is zero.
+    pub fn with_log(dram_segments: u32, ssd_segments: u32, admission: impl Admission) -> Self {
+        Self::of_segments(dram_segments, ssd_segments, LayoutKind::Log, Box::new(admission))
+    }
+
+    fn of_segments(
+        dram_segments: u32,
+        ssd_segments: u32,
+        kind: LayoutKind,
+        admission: Box<dyn Admission>,
+    ) -> Self {
         assert!(dram_segments > 0, "DRAM must hold at least one segment");
-        let ssd = (ssd_segments > 0).then(|| DrySsd::of_segments(ssd_segments));
-        Self::with_limits(dram_segments as usize, usize::MAX, ssd, Box::new(admission))
+        let ssd = (ssd_segments > 0).then(|| DrySsd::of_segments(kind, ssd_segments));
+        Self::with_limits(dram_segments as usize, usize::MAX, ssd, admission)
     }
 
     /// Asks for a segment, by any number that stands for it.
@@ -131,9 +157,9 @@ impl Cache {
         self.request_sized(hash, Weight { dram_bytes: 1, record_bytes: 1 }, |_, _| true)
     }
 
-    /// How many segments have been written to SSD.
+    /// How many segments have been written to SSD, with those that a log wrote again.
     pub fn ssd_writes(&self) -> u64 {
-        self.ssd_writes
+        self.writes.segments
     }
 }
 
@@ -148,12 +174,17 @@ impl Cache {
         admission: Box<dyn Admission>,
     ) -> Self {
         let rules = Rules::new(admission, Limits { segments, bytes, front_bytes: 0 });
-        Self { dram: Dram::new(segments, 1, false), rules, ssd, ssd_writes: 0, ssd_write_bytes: 0 }
+        Self {
+            dram: Dram::new(segments, 1, false),
+            rules,
+            ssd: ssd.map(|ssd| ssd.0),
+            writes: Writes::default(),
+        }
     }
 
-    /// The writes and their bytes since the last call.
-    pub fn take_writes(&mut self) -> (u64, u64) {
-        (std::mem::take(&mut self.ssd_writes), std::mem::take(&mut self.ssd_write_bytes))
+    /// Those since the last call.
+    pub fn take_writes(&mut self) -> Writes {
+        std::mem::take(&mut self.writes)
     }
 
     pub fn admission_bytes(&self) -> usize {
@@ -178,13 +209,17 @@ impl Cache {
             self.rules.count(&mut self.dram, id, 0);
             return Served::Dram;
         }
-        let slot = self.ssd.as_ref().and_then(|ssd| ssd.find(hash));
-        let served = if slot.is_some() { Served::Ssd } else { Served::Missed };
-        if (slot.is_some() || may_enter) && enters(self, served) {
-            if let Some((ssd, slot)) =
-                self.ssd.as_mut().zip(slot).filter(|(ssd, slot)| ssd.slots.is_live(*slot))
-            {
-                ssd.slots.touch(slot);
+        let (is_on_ssd, slot) = match &self.ssd {
+            None => (false, None),
+            Some(Placement::Log(log)) => (log.contains(hash), None),
+            Some(Placement::Slots(slots)) => {
+                slots.find(hash).map_or((false, None), |slot| (true, Some(slot)))
+            }
+        };
+        let served = if is_on_ssd { Served::Ssd } else { Served::Missed };
+        if (is_on_ssd || may_enter) && enters(self, served) {
+            if let (Some(Placement::Slots(slots)), Some(slot)) = (&mut self.ssd, slot) {
+                slots.touch(slot);
             }
             self.enter(hash, weight);
         }
@@ -206,10 +241,10 @@ impl Cache {
 
     fn evict(&mut self, id: MapId) {
         if let Some(ssd) = &self.ssd {
-            let hash = self.dram.hash(id);
-            let is_on_ssd = || ssd.find(hash).is_some();
-            if self.rules.admits(&self.dram, id, &is_on_ssd) && !is_on_ssd() {
-                self.write(hash, *self.dram.chunk(id, 0).expect("a map holds a chunk"));
+            let (hash, weight) = (self.dram.hash(id), *self.dram.chunk(id, 0).expect("a map holds a chunk"));
+            let view = View { ssd, hash, weight };
+            if self.rules.admits(&candidate(&self.dram, id, &view, false)) && !view.has_copy() {
+                self.write(hash, weight);
             }
         }
         self.dram.remove(id, &mut ());
@@ -217,18 +252,24 @@ impl Cache {
 
     /// Puts a segment that is not on SSD there. False if there is no SSD, or no slot for it.
     pub fn write(&mut self, hash: u64, weight: Weight) -> bool {
-        let is_written = self.ssd.as_mut().is_some_and(|ssd| ssd.write(hash, weight));
-        self.ssd_writes += u64::from(is_written);
-        self.ssd_write_bytes += u64::from(is_written) * u64::from(weight.record_bytes);
-        is_written
+        let mut keeps = |hash| self.rules.keeps(notes::Key::of(hash));
+        let again = match &mut self.ssd {
+            None => None,
+            Some(Placement::Log(log)) => Some(log.write(hash, weight, &mut keeps)),
+            Some(Placement::Slots(slots)) => slots.write(hash, weight).then_some((0, 0)),
+        };
+        let Some((rewrites, rewritten_bytes)) = again else { return false };
+        self.writes.segments += 1 + rewrites;
+        self.writes.rewrites += rewrites;
+        self.writes.bytes += u64::from(weight.record_bytes) + rewritten_bytes;
+        true
     }
 
     pub fn remove_from_ssd(&mut self, hash: u64) {
-        if let Some(ssd) = &mut self.ssd
-            && let Some(slot) = ssd.find(hash)
-        {
-            ssd.slots.discard(slot);
-            ssd.wipe();
+        match &mut self.ssd {
+            None => {}
+            Some(Placement::Log(log)) => log.remove(hash),
+            Some(Placement::Slots(slots)) => slots.remove(hash),
         }
     }
 }

@@ -1,10 +1,19 @@
 //! Makes room in DRAM, and moves to SSD what the policy admits.
 
-use h2c_wire::segment::Segment;
+use std::cell::OnceCell;
 
-use super::dram::Map;
+use arrayvec::ArrayVec;
+use h2c_mem::pool::Buf;
+use h2c_wire::segment::{MAX_SEGMENT_CHUNKS, Segment};
+
+use super::dram::{Dram, Map};
+use super::flash::Flash;
+use super::job::Job;
+use super::layout::record_bytes;
 use super::prefix_index::Tier;
+use super::tiers::candidate;
 use super::{HEADROOM_BYTES, MapId, Store};
+use crate::admission::SsdView;
 use crate::counters::Counter;
 
 /// The most segments evicted in one step, so that no packet waits long behind a shrinking cache.
@@ -17,6 +26,42 @@ pub(super) enum Demotion {
     /// Unless SSD has all of it.
     Write,
     WriteAgain,
+}
+
+/// The SSD tier as a segment in DRAM finds it.
+pub(super) struct View<'a> {
+    dram: &'a Dram,
+    id: MapId,
+    flash: &'a Flash,
+    public_hash: OnceCell<u64>,
+}
+
+impl<'a> View<'a> {
+    pub fn new(dram: &'a Dram, id: MapId, flash: &'a Flash) -> Self {
+        Self { dram, id, flash, public_hash: OnceCell::new() }
+    }
+}
+
+impl SsdView for View<'_> {
+    fn public_hash(&self) -> u64 {
+        *self.public_hash.get_or_init(|| {
+            let first = self.dram.chunks(self.id).next().expect("a map holds a chunk");
+            Segment::of(first.name(), self.flash.jobs().config.sharding.segment_chunks).public_hash()
+        })
+    }
+
+    fn has_copy(&self) -> bool {
+        self.flash.contains(self.public_hash())
+    }
+
+    fn has_room(&self) -> bool {
+        let bytes = record_bytes(self.dram.chunks(self.id).map(|chunk| chunk.len()));
+        self.flash.has_room(self.public_hash(), bytes)
+    }
+
+    fn segments(&self) -> usize {
+        self.flash.segments()
+    }
 }
 
 impl Store {
@@ -55,21 +100,31 @@ impl Store {
         self.dram.remove(id, &mut self.pool);
     }
 
+    /// Writes a record that `job` has read to the head of the log, without its entering DRAM.
+    pub(super) fn write_again(&mut self, job: &Job) -> Result<(), Counter> {
+        let chunks: Option<ArrayVec<Buf, { MAX_SEGMENT_CHUNKS as usize }>> =
+            job.packets().map(|(packet, label)| self.pool.copy_labelled(packet, label)).collect();
+        let chunks = chunks.filter(|chunks| !chunks.is_empty()).ok_or(Counter::NoBuffer)?;
+        self.flash
+            .as_mut()
+            .expect("jobs come from the SSD tier")
+            .write(job.head.public_hash, chunks.iter())?;
+        self.index_chunks(self.key_of(chunks[0].name()).hash, chunks.iter(), Tier::Ssd);
+        Ok(())
+    }
+
     /// Applies the admission policy to a segment that is leaving DRAM.
     pub(super) fn demote(&mut self, id: MapId, demotion: Demotion) -> Result<(), Counter> {
         let Some(flash) = &mut self.flash else { return Ok(()) };
         let &mut Map { dirty, merged, is_front, .. } = self.dram.map(id);
-        let public_hash = || {
-            let first = self.dram.chunks(id).next().expect("a map holds a chunk");
-            Segment::of(first.name(), self.config.segment_chunks).public_hash()
-        };
+        let view = View::new(&self.dram, id, flash);
         let admitted = demotion != Demotion::Drop
             && !is_front
-            && self.rules.admits(&self.dram, id, &|| flash.contains(public_hash()));
+            && self.rules.admits(&candidate(&self.dram, id, &view, self.stopping));
         if !admitted && (merged || !dirty) {
             return Err(Counter::Rejected);
         }
-        let public_hash = public_hash();
+        let public_hash = view.public_hash();
         if dirty && !merged {
             flash.discard(public_hash);
         }

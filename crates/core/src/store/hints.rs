@@ -18,6 +18,10 @@ pub(crate) enum Hinted {
     Nothing,
 }
 
+fn freshest<'a>(chunks: impl Iterator<Item = &'a Buf>) -> Time {
+    chunks.map(|chunk| chunk.label().fresh_until).max().unwrap_or_default()
+}
+
 impl Store {
     /// Notes a chunk that has just entered DRAM, in the map `id`.
     #[inline(always)]
@@ -55,13 +59,20 @@ impl Store {
     /// Notes a segment that is in DRAM. Call it with [`Tier::Ssd`] after each write.
     #[inline(never)]
     pub(super) fn index_segment(&self, id: MapId, tier: Tier) {
-        if let (Some(index), Some(first)) = (&self.config.prefix_index, self.dram.chunks(id).next()) {
-            index.add(tier, first.name(), Chunk::of(first.name()), self.dram.hash(id), self.fresh_until(id));
-        }
+        self.index_chunks(self.dram.hash(id), self.dram.chunks(id), tier);
     }
 
-    fn fresh_until(&self, id: MapId) -> Time {
-        self.dram.chunks(id).map(|chunk| chunk.label().fresh_until).max().unwrap_or_default()
+    /// Notes the segment with this secret hash and these chunks.
+    #[inline(always)]
+    pub(super) fn index_chunks<'a>(
+        &self,
+        hash: u64,
+        chunks: impl Iterator<Item = &'a Buf> + Clone,
+        tier: Tier,
+    ) {
+        if let (Some(index), Some(first)) = (&self.config.prefix_index, chunks.clone().next()) {
+            index.add(tier, first.name(), Chunk::of(first.name()), hash, freshest(chunks));
+        }
     }
 
     /// Forgets a hint to a segment that is gone. True if it did. A drive that is out may come back with its segments.
@@ -104,7 +115,7 @@ impl Store {
             };
         }
         match self.dram.find(hint.secret_hash) {
-            Some(id) => hint.set_fresh_until(self.fresh_until(id)),
+            Some(id) => hint.set_fresh_until(freshest(self.dram.chunks(id))),
             None => _ = self.forget_if_gone(hint),
         }
         Hinted::Nothing

@@ -99,7 +99,10 @@ impl Store {
         self.pool.reclaim();
         self.make_room()
             | self.save_hot()
-            | self.flash.as_mut().is_some_and(|flash| flash.work(self.stopping))
+            | self
+                .flash
+                .as_mut()
+                .is_some_and(|flash| flash.work(self.stopping, &mut |key| self.rules.keeps(key)))
     }
 
     /// Call every few tens of milliseconds. `overdue` gets each read that Interests should stop waiting for.
@@ -108,7 +111,7 @@ impl Store {
             flash.jobs_mut().tick(now, overdue);
         }
         if let Some(saver) = &mut self.saver {
-            saver.tick(now);
+            saver.tick(now, self.counters.get(Counter::Evictions), self.dram.segments());
         }
     }
 

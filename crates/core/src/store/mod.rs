@@ -39,12 +39,14 @@ use self::flash::{Flash, Source, WRITE_BACKLOG_BYTES};
 pub use self::flash::{FlashConfig, OnObject, TicketId};
 pub(crate) use self::hints::Hinted;
 use self::job::Job;
+use self::log::notes::STRIPES;
 use self::maintenance::Erase;
 use self::prefix_index::{PrefixIndex, RecentRecords, Tier};
 use self::saver::Saver;
 use self::stop::Stop;
 use self::tiers::{Limits, Rules};
-use crate::admission::Policy;
+use crate::admission::counts::Saved;
+use crate::admission::{Policy, PolicyConfig};
 use crate::counters::{Counter, Counters};
 
 /// Pool memory kept free for arriving packets: a burst of the largest, or a page for each of a burst of sizes.
@@ -63,6 +65,9 @@ pub struct StoreConfig {
     pub policy: Policy,
     /// The length of each of the policy's lists.
     pub policy_names: Vec<usize>,
+    pub policy_most_names: usize,
+    /// What the policy had learnt at the last clean stop.
+    pub saved_counts: Option<Arc<Saved>>,
     pub huge_pages: bool,
     pub commit: Commit,
     pub secret: u64,
@@ -82,6 +87,8 @@ impl StoreConfig {
             r_min: 2,
             policy: Policy::Probation,
             policy_names: Vec::new(),
+            policy_most_names: 0,
+            saved_counts: None,
             huge_pages: false,
             commit: Commit::OnUse,
             secret,
@@ -153,6 +160,16 @@ impl Store {
         let pool_bytes = StoreConfig::pool_bytes(config.capacity_bytes, config.flash.is_some());
         let has_log =
             config.flash.iter().flat_map(|flash| &flash.drives).any(|drive| drive.0.layout.log.is_some());
+        let owned = |flash: &FlashConfig| flash.sharding.stripes_of(flash.worker, STRIPES);
+        let admission = config.policy.make(PolicyConfig {
+            r_min: config.r_min,
+            names: &config.policy_names,
+            most_names: config.policy_most_names,
+            stripes: config.flash.as_ref().map_or(0..STRIPES, owned),
+            // The seed is saved on the drives, so it must not give the secret away.
+            secret: xxhash_rust::xxh3::xxh3_64_with_seed(b"the seed of the policy's counts", config.secret),
+            saved: config.saved_counts.take().as_deref(),
+        });
         Ok(Self {
             saver: has_log.then(|| Saver::new(config.max_segments)),
             dram: Dram::new(config.max_segments, config.segment_chunks, config.huge_pages),
@@ -162,7 +179,7 @@ impl Store {
                 .map(|flash| Flash::new(flash, config.secret, counters.clone()))
                 .transpose()?,
             rules: Rules::new(
-                config.policy.make(config.r_min, &config.policy_names),
+                admission,
                 Limits {
                     segments: config.max_segments,
                     bytes: config.capacity_bytes,
@@ -409,7 +426,13 @@ impl Store {
     pub fn complete(&mut self, mut job: Box<Job>) -> TicketId {
         let ticket = TicketId(job.ticket);
         let flash = self.flash.as_mut().expect("jobs come from the SSD tier");
-        if let Some(hash) = flash.finish(&mut job) {
+        let wanted = flash.finish(&mut job);
+        // First, since the merge may find the copy outdated, and must then discard the new one.
+        if flash.is_kept(&job) {
+            let counter = self.write_again(&job).err().unwrap_or(Counter::SsdRewrites);
+            self.counters.bump(counter);
+        }
+        if let (Some(hash), Some(flash)) = (wanted, &self.flash) {
             let kept: ArrayVec<_, { MAX_SEGMENT_CHUNKS as usize }> = job
                 .packets()
                 .filter(|(packet, label)| !flash.is_erased(&job, label.name.of(packet)))

@@ -49,7 +49,7 @@ impl Offline {
 
     /// A step of recovery or of writing. While `stopping`, what is gathered is written at once.
     pub fn work(&mut self, stopping: bool) -> bool {
-        self.flash.work(stopping)
+        self.flash.work(stopping, &mut |_| false)
     }
 
     pub fn next_job(&mut self) -> Option<Box<Job>> {
@@ -79,7 +79,7 @@ impl Offline {
     }
 
     pub fn segments(&self) -> usize {
-        self.flash.index_size().0
+        self.flash.segments()
     }
 
     /// One more than the highest number that a record has. Not every number is in use.

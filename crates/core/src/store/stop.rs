@@ -1,8 +1,11 @@
 //! Saves DRAM at a clean stop. The most recently used segments go first, since time may run out.
 
-use super::eviction::{Demotion, EVICTIONS_PER_STEP};
+use super::eviction::{Demotion, EVICTIONS_PER_STEP, View};
 use super::flash::Flash;
+use super::tiers::candidate;
 use super::{MapId, Store};
+use crate::admission::SsdView;
+use crate::admission::counts::Counts;
 use crate::counters::Counter;
 
 #[derive(Clone, Copy)]
@@ -49,15 +52,21 @@ impl Store {
     fn plan_stop(&self, flash: &Flash) -> Stop {
         let (mut all_bytes, mut unsaved_bytes) = (0, 0);
         for id in (0..self.dram.id_limit()).map(MapId).filter(|&id| self.dram.chunks(id).next().is_some()) {
-            let is_on_ssd = || flash.contains(self.public_hash_of(id));
+            let view = View::new(&self.dram, id, flash);
             let bytes = flash.segment_bytes(self.dram.chunks(id));
             all_bytes += bytes;
-            if self.rules.would_admit(&self.dram, id, &is_on_ssd) && (self.dram.is_dirty(id) || !is_on_ssd())
+            if self.rules.would_admit(&candidate(&self.dram, id, &view, true))
+                && (self.dram.is_dirty(id) || !view.has_copy())
             {
                 unsaved_bytes += bytes;
             }
         }
         Stop { room_bytes: all_bytes.min(flash.lap_bytes()), reclaims: flash.dooms_any(unsaved_bytes) }
+    }
+
+    /// What the policy has learnt, once the store has stopped.
+    pub fn take_counts(&mut self) -> Option<Counts> {
+        self.rules.take_counts()
     }
 
     /// Whether a stop has left nothing outdated on `drive`.

@@ -3,7 +3,9 @@
 
 use super::Key;
 use super::dram::{Dram, Held, MapId};
-use crate::admission::{Admission, Candidate};
+use super::log::notes;
+use crate::admission::counts::Counts;
+use crate::admission::{Admission, Candidate, SsdView};
 
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -62,18 +64,38 @@ impl Rules {
     }
 
     /// Whether a segment would go to SSD if it left DRAM now.
-    pub fn would_admit<C: Held>(&self, dram: &Dram<C>, id: MapId, is_on_ssd: &dyn Fn() -> bool) -> bool {
-        self.admission.admits(&Candidate { segment: dram.hash(id), requests: dram.requests(id), is_on_ssd })
+    pub fn would_admit(&self, candidate: &Candidate<'_>) -> bool {
+        self.admission.admits(candidate)
     }
 
     /// Whether a segment that is leaving DRAM goes to SSD.
     #[inline]
-    pub fn admits<C: Held>(&mut self, dram: &Dram<C>, id: MapId, is_on_ssd: &dyn Fn() -> bool) -> bool {
-        let candidate = &Candidate { segment: dram.hash(id), requests: dram.requests(id), is_on_ssd };
+    pub fn admits(&mut self, candidate: &Candidate<'_>) -> bool {
         let is_admitted = self.admission.admits(candidate);
-        if !is_admitted {
+        if is_admitted {
+            self.admission.on_admitted(candidate);
+        } else {
             self.admission.on_rejected(candidate);
         }
         is_admitted
     }
+
+    /// Whether a record that a log is about to reclaim is written again.
+    #[inline]
+    pub fn keeps(&mut self, key: notes::Key) -> bool {
+        self.admission.keeps(key.0)
+    }
+
+    pub fn take_counts(&mut self) -> Option<Counts> {
+        self.admission.take_counts()
+    }
+}
+
+pub fn candidate<'a, C: Held>(
+    dram: &Dram<C>,
+    id: MapId,
+    ssd: &'a dyn SsdView,
+    is_being_saved: bool,
+) -> Candidate<'a> {
+    Candidate { segment: dram.hash(id), requests: dram.requests(id), is_being_saved, ssd }
 }

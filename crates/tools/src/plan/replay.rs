@@ -5,9 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use h2c_core::admission::Policy;
+use h2c_core::admission::{Policy, PolicyConfig};
 use h2c_core::sim::{self, DrySsd, Served};
 use h2c_core::store::BYTES_PER_SEGMENT;
+use h2c_core::store::layout::{Layout, LayoutKind};
+use h2c_core::store::log::notes::STRIPES;
+use h2c_core::store::log::smallest_mean_record;
+use h2c_io::ssd::label::LogPlan;
 use h2c_io::ssd::volume::VolumeLabel;
 use h2c_io::units::Size;
 use h2c_wire::segment::Sharding;
@@ -58,6 +62,7 @@ pub struct Cache {
     pub dram: Capacity,
     pub ssd: Capacity,
     pub rule: Rule,
+    pub layout: LayoutKind,
     pub r_min: u8,
     pub names: Vec<usize>,
     pub workers: u32,
@@ -71,6 +76,8 @@ pub struct Counts {
     pub dram_hits: u64,
     pub ssd_hits: u64,
     pub ssd_writes: u64,
+    /// The writes with which a log kept a segment through a reclaim.
+    pub ssd_rewrites: u64,
     pub request_bytes: u64,
     pub dram_hit_bytes: u64,
     pub ssd_hit_bytes: u64,
@@ -149,6 +156,21 @@ impl Cache {
         })
     }
 
+    /// How a drive is laid out, if the SSD's size is in bytes.
+    fn drive_layout(&self, shape: &Shape) -> Result<Option<Layout>> {
+        let Capacity::Bytes(bytes @ 1..) = self.ssd else { return Ok(None) };
+        let (sector_bytes, segment_chunks, workers) = (512, shape.segment_chunks, self.workers);
+        let label = match self.layout {
+            LayoutKind::Slots => VolumeLabel::plan(bytes, sector_bytes, segment_chunks, workers, 0),
+            LayoutKind::Log => {
+                let plan =
+                    LogPlan { sector_bytes, block_bytes: 4096, segment_chunks, workers, spare_percent: 0 };
+                VolumeLabel::plan_log(bytes, plan, 0)
+            }
+        };
+        Ok(Some(label?.layout))
+    }
+
     fn stores(&self, shape: &Shape) -> Result<Engine> {
         let Rule::Router(policy) = self.rule else {
             let rule = Rule::Router(Policy::Probation);
@@ -161,12 +183,7 @@ impl Cache {
             }
             .stores(shape);
         };
-        let layout = match self.ssd {
-            Capacity::Bytes(bytes @ 1..) => {
-                Some(VolumeLabel::plan(bytes, 512, shape.segment_chunks, self.workers, 0)?.layout)
-            }
-            _ => None,
-        };
+        let layout = self.drive_layout(shape)?;
         let stripes = layout.map_or(Sharding::FINEST, |layout| layout.stripes);
         let sharding = Sharding { workers: self.workers, stripes, segment_chunks: shape.segment_chunks };
         let dram_segments = self.dram.segments(shape.mean(|segment| segment.weight.dram_bytes));
@@ -181,11 +198,20 @@ impl Cache {
             0.0
         };
         let max_segments = self.dram.segments(smallest.max(BYTES_PER_SEGMENT as f64)) as u64;
-        let slots =
-            layout.map_or(self.ssd.amount(), |layout| layout.data_bytes() / u64::from(layout.min_slot_bytes));
+        let smallest_record = |layout: &Layout| match layout.kind() {
+            LayoutKind::Log => smallest_mean_record(layout),
+            LayoutKind::Slots => layout.min_slot_bytes.into(),
+        };
+        let slots = layout.map_or(self.ssd.amount(), |layout| layout.data_bytes() / smallest_record(&layout));
         check_room(max_segments / u64::from(self.workers), 32, "a DRAM")?;
-        check_room(slots / u64::from(self.workers), 12, "an SSD")?;
-        names.iter().try_for_each(|&count| check_room(count as u64, 32, "a list of names"))?;
+        check_room(
+            slots / u64::from(self.workers),
+            if self.layout == LayoutKind::Log { 20 } else { 12 },
+            "an SSD",
+        )?;
+        let most_names = names.first().map_or(0, |&names| policy.most_names(&self.names, names));
+        let name_bytes = if policy == Policy::Frequency { policy.bytes_per_name() as u64 } else { 32 };
+        names.iter().try_for_each(|&count| check_room(count as u64, name_bytes, "a list of names"))?;
         let store = |worker: usize| {
             let owned = sharding.stripes_of(worker, stripes);
             let below = |total: u64, stripe: u32| {
@@ -193,12 +219,21 @@ impl Cache {
             };
             let share = |total: u64| (below(total, owned.end) - below(total, owned.start)).max(1) as usize;
             let ssd = match layout {
-                Some(layout) => Some(DrySsd::new(layout, owned.clone())),
-                None => (slots > 0).then(|| DrySsd::of_segments(share(slots) as u32)),
+                Some(layout) => Some(DrySsd::new(layout, owned.clone(), self.workers)),
+                None => (slots > 0).then(|| DrySsd::of_segments(self.layout, share(slots) as u32)),
             };
-            let names: Vec<_> = names.iter().map(|&count| share(count as u64)).collect();
+            let names: Vec<_> =
+                names.iter().map(|&count| if count == 0 { 0 } else { share(count as u64) }).collect();
             let bytes = if let Capacity::Bytes(bytes) = self.dram { share(bytes) } else { usize::MAX };
-            sim::Cache::with_limits(share(max_segments), bytes, ssd, policy.make(self.r_min, &names))
+            let admission = policy.make(PolicyConfig {
+                r_min: self.r_min,
+                names: &names,
+                most_names: if layout.is_some() { share(most_names as u64) } else { 0 },
+                stripes: owned.start * STRIPES / stripes..(owned.end * STRIPES).div_ceil(stripes),
+                secret: 0,
+                saved: None,
+            });
+            sim::Cache::with_limits(share(max_segments), bytes, ssd, admission)
         };
         Ok(Engine::Router((0..self.workers as usize).map(store).collect(), sharding))
     }
@@ -263,9 +298,10 @@ impl<'a> Run<'a> {
         match self.engine {
             Engine::Router(stores, _) => {
                 for mut store in stores {
-                    let (writes, bytes) = store.take_writes();
-                    counts.ssd_writes += writes;
-                    counts.ssd_write_bytes += bytes;
+                    let writes = store.take_writes();
+                    counts.ssd_writes += writes.segments;
+                    counts.ssd_rewrites += writes.rewrites;
+                    counts.ssd_write_bytes += writes.bytes;
                     counts.admission_bytes += store.admission_bytes() as u64;
                 }
             }

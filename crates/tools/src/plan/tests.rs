@@ -21,7 +21,16 @@ fn near(found: f64, expected: f64, tolerance: f64) {
 
 fn cache(rule: Rule, dram: u64, ssd: u64, r_min: u8) -> Cache {
     let (dram, ssd) = (Capacity::Items(dram), Capacity::Items(ssd));
-    Cache { dram, ssd, rule, r_min, names: Vec::new(), workers: 1, experiments: Experiments::default() }
+    Cache {
+        dram,
+        ssd,
+        rule,
+        layout: h2c_core::store::layout::LayoutKind::Slots,
+        r_min,
+        names: Vec::new(),
+        workers: 1,
+        experiments: Experiments::default(),
+    }
 }
 
 fn replay(requests: &[u64], warm_up: u64, caches: &[Cache]) -> Vec<Counts> {

@@ -24,6 +24,10 @@ impl Budget {
         self.credit_bytes >= bytes as f64
     }
 
+    pub fn is_ample(&self) -> bool {
+        self.credit_bytes >= self.limit_bytes / 2.0
+    }
+
     pub fn spend(&mut self, bytes: u32) {
         self.credit_bytes -= f64::from(bytes);
     }

@@ -24,6 +24,8 @@ pub struct Ticket {
     pub drive: usize,
     /// The secret hash of the segment that Interests are waiting for.
     pub wanted: Option<u64>,
+    /// The record that it reads is to be written again.
+    pub is_kept: bool,
     pub(super) age_ms: u64,
     /// The drive's returns when the job was issued.
     pub(super) returns: u64,
@@ -49,6 +51,11 @@ pub struct Lane {
 impl Lane {
     pub fn can_pay(&self, bytes: usize) -> bool {
         self.budget.as_ref().is_none_or(|budget| budget.allows(bytes))
+    }
+
+    /// Whether it can afford writes that may never be read, and still have credit for those that will.
+    pub fn has_credit_to_spare(&self) -> bool {
+        self.budget.as_ref().is_none_or(Budget::is_ample)
     }
 
     pub fn pay(&mut self, bytes: u32) {
@@ -92,7 +99,14 @@ impl Jobs {
                 (job.worker, job.drive, job.ticket) =
                     (config.worker as u16, index as u16, tickets.len() as u32);
                 job.is_on_log = layout.log.is_some();
-                tickets.push(Ticket { job: Some(job), drive: index, wanted: None, age_ms: 0, returns: 0 });
+                tickets.push(Ticket {
+                    job: Some(job),
+                    drive: index,
+                    wanted: None,
+                    is_kept: false,
+                    age_ms: 0,
+                    returns: 0,
+                });
             }
             let stripes = config.sharding.stripes_of(config.worker, layout.stripes).len();
             let share = stripes as f64 / f64::from(layout.stripes);
@@ -117,6 +131,7 @@ impl Jobs {
         let ticket = &mut self.tickets[id as usize];
         let mut job = ticket.job.take().expect("an idle ticket has its job");
         (ticket.wanted, ticket.age_ms, ticket.returns) = (None, 0, self.lanes[ticket.drive].drive.returns());
+        ticket.is_kept = false;
         (job.kind, job.offset, job.len, job.head, job.outcome) = (kind, offset, len, head, Outcome::Done);
         self.out += 1;
         self.outbox.push_back(job);

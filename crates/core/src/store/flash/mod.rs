@@ -21,7 +21,7 @@ use self::jobs::Jobs;
 use super::drive::{Drive, Erasures};
 use super::job::Job;
 use super::layout::record_bytes;
-use super::log::LogTier;
+use super::log::{LogTier, notes};
 use super::slots::tier::SlotTier;
 use crate::counters::{Counter, Counters};
 
@@ -114,7 +114,12 @@ pub trait Tier: Send {
     }
 
     /// Issues what background work there is room for. While `stopping`, only writes. True if it did any.
-    fn work(&mut self, stopping: bool) -> bool;
+    ///
+    /// A log asks `keeps` of each record that it will soon reclaim, and reads those that are to be written again.
+    fn work(&mut self, stopping: bool, keeps: &mut dyn FnMut(notes::Key) -> bool) -> bool;
+
+    /// Whether a record of `bytes` could be written with nothing evicted, and with plenty of the budget left.
+    fn has_room(&self, public_hash: u64, bytes: usize) -> bool;
 
     /// Whether it has work that a job's return or a tick will move on.
     fn has_jobs_out(&self) -> bool {
@@ -158,8 +163,9 @@ pub trait Tier: Send {
     /// Starts to read the record with this number, for a tool that goes through them all.
     fn fetch_record(&mut self, number: u32) -> Source;
 
-    /// The segments in the index, and the memory that it takes.
-    fn index_size(&self) -> (usize, usize);
+    fn segments(&self) -> usize;
+
+    fn index_bytes(&self) -> usize;
 }
 
 pub struct Flash(Box<dyn Tier>);
@@ -205,6 +211,11 @@ impl Flash {
         chunks.iter().filter(move |chunk| !erasures.covers(chunk.name(), epoch))
     }
 
+    /// Whether a finished job read a record, whole and current, that is to be written again.
+    pub fn is_kept(&self, job: &Job) -> bool {
+        self.jobs().tickets[job.ticket as usize].is_kept
+    }
+
     /// Whether a chunk that `job` read has been erased since it was written.
     pub fn is_erased(&self, job: &Job, name: &[u8]) -> bool {
         self.jobs().is_erased(job, name)
@@ -239,9 +250,9 @@ impl Flash {
     }
 
     pub fn publish_gauges(&self) {
-        let (jobs, (segments, index_bytes)) = (self.jobs(), self.index_size());
-        jobs.counters.set(Counter::SsdSegments, segments);
-        jobs.counters.set(Counter::SsdIndexBytes, index_bytes);
+        let jobs = self.jobs();
+        jobs.counters.set(Counter::SsdSegments, self.segments());
+        jobs.counters.set(Counter::SsdIndexBytes, self.index_bytes());
         jobs.counters.set(Counter::SsdJobs, self.pending());
     }
 

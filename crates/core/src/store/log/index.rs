@@ -234,6 +234,18 @@ impl Index {
             .then(|| if (id + 1).is_multiple_of(PAGE_ENTRIES) { page.next * PAGE_ENTRIES } else { id + 1 })
     }
 
+    /// The drive's entry after `last`, or its oldest. It may be a marker.
+    pub fn next(&self, drive: usize, last: Option<EntryId>) -> Option<EntryId> {
+        last.map_or(self.queues[drive].ends.map(|(oldest, _)| oldest), |last| self.after(last.0)).map(EntryId)
+    }
+
+    /// Whether about three quarters of the drive's entries are of records that were erased or replaced.
+    pub fn is_mostly_gone(&self, drive: usize) -> bool {
+        let queue = &self.queues[drive];
+        // The first page and the last are only partly in use, and up to half of a page can be markers.
+        queue.findable * 4 < queue.pages.saturating_sub(2) * PAGE_ENTRIES as usize
+    }
+
     /// Where the next of this worker's records starts, if the region `seq` has one.
     pub fn next_at(&self, id: EntryId, seq: u64) -> Option<u32> {
         let later =

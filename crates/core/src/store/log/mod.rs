@@ -4,6 +4,7 @@
 //! to the drive that holds it. `notes.rs` draws the format.
 
 mod index;
+pub(crate) mod keep;
 pub mod notes;
 mod recovery;
 pub mod regions;
@@ -19,6 +20,7 @@ use h2c_mem::pool::Buf;
 use h2c_wire::segment::{Chunk, MAX_SEGMENT_CHUNKS};
 
 use self::index::{EntryId, Extent, Index, State};
+use self::keep::Keep;
 use self::notes::{Key, Stripes};
 use self::recovery::{Probe, Recovery};
 use self::regions::Regions;
@@ -42,7 +44,7 @@ pub fn buffer_bytes(write_bytes: usize) -> usize {
 }
 
 /// With smaller records than this, the index is full before the drive. It bounds the address space that is reserved.
-fn smallest_mean_record(layout: &Layout) -> u64 {
+pub fn smallest_mean_record(layout: &Layout) -> u64 {
     (layout.data_bytes() >> 26).next_power_of_two().clamp(256, 4096)
 }
 
@@ -61,6 +63,7 @@ struct Log {
     walk: Walk,
     recovery: Recovery,
     sweep: Sweep,
+    keep: Keep,
     /// Passed once a drive that is back has the tombstones that it missed.
     catching_up: Option<Barrier>,
 }
@@ -96,6 +99,7 @@ impl LogTier {
                 walk: Walk::new(drive, layout, regions.clone(), stripes)?,
                 writer: Writer::new(&mut jobs, drive, regions.clone(), stripes, seeds.u64(..))?,
                 sweep: Sweep::default(),
+                keep: Keep::default(),
                 catching_up: None,
                 regions,
             });
@@ -188,6 +192,17 @@ impl LogTier {
             + u64::from(self.jobs.config.sharding.workers)
     }
 
+    /// The ticket of a read of a record that is on its drive, which is started unless it is under way.
+    fn read(&mut self, id: EntryId, key: Key) -> Option<u32> {
+        if self.index.state(id) != State::Reading {
+            return self.start_read(id, key);
+        }
+        let ours = (id, key, self.index.extent(id));
+        let reads_it =
+            |task: &Task| matches!(*task, Task::Fetch { id, key, extent } if (id, key, extent) == ours);
+        self.tasks.iter().position(reads_it).map(|ticket| ticket as u32)
+    }
+
     fn start_read(&mut self, id: EntryId, key: Key) -> Option<u32> {
         let (drive, extent, at) = (self.index.drive(id), self.index.extent(id), self.index.at(id));
         let (region, layout) =
@@ -205,6 +220,8 @@ impl LogTier {
     }
 
     fn finish_read(&mut self, job: &mut Job, id: EntryId, key: Key, extent: Extent) -> Option<u64> {
+        let is_kept = std::mem::take(&mut self.jobs.tickets[job.ticket as usize].is_kept);
+        self.logs[usize::from(job.drive)].keep.reads -= usize::from(is_kept);
         // Otherwise it was replaced during the read, or its region was reclaimed.
         let is_current = self.index.still_has(job.drive.into(), id, key)
             && self.index.state(id) == State::Reading
@@ -220,10 +237,9 @@ impl LogTier {
         }
         self.jobs.counters.add(Counter::SsdCorrupt, (job.outcome == Outcome::Corrupt).into());
         let is_intact = job.outcome == Outcome::Done;
-        self.index.set_state(
-            id,
-            if is_intact && !self.jobs.has_erased(job) { State::Stored } else { State::Outdated },
-        );
+        let is_whole = is_intact && !self.jobs.has_erased(job);
+        self.index.set_state(id, if is_whole { State::Stored } else { State::Outdated });
+        self.jobs.tickets[job.ticket as usize].is_kept = is_kept && is_whole;
         if is_intact { self.jobs.deliver(job) } else { None }
     }
 
@@ -285,16 +301,10 @@ impl Tier for LogTier {
             Ok(id) => id,
             Err(source) => return source,
         };
-        let ticket = match self.index.state(id) {
-            State::Buffered => return Source::Queued(id.0),
-            State::Reading => {
-                let extent = self.index.extent(id);
-                let reads_it = |task: &Task| matches!(*task, Task::Fetch { id: a, key: b, extent: c } if (a, b, c) == (id, key, extent));
-                self.tasks.iter().position(reads_it).map(|ticket| ticket as u32)
-            }
-            _ => self.start_read(id, key),
-        };
-        ticket.map_or(Source::Unreachable, |ticket| self.jobs.wait_for(ticket, secret_hash))
+        if self.index.state(id) == State::Buffered {
+            return Source::Queued(id.0);
+        }
+        self.read(id, key).map_or(Source::Unreachable, |ticket| self.jobs.wait_for(ticket, secret_hash))
     }
 
     fn held(&self, number: u32) -> (&[Buf], usize, u64) {
@@ -319,6 +329,7 @@ impl Tier for LogTier {
             other.writer.hurry_records();
         }
         self.filling = drive;
+        self.logs[drive].keep.has_written = true;
         let writer = &mut self.logs[drive].writer;
         let new = writer
             .add_record(&mut self.jobs, &mut self.index, public_hash, &chunks)
@@ -341,8 +352,12 @@ impl Tier for LogTier {
         None
     }
 
-    fn work(&mut self, stopping: bool) -> bool {
-        (0..self.logs.len()).fold(false, |progressed, drive| progressed | self.work_on(drive, stopping))
+    fn work(&mut self, stopping: bool, keeps: &mut dyn FnMut(Key) -> bool) -> bool {
+        let mut progressed = false;
+        for drive in 0..self.logs.len() {
+            progressed |= self.work_on(drive, stopping) | (!stopping && self.keep_wanted(drive, keeps));
+        }
+        progressed
     }
 
     fn has_jobs_out(&self) -> bool {
@@ -419,9 +434,23 @@ impl Tier for LogTier {
             .map_or(Source::Unreachable, |ticket| self.jobs.wait_for(ticket, 0))
     }
 
-    fn index_size(&self) -> (usize, usize) {
+    fn has_room(&self, _public_hash: u64, bytes: usize) -> bool {
+        self.logs.iter().enumerate().any(|(drive, log)| {
+            let is_first_lap =
+                log.regions.has_empty() || (log.regions.floor() == 1 && !log.writer.is_full(bytes));
+            (is_first_lap || self.index.is_mostly_gone(drive))
+                && self.is_in_use(drive)
+                && self.jobs.lanes[drive].has_credit_to_spare()
+        })
+    }
+
+    fn segments(&self) -> usize {
+        self.index.len()
+    }
+
+    fn index_bytes(&self) -> usize {
         let regions: usize =
             self.logs.iter().map(|log| log.regions.count() as usize * Regions::BYTES_EACH).sum();
-        (self.index.len(), self.index.memory_bytes() + regions / self.jobs.config.sharding.workers as usize)
+        self.index.memory_bytes() + regions / self.jobs.config.sharding.workers as usize
     }
 }

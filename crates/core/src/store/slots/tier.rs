@@ -14,6 +14,7 @@ use crate::store::flash::jobs::{Jobs, Lane};
 use crate::store::flash::{FlashConfig, Source, Tier, WRITE_JOBS};
 use crate::store::job::{Head, Job, Kind, Outcome};
 use crate::store::layout::record_bytes;
+use crate::store::log::notes::Key;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -270,7 +271,7 @@ impl Tier for SlotTier {
         self.jobs.recycle(job);
     }
 
-    fn work(&mut self, stopping: bool) -> bool {
+    fn work(&mut self, stopping: bool, _keeps: &mut dyn FnMut(Key) -> bool) -> bool {
         let mut progressed = false;
         for drive in 0..self.upkeep.len() {
             if self.jobs.lanes[drive].drive.fault().is_none() {
@@ -307,7 +308,19 @@ impl Tier for SlotTier {
         self.jobs.wait_for(id, 0)
     }
 
-    fn index_size(&self) -> (usize, usize) {
-        (self.slots.len(), self.slots.memory_bytes())
+    fn has_room(&self, public_hash: u64, bytes: usize) -> bool {
+        self.jobs.lanes.iter().enumerate().any(|(drive, lane)| {
+            lane.drive.fault().is_none()
+                && lane.has_credit_to_spare()
+                && self.slots.has_room(drive, public_hash, bytes)
+        })
+    }
+
+    fn segments(&self) -> usize {
+        self.slots.len()
+    }
+
+    fn index_bytes(&self) -> usize {
+        self.slots.memory_bytes()
     }
 }

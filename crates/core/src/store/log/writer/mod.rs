@@ -170,6 +170,11 @@ impl Writer {
         !self.queue.is_empty()
     }
 
+    /// Whether half of its batches are waiting for the drive.
+    pub fn is_backed_up(&self) -> bool {
+        self.queue.len() >= self.spare.len()
+    }
+
     /// Whether it has a batch to spare, beside any that is gathering.
     pub fn can_gather(&self) -> bool {
         !self.spare.is_empty()
