@@ -5,6 +5,7 @@
 //! region or generation changes, says where the entries after it lie. Entries are also chained by key, from a table that
 //! grows one bucket at a time. A key is only part of a hash, so every read must check the name.
 
+use arrayvec::ArrayVec;
 use h2c_mem::list::{Linked, Links, List, NIL};
 use h2c_mem::region::reserved;
 
@@ -12,6 +13,8 @@ use super::notes::{Key, RECORD_ALIGN};
 
 const PAGE_ENTRIES: u32 = 64;
 const ENTRIES_PER_BUCKET: usize = 4;
+/// The most keys that [`Index::prepare`] takes.
+pub const PREPARED_KEYS: usize = 128;
 const MAX_PAGES: usize = (NIL / PAGE_ENTRIES) as usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -180,16 +183,47 @@ impl Index {
         (if bucket < self.buckets.len() { bucket } else { bucket & (self.mask >> 1) }, 1 << (hash >> 59))
     }
 
-    pub fn prefetch(&self, key: Key) {
-        h2c_mem::prefetch(&raw const self.buckets[self.locate(key).0]);
+    /// Grows the table for keys that are about to be looked up and added, and loads what that will touch. One key at a
+    /// time, each entry of each chain would be a wait for memory.
+    pub fn prepare(&mut self, keys: &ArrayVec<Key, PREPARED_KEYS>) {
+        let wanted = (self.len + keys.len()).div_ceil(ENTRIES_PER_BUCKET).min(self.buckets.capacity());
+        let to_split = (self.buckets.len()..wanted).map(|new| new - (1 << new.ilog2()));
+        self.load_chains(to_split.filter_map(|bucket| self.buckets.get(bucket)).map(|bucket| bucket.first));
+        while self.buckets.len() < wanted {
+            self.split();
+        }
+        for &key in keys {
+            h2c_mem::prefetch(&raw const self.buckets[self.locate(key).0]);
+        }
+        self.load_chains(keys.iter().map(|&key| self.first_candidate(key)));
+    }
+
+    /// Follows the chains side by side, so that their waits for memory overlap.
+    fn load_chains(&self, firsts: impl Iterator<Item = u32>) {
+        let is_entry =
+            |id: u32| self.entries.get(id as usize).inspect(|&entry| h2c_mem::prefetch(entry)).is_some();
+        let mut ids: ArrayVec<u32, PREPARED_KEYS> =
+            firsts.filter(|&id| is_entry(id)).take(PREPARED_KEYS).collect();
+        while !ids.is_empty() {
+            ids.retain(|id| {
+                *id = self.entries[*id as usize].next;
+                is_entry(*id)
+            });
+        }
+    }
+
+    /// The start of the key's chain, unless the filter rules the key out.
+    #[inline]
+    fn first_candidate(&self, key: Key) -> u32 {
+        let (bucket, bit) = self.locate(key);
+        let bucket = self.buckets[bucket];
+        if bucket.filter & bit == 0 { NIL } else { bucket.first }
     }
 
     /// A key has at most one entry for each drive.
     #[inline]
     pub fn find(&self, key: Key) -> impl Iterator<Item = EntryId> {
-        let (bucket, bit) = self.locate(key);
-        let bucket = self.buckets[bucket];
-        let mut next = if bucket.filter & bit == 0 { NIL } else { bucket.first };
+        let mut next = self.first_candidate(key);
         std::iter::from_fn(move || {
             while let Some(&entry) = self.entries.get(next as usize) {
                 let id = std::mem::replace(&mut next, entry.next);
@@ -310,6 +344,7 @@ impl Index {
                 (self.len, self.queues[drive].findable) = (self.len + 1, self.queues[drive].findable + 1);
                 if self.len > self.buckets.len() * ENTRIES_PER_BUCKET {
                     self.split();
+                    self.prefetch_next_splits();
                 }
             }
             (true, false) => {
@@ -346,7 +381,11 @@ impl Index {
         self.buckets.push(EMPTY);
         self.mask = self.buckets.len().next_power_of_two() - 1;
         self.relink(new & (self.mask >> 1));
-        // The buckets split in order, so the chains of the next few can be on their way.
+    }
+
+    /// The buckets split in order, so the chains of the next few can be on their way.
+    fn prefetch_next_splits(&self) {
+        let new = self.buckets.len() - 1;
         for (ahead, depth) in [(8, 0), (6, 1), (4, 2), (2, 3)] {
             let mut id = self.buckets[(new + ahead) & (self.mask >> 1)].first;
             for _ in 0..depth {

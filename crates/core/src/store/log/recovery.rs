@@ -6,10 +6,11 @@
 
 use std::ops::Range;
 
+use arrayvec::ArrayVec;
 use h2c_mem::time::Time;
 
-use super::index::{Extent, Index, State};
-use super::notes::{self, BatchHead, HEAD_BYTES, Piece};
+use super::index::{Extent, Index, PREPARED_KEYS, State};
+use super::notes::{self, BatchHead, HEAD_BYTES, Note};
 use super::regions::Regions;
 use super::walk::{Ending, Event, TRIES};
 use super::writer::Barrier;
@@ -164,7 +165,17 @@ impl LogTier {
         log.walk.step(&mut self.jobs, |jobs, event| match event {
             Event::Piece { piece, is_in_summary } => {
                 log.regions.read_floor(piece.head.floor);
-                index_piece(index, jobs, drive, &log.regions, stripes, piece);
+                let mut notes = piece.notes().filter(|note| stripes.contains(note.key)).peekable();
+                while notes.peek().is_some() {
+                    index_notes(
+                        index,
+                        jobs,
+                        drive,
+                        &log.regions,
+                        &piece.head,
+                        &notes.by_ref().take(PREPARED_KEYS).collect(),
+                    );
+                }
                 let summary = &mut log.writer.summary;
                 if piece.head.at == 0 {
                     summary.clear();
@@ -190,20 +201,23 @@ impl LogTier {
     }
 }
 
-fn index_piece(
+/// Each table is far larger than the processor's cache, so the notes go through one table at a time, and their waits
+/// for memory overlap.
+fn index_notes(
     index: &mut Index,
     jobs: &Jobs,
     drive: usize,
     regions: &Regions,
-    stripes: notes::Stripes,
-    piece: Piece<'_>,
+    head: &BatchHead,
+    notes: &ArrayVec<Note<'_>, PREPARED_KEYS>,
 ) {
-    let (lane, extent) =
-        (&jobs.lanes[drive], Extent { seq: piece.head.seq, generation: piece.head.generation });
-    for note in piece.notes().take(256) {
-        index.prefetch(note.key);
-    }
-    for note in piece.notes().filter(|note| stripes.contains(note.key)) {
+    let (lane, extent) = (&jobs.lanes[drive], Extent { seq: head.seq, generation: head.generation });
+    let keys: ArrayVec<_, PREPARED_KEYS> = notes.iter().map(|note| note.key).collect();
+    let superseded: ArrayVec<_, PREPARED_KEYS> =
+        keys.iter().map(|key| lane.drive.superseded.contains(key.0)).collect();
+    index.prepare(&keys);
+    let mut objects = ArrayVec::<_, PREPARED_KEYS>::new();
+    for (note, &is_superseded) in notes.iter().zip(&superseded) {
         let older = index.find_on(drive, note.key);
         if let Some(older) = older {
             index.set_state(older, State::Gone);
@@ -211,18 +225,27 @@ fn index_piece(
         if older.is_some() || note.record.is_none() {
             regions.note_hiding(extent.seq);
         }
-        let Some(record) = note.record.filter(|record| record.at < lane.drive.layout.zone_bytes) else {
+        let Some(record) = note.record.as_ref().filter(|record| record.at < lane.drive.layout.zone_bytes)
+        else {
             continue;
         };
-        if lane.drive.superseded.contains(note.key.0) {
-            index.push(drive, extent, note.key, record.at, State::Outdated);
-            continue;
-        }
-        index.push(drive, extent, note.key, record.at, State::Stored);
-        if let (Some(on_object), Some((name, fresh_until_ms))) = (&jobs.config.on_object, record.chunk)
-            && !lane.erasures.covers(name, piece.head.epoch)
+        index.push(
+            drive,
+            extent,
+            note.key,
+            record.at,
+            if is_superseded { State::Outdated } else { State::Stored },
+        );
+        if let Some((name, fresh_until_ms)) = record.chunk
+            && !is_superseded
+            && !lane.erasures.covers(name, head.epoch)
         {
-            on_object(name, Time(fresh_until_ms.saturating_sub(jobs.config.unix_ms_at_zero)));
+            objects.push((name, Time(fresh_until_ms.saturating_sub(jobs.config.unix_ms_at_zero))));
+        }
+    }
+    if let Some(on_object) = &jobs.config.on_object {
+        for (name, fresh_until) in objects {
+            on_object(name, fresh_until);
         }
     }
 }
