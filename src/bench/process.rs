@@ -3,7 +3,7 @@
 use anyhow::Result;
 use h2c_core::counters::Counter;
 use h2c_io::units::Size;
-use h2c_tools::traffic::workload;
+use h2c_tools::traffic::workload::{self, Downloads};
 use serde::Deserialize;
 
 use super::Setting;
@@ -52,7 +52,7 @@ impl Instructions {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
         let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
         let requests = 4 * set.objects * u64::from(OBJECT_CHUNKS);
-        let count = |settings: &str, objects: workload::Objects| {
+        let count = |settings: &str, downloads: Downloads| {
             let config = rig.new_file()?;
             std::fs::write(config.path(), settings)?;
             let (profile, mut valgrind) = (rig.new_socket(), std::process::Command::new("valgrind"));
@@ -66,7 +66,7 @@ impl Instructions {
                 &[&"--poll=sleep", &format!("--dram={}", set.dram_bytes()), &"--config", &config.path()],
             )?;
             set.fill(&rig, &child.memif)?;
-            let mut consumer = rig::consumer(&child.memif, &set.catalogue, rig::downloads(objects))?;
+            let mut consumer = rig::consumer(&child.memif, &set.catalogue, downloads)?;
             rig.run(
                 &mut consumer,
                 Some(&mut rig::producer(&child.memif, &set.catalogue)?),
@@ -81,17 +81,24 @@ impl Instructions {
         };
         let downloads = 4 * set.objects as usize;
         let costs = |settings: &str| {
-            let base = count(settings, Box::new(0..0))?;
-            let hits = count(settings, Box::new(workload::uniform(set.objects, 1).take(downloads)))?;
-            let misses = count(settings, Box::new((set.objects..).take(downloads)))?;
-            anyhow::Ok([hits, misses].map(|total| (total - base) / requests as f64))
+            let base = count(settings, rig::downloads(Box::new(0..0)))?;
+            let hits =
+                count(settings, rig::downloads(Box::new(workload::uniform(set.objects, 1).take(downloads))))?;
+            let misses = count(settings, rig::downloads(Box::new((set.objects..).take(downloads))))?;
+            let singles =
+                count(settings, Downloads::new(Box::new(set.objects..set.objects + requests), 1, 1))?;
+            anyhow::Ok([hits, misses, singles].map(|total| (total - base) / requests as f64))
         };
-        let ([hit, miss], [plain_hit, plain_miss]) = (costs("")?, costs("cache.prefix_index = 0")?);
+        let [hit, miss, single] = costs("")?;
+        let [plain_hit, plain_miss, plain_single] = costs("cache.prefix_index = 0")?;
         Ok([
             Figure::single("a hit", "instructions", hit),
             Figure::single("a miss", "instructions", miss),
+            Figure::single("a miss of a one-chunk object", "instructions", single),
             Figure::single("a hit, against one without the prefix index", "times", hit / plain_hit),
             Figure::single("a miss, against one without the prefix index", "times", miss / plain_miss)
+                .against(self.prefix_cost),
+            Figure::single("the same, for a one-chunk object", "times", single / plain_single)
                 .against(self.prefix_cost),
         ]
         .into())

@@ -6,13 +6,16 @@
 
 mod hashes;
 mod table;
+#[cfg(test)]
+mod tests;
 
+use arrayvec::ArrayVec;
 use h2c_mem::time::Time;
-use h2c_wire::ccnx;
 use h2c_wire::segment::{Chunk, Numbering, Segment};
 
-use self::table::{Entry, Record};
+use self::table::{Added, Entry, Record};
 pub(crate) use self::table::{Hint, Place, Table};
+use crate::protocol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Tier {
@@ -67,25 +70,61 @@ impl PrefixIndex {
 
     /// Notes that the chunk of this name is on SSD.
     pub fn add_from_ssd(&self, name: &[u8], fresh_until: Time) {
-        let chunk = Chunk::of(name);
-        let secret_hash = Segment::new(name, chunk, self.segment_chunks).secret_hash(self.secret);
-        self.add(Tier::Ssd, name, chunk, secret_hash, fresh_until);
+        self.add_all_from_ssd(&[(name, fresh_until)]);
+    }
+
+    /// Notes that the chunks of these names are on SSD, and when each goes stale.
+    pub fn add_all_from_ssd(&self, chunks: &[(&[u8], Time)]) {
+        for group in chunks.chunks(PREFETCHED_OBJECTS) {
+            let mut splits = ArrayVec::<_, PREFETCHED_OBJECTS>::new();
+            for (name, _) in group {
+                let chunk = Chunk::of(name);
+                self.table(Tier::Ssd).prefetch(&name[..chunk.stem_len.into()]);
+                splits.push(chunk);
+            }
+            for (&(name, fresh_until), &chunk) in group.iter().zip(&splits) {
+                let secret_hash = Segment::new(name, chunk, self.segment_chunks).secret_hash(self.secret);
+                self.add(Tier::Ssd, name, chunk, secret_hash, fresh_until);
+            }
+        }
     }
 
     #[inline(always)]
-    fn entry<'a>(&self, name: &'a [u8], chunk: Chunk, secret_hash: u64, fresh_until: Time) -> Entry<'a> {
+    fn entry(&self, name: &[u8], chunk: Chunk, secret_hash: u64, fresh_until: Time) -> Entry {
         let segment = Segment::new(name, chunk, self.segment_chunks);
-        Entry::new(segment, secret_hash, chunk.number - u64::from(segment.index), fresh_until)
+        Entry::new(secret_hash, segment.public_hash(), chunk.number - u64::from(segment.index), fresh_until)
     }
 
     pub(crate) fn add(&self, tier: Tier, name: &[u8], chunk: Chunk, secret_hash: u64, fresh_until: Time) {
-        let (table, entry) = (self.table(tier), &self.entry(name, chunk, secret_hash, fresh_until));
         match (chunk.numbering, tier) {
-            _ if ccnx::key::is_key(name) => {}
-            (Numbering::None, Tier::Dram) => table.add_name(name, entry),
-            (Numbering::None, Tier::Ssd) => _ = table.add_object::<1>(name, entry),
-            _ => _ = table.add_object::<3>(&name[..chunk.stem_len.into()], entry),
+            _ if !protocol::answers_prefixes(name) => {}
+            (Numbering::None, Tier::Dram) => self.add_name(name, secret_hash, fresh_until),
+            (Numbering::None, Tier::Ssd) => {
+                self.table(tier).add_object::<1>(name, self.entry(name, chunk, secret_hash, fresh_until));
+            }
+            _ => _ = self.add_numbered(tier, name, chunk, secret_hash, fresh_until),
         }
+    }
+
+    /// For a name in DRAM without a chunk number. A second record costs less than looking for the first, and DRAM's
+    /// records are soon replaced.
+    #[inline(never)]
+    fn add_name(&self, name: &[u8], secret_hash: u64, fresh_until: Time) {
+        let chunk = Chunk { number: 0, stem_len: name.len() as u16, numbering: Numbering::None };
+        self.table(Tier::Dram).add_name(name, self.entry(name, chunk, secret_hash, fresh_until));
+    }
+
+    #[inline(never)]
+    fn add_numbered(
+        &self,
+        tier: Tier,
+        name: &[u8],
+        chunk: Chunk,
+        secret_hash: u64,
+        fresh_until: Time,
+    ) -> Added {
+        let entry = self.entry(name, chunk, secret_hash, fresh_until);
+        self.table(tier).add_object::<3>(&name[..chunk.stem_len.into()], entry)
     }
 
     /// [`Self::add`] for a chunk that has arrived in DRAM. True if that took a new record.
@@ -98,22 +137,24 @@ impl PrefixIndex {
         secret_hash: u64,
         fresh_until: Time,
     ) -> bool {
-        let (table, entry) = (self.table(Tier::Dram), &self.entry(name, chunk, secret_hash, fresh_until));
         let (hash, record) = &mut recent.0[secret_hash as usize % RECENT_RECORDS];
-        if (*hash == secret_hash && table.add_to::<3>(*record, entry)) || ccnx::key::is_key(name) {
+        if (*hash == secret_hash && self.table(Tier::Dram).renew(*record, secret_hash, fresh_until))
+            || !protocol::answers_prefixes(name)
+        {
             return false;
         }
         if chunk.numbering == Numbering::None {
-            // A second record costs less than looking for the first, and DRAM's records are soon replaced.
-            table.add_name(name, entry);
+            self.add_name(name, secret_hash, fresh_until);
             return true;
         }
-        let added = table.add_object::<3>(&name[..chunk.stem_len.into()], entry);
+        let added = self.add_numbered(Tier::Dram, name, chunk, secret_hash, fresh_until);
         (*hash, *record) = (secret_hash, added.record);
         added.is_new
     }
 }
 
+/// How many objects' heads are on their way from memory at once during recovery.
+const PREFETCHED_OBJECTS: usize = 32;
 const RECENT_RECORDS: usize = 4096;
 
 /// The records of the segments that one worker is filling, by secret hash, so that only their first chunks need hashing.

@@ -17,9 +17,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use h2c_mem::region::reserved;
 use h2c_mem::time::Time;
-use h2c_wire::segment::Segment;
 
-use super::hashes::{MAX_PREFIXES, Shorter, hash_prefixes};
+use super::hashes::{MAX_PREFIXES, Shorter, hash_prefixes, hash_shorter};
 
 const HINT_WORDS: usize = 3;
 const MAX_RECORD_WORDS: usize = 3 * HINT_WORDS + MAX_PREFIXES + 1;
@@ -36,32 +35,33 @@ fn state(fresh_until: Time, number: u64) -> u64 {
     (fresh_until.0.min((u64::MAX >> NUMBER_BITS) - 1) + 1) << NUMBER_BITS | number.min(NUMBER_MASK)
 }
 
+/// The low byte of the first link of a record with so many hints.
+const fn first_place(hints: usize) -> u64 {
+    (hints * HINT_WORDS) as u64 | if hints == 3 { HAS_THREE_HINTS } else { 0 }
+}
+
 /// A segment to be noted.
-pub struct Entry<'a> {
-    segment: Segment<'a>,
+#[derive(Clone, Copy)]
+pub struct Entry {
     secret_hash: u64,
+    public_hash: u64,
     state: u64,
 }
 
-impl<'a> Entry<'a> {
+impl Entry {
     #[inline(always)]
-    pub fn new(segment: Segment<'a>, secret_hash: u64, first_chunk: u64, fresh_until: Time) -> Self {
-        Self { segment, secret_hash, state: state(fresh_until, first_chunk) }
-    }
-
-    #[inline(always)]
-    fn words(&self) -> [u64; HINT_WORDS] {
-        [self.secret_hash, self.segment.public_hash(), self.state]
+    pub fn new(secret_hash: u64, public_hash: u64, first_chunk: u64, fresh_until: Time) -> Self {
+        Self { secret_hash, public_hash, state: state(fresh_until, first_chunk) }
     }
 }
 
 type HintWords = [AtomicU64; HINT_WORDS];
 
 #[inline(always)]
-fn write_hint(hint: &HintWords, words: [u64; HINT_WORDS]) {
-    for (place, word) in hint.iter().zip(words) {
-        place.store(word, Relaxed);
-    }
+fn write_hint([secret_hash, public_hash, state]: &HintWords, entry: Entry) {
+    secret_hash.store(entry.secret_hash, Relaxed);
+    public_hash.store(entry.public_hash, Relaxed);
+    state.store(entry.state, Relaxed);
 }
 
 #[inline(always)]
@@ -111,6 +111,9 @@ enum Chain {
     Fresh = 8,
 }
 
+/// Multiplies a distance into both of its places.
+const BOTH_CHAINS: u64 = 1 << Chain::All as u32 | 1 << Chain::Fresh as u32;
+
 impl Chain {
     /// Negative where two workers linked their records in the other order than they took them. Zero ends the chain.
     fn distance(self, link: u64) -> i64 {
@@ -128,6 +131,30 @@ impl Chain {
 #[derive(Default)]
 #[repr(align(32))]
 struct Bucket([AtomicU64; 4]);
+
+/// The head that a prefix has, or else the one that it would displace, as it was when it was read.
+#[derive(Clone, Copy)]
+struct Head<'a> {
+    word: &'a AtomicU64,
+    old: u64,
+    /// The prefix's tag, in the place that it has in a head.
+    tag: u64,
+}
+
+impl Head<'_> {
+    #[inline(always)]
+    fn has_chain(self) -> bool {
+        self.old ^ self.tag <= POSITION_MASK
+    }
+
+    /// Puts a link at the start of the chain. False if another worker has changed the head since.
+    #[inline(always)]
+    fn try_push(self, link: &AtomicU64, position: u64, place: u64) -> bool {
+        let distance = if self.has_chain() { distance_to(self.old, position) } else { 0 };
+        link.store(Chain::All.field(distance) | Chain::Fresh.field(distance) | place, Relaxed);
+        self.word.compare_exchange(self.old, self.tag | position & POSITION_MASK, Release, Relaxed).is_ok()
+    }
+}
 
 /// Keeps a word that changes often away from those that are only read.
 #[repr(align(64))]
@@ -168,19 +195,38 @@ impl Table {
         }
     }
 
-    /// A prefix's bucket, and its tag in the place that it has in a head.
     #[inline(always)]
-    fn bucket(&self, hash: u64) -> (&Bucket, u64) {
-        let bucket = (u128::from(hash) * self.heads.len() as u128) >> 64;
-        (&self.heads[bucket as usize], hash << POSITION_BITS)
+    fn bucket(&self, hash: u64) -> &Bucket {
+        &self.heads[((u128::from(hash) * self.heads.len() as u128) >> 64) as usize]
     }
 
-    /// The position of the newest link of a prefix.
+    /// A new prefix displaces the one that has long had no new object, as seen from the position `now`.
     #[inline(always)]
-    fn head(&self, (bucket, tag): (&Bucket, u64)) -> Option<u64> {
-        let head = bucket.0.iter().map(|head| head.load(Acquire)).find(|head| head ^ tag <= POSITION_MASK)?;
-        let end = self.end.0.load(Relaxed);
-        Some(end.wrapping_sub(distance_to(head, end) as u64))
+    fn head(&self, hash: u64, now: u64) -> Head<'_> {
+        let (Bucket(words), tag) = (self.bucket(hash), hash << POSITION_BITS);
+        let seen = words.each_ref().map(|word| word.load(Acquire));
+        // Each age has its head's index in its low bits, inverted so that the first of equals wins.
+        let age = |at: usize| (now.wrapping_sub(seen[at]) << (64 - POSITION_BITS)) as i64 | (!at % 4) as i64;
+        let oldest = || !age(0).max(age(1)).max(age(2)).max(age(3)) as usize % 4;
+        let at = seen.iter().position(|old| old ^ tag <= POSITION_MASK).unwrap_or_else(oldest);
+        Head { word: &words[at], old: seen[at], tag }
+    }
+
+    /// The position of the newest link of a head's prefix.
+    #[inline(always)]
+    fn newest(&self, head: Head<'_>) -> Option<u64> {
+        let end = head.has_chain().then(|| self.end.0.load(Relaxed))?;
+        Some(end.wrapping_sub(distance_to(head.old, end) as u64))
+    }
+
+    /// Starts to load the heads that noting a segment under `stem` will need.
+    #[inline]
+    pub fn prefetch(&self, stem: &[u8]) {
+        let mut shorter = Shorter::new();
+        h2c_mem::prefetch(self.bucket(hash_prefixes(stem, self.secret, &mut shorter)));
+        for &hash in &shorter {
+            h2c_mem::prefetch(self.bucket(hash));
+        }
     }
 
     /// A link and its record's hints, unless more than `max_age` words have been written since.
@@ -195,41 +241,75 @@ impl Table {
     }
 
     /// Notes a segment under `stem` and its prefixes, in the object's record if it has one.
-    #[inline(never)]
-    pub fn add_object<const HINTS: usize>(&self, stem: &[u8], entry: &Entry<'_>) -> Added {
+    #[inline(always)]
+    pub fn add_object<const HINTS: usize>(&self, stem: &[u8], entry: Entry) -> Added {
         let mut shorter = Shorter::new();
-        let bucket = self.bucket(hash_prefixes(stem, self.secret, &mut shorter));
-        match self.head(bucket).map(Record) {
-            Some(record) if self.add_to::<HINTS>(record, entry) => Added { record, is_new: false },
-            _ => Added { record: self.append::<HINTS>(&shorter, Some(bucket), entry), is_new: true },
+        let hash = hash_prefixes(stem, self.secret, &mut shorter);
+        let head = self.head(hash, self.end.0.load(Relaxed));
+        if let Some(record) = self.newest(head).map(Record)
+            && self.add_to::<HINTS>(record, entry)
+        {
+            return Added { record, is_new: false };
         }
+        let (position, links) = self.append::<HINTS>(shorter.len(), entry);
+        if !head.try_push(&links[0], position, first_place(HINTS)) {
+            self.push(hash, &links[0], position, first_place(HINTS));
+        }
+        self.push_all(&shorter, &links[1..], position, first_place(HINTS));
+        Added { record: Record(position), is_new: true }
+    }
+
+    /// Notes a name that has no chunk number under its shorter prefixes. The store itself finds it by the whole name.
+    #[inline(always)]
+    pub fn add_name(&self, name: &[u8], entry: Entry) {
+        let mut shorter = Shorter::new();
+        hash_shorter(name, self.secret, &mut shorter);
+        let (position, links) = self.append::<1>(shorter.len(), entry);
+        self.push_all(&shorter, &links[1..], position, first_place(1));
     }
 
     /// False if the record is only of a longer name, may have been unlinked, or is half way to being replaced.
     #[inline(always)]
-    pub fn add_to<const HINTS: usize>(&self, record: Record, entry: &Entry<'_>) -> bool {
+    fn add_to<const HINTS: usize>(&self, record: Record, entry: Entry) -> bool {
         let Some((_, word, hints)) = self.link(record.0, self.ring.len() / 2) else { return false };
         let Ok(hints) = <&[HintWords; HINTS]>::try_from(hints) else { return false };
-        let (best, unlinked_below) = (best_state(hints), self.unlinked_below.0.load(Relaxed));
-        let is_linked = best > 0 && (best >= unlinked_below || entry.state < unlinked_below);
-        let is_usable = is_linked && word % HAS_THREE_HINTS == (HINTS * HINT_WORDS) as u64;
+        let is_usable =
+            word as u8 == first_place(HINTS) as u8 && self.is_linked(best_state(hints), entry.state);
         if is_usable {
             Self::update(hints, entry);
         }
         is_usable
     }
 
-    /// Notes a name that has no chunk number under its shorter prefixes. The store itself finds it by the whole name.
-    #[inline(never)]
-    pub fn add_name(&self, name: &[u8], entry: &Entry<'_>) {
-        let mut shorter = Shorter::new();
-        hash_prefixes(name, self.secret, &mut shorter);
-        self.append::<1>(&shorter, None, entry);
+    /// Notes a fresher chunk of the segment that a record of three hints noted last. That hint has all but the time, so
+    /// nothing is hashed. False if it is another segment's, or the record is not sure to be usable.
+    #[inline(always)]
+    pub fn renew(&self, record: Record, secret_hash: u64, fresh_until: Time) -> bool {
+        let start = record.0.wrapping_sub(3 * HINT_WORDS as u64);
+        if self.end.0.load(Relaxed).wrapping_sub(start) > self.ring.len() as u64 / 2 {
+            return false;
+        }
+        let words = &self.ring[(start % self.ring.len() as u64) as usize..];
+        let Some(words) = words.first_chunk::<{ 3 * HINT_WORDS }>() else { return false };
+        let Some(hints @ [.., last]) = words.as_chunks().0.first_chunk::<3>() else { return false };
+        let [noted, public_hash, old] = last.each_ref().map(|word| word.load(Relaxed));
+        let entry = Entry::new(secret_hash, public_hash, old & NUMBER_MASK, fresh_until);
+        let is_usable = noted == secret_hash && self.is_linked(old, entry.state);
+        if is_usable {
+            Self::update(hints, entry);
+        }
+        is_usable
+    }
+
+    /// Whether a record that has the state `held` is still on every chain that the state `new` must be found by.
+    #[inline(always)]
+    fn is_linked(&self, held: u64, new: u64) -> bool {
+        let unlinked_below = self.unlinked_below.0.load(Relaxed);
+        held > 0 && (held >= unlinked_below || new < unlinked_below)
     }
 
     #[inline(always)]
-    fn update<const HINTS: usize>(hints: &[HintWords; HINTS], entry: &Entry<'_>) {
-        let mut words = None;
+    fn update<const HINTS: usize>(hints: &[HintWords; HINTS], entry: Entry) {
         for (role, hint @ [secret_hash, _, state]) in hints.iter().enumerate() {
             let old = state.load(Relaxed);
             if secret_hash.load(Relaxed) == entry.secret_hash {
@@ -244,72 +324,66 @@ impl Table {
                 _ => true,
             };
             if replaces {
-                write_hint(hint, *words.get_or_insert_with(|| entry.words()));
+                write_hint(hint, entry);
             }
         }
     }
 
+    /// Takes a new record and writes its hints. Returns its links, and the position of the first. That one is always
+    /// the stem's, so that no shorter prefix is taken for it.
     #[inline(always)]
-    fn append<const HINTS: usize>(
-        &self,
-        shorter: &[u64],
-        own: Option<(&Bucket, u64)>,
-        entry: &Entry<'_>,
-    ) -> Record {
-        let first_link = HINTS * HINT_WORDS;
-        // The first link is always the stem's, so that no shorter prefix is taken for it.
-        let len = first_link + 1 + shorter.len();
+    fn append<const HINTS: usize>(&self, shorter: usize, entry: Entry) -> (u64, &[AtomicU64]) {
+        let len = HINTS * HINT_WORDS + 1 + shorter;
         let (start, record) = loop {
             let start = self.end.0.fetch_add(len as u64, Relaxed);
             if let Some(record) = self.ring[(start % self.ring.len() as u64) as usize..].get(..len) {
                 break (start, record);
             }
         };
-        let (hints, links) = record.split_at(first_link);
-        let words = entry.words();
+        let (hints, links) = record.split_at(HINTS * HINT_WORDS);
         for hint in hints.as_chunks().0 {
-            write_hint(hint, words);
+            write_hint(hint, entry);
         }
-        let (mut offset, kind) = (first_link as u64, if HINTS == 3 { HAS_THREE_HINTS } else { 0 });
-        if let Some(bucket) = own {
-            Self::push(bucket, &links[0], start + offset, kind | offset);
-        }
-        for (link, &hash) in links[1..].iter().zip(shorter) {
-            offset += 1;
-            Self::push(self.bucket(hash), link, start + offset, kind | offset);
-        }
-        Record(start + first_link as u64)
+        (start + hints.len() as u64, links)
     }
 
-    /// Puts a link at the head of its prefix's chain. A new prefix displaces the one that has long had no new object.
+    /// Puts each link on its prefix's chain. They follow the link that has this position and place.
     #[inline(always)]
-    fn push((Bucket(heads), tag): (&Bucket, u64), link: &AtomicU64, position: u64, place: u64) {
-        loop {
-            let mut seen = heads.iter().map(|head| (head, head.load(Relaxed)));
-            let (head, old, distances) = match seen.clone().find(|(_, old)| old ^ tag <= POSITION_MASK) {
-                Some((head, old)) => {
-                    let distance = distance_to(old, position);
-                    (head, old, Chain::All.field(distance) | Chain::Fresh.field(distance))
-                }
-                None => {
-                    let first = seen.next().expect("a bucket has heads");
-                    let age = |old: u64| position.wrapping_sub(old) << (64 - POSITION_BITS);
-                    let (head, old) =
-                        seen.fold(first, |a, b| if age(b.1) as i64 > age(a.1) as i64 { b } else { a });
-                    (head, old, 0)
-                }
-            };
-            link.store(distances | place, Relaxed);
-            if head.compare_exchange(old, tag | position & POSITION_MASK, Release, Relaxed).is_ok() {
-                return;
+    fn push_all(&self, hashes: &[u64], links: &[AtomicU64], mut position: u64, mut place: u64) {
+        for (link, &hash) in links.iter().zip(hashes) {
+            (position, place) = (position + 1, place + 1);
+            if !self.try_push_near(hash, link, position, place) {
+                self.push(hash, link, position, place);
             }
         }
     }
 
+    /// The usual case of [`Self::push`], in which the prefix has a chain that starts a short way back. One subtraction
+    /// then both finds its head and gives the distance.
+    #[inline(always)]
+    fn try_push_near(&self, hash: u64, link: &AtomicU64, position: u64, place: u64) -> bool {
+        let new = hash << POSITION_BITS | position & POSITION_MASK;
+        for word in &self.bucket(hash).0 {
+            let old = word.load(Relaxed);
+            let distance = new.wrapping_sub(old);
+            if distance < 1 << (DISTANCE_BITS - 1) {
+                link.store(distance * BOTH_CHAINS + place, Relaxed);
+                return old ^ new <= POSITION_MASK
+                    && word.compare_exchange(old, new, Release, Relaxed).is_ok();
+            }
+        }
+        false
+    }
+
+    #[inline(never)]
+    fn push(&self, hash: u64, link: &AtomicU64, position: u64, place: u64) {
+        while !self.head(hash, position).try_push(link, position, place) {}
+    }
+
     /// Where a prefix's chain starts.
     pub fn first(&self, prefix: &[u8]) -> Option<Place> {
-        self.head(self.bucket(hash_prefixes(prefix, self.secret, &mut Shorter::new())))
-            .map(|link| Place { link, hint: 0 })
+        let head = self.head(hash_prefixes(prefix, self.secret, &mut Shorter::new()), 0);
+        self.newest(head).map(|link| Place { link, hint: 0 })
     }
 
     /// Shows `visit` each hint from `from` on, newest object first, until it breaks or `steps` records have been passed.
