@@ -24,6 +24,11 @@ tests:
     input_series:
       - { series: 'h2c_drive_up{instance="a",drive="/dev/x"}', values: 0x30 }
       - { series: 'h2c_drive_up{instance="a",drive="/dev/y"}', values: 1x30 }
+      - { series: 'h2c_drive_store_lost{instance="a",drive="/dev/x"}', values: 0x30 }
+      - { series: 'h2c_drive_store_lost{instance="a",drive="/dev/y"}', values: 1x30 }
+      - { series: 'h2c_drive_store_lost{instance="b",drive="/dev/y"}', values: 1x30 }
+      - { series: 'h2c_uptime_seconds{instance="a"}', values: 0+60x30 }
+      - { series: 'h2c_uptime_seconds{instance="b"}', values: 86400+60x30 }
       - { series: 'h2c_ssd_drives_back_total{instance="a",worker="none"}', values: 0x9 1x9 2x4 3x5 }
       - { series: 'h2c_ssd_drives_back_total{instance="b",worker="none"}', values: 0x9 1x20 }
     alert_rule_test:
@@ -32,6 +37,11 @@ tests:
         exp_alerts:
           - exp_labels: { instance: a, drive: /dev/x, severity: critical }
             exp_annotations: { summary: a is running without /dev/x; h2c status says why }
+      - eval_time: 28m
+        alertname: H2CStoreLost
+        exp_alerts:
+          - exp_labels: { instance: a, drive: /dev/y, severity: warning }
+            exp_annotations: { summary: "a found no store on /dev/y, and made an empty one" }
       - eval_time: 28m
         alertname: H2CDriveUnreliable
         exp_alerts:

@@ -24,6 +24,11 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} is running without {{ $labels.drive }}; h2c status says why"
+      - alert: H2CStoreLost
+        expr: h2c_drive_store_lost == 1 and ignoring (drive) h2c_uptime_seconds < 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} found no store on {{ $labels.drive }}, and made an empty one"
       - alert: H2CDriveUnreliable
         expr: sum without (worker) (increase(h2c_ssd_drives_back_total[1h])) > 2
         labels: { severity: warning }

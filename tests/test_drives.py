@@ -1,8 +1,11 @@
 """Drives that are away, broken, reused or failing: nothing outdated returns, and no other data is lost."""
 
+import json
 import lzma
 import os
 import shutil
+import struct
+import time
 import urllib.request
 
 import pytest
@@ -12,7 +15,13 @@ from wire import data, interest, is_no_route
 
 MIB = 1 << 20
 MD = bytes.fromhex("fc4e2ba9")
+LUKS = b"SKUL\xba\xbe\0\0"
 GONE = "/dev/disk/by-id/h2c-no-such-drive"
+
+
+@pytest.fixture(autouse=True)
+def state_directory(lab, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(lab.dir / "state"))
 
 
 def patch(path, offset, content):
@@ -23,6 +32,11 @@ def patch(path, offset, content):
 
 def states(router):
     return [drive["state"] for drive in router.cli("status")["drives"]]
+
+
+def metrics(router):
+    url = router.log.split("metrics at ")[1].split()[0]
+    return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url).read().decode()
 
 
 def held(router, prefix, objects=100):
@@ -95,6 +109,25 @@ def test_drives_used_in_turn_and_an_old_copy_are_noticed(lab):
     assert held(start(lab, a, copy), "/old") == 0
 
 
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: os.truncate(path, 32 * MIB),
+        lambda path: os.truncate(path, 5000),
+        lambda path: patch(path, 0, b"h"),
+    ],
+)
+def test_a_broken_drive_still_tells_of_the_erase_that_it_saw(lab, damage):
+    a, b = lab.path("ssd"), lab.path("ssd")
+    filled(lab, a, b)
+    router = start(lab, b)
+    assert erase(router, "/old") == 200
+    router.stop()
+    damage(b)
+    router = start(lab, a, b)
+    assert (states(router), held(router, "/old")) == (["ready", "out"], 0)
+
+
 def test_a_history_file_knows_of_runs_without_a_drive(lab):
     drive, config = lab.path("ssd"), f'ssd.history_file = "{lab.path("history")}"'
     filled(lab, drive, config=config)
@@ -124,6 +157,39 @@ def test_a_version_1_store_joins_others_whole_despite_an_older_partition_table(l
         router.kill()
 
 
+def plant_md(path, version, used_at, is_clean=True):
+    """Writes a RAID superblock at the end, with the time of its array's last use."""
+    block = bytearray(MD.ljust(256, b"\0"))
+    if version == "1.0":
+        struct.pack_into("<I", block, 4, 1)
+        struct.pack_into("<QQq", block, 192, used_at, 0, -is_clean)
+    else:
+        struct.pack_into("<II", block, 128, used_at, is_clean)
+    unit, back = (4096, 8192) if version == "1.0" else (65536, 65536)
+    patch(path, path.stat().st_size // unit * unit - back, block)
+
+
+@pytest.mark.parametrize("version", ["0.90", "1.0"])
+@pytest.mark.parametrize("beyond", [0, MIB], ids=["within", "beyond"])
+def test_a_version_1_store_opens_over_older_raid_metadata_and_not_under_newer(lab, version, beyond):
+    drive = lab.write("ssd", lzma.decompress(FIXTURES["slots"].read_bytes()) + bytes(beyond))
+    running = ["run", "--unix", lab.path("sock"), "--ssd", drive]
+    long_ago, now = 1_500_000_000, int(time.time())
+    for used_at, is_clean in [(now, True), (0, True)] + [(long_ago, False)] * bool(beyond):
+        plant_md(drive, version, used_at, is_clean)
+        before = digest(drive)
+        assert "wipefs --offset" in refused(*running) and digest(drive) == before
+    plant_md(drive, version, long_ago)
+    for _ in range(2):
+        router = start(lab, drive, size=None)
+        for number in range(40):
+            name = f"/v1/kept/{number % 4}/seg={number // 4}"
+            assert router.peer().ask(interest(name)) == data(name, bytes([number]) * (100 + 200 * number))
+        router.kill()
+    plant_md(drive, version, now)
+    assert "RAID" in refused(*running)
+
+
 @pytest.mark.parametrize(
     ("owner", "offset", "magic"),
     [
@@ -150,20 +216,60 @@ def test_another_owners_signature_beside_a_label_is_refused(lab, owner, offset, 
     assert magic not in drive.read_bytes() and states(start(lab, drive, size=None)) == ["ready"]
 
 
-def test_cached_bytes_that_look_like_a_signature_are_not_one(lab):
-    # At this size, the places of signatures fall inside slots of 8 KiB too, and not at their heads.
-    router = start(lab, drive := lab.path("ssd"), size="160MiB", workers=1)
-    producer, consumer = router.producer("/p"), router.peer()
-    # A record starts at a sector, and has 80 bytes before its only packet.
-    padding = -(80 + data("/p/0000", b"?" * 7000).index(b"?" * 8)) % 8
-    content = (bytes(padding) + b"SKUL\xba\xbe\0\0" * 1000)[:7000]
-    for name in (f"/p/{number:04}" for number in range(1200)):
-        consumer.fetch(producer, name, data(name, content))
-    router.await_ssd()
-    router.kill()
+def write_lookalikes(router, magic, writes):
+    """Caches packets with `magic` at every multiple of its length, until so many are on the drive."""
+    producer, consumer, packets = router.producer("/p"), router.peer(), {}
+    # A record starts at a multiple of 16 bytes, and has 80 bytes before its only packet.
+    padding = -(80 + data("/p/0000", b"?" * 7000).index(b"?" * 8)) % len(magic)
+    content = (bytes(padding) + magic * 2000)[:7000]
+    while (left := writes - router.count("ssd_writes")) > 0:
+        for _ in range(left):
+            name = f"/p/{len(packets):04}"
+            packets[name] = data(name, content)
+            consumer.fetch(producer, name, packets[name])
+        router.await_ssd()
+    return packets
+
+
+# At this size, the places of signatures fall inside slots of 8 KiB too, and not at their heads.
+@pytest.mark.parametrize(("layout", "size"), [("log", "16MiB"), ("slots", "160MiB")])
+def test_cached_bytes_that_look_like_a_signature_are_not_one(lab, layout, size):
+    lab.layout_flags = ["--ssd-layout", layout]
+    router = start(lab, drive := lab.path("ssd"), size=size, workers=1)
+    packets = write_lookalikes(router, LUKS, 600)
+    router.stop()
     image = drive.read_bytes()
-    assert any(image.startswith(b"SKUL", 1 << shift) for shift in range(18, 23))
+    places = [1 << shift for shift in range(18, 23) if image.startswith(LUKS, (1 << shift) + 8)]
+    assert places and not any(image.startswith(LUKS, place) for place in places)
+    segments = ssd("verify", drive)["segments"]
+    consumer = (router := start(lab, drive, size=None, workers=1)).peer()
+    assert sum(consumer.ask(interest(name)) == packet for name, packet in packets.items()) == segments >= 600
+    router.kill()
+    # Older releases wrote them unmasked.
+    for place in places:
+        patch(drive, place, LUKS)
     assert states(start(lab, drive, size=None)) == ["ready"]
+
+
+def test_lookalikes_from_an_earlier_lap_do_not_get_a_crashed_log_refused(lab):
+    lab.layout_flags = ["--ssd-layout", "log"]
+    router = start(lab, drive := lab.path("ssd"), size="2MiB", workers=1)
+    # A lap takes about 256, so the second ends in the first region, short of the signature's place.
+    write_lookalikes(router, LUKS, 264)
+    router.kill()
+    assert drive.read_bytes().startswith(LUKS, (256 << 10) + 8)
+    assert states(start(lab, drive, size=None, workers=1)) == ["ready"]
+
+
+def test_growing_keeps_cached_bytes_that_looked_like_a_signature_at_the_end(lab):
+    lab.layout_flags = ["--ssd-layout", "log"]
+    router = start(lab, drive := lab.path("ssd"), size="4MiB", workers=1)
+    write_lookalikes(router, MD, 600)
+    router.stop()
+    assert drive.read_bytes()[-65536:].index(MD) == 4
+    segments = ssd("verify", drive)["segments"]
+    ssd("grow", drive, "--size", "8MiB")
+    assert ssd("verify", drive)["segments"] == segments
 
 
 @pytest.mark.parametrize(
@@ -173,7 +279,12 @@ def test_cached_bytes_that_look_like_a_signature_are_not_one(lab):
         (lambda path: os.truncate(path, 5000), "cut short"),
         (lambda path: os.truncate(path, 100), "cut short"),
         (lambda path: patch(path, 4096, b"\xff" * (128 << 10)), "both copies"),
+        (lambda path: os.truncate(path, 5), "cut short"),
         (lambda path: patch(path, 30, b"\xff"), "label is damaged"),
+        (lambda path: patch(path, 9, b"\xff"), "label is damaged"),
+        (lambda path: patch(path, 2, b"\xff"), "label is damaged"),
+        (lambda path: patch(path, 2000, b"\xff"), "label is damaged"),
+        (lambda path: patch(path, 0, bytes(512)), "label is damaged"),
     ],
 )
 def test_a_broken_drive_is_left_alone_and_reported_while_the_rest_work(lab, damage, reason):
@@ -187,15 +298,42 @@ def test_a_broken_drive_is_left_alone_and_reported_while_the_rest_work(lab, dama
     router.await_ssd()
     assert states(router) == ["out", "ready"] and reason in router.cli("status")["drives"][0]["fault"]
     assert reason in router.log and router.count("ssd_drives_out") == 1
-    url = router.log.split("metrics at ")[1].split()[0]
-    page = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url).read().decode()
-    assert f'h2c_drive_up{{drive="{broken}"}} 0' in page
+    assert f'h2c_drive_up{{drive="{broken}"}} 0' in metrics(router)
     fill(router, 100, "--prefix", "/new")
     assert held(router, "/new") == 100 and router.cli("status")["drives"][1]["writes"] > 0
     router.stop()
     if broken.stat().st_size != 32 * MIB + 1:
         refused("ssd", "format", broken, "--size", "16MiB")
     assert digest(broken) == before
+
+
+@pytest.mark.parametrize("target", ["nowhere", "link"])
+def test_a_link_to_nothing_is_left_out_and_nothing_is_made_through_it(lab, target):
+    (link := lab.dir / "link").symlink_to(target)
+    router = start(lab, link, lab.path("ssd"))
+    assert states(router) == ["out", "ready"] and "symbolic link" in router.log and not link.exists()
+
+
+@pytest.mark.parametrize(("layout", "size"), [("log", "32MiB"), ("slots", "64MiB")])
+def test_a_converted_store_serves_as_many_workers_or_says_that_it_does_not(lab, layout, size):
+    ssd("format", old := lab.path("ssd"), "--layout", layout, "--size", size, "--workers", 32)
+    workers = ssd("inspect", old)["stripes"]
+    assert workers > 8
+    done = run(H2C, "ssd", "convert", old, new := lab.path("ssd"), "--size", "128MiB")
+    assert ssd("inspect", new)["stripes"] >= workers and "workers" not in done.stderr
+    done = run(H2C, "ssd", "convert", old, new := lab.path("ssd"), "--size", "4MiB")
+    assert f"serves up to {ssd('inspect', new)['stripes']} workers" in done.stderr
+
+
+def test_config_check_expects_the_layout_that_a_start_settles_on(lab):
+    slots = lab.write("ssd", lzma.decompress(FIXTURES["slots"].read_bytes()))
+    for others, has_log in [([], True), (["--ssd", slots], False)]:
+        ssd("format", log := lab.path("ssd"), "--size", "16MiB")
+        flags = ["--ssd", log, *others]
+        check = json.loads(run(H2C, "config", "check", lab.write("toml", ""), *flags, "--json").stdout)
+        assert any(item["purpose"] == "saving hot content" for item in check["memory"]) == has_log
+        lab.router(*flags).stop()
+        assert (ssd("inspect", log)["layout"] == "log") == has_log
 
 
 def test_a_path_in_no_directory_is_refused_unless_another_drive_works(lab):

@@ -10,6 +10,7 @@ use super::settings::Examined;
 use super::{print, print_json};
 use crate::config::file::EXAMPLE;
 use crate::config::{Config, Drive};
+use crate::runtime::drives::open::expected_layout;
 use crate::runtime::{budget, plan};
 
 #[derive(clap::Subcommand)]
@@ -26,8 +27,9 @@ pub fn run(command: &Command) -> Result<()> {
     for (hop, why) in config.unresolved_hops() {
         eprintln!("warning: the next hop {hop} has no address, so its routes will wait until it has: {why}");
     }
-    let (threads, memory) =
-        (plan::expected(&config)?, budget::memory(&config, config.ssd.drives.iter().map(drive_bytes).sum()));
+    let threads = plan::expected(&config)?;
+    let ssd_bytes = config.ssd.drives.iter().map(drive_bytes).sum();
+    let memory = budget::memory(&config, ssd_bytes, expected_layout(&config));
     let total = |at_start: bool| {
         memory.iter().filter(|item| item.is_taken_at_start || !at_start).map(|item| item.bytes).sum::<u64>()
     };

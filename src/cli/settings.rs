@@ -97,6 +97,7 @@ impl Settings {
         config.cache.r_min = self.r_min.unwrap_or(config.cache.r_min);
         config.cache.admission = self.admission.unwrap_or(config.cache.admission);
         config.note_named_policy(self.r_min.is_some(), self.admission.is_some());
+        config.ssd.has_default_history = true;
         config.ssd.layout = self.ssd_layout.or(config.ssd.layout);
         if !self.admission_names.is_empty() {
             config.cache.admission_names = self.admission_names.clone();

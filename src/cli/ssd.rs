@@ -185,8 +185,7 @@ fn grow(path: &Path, args: &GrowArgs) -> Result<Survey> {
     // Opening it for writing would create it.
     Device::open(path, Access::Read)?;
     let mut device = Device::open(path, Access::Write)?;
-    let label = device.own_label()?.context("it is not an H2C store")?;
-    ensure!(device.len >= label.total_bytes, "the store is cut short");
+    let label = device.whole_label()?;
     let grown = device.plan_growth(label, args.size.map_or(device.len, |size| size.0), args.force)?;
     ensure!(grown != label || args.size.is_some(), "the store fills it already; give a larger --size");
     device.grow(&grown)?;
@@ -202,26 +201,33 @@ fn convert(args: &ConvertArgs) -> Result<()> {
     let wanted = Wanted {
         size: args.size.map(|size| size.0).or(Some(label.total_bytes).filter(|_| to.len == 0)),
         segment_chunks: label.layout.segment_chunks,
-        workers: label.layout.stripes,
+        workers: 1,
         layout: args.layout.unwrap_or(other),
         needs_layout: true,
         spare_percent: args.spare_percent,
     };
-    // As many workers as before, if the new size allows it, but not at the price of tiny regions or stripes.
-    let workers = (0..=label.layout.stripes.ilog2().min(3)).rev().map(|power| 1 << power);
-    let wanted = workers
-        .map(|workers| Wanted { workers, ..wanted })
-        .find(|&wanted| to.plan(wanted).is_ok())
-        .unwrap_or(Wanted { workers: 1, ..wanted });
     let interrupt = Interrupt::catch()?;
     let copy = |to: &mut Device| {
         ensure!(args.force || to.is_blank()?, "it is not blank; --force overwrites what it holds");
-        to.format(wanted, true)?;
-        let bar = Share::new(&interrupt);
-        h2c_io::ssd::convert::convert(&from, to, &|share| bar.update(share, "copying"))
+        let mut outcome = None;
+        for (wanted, workers) in plans(to, wanted, label.layout.stripes)? {
+            if outcome.is_none_or(|(copied, _): (Copied, u32)| copied.segments_without_room > 0) {
+                to.format(wanted, true)?;
+                let bar = Share::new(&interrupt);
+                let copied = h2c_io::ssd::convert::convert(&from, to, &|share| bar.update(share, "copying"))?;
+                outcome = Some((copied, workers));
+            }
+        }
+        Ok(outcome.expect("there is a plan"))
     };
-    let copied =
+    let (copied, workers) =
         copy(&mut to).inspect_err(|_| to.abandon()).with_context(|| format!("copying to {:?}", args.to))?;
+    if workers < label.layout.stripes {
+        eprintln!(
+            "h2c: {:?} serves up to {workers} workers, and {:?} served {}; a larger --size allows more",
+            args.to, args.from, label.layout.stripes
+        );
+    }
     if args.json {
         print_json(&copied)?;
     } else {
@@ -238,6 +244,21 @@ fn convert(args: &ConvertArgs) -> Result<()> {
         copied.segments_without_room
     );
     Ok(())
+}
+
+/// The stores to try in turn, each with the most workers that it serves. The first serves `workers`, or as many as its
+/// size allows. Its stripes may be too small for the content, so the second has the layout's usual number.
+fn plans(to: &Device, wanted: Wanted, workers: u32) -> Result<Vec<(Wanted, u32)>> {
+    let usual = (wanted, to.plan(wanted)?.layout.stripes);
+    let mut widest = usual;
+    for wanted in (1..=workers.ilog2()).map(|power| Wanted { workers: 1 << power, ..wanted }) {
+        if let Ok(label) = to.plan(wanted)
+            && widest.1 < workers.min(label.layout.stripes)
+        {
+            widest = (wanted, label.layout.stripes);
+        }
+    }
+    Ok(if widest.1 > usual.1 { vec![widest, usual] } else { vec![usual] })
 }
 
 fn read(path: &Path, max_zones: u64) -> Result<Survey> {

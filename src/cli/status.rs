@@ -42,7 +42,8 @@ pub fn run(args: &Args) -> Result<()> {
         let fault = drive.fault.as_ref().map(|fault| format!(": {fault}")).unwrap_or_default();
         let size =
             if drive.size_bytes > 0 { format!("{:#} on ", Size(drive.size_bytes)) } else { String::new() };
-        summary.row(&[&"SSD", &format_args!("{size}{}, {}{fault}", drive.path, drive.state)]);
+        let lost = if drive.store_was_lost { " (its store was gone, and was made anew)" } else { "" };
+        summary.row(&[&"SSD", &format_args!("{size}{}, {}{fault}{lost}", drive.path, drive.state)]);
     }
     for port in &status.ports {
         summary.row(&[

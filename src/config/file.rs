@@ -3,6 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
+use serde::Deserialize;
+use toml::de::{DeTable, Deserializer};
 
 use super::Config;
 
@@ -14,10 +16,18 @@ pub const EXAMPLE: &str = include_str!("../../docs/h2c.toml");
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let bytes = std::fs::read(path).with_context(|| format!("cannot read the config file {path:?}"))?;
-        let mut config: Self = from_toml(&bytes).with_context(|| format!("in the config file {path:?}"))?;
-        let table: toml::Table = from_toml(&bytes)?;
-        let names = |key| table.get("cache").is_some_and(|cache| cache.get(key).is_some());
-        config.note_named_policy(names("r_min"), names("admission"));
+        Self::parse(&bytes).with_context(|| format!("in the config file {path:?}"))
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self> {
+        let text = decode(bytes)?;
+        let root = DeTable::parse(&text).map_err(|error| explain(&error, &text))?;
+        let cache = root.get_ref().get("cache").map(|cache| cache.get_ref());
+        let [names_r_min, names_admission] =
+            ["r_min", "admission"].map(|key| cache.is_some_and(|cache| cache.get(key).is_some()));
+        let mut config =
+            Self::deserialize(Deserializer::from(root)).map_err(|error| explain(&error, &text))?;
+        config.note_named_policy(names_r_min, names_admission);
         Ok(config)
     }
 }

@@ -31,6 +31,9 @@ pub struct Ssd {
     pub stall_timeout: Period,
     pub stop_timeout: Period,
     pub history_file: Option<PathBuf>,
+    /// Unset for the routers that benchmarks and tests start inside themselves.
+    #[serde(skip)]
+    pub has_default_history: bool,
 }
 
 impl Default for Ssd {
@@ -53,6 +56,7 @@ impl Default for Ssd {
             stall_timeout: Period::seconds(75),
             stop_timeout: Period::seconds(10),
             history_file: None,
+            has_default_history: false,
         }
     }
 }
@@ -93,6 +97,16 @@ impl Ssd {
         let directory = std::env::var_os("STATE_DIRECTORY").map(PathBuf::from);
         let default = directory.filter(|path| path.ends_with("h2c") && path.is_dir());
         self.history_file.clone().or(default.map(|path| path.join("ssd-history")))
+    }
+
+    /// Where routers without a [`Self::history_path`] keep their files.
+    pub fn default_history_directory() -> Option<PathBuf> {
+        let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+        let state = variable("XDG_STATE_HOME").or_else(|| match nix::unistd::geteuid().is_root() {
+            true => Some("/var/lib".into()),
+            false => variable("HOME").map(|home| home.join(".local/state")),
+        });
+        state.map(|state| state.join("h2c/history"))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use h2c_io::ssd::device::{Access, Device, Fault};
+use h2c_io::ssd::device::{Access, Device, Doubt, Fault};
 use h2c_io::ssd::engine::Backend;
 use h2c_io::ssd::history_file::HistoryFile;
 use h2c_tools::report::shell_word;
@@ -77,10 +77,16 @@ impl Checks<'_> {
                 label.layout.sector_bytes
             }
             Err(error) => {
-                let effect = if error.is::<Fault>() { "will run without it" } else { "will not start" };
+                let effect = match (error.is::<Fault>(), error.is::<Doubt>()) {
+                    (true, _) => "will run without it",
+                    (_, true) => "will run without it if another drive works",
+                    _ => "will not start",
+                };
                 let remedy = match device.own_label() {
-                    Ok(_) => format!("if it is the right drive: h2c ssd format {word}"),
-                    Err(_) => format!("see what it holds, and whose that is: wipefs --no-act {word}"),
+                    Ok(_) if !error.is::<Doubt>() => {
+                        format!("if it is the right drive: h2c ssd format {word}")
+                    }
+                    _ => format!("see what it holds, and whose that is: wipefs --no-act {word}"),
                 };
                 self.problem("drive", format!("{path:?}: {error:#}. A router {effect}"), remedy);
                 device.sector_bytes

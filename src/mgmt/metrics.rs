@@ -24,10 +24,13 @@ const TIERS: [(&str, &str, [Counter; 2]); 4] = [
 /// A metric with one series for each `T`: its name, its help and its value.
 type Column<T> = (&'static str, &'static str, fn(&T) -> u64);
 
-const DRIVES: [Column<DriveStatus>; 8] = [
+const DRIVES: [Column<DriveStatus>; 9] = [
     ("drive_up", "Whether the drive is in use", |drive| (drive.state != "out").into()),
     ("drive_recovering", "Whether the drive is being read after a start", |drive| {
         (drive.state == "recovering").into()
+    }),
+    ("drive_store_lost", "Whether the drive's store was gone at this start, and was made anew", |drive| {
+        drive.store_was_lost.into()
     }),
     ("drive_size_bytes", "The size of the drive's store", |drive| drive.size_bytes),
     ("drive_reads_total", "Reads from the drive", |drive| drive.reads),

@@ -50,6 +50,8 @@ pub struct DriveStatus {
     pub state: String,
     /// Why it is out.
     pub fault: Option<String>,
+    /// The store that the router had there was gone at this start, so it made an empty one.
+    pub store_was_lost: bool,
     pub io_uring: bool,
     pub direct_io: bool,
     /// Whether completions are polled for.

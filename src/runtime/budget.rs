@@ -5,13 +5,12 @@ use h2c_core::routes::MAX_STRATEGY_CHOICES;
 use h2c_core::store::layout::LayoutKind;
 use h2c_core::store::{FlashConfig, StoreConfig, log};
 use h2c_io::face::card::DpdkPort;
-use h2c_io::ssd::device::{Access, Device};
 use h2c_io::ssd::engine::Engine;
 use h2c_io::ssd::volume::bitmap_memory_bytes;
 
 use super::captures;
 use super::roles::TRANSIT_POOL_BYTES;
-use crate::config::{Config, Drive};
+use crate::config::Config;
 use crate::mgmt::snapshot_bytes;
 
 /// Code, and the control thread's own tables and queues.
@@ -54,9 +53,9 @@ pub fn dpdk_bytes(config: &Config, is_counted: impl Fn(&DpdkPort) -> bool) -> u6
 }
 
 /// The blocks of all drives. Each is taken whole, and locked, when it is first used and registered with io_uring.
-pub fn drive_buffer_bytes(config: &Config) -> usize {
+pub fn drive_buffer_bytes(config: &Config, layout: LayoutKind) -> usize {
     let (ssd, workers) = (&config.ssd, config.threads.workers as usize);
-    let of_layout = match expected_layout(config) {
+    let of_layout = match layout {
         LayoutKind::Log => workers * log::buffer_bytes(ssd.write_size.0 as usize),
         LayoutKind::Slots => 0,
     };
@@ -92,19 +91,13 @@ fn for_peers(config: &Config) -> [(&'static str, u64, bool); 7] {
     items.map(|(purpose, bytes)| (purpose, bytes as u64, false))
 }
 
-/// That of the stores that are there, or else of new ones.
-fn expected_layout(config: &Config) -> LayoutKind {
-    let label = |drive: &Drive| Device::open(&drive.path, Access::Read).ok()?.label().ok()?;
-    config.ssd.drives.iter().find_map(label).map_or(config.ssd.new_layout(), |label| label.layout.kind())
-}
-
 /// `ssd_bytes` is the size of all drives together. The indices are for chunks of 4 KiB.
-pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
+pub fn memory(config: &Config, ssd_bytes: u64, layout: LayoutKind) -> Vec<Item> {
     let (limits, dram, chunks) =
         (&config.limits, config.cache.dram.0, u64::from(config.cache.segment_chunks));
     let receivers = if config.threads.is_inline() { 0 } else { config.threads.readers() };
     let drives = config.ssd.drives.len();
-    let has_log = drives > 0 && expected_layout(config) == LayoutKind::Log;
+    let has_log = drives > 0 && layout == LayoutKind::Log;
     let index_bytes = if has_log { log::INDEX_BYTES_PER_SEGMENT } else { 29 };
     let items = [
         ("DRAM cache", dram, true),
@@ -115,7 +108,7 @@ pub fn memory(config: &Config, ssd_bytes: u64) -> Vec<Item> {
         ("SSD index, for 4 KiB chunks", ssd_bytes / 4096 / chunks * index_bytes, false),
         ("saving hot content", if has_log { dram / 4096 / chunks * 4 } else { 0 }, false),
         ("the drives' bitmaps", bitmap_memory_bytes(ssd_bytes, drives), false),
-        ("the drives' reads and writes in flight", drive_buffer_bytes(config) as u64, false),
+        ("the drives' reads and writes in flight", drive_buffer_bytes(config, layout) as u64, false),
         ("the drives' threads", drive_thread_bytes(config) as u64, false),
         (
             "the admission policy's names",

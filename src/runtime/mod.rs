@@ -4,7 +4,7 @@ pub mod budget;
 mod captures;
 mod configured;
 mod control;
-mod drives;
+pub mod drives;
 mod faces;
 mod handle;
 mod http;
@@ -89,7 +89,8 @@ impl Router {
         let scrapes = listen::open_metrics(&config.metrics)?;
         let ethernet = open_ethernet(config)?;
 
-        let mut opened = drives.open(workers as usize)?;
+        let socket = sockets.listeners[0].uri.trim_start_matches("unix://");
+        let mut opened = drives.open(config, socket.as_ref())?;
         let (engines, volumes) = (opened.engines(config)?, &opened.volumes);
         let blocking = engines.iter().map(|engine| !engine.uses_io_uring());
         let io = plan::IoPlan::all(config.ssd.threads_per_drive, blocking);

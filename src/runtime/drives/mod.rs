@@ -3,6 +3,7 @@
 //! Each drive has a keeper thread for its few synchronous writes, so a stalled drive holds up nothing else.
 //! An erase is recorded on every drive, then cleared from every worker's DRAM, and only then acknowledged.
 
+mod host;
 mod keeper;
 pub mod open;
 
@@ -16,11 +17,11 @@ use h2c_core::counters::Counter;
 use h2c_core::store::drive::Erasures;
 use h2c_io::clock;
 use h2c_io::ssd::history::History;
-use h2c_io::ssd::history_file::HistoryFile;
 use h2c_io::ssd::volume::Volume;
 use h2c_mem::time::Time;
 use h2c_wire::mgmt::Response;
 
+use self::host::Host;
 use self::keeper::{Keeper, Task};
 use self::open::Opened;
 use super::shared::{DriveCounters, Order, Shared};
@@ -54,7 +55,7 @@ pub struct Drives {
     statuses: Vec<DriveStatus>,
     /// As if nothing changes in this run. Until a clean stop can tell, the drives say that something did.
     history: History,
-    history_file: Option<HistoryFile>,
+    host: Host,
     has_erased: bool,
     erases: VecDeque<Erase>,
     /// An erase log has changed, and the workers have not been told.
@@ -67,7 +68,7 @@ pub struct Drives {
 
 impl Drives {
     pub fn new(opened: Opened, stall_timeout_ms: u64, shared: Arc<Shared>) -> Result<Self> {
-        let Opened { volumes, devices, statuses, history, history_file } = opened;
+        let Opened { volumes, devices, statuses, history, host, .. } = opened;
         shared.counters.add(Counter::DrivesOut, statuses.len() - volumes.len());
         let start =
             |(volume, (place, device))| Keeper::start(place, volume, device, shared.reports.bell.clone());
@@ -76,7 +77,7 @@ impl Drives {
             keepers: volumes.into_iter().zip(devices).map(start).collect::<io::Result<_>>()?,
             statuses,
             history,
-            history_file,
+            host,
             has_erased: false,
             erases: VecDeque::new(),
             has_news: false,
@@ -213,6 +214,7 @@ impl Drives {
             return false;
         }
         self.has_erased = true;
+        self.host.record_erase(self.shared.reports.bell.clone(), now);
         for keeper in &mut self.keepers {
             // Nothing sweeps a drive that is out, so its log would stay full.
             match has_room(keeper) {
@@ -233,8 +235,8 @@ impl Drives {
         if let Some(keeper) = self.keepers.iter().find(|keeper| keeper.is_out() && !keeper.is_void) {
             return Some(&keeper.path);
         }
-        let is_recorded = self.history_file.is_some() || !self.keepers.is_empty();
-        self.statuses.first().filter(|_| !is_recorded).map(|status| status.path.as_str())
+        let mut paths = self.statuses.iter().map(|status| status.path.as_str());
+        paths.find(|path| self.keepers.is_empty() && !self.host.records_for(path.as_ref()))
     }
 
     /// The result of the first erase, once it has one.
@@ -254,7 +256,8 @@ impl Drives {
             false => !keeper.is_idle(),
         };
         if matches!(erase.stage, Stage::Waiting | Stage::Recording) {
-            erase.stage = match self.keepers.iter().any(is_working) {
+            let is_saving = self.host.is_saving(now, self.stall_timeout_ms);
+            erase.stage = match is_saving || self.keepers.iter().any(is_working) {
                 true => Stage::Recording,
                 false => Stage::Clearing { next: 0, unanswered: 0 },
             };
@@ -297,11 +300,7 @@ impl Drives {
         for keeper in self.keepers.iter().filter(|keeper| !keeper.finish(deadline)) {
             tracing::error!("SSD {:?} could not be closed, and will open as after a crash", keeper.path);
         }
-        if let Some(file) = self.history_file.as_mut().filter(|file| file.history != history)
-            && let Err(error) = file.save(&history)
-        {
-            tracing::error!("cannot write ssd.history_file {:?}: {error}", file.path);
-        }
+        self.host.record_history(&history);
     }
 }
 

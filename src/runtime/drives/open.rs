@@ -8,13 +8,14 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use h2c_core::store::FlashConfig;
 use h2c_core::store::layout::LayoutKind;
-use h2c_io::ssd::device::{Access, Device, Fault, Wanted};
+use h2c_io::ssd::device::{Access, Device, Doubt, Fault, Wanted};
 use h2c_io::ssd::engine::{Engine, Options};
 use h2c_io::ssd::history::History;
-use h2c_io::ssd::history_file::{HistoryFile, directory_of};
+use h2c_io::ssd::history_file::directory_of;
 use h2c_io::ssd::volume::{Volume, VolumeLabel};
 use h2c_io::units::Size;
 
+use super::host::{Host, MISSED_A_RUN};
 use crate::config::{Config, Drive};
 use crate::mgmt::status::DriveStatus;
 use crate::runtime::budget::drive_buffer_bytes;
@@ -28,6 +29,39 @@ struct Chosen {
     place: usize,
     device: Device,
     store: (VolumeLabel, bool),
+    standing: Standing,
+}
+
+/// A worker has one index for all its drives, so they take the layout of the first with the highest standing.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Standing {
+    Blank,
+    /// It holds nothing, so it can be made again.
+    Formatted,
+    Used,
+}
+
+impl Standing {
+    fn of(device: &Device, label: &VolumeLabel) -> Self {
+        match Volume::read_state(device, label) {
+            Ok(state) if state.is_unused => Self::Formatted,
+            _ => Self::Used,
+        }
+    }
+
+    fn leader<T>(drives: impl Iterator<Item = (Self, T)>) -> Option<T> {
+        drives.min_by_key(|drive| std::cmp::Reverse(drive.0)).map(|drive| drive.1)
+    }
+}
+
+/// The layout that a start would settle on. This only reads.
+pub fn expected_layout(config: &Config) -> LayoutKind {
+    let store = |drive: &Drive| {
+        let device = Device::open(&drive.path, Access::Read).ok()?;
+        let label = device.whole_label().ok()?;
+        Some((Standing::of(&device, &label), label.layout.kind()))
+    };
+    Standing::leader(config.ssd.drives.iter().filter_map(store)).unwrap_or(config.ssd.new_layout())
 }
 
 #[derive(Default)]
@@ -35,7 +69,8 @@ pub struct Choice {
     drives: Vec<Chosen>,
     /// For each drive of the configuration.
     statuses: Vec<DriveStatus>,
-    history_file: Option<HistoryFile>,
+    /// What the drives that are left out know of earlier runs.
+    salvaged: History,
 }
 
 /// The drives of a run that has been recorded on each of them.
@@ -47,7 +82,7 @@ pub struct Opened {
     pub(super) statuses: Vec<DriveStatus>,
     /// As if nothing changes in this run.
     pub(super) history: History,
-    pub(super) history_file: Option<HistoryFile>,
+    pub(super) host: Host,
 }
 
 fn about(path: &Path) -> String {
@@ -62,24 +97,22 @@ fn leave_out(status: &mut DriveStatus, error: &anyhow::Error) {
 impl Choice {
     /// Locks and checks every drive.
     pub fn choose(&mut self, config: &Config) -> Result<()> {
-        if let Some(path) = config.ssd.history_path() {
-            let file = HistoryFile::open(&path).with_context(|| format!("ssd.history_file {path:?}"))?;
-            self.history_file = Some(file);
-        }
         let mut faults = Vec::new();
         for (place, drive) in config.ssd.drives.iter().enumerate() {
             self.statuses
                 .push(DriveStatus { path: drive.path.display().to_string(), ..DriveStatus::default() });
-            match choose_one(config, place, drive) {
+            match self.choose_one(config, place, drive) {
                 Ok(chosen) => self.drives.push(chosen),
-                Err(error) if error.is::<Fault>() => faults.push((place, error)),
+                Err(error) if error.is::<Fault>() || error.is::<Doubt>() => faults.push((place, error)),
                 Err(error) => return Err(error.context(about(&drive.path))),
             }
         }
         for (place, error) in faults {
             let path = &config.ssd.drives[place].path;
-            // Beside a drive that works, this is a file system that did not mount. Alone, it is more likely a slip.
-            if self.drives.is_empty() && !path.starts_with("/dev") && !directory_of(path).exists() {
+            // Beside a drive that works, this is a broken store or a file system that did not mount. Alone, it is more
+            // likely a slip.
+            let is_astray = !path.starts_with("/dev") && !directory_of(path).exists();
+            if self.drives.is_empty() && (is_astray || error.is::<Doubt>()) {
                 return Err(error.context(about(path)));
             }
             leave_out(&mut self.statuses[place], &error);
@@ -99,22 +132,32 @@ impl Choice {
         Ok(())
     }
 
-    /// Gives new stores the layout of those that are there, since a worker has one index for all its drives.
+    fn choose_one(&mut self, config: &Config, place: usize, drive: &Drive) -> Result<Chosen> {
+        let device = Device::open(&drive.path, Access::Write).inspect_err(|_| {
+            // A file system that has turned read-only can still be read.
+            if let Ok(device) = Device::open(&drive.path, Access::Read) {
+                self.salvaged.merge(&device.salvage_history().unwrap_or_default());
+            }
+        })?;
+        let store = device.choose(config.wanted(drive.size)).inspect_err(|_| {
+            self.salvaged.merge(&device.salvage_history().unwrap_or_default());
+            device.abandon();
+        })?;
+        let standing = if store.1 { Standing::of(&device, &store.0) } else { Standing::Blank };
+        Ok(Chosen { place, device, store, standing })
+    }
+
+    /// Gives the drives that hold nothing the layout of the others.
     fn settle_layout(&mut self, config: &Config) -> Result<Option<LayoutKind>> {
         let kind_of = |drive: &Chosen| drive.store.0.layout.kind();
-        // A store that has only been formatted holds nothing, so it can be made again.
-        let is_used = |drive: &Chosen| {
-            drive.store.1
-                && !Volume::read_state(&drive.device, &drive.store.0).is_ok_and(|state| state.is_unused)
-        };
-        let Some(first) = self.drives.iter().min_by_key(|drive| (!is_used(drive), !drive.store.1)) else {
+        let Some(first) = Standing::leader(self.drives.iter().map(|drive| (drive.standing, drive))) else {
             return Ok(None);
         };
         let (kind, first_path, exists) = (kind_of(first), first.device.path.clone(), first.store.1);
         for drive in self.drives.iter_mut().filter(|drive| kind_of(drive) != kind) {
             let path = &drive.device.path;
             ensure!(
-                !is_used(drive),
+                drive.standing != Standing::Used,
                 "SSD {first_path:?} has the {} layout and {path:?} has {}, but a router's drives must all have one; \
                  copy one with `h2c ssd convert`, or empty it with `h2c ssd format --layout {0}`",
                 kind.name(),
@@ -145,58 +188,66 @@ impl Choice {
         }
     }
 
-    /// Opens or makes each store, and records the run on it.
-    pub fn open(&mut self, workers: usize) -> Result<Opened> {
+    /// Opens or makes each store, and records the run on it. `socket` is the router's Unix socket.
+    pub fn open(&mut self, config: &Config, socket: &Path) -> Result<Opened> {
         let mut opened = Opened {
             volumes: Vec::new(),
             devices: Vec::new(),
             statuses: std::mem::take(&mut self.statuses),
-            history: History::default(),
-            history_file: self.history_file.take(),
+            history: std::mem::take(&mut self.salvaged),
+            host: Host::open(&config.ssd, socket)?,
         };
-        for Chosen { place, device, store } in &mut self.drives {
-            match device.mount(*store, workers) {
+        for Chosen { place, device, store, standing } in &mut self.drives {
+            let status = &mut opened.statuses[*place];
+            match device.mount(*store, config.threads.workers as usize) {
                 Ok(volume) => {
+                    status.store_was_lost = *standing == Standing::Blank && opened.host.knows(&device.path);
+                    if status.store_was_lost {
+                        tracing::error!("SSD {:?} has lost its store, so an empty one was made", device.path);
+                    }
                     opened.volumes.push(volume);
                     opened.devices.push((*place, device.clone()));
                 }
-                Err(error) if error.is::<Fault>() => leave_out(&mut opened.statuses[*place], &error),
+                Err(error) if error.is::<Fault>() => {
+                    opened.history.merge(&device.salvage_history().unwrap_or_default());
+                    leave_out(status, &error);
+                }
                 Err(error) => return Err(error.context(about(&device.path))),
             }
         }
         opened.void_outdated();
+        let paths = opened.devices.iter().map(|(_, device)| device.path.as_path());
+        opened.host.begin_run(&mut opened.volumes, paths);
         while !opened.record_run() {}
         Ok(opened)
     }
 }
 
-fn choose_one(config: &Config, place: usize, drive: &Drive) -> Result<Chosen> {
-    let wanted = config.wanted(drive.size);
-    let device = Device::open(&drive.path, Access::Write)?;
-    let store = device.choose(wanted).inspect_err(|_| device.abandon())?;
-    Ok(Chosen { place, device, store })
-}
-
 impl Opened {
     fn void_outdated(&mut self) {
-        let in_file = self.history_file.iter().map(|file| &file.history);
-        for history in in_file.chain(self.volumes.iter().map(Volume::history)) {
-            self.history.merge(history);
+        for volume in &self.volumes {
+            self.history.merge(volume.history());
         }
-        for (volume, (_, device)) in self.volumes.iter_mut().zip(&self.devices) {
-            if volume.void_if_behind(&self.history) {
-                tracing::warn!(
-                    "SSD {:?} was away while Data may have been erased or replaced, so it starts empty",
-                    device.path
-                );
+        let stores = self.volumes.iter_mut().zip(&self.devices);
+        for (volume, (_, device)) in stores.filter(|(volume, _)| !volume.is_unused()) {
+            let missed = volume.history().is_behind(&self.history).then(|| MISSED_A_RUN.into());
+            match missed.or_else(|| self.host.objection(volume)) {
+                Some(reason) => {
+                    volume.void();
+                    tracing::warn!("SSD {:?} {reason}, so it starts empty", device.path);
+                }
+                None => self.host.warn_if_unknown(volume, &device.path),
             }
+        }
+        if let Some((_, history)) = self.host.member() {
+            self.history.merge(history);
         }
     }
 
-    /// False if a drive or the history file failed and has been left out, so that the rest must record another run.
+    /// False if a drive failed and has been left out, so that the rest must record another run.
     fn record_run(&mut self) -> bool {
         let ids = self.volumes.iter().map(|volume| volume.label.id);
-        self.history.begin_run(ids.chain(self.history_file.as_ref().map(|file| file.id)));
+        self.history.begin_run(ids.chain(self.host.member().map(|(id, _)| id)));
         // Every drive knows of the run before any says that it matters, so a crash in between outdates none.
         let with_changes = self.history.with_changes();
         for history in [&self.history, &with_changes] {
@@ -210,15 +261,7 @@ impl Opened {
                 }
             }
         }
-        if let Some(file) = &mut self.history_file
-            && let Err(error) = file.save(&with_changes)
-        {
-            tracing::error!(
-                "cannot write ssd.history_file {:?}, so it will miss this run: {error}",
-                file.path
-            );
-            self.history_file = None;
-        }
+        self.host.record_history(&with_changes);
         true
     }
 
@@ -235,7 +278,9 @@ impl Opened {
                     max_jobs: workers * FlashConfig::jobs_per_drive(ssd.queue_depth),
                     polled: ssd.polled,
                     register_file: ssd.register_files,
-                    registered_bytes: ssd.register_buffers.then(|| drive_buffer_bytes(config)),
+                    registered_bytes: ssd
+                        .register_buffers
+                        .then(|| drive_buffer_bytes(config, volume.label.layout.kind())),
                 };
                 Engine::with_options(device, &volume.label, options).with_context(|| about(&device.path))
             };

@@ -22,17 +22,18 @@ pub struct Copied {
 /// The label of a store that is fit to be copied. It stays locked against routers while `from` is open.
 pub fn source_label(from: &Device) -> Result<VolumeLabel> {
     ensure!(from.file.try_lock_shared().is_ok(), "it is in use by another H2C process");
-    let label = from.own_label()?.context("it is not an H2C store")?;
-    ensure!(from.len >= label.total_bytes, "the store is cut short");
-    Ok(label)
+    from.whole_label()
 }
 
 /// `to` holds an empty store. `progress` gets the share done.
 pub fn convert(from: &Device, to: &mut Device, progress: &dyn Fn(f64) -> Result<()>) -> Result<Copied> {
     let source = Volume::open(Box::new(from.clone()), source_label(from)?, 1)?;
-    let label = to.own_label()?.context("the new store is gone")?;
+    let label = to.whole_label()?;
     let mut target = to.mount((label, true), 1)?;
     // The copy has missed whatever the original has, and no more.
+    for link in source.links() {
+        target.set_link(link.place, Some(*link));
+    }
     target.record_history(source.history())?;
     let mut reader = Driver::open(from, &source, false, &|| progress(0.0))?;
     let mut writer = Driver::open(to, &target, true, &|| progress(0.0))?;

@@ -14,10 +14,8 @@ use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::unistd::{Whence, lseek};
 
 pub use super::prepare::{FOREIGN, Wanted};
-use super::signatures::{self, Signature};
-use super::state::State;
-use super::volume::{Disk, LABEL_BYTES, MAGIC, Volume, VolumeLabel};
-use super::{survey, transfer};
+use super::transfer;
+use super::volume::{Disk, LABEL_BYTES, MAGIC, VolumeLabel};
 use crate::units::Size;
 
 /// A killed router's lock lasts until the kernel has finished its last writes.
@@ -35,12 +33,22 @@ impl std::fmt::Display for Fault {
     }
 }
 
+/// Marks a drive that is probably a broken store, but may be something else. Either way it is not to be written.
+#[derive(Debug)]
+pub struct Doubt(pub String);
+
+impl std::fmt::Display for Doubt {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
 fn blame(error: io::Error, what: &'static str) -> anyhow::Error {
     use Errno::*;
     match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
         // A file system turns read-only when its drive fails.
         ENOENT | ENXIO | ENODEV | ENOMEDIUM | EIO | EROFS | EUCLEAN | EBADMSG | ESTALE | ETIMEDOUT
-        | ENOTCONN => anyhow!(error).context(Fault(what)),
+        | ENOTCONN | ELOOP => anyhow!(error).context(Fault(what)),
         _ => anyhow!(error).context(what),
     }
 }
@@ -74,6 +82,10 @@ impl Device {
             Err(error) if error.kind() == io::ErrorKind::NotFound && access == Access::Write => None,
             Err(error) => return Err(blame(error, "cannot open it")),
         };
+        ensure!(
+            kind.is_some() || !path.is_symlink(),
+            Fault("it is a symbolic link to something that is missing")
+        );
         let is_block_device = kind.is_some_and(|kind| kind.is_block_device());
         ensure!(
             kind.is_none_or(|kind| kind.is_file() || is_block_device),
@@ -114,36 +126,6 @@ impl Device {
             Fault("the store is cut short; restore it, or empty it with `h2c ssd format --force`")
         );
         VolumeLabel::decode(&bytes)
-    }
-
-    pub fn signatures(&self) -> Vec<Signature> {
-        signatures::find(self, self.len)
-    }
-
-    /// The label, if the store behind it is still there: another owner may have left the first 4 KiB alone.
-    pub fn own_label(&self) -> Result<Option<VolumeLabel>> {
-        let Some(label) = self.label()? else { return Ok(None) };
-        let state = Volume::read_state(self, &label);
-        let is_foreign = |signature: &Signature| match &state {
-            Ok(State { accepted_signatures: Some(offsets), .. }) if offsets.contains(&signature.offset) => {
-                false
-            }
-            // Older releases formatted without wiping these.
-            Ok(State { accepted_signatures: None, .. }) if signature.is_spare => false,
-            _ => !survey::is_in_record(self, &label, signature.offset),
-        };
-        if let Some(Signature { owner, offset, .. }) = self.signatures().into_iter().find(is_foreign) {
-            bail!(
-                "it has an H2C label, but also the signature of {owner} at byte {offset}, so it may hold data that \
-                 is not H2C's; `h2c ssd format --force` overwrites it"
-            );
-        }
-        match state {
-            Err(_) if self.len < label.layout.first_zone_at => {
-                bail!(Fault("the store is cut short; restore it, or empty it with `h2c ssd format --force`"))
-            }
-            state => state.map(|_| Some(label)),
-        }
     }
 
     /// Fails unless both ends of the store can be read, and the label is still `label`.

@@ -9,6 +9,7 @@ use h2c_mem::region::Commit;
 use nix::errno::Errno;
 
 use super::device::Device;
+use super::mask::Mask;
 use super::queue::{Queue, Run};
 use super::record;
 use super::volume::VolumeLabel;
@@ -49,6 +50,7 @@ pub struct Options {
 pub struct Engine {
     queue: Queue,
     id: u64,
+    mask: Mask,
     depth: usize,
     reads: VecDeque<Box<Job>>,
     writes: VecDeque<Box<Job>>,
@@ -106,6 +108,7 @@ impl Engine {
         Ok(Self {
             queue,
             id: label.id,
+            mask: Mask::new(label, device.len),
             depth,
             reads: VecDeque::with_capacity(max_jobs),
             writes: VecDeque::with_capacity(max_jobs),
@@ -176,6 +179,7 @@ impl Engine {
                     self.writes_in_flight -= 1;
                 } else {
                     if job.outcome == Outcome::Done {
+                        self.mask.remove(job.offset, bytes_of(&mut job));
                         record::unpack(&mut job, self.id, *clocks.get_or_insert_with(Clocks::read));
                     }
                     self.reads_in_flight -= 1;
@@ -204,6 +208,7 @@ impl Engine {
                 if !record::pack(job, PACK_BYTES_PER_POLL, self.id, clocks) {
                     break;
                 }
+                self.mask.apply(job.offset, bytes_of(job));
                 writes += 1;
             }
         }
@@ -214,6 +219,10 @@ impl Engine {
         self.queue.submit();
         reads + due > 0
     }
+}
+
+fn bytes_of(job: &mut Job) -> &mut [u8] {
+    &mut job.block.as_mut().expect("it has its block by now")[..job.len as usize]
 }
 
 /// Joins jobs that lie back to back into single vectored operations.

@@ -16,7 +16,7 @@ use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
 use h2c_wire::tlv::Writer;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::device::Fault;
+use super::device::{Doubt, Fault};
 use super::record::Fields;
 use super::state::STATE_BYTES;
 use crate::units::Size;
@@ -190,6 +190,14 @@ impl VolumeLabel {
         };
         let mut fields = Fields(rest);
         let version = fields.u32();
+        let is_intact = Fields(&bytes[LABEL_FIELD_BYTES..]).u64() == xxh3_64(&bytes[..LABEL_FIELD_BYTES]);
+        ensure!(
+            is_intact || version <= FORMAT_VERSION,
+            Doubt(format!(
+                "the store's label is damaged, unless it has format version {version}, from a newer H2C; `h2c ssd \
+                 format --force` makes an empty store in its place"
+            ))
+        );
         ensure!(
             version <= FORMAT_VERSION,
             "the store has format version {version}, from a newer H2C; this one reads up to version \
@@ -217,9 +225,7 @@ impl VolumeLabel {
             layout.zones_per_stripe = regions / layout.stripes.max(1);
         }
         let label = Self { id, total_bytes, layout };
-        if Fields(&bytes[LABEL_FIELD_BYTES..]).u64() != xxh3_64(&bytes[..LABEL_FIELD_BYTES])
-            || !label.is_sound()
-        {
+        if !is_intact || !label.is_sound() {
             bail!(Fault(
                 "the store's label is damaged; `h2c ssd format --force` makes an empty store in its place"
             ));

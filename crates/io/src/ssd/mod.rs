@@ -8,7 +8,9 @@ pub mod engine;
 pub mod history;
 pub mod history_file;
 pub mod label;
+mod mask;
 mod offline;
+mod ownership;
 mod prepare;
 #[allow(unsafe_code)]
 mod queue;

@@ -4,8 +4,9 @@ use anyhow::{Context, Result, ensure};
 use h2c_core::store::layout::LayoutKind;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
-use super::device::{DEFAULT_FILE_BYTES, Device, Fault};
-use super::label::{LogPlan, MAX_BLOCK_BYTES, VolumeLabel, in_use};
+use super::device::{DEFAULT_FILE_BYTES, Device, Doubt, Fault};
+use super::label::{LABEL_BYTES, LogPlan, MAX_BLOCK_BYTES, VolumeLabel, in_use};
+use super::mask::Mask;
 use super::signatures;
 use super::volume::{Disk, Volume};
 use crate::units::Size;
@@ -13,7 +14,6 @@ use crate::units::Size;
 /// `h2c run` reads a device up to this size to see that it is blank. Larger ones need `h2c ssd format`.
 const QUICK_BLANK_CHECK_BYTES: u64 = 16 << 30;
 pub const FOREIGN: &str = "it holds data that is not an H2C store; `h2c ssd format --force` overwrites it";
-const CUT_SHORT: &str = "the store is cut short; restore it, or empty it with `h2c ssd format`";
 
 /// What a router asks of a store.
 #[derive(Clone, Copy, Debug)]
@@ -80,7 +80,15 @@ impl Device {
     /// Decides, without writing, what a router will use: the store that is here (true), or a new one on a blank
     /// drive (false).
     pub fn choose(&self, wanted: Wanted) -> Result<(VolumeLabel, bool)> {
-        let Some(mut label) = self.own_label()? else {
+        let Some(label) = self.own_label()? else {
+            let doubt = |what: &str| Doubt(format!("{what}; `h2c ssd format --force` overwrites it"));
+            if (1..LABEL_BYTES as u64).contains(&self.len) {
+                ensure!(
+                    wanted.size.is_some() && self.is_blank()?,
+                    doubt("it is a store that was cut short, or not an H2C store")
+                );
+            }
+            ensure!(!self.has_lost_its_label(), doubt("it has a store's state, but the label is damaged"));
             let label = self.plan(wanted)?;
             ensure!(
                 !self.is_block_device || self.len <= QUICK_BLANK_CHECK_BYTES,
@@ -90,7 +98,7 @@ impl Device {
             return Ok((label, false));
         };
         let remedy = "or empty it with `h2c ssd format";
-        ensure!(self.len >= label.total_bytes, Fault(CUT_SHORT));
+        let mut label = self.if_whole(Some(label))?;
         ensure!(
             !wanted.needs_layout || wanted.layout == label.layout.kind(),
             "the store there has the {} layout, not {}: leave out ssd.layout (--ssd-layout), or copy it with `h2c ssd convert`",
@@ -213,9 +221,23 @@ impl Device {
                     .context("cannot wipe a former owner's signature")?;
             }
         }
+        self.unmask_former_end(&old, grown).context(Fault("cannot rewrite the store's end"))?;
         // Every byte that changes is in the first sector, so a crash leaves one label or the other.
         let written = self.sync().and_then(|()| self.write(0, &grown.encode())).and_then(|()| self.sync());
         written.context(Fault("cannot write the store's label"))
+    }
+
+    /// Reads will no longer look for masked bytes where the store used to end.
+    fn unmask_former_end(&self, old: &VolumeLabel, grown: &VolumeLabel) -> std::io::Result<()> {
+        let (before, after) = (Mask::new(old, self.len), Mask::new(grown, self.len));
+        for start in before.offsets().map(|offset| offset / 4096 * 4096) {
+            let mut block = self.read(start, 4096)?;
+            if before.remove(start, &mut block) {
+                after.apply(start, &mut block);
+                self.write(start, &block)?;
+            }
+        }
+        Ok(())
     }
 
     fn check_size(&self, size: u64) -> Result<()> {

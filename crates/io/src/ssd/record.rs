@@ -138,6 +138,11 @@ pub fn read_head(slot: &[u8], id: u64) -> Option<Head> {
     unseal(slot, id).map(|sealed| sealed.head)
 }
 
+/// In Unix milliseconds.
+pub fn written_at_ms(slot: &[u8], id: u64) -> Option<u64> {
+    unseal(slot, id).map(|sealed| sealed.written_at_ms)
+}
+
 fn unseal(slot: &[u8], id: u64) -> Option<Sealed> {
     let mut fields = Fields(slot.get(..RECORD_HEAD_BYTES)?);
     if fields.u64() != xxh3_64_with_seed(fields.0, id) {

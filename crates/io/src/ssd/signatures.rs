@@ -1,5 +1,8 @@
 //! The marks that other owners put on a device beyond its first 4 KiB, where they leave a store's label alone.
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::record::Fields;
 use super::volume::Disk;
 
 const BLOCK_BYTES: u64 = 4096;
@@ -16,10 +19,12 @@ pub struct Signature {
     pub offset: u64,
     /// A spare copy, whose owner also writes the first 4 KiB. Beside a label it is probably older than the store.
     pub is_spare: bool,
+    /// Of its place and its sector, which tells it from a later signature in the same place.
+    pub checksum: u64,
 }
 
 /// Each signature that a device of `len` bytes could have, with its bytes.
-fn candidates(len: u64) -> Vec<(Signature, &'static [u8])> {
+pub(super) fn candidates(len: u64) -> Vec<(Signature, &'static [u8])> {
     // An offset before the start wraps, and is dropped with those past the end.
     let from_end = |unit: u64, back: u64| (len / unit * unit).wrapping_sub(back);
     let mut primary: Vec<(&str, u64, &[u8])> = vec![
@@ -60,7 +65,7 @@ fn candidates(len: u64) -> Vec<(Signature, &'static [u8])> {
     spare.extend((14..=22).map(|shift| ("LUKS", 1 << shift, &b"SKUL\xba\xbe"[..])));
     let all = primary.into_iter().map(|row| (row, false)).chain(spare.into_iter().map(|row| (row, true)));
     all.filter(|((_, offset, _), _)| (BLOCK_BYTES..len).contains(offset))
-        .map(|((owner, offset, magic), is_spare)| (Signature { owner, offset, is_spare }, magic))
+        .map(|((owner, offset, magic), is_spare)| (Signature { owner, offset, is_spare, checksum: 0 }, magic))
         .collect()
 }
 
@@ -74,10 +79,55 @@ pub fn find(disk: &dyn Disk, len: u64) -> Vec<Signature> {
             .entry(start)
             .or_insert_with(|| disk.read(start, BLOCK_BYTES.min(len - start) as usize).unwrap_or_default());
         if block.get((signature.offset - start) as usize..).is_some_and(|bytes| bytes.starts_with(magic)) {
-            found.push(signature);
+            let sector = block.chunks(512).nth((signature.offset - start) as usize / 512).unwrap_or_default();
+            found.push(Signature { checksum: xxh3_64_with_seed(sector, signature.offset), ..signature });
         }
     }
     found
+}
+
+/// Whether the first 4 KiB have the mark of a partition table, a volume manager or a common file system.
+pub(super) fn is_in_front(front: &[u8]) -> bool {
+    let marks: [(usize, &[u8]); 10] = [
+        (0, b"XFSB"),
+        (0, b"LUKS\xba\xbe"),
+        (0, b"LABELONE"),
+        (0, MD),
+        (510, b"\x55\xaa"),
+        (512, b"EFI PART"),
+        (512, b"LABELONE"),
+        (1024, b"\x10\x20\xf5\xf2"),
+        (1080, b"\x53\xef"),
+        (4086, b"SWAPSPACE2"),
+    ];
+    marks.iter().any(|&(offset, magic)| front[offset..].starts_with(magic))
+}
+
+/// What an md superblock says of its array.
+pub(super) struct Array {
+    /// When it was made or last updated, in Unix seconds.
+    pub last_used_s: u64,
+    /// No write was under way then.
+    pub is_clean: bool,
+}
+
+/// The superblock of version 0.90 or 1 at `offset`, as in Linux's `md_p.h`. `None` if it has no date.
+pub(super) fn read_md(disk: &dyn Disk, offset: u64) -> Option<Array> {
+    let block = disk.read(offset, BLOCK_BYTES as usize).ok()?;
+    let is_big_endian = block.starts_with(MD_BIG_ENDIAN);
+    let word = |at: usize| match Fields(&block[at..]).u32() {
+        word if is_big_endian => u64::from(word.swap_bytes()),
+        word => u64::from(word),
+    };
+    let long = |at: usize| Fields(&block[at..]).u64();
+    let seconds = |at: usize| long(at) & ((1 << 40) - 1);
+    let (last_used_s, is_clean) = match word(4) {
+        _ if !is_big_endian && !block.starts_with(MD) => return None,
+        0 => (word(24).max(word(128)), word(132) & 1 != 0),
+        1 => (seconds(64).max(seconds(192)), long(208) == u64::MAX),
+        _ => return None,
+    };
+    (last_used_s > 0).then_some(Array { last_used_s, is_clean })
 }
 
 /// Zeroes the block of each signature, so that no other owner claims the device for what it once held.

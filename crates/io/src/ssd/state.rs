@@ -4,7 +4,8 @@
 //! checksum u64 | bytes u32 | bitmap checksum u32 | serial u64 | erase epoch u64 |
 //! for each erased prefix { epoch u64, name bytes u16, name }
 //! then an extension, which its own checksum tells from what an older release left there:
-//! checksum u64 | bytes u32 | flags u32 | history | for each accepted signature { offset u64 }
+//! checksum u64 | bytes u32 | flags u32 | history |
+//! with its flag: links u32, for each { place u64, id u64, run u64 } | for each accepted signature { checksum u64 }
 //! then, on a log, its marks, whose checksum is seeded with the complement of the first:
 //! checksum u64 | bytes u32 | floor u64 | next sequence number u64 | newest hiding region u64 |
 //! for each region without a summary { sequence number u64, end u32 }
@@ -19,6 +20,7 @@ use h2c_wire::tlv::Writer;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::history::{History, MAX_HISTORY_BYTES};
+use super::history_file::Link;
 use super::record::Fields;
 use super::volume::{Disk, LABEL_BYTES, VolumeLabel};
 
@@ -27,11 +29,15 @@ pub const STATE_AT: [u64; 2] = [LABEL_BYTES as u64, (LABEL_BYTES + STATE_BYTES) 
 const HEAD_BYTES: usize = 32;
 const EXTENSION_HEAD_BYTES: usize = 16;
 /// What new erases leave free for the extension.
-const EXTENSION_BYTES: usize = EXTENSION_HEAD_BYTES + MAX_HISTORY_BYTES + 64 * 8 + MARKS_HEAD_BYTES;
+const EXTENSION_BYTES: usize =
+    EXTENSION_HEAD_BYTES + MAX_HISTORY_BYTES + 4 + MAX_LINKS * LINK_BYTES + 64 * 8 + MARKS_HEAD_BYTES;
 const MARKS_HEAD_BYTES: usize = 36;
 const MARK_BYTES: usize = 12;
+pub const MAX_LINKS: usize = 8;
+const LINK_BYTES: usize = 24;
 const UNUSED: u32 = 1;
 const HAS_MARKS: u32 = 2;
+const HAS_LINKS: u32 = 4;
 
 #[derive(Clone, Debug, Default)]
 pub struct State {
@@ -40,9 +46,11 @@ pub struct State {
     pub bitmap_checksum: u32,
     pub erasures: Arc<Erasures>,
     pub history: History,
+    /// The history files that it has run with, the latest last.
+    pub links: Vec<Link>,
     /// No router has used the store, so it holds nothing that could be outdated.
     pub is_unused: bool,
-    /// Where the store itself has bytes that look like another owner's signature. `None` without an extension.
+    /// The checksums of the signatures that are known to be harmless. `None` without an extension.
     pub accepted_signatures: Option<Vec<u64>>,
     pub marks: Marks,
 }
@@ -123,10 +131,17 @@ impl State {
     fn encode_extension(&self, seed: u64) -> Option<Vec<u8>> {
         let mut out = vec![0; 12];
         let has_marks = if self.marks == Marks::default() { 0 } else { HAS_MARKS };
-        out.put(&(has_marks | if self.is_unused { UNUSED } else { 0 }).to_le_bytes());
+        let has_links = if self.links.is_empty() { 0 } else { HAS_LINKS };
+        out.put(&(has_marks | has_links | if self.is_unused { UNUSED } else { 0 }).to_le_bytes());
         self.history.encode(&mut out);
-        for offset in self.accepted_signatures.as_ref()? {
-            out.put(&offset.to_le_bytes());
+        if has_links != 0 {
+            out.put(&(self.links.len() as u32).to_le_bytes());
+            for field in self.links.iter().flat_map(|link| [link.place, link.id, link.run]) {
+                out.put(&field.to_le_bytes());
+            }
+        }
+        for checksum in self.accepted_signatures.as_ref()? {
+            out.put(&checksum.to_le_bytes());
         }
         let len = out.len() as u32;
         out[8..12].copy_from_slice(&len.to_le_bytes());
@@ -154,13 +169,26 @@ impl State {
             if u32::from_le_bytes(*flags) & HAS_MARKS != 0 {
                 state.marks = Self::decode_marks(marks, !checksum)?;
             }
-            let (history, offsets) = History::decode(rest)?;
+            let (history, mut rest) = History::decode(rest)?;
+            if u32::from_le_bytes(*flags) & HAS_LINKS != 0 {
+                let (count, tail) = rest.split_first_chunk()?;
+                let links;
+                (links, rest) = tail.split_at_checked(u32::from_le_bytes(*count) as usize * LINK_BYTES)?;
+                let link = |mut link: Fields| Link { place: link.u64(), id: link.u64(), run: link.u64() };
+                state.links = links.chunks(LINK_BYTES).take(MAX_LINKS).map(Fields).map(link).collect();
+            }
             state.is_unused = u32::from_le_bytes(*flags) & UNUSED != 0;
             state.history = history;
             state.accepted_signatures =
-                Some(offsets.as_chunks().0.iter().map(|&offset| u64::from_le_bytes(offset)).collect());
+                Some(rest.as_chunks().0.iter().map(|&checksum| u64::from_le_bytes(checksum)).collect());
         }
         Some(state)
+    }
+
+    /// Whether these look like two copies of one state, for when the id that would prove it is lost.
+    pub fn are_twins(first: &[u8], second: &[u8]) -> bool {
+        let len = first.get(8..12).map_or(0, |len| Fields(len).u32() as usize);
+        len >= HEAD_BYTES && first.get(..len).is_some_and(|part| second.starts_with(part))
     }
 
     pub fn read_copy(disk: &dyn Disk, at: u64, label: &VolumeLabel) -> io::Result<Option<Self>> {

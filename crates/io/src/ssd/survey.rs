@@ -1,6 +1,6 @@
 //! Reads a store from outside, for `h2c ssd inspect` and `h2c ssd verify`. It cannot write.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use h2c_core::counters::Counter;
 use h2c_core::store::job::Outcome;
 use h2c_core::store::layout::{Layout, LayoutKind};
@@ -8,6 +8,7 @@ use h2c_core::store::log::notes::{BatchHead, Chain};
 use h2c_wire::uri::Uri;
 
 use super::device::{Device, Fault};
+use super::mask::Mask;
 use super::offline::Driver;
 use super::record;
 use super::state::State;
@@ -48,8 +49,7 @@ pub fn survey(device: &Device, max_zones: u64, progress: impl Fn(f64) -> Result<
         Err(error) if error.is::<Fault>() => device.label()?,
         label => label?,
     };
-    let label = label.context("it is not an H2C store")?;
-    ensure!(device.len >= label.total_bytes, "the store is cut short");
+    let label = device.if_whole(label)?;
     let state = State::read(device, &label).context("cannot read it")?;
     let erased = state.iter().flat_map(|state| &state.erasures.prefixes);
     let (zones, sampled) = (label.layout.zones(), label.layout.zones().min(max_zones));
@@ -177,7 +177,8 @@ impl Survey {
             return Ok(());
         };
         self.zones_in_use += 1;
-        let zone = device.read(offset, label.layout.zone_bytes as usize)?;
+        let mut zone = device.read(offset, label.layout.zone_bytes as usize)?;
+        Mask::new(label, device.len).remove(offset, &mut zone);
         let (mut found, clocks) = (Vec::with_capacity(label.layout.segment_chunks as usize), Clocks::read());
         for (slot, offset) in
             zone.chunks_exact(first.slot_bytes as usize).zip((offset..).step_by(first.slot_bytes as usize))

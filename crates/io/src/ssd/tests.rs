@@ -174,6 +174,18 @@ fn a_changed_label_is_never_accepted() {
 }
 
 #[test]
+fn only_an_intact_label_is_surely_from_a_newer_release() {
+    let mut label = small_drive(8, 512, 4, 3).1.encode();
+    label[8] = 3;
+    assert!(VolumeLabel::decode(&label).unwrap_err().is::<super::device::Doubt>());
+    let checksum = xxhash_rust::xxh3::xxh3_64(&label[..64]);
+    label[64..72].copy_from_slice(&checksum.to_le_bytes());
+    assert!(
+        VolumeLabel::decode(&label).unwrap_err().to_string().starts_with("the store has format version 3")
+    );
+}
+
+#[test]
 fn any_size_is_planned_soundly_or_refused_with_one_that_works() {
     let mut seen = HashSet::new();
     for size in

@@ -18,10 +18,11 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::device::Fault;
 use super::history::History;
+use super::history_file::Link;
 use super::label::BITMAP_AT;
 pub use super::label::{FORMAT_VERSION, LABEL_BYTES, MAGIC, MAX_STRIPES, VolumeLabel};
 use super::signatures::Signature;
-use super::state::{STATE_AT, State};
+use super::state::{MAX_LINKS, STATE_AT, State};
 
 pub const DAMAGED_STATE: &str = "both copies of the store's state are damaged; if the drive is H2C's, `h2c ssd format --force` empties it";
 
@@ -131,13 +132,26 @@ impl Volume {
         &self.state.history
     }
 
-    /// Erases everything, as of the next save, if the store missed a change that `history` knows of.
-    pub fn void_if_behind(&mut self, history: &History) -> bool {
-        let is_behind = !self.state.is_unused && self.state.history.is_behind(history);
-        if is_behind {
-            Arc::make_mut(&mut self.state.erasures).void();
-        }
-        is_behind
+    pub fn links(&self) -> &[Link] {
+        &self.state.links
+    }
+
+    /// Replaces what the store remembers of the history file at `place`, as of the next save.
+    pub fn set_link(&mut self, place: u64, link: Option<Link>) {
+        let links = &mut self.state.links;
+        links.retain(|old| old.place != place && link.is_none_or(|link| link.id != old.id));
+        links.extend(link);
+        links.drain(..links.len().saturating_sub(MAX_LINKS));
+    }
+
+    /// No router has used it, so it holds nothing that could be outdated.
+    pub fn is_unused(&self) -> bool {
+        self.state.is_unused
+    }
+
+    /// Erases everything, as of the next save.
+    pub fn void(&mut self) {
+        Arc::make_mut(&mut self.state.erasures).void();
     }
 
     pub fn record_history(&mut self, history: &History) -> io::Result<()> {
@@ -147,7 +161,8 @@ impl Volume {
 
     /// Notes, as of the next save, that these are no sign of another owner.
     pub fn accept_signatures(&mut self, signatures: &[Signature]) {
-        self.state.accepted_signatures = Some(signatures.iter().map(|signature| signature.offset).collect());
+        self.state.accepted_signatures =
+            Some(signatures.iter().map(|signature| signature.checksum).collect());
     }
 
     /// Takes effect at the next save.
