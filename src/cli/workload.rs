@@ -1,13 +1,13 @@
 //! The flags that choose which objects are asked for.
 
-use std::path::{Path, PathBuf};
+mod trace;
+
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use anyhow::{Result, anyhow, ensure};
 use h2c_tools::plan::popularity::Law;
 use h2c_tools::traffic::on_off::OnOff;
-use h2c_tools::traffic::trace::{Format, Trace};
 use h2c_tools::traffic::workload;
 use h2c_tools::traffic::workload::Objects;
 
@@ -48,18 +48,14 @@ pub struct Args {
     /// For on-off: the mean time that it then stays unpopular.
     #[arg(long, value_name = "N", default_value_t = 90_000, value_parser = clap::value_parser!(u64).range(1..))]
     off: u64,
-    /// Replay a trace, which may be compressed with gzip or xz.
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["workload", "objects", "alpha"])]
-    pub trace: Option<PathBuf>,
-    /// [default: told from the content]
-    #[arg(long, value_name = "FORMAT", value_parser = trace_formats())]
-    trace_format: Option<Format>,
-    /// The title of the trace's key column [default: name, key, url or the like]
-    #[arg(long, value_name = "TITLE")]
-    column: Option<String>,
     /// The same seed gives the same requests [default: 1, but `h2c gen` takes new one-timers in every run]
     #[arg(long)]
     seed: Option<u64>,
+    #[command(flatten)]
+    pub traces: trace::Args,
+    /// The first of those.
+    #[arg(skip)]
+    pub trace: Option<PathBuf>,
 }
 
 /// Where a trace that ends at a bad line leaves the reason.
@@ -70,21 +66,6 @@ impl Fault {
     pub fn check(&self) -> Result<()> {
         self.0.get().map_or(Ok(()), |reason| Err(anyhow!("{reason}")))
     }
-}
-
-/// Reads the name of a trace's format, and lists them all in the help.
-fn trace_formats() -> impl TypedValueParser<Value = Format> {
-    let value = |name: &'static str, help: &'static str| PossibleValue::new(name).help(help);
-    let formats = [
-        (Format::Lines, value("lines", "One name or key on each line")),
-        (Format::Csv, value("csv", "Named columns, separated by commas, semicolons or tabs").alias("tsv")),
-        (Format::Squid, value("squid", "Squid's access.log")),
-        (Format::Web, value("web", "The common and combined formats of Apache and nginx")),
-        (Format::Keys, value("keys", "Big-endian 32-bit keys, with nothing between them")),
-    ];
-    PossibleValuesParser::new(formats.clone().map(|(_, value)| value)).map(move |name| {
-        formats.iter().find(|(_, value)| value.matches(&name, false)).expect("the parser takes no other").0
-    })
 }
 
 /// A whole number, which may be written as 1e9 or 1_000_000.
@@ -102,34 +83,22 @@ impl Args {
             .into_iter()
             .find(|law| law.0 == self.workload)?
             .1;
-        self.trace.is_none().then_some(Law { objects: self.objects, alpha, one_timers: self.one_timers })
+        (!self.traces.is_given()).then_some(Law { objects: self.objects, alpha, one_timers: self.one_timers })
     }
 
     /// Each object of the trace with its size. A line with no body is no request.
     pub fn sized_objects(&self, fault: &Fault) -> Result<impl Iterator<Item = (u64, u64)> + use<>> {
-        let path = self.trace.as_ref().context("--object-size trace needs a trace")?;
-        ensure!(self.one_timers == 0.0, "--one-timers have no size in the trace");
-        Ok(self.read_trace(path, true, fault)?.filter(|&(_, bytes)| bytes > 0))
+        ensure!(self.traces.is_given(), "--object-size trace needs a trace");
+        ensure!(!self.has_one_timers(), "--one-timers have no size in the trace");
+        self.traces.requests(true, fault)
     }
 
-    fn read_trace(
-        &self,
-        path: &Path,
-        with_sizes: bool,
-        fault: &Fault,
-    ) -> Result<impl Iterator<Item = (u64, u64)> + use<>> {
-        let (about, fault) = (format!("in the trace {path:?}"), fault.clone());
-        let mut trace =
-            Trace::open(path, self.trace_format, self.column.as_deref()).context(about.clone())?;
-        Ok(std::iter::from_fn(move || {
-            trace
-                .read_with_size(with_sizes)
-                .unwrap_or_else(|error| fault.0.set(format!("{about}: {error:#}")).ok().and(None))
-        }))
+    pub fn has_one_timers(&self) -> bool {
+        self.one_timers != 0.0
     }
 
     pub fn has_end(&self) -> bool {
-        self.trace.is_some() || self.workload == Workload::Scan
+        self.traces.is_given() || self.workload == Workload::Scan
     }
 
     /// For a simulated cache, which starts empty: the same in every run.
@@ -154,30 +123,22 @@ impl Args {
         ensure!((0.0..=10.0).contains(&self.alpha), "--alpha must be from 0 to 10");
         ensure!((0.0..=1.0).contains(&self.one_timers), "--one-timers must be from 0 to 1");
         ensure!(self.off / self.on <= 10_000, "--off can be at most 10,000 times --on");
-        let describes_trace = self.trace_format.is_some() || self.column.is_some();
-        ensure!(
-            self.trace.is_some() || !describes_trace,
-            "--trace-format and --column need a trace (--trace)"
-        );
+        self.traces.check()?;
         let shared_seed = self.seed.unwrap_or(DEFAULT_SEED);
         let seed = shared_seed ^ (thread as u64) << 48;
-        let objects: Objects = match (&self.trace, self.workload) {
-            (Some(path), _) => {
+        let objects: Objects = match self.workload {
+            _ if self.traces.is_given() => {
                 ensure!(
-                    threads == 1 || !path.exists() || path.is_file(),
+                    threads == 1 || self.traces.can_reopen(),
                     "several threads need the trace to be a file, since each reads it"
                 );
-                Box::new(
-                    self.read_trace(path, false, fault)?
-                        .map(|(object, _)| object)
-                        .skip(thread)
-                        .step_by(threads),
-                )
+                let objects = self.traces.requests(false, fault)?.map(|(object, _)| object);
+                if threads == 1 { Box::new(objects) } else { Box::new(objects.skip(thread).step_by(threads)) }
             }
-            (None, Workload::Zipf | Workload::OneTimers) => workload::zipf(self.objects, self.alpha, seed),
-            (None, Workload::Uniform) => workload::uniform(self.objects, seed),
-            (None, Workload::Scan) => Box::new((thread as u64..self.objects).step_by(threads)),
-            (None, Workload::OnOff) => {
+            Workload::Zipf | Workload::OneTimers => workload::zipf(self.objects, self.alpha, seed),
+            Workload::Uniform => workload::uniform(self.objects, seed),
+            Workload::Scan => Box::new((thread as u64..self.objects).step_by(threads)),
+            Workload::OnOff => {
                 let model = OnOff { on: self.on as f64, off: self.off as f64, seed: shared_seed };
                 model.thin(workload::zipf(self.objects, self.alpha, seed), threads as f64)
             }

@@ -100,6 +100,45 @@ mod tests {
     }
 
     #[test]
+    fn traces() {
+        let texts = [
+            "time,host,url,bytes,range\n1,a.example,\"/a,b\",70000,bytes=5-40000\n2,b.example,/c,9.0,\n",
+            "1 17 300\n2 18 400\n3 17 300\n",
+            "0,a:b,3,70,1,get,0\n0,c,1,5,2,set,9\n",
+            "a.example:80 ::1 - - [1/Jan/2026:00:00:00 +0000] \"GET /a HTTP/1.1\" 206 5 \"-\" \"b\"\n",
+            "[2026-01-01T00:00:00Z] \"GET /a HTTP/2\" 200 - 0 7 1 1 \"-\" \"b\" \"c\" \"a.example\"\n",
+            "#Fields: date time cs-uri-stem sc-bytes\n2026-01-01 00:00:00 /a 5\n",
+            "[{\"request\": {\"uri\": \"/a\", \"host\": [\"b\"]},\n\"size\": 7}]",
+            "1.5 9 ::1 TCP_MISS/200 5 GET http://a/b - DIRECT/- -\n",
+            "1.5 DEBUG: [nfd.Forwarder] onIncomingInterest in=1 interest=/a/%00%01 nonce=1\n",
+            "/a/seg=0\n/a/seg=9\n/b\n",
+        ];
+        let interest = b"\x64\x0f\x50\x0d\x05\x0b\x07\x03\x08\x01a\x0a\x04abcd";
+        let packet = |protocol: u8, transport: &[u8]| {
+            let len = (20 + transport.len() + interest.len()) as u8;
+            let record = [0, 0, len.into(), len.into()].map(u32::to_le_bytes);
+            [
+                record.as_flattened(),
+                &[0x45, 0, 0, len, 0, 0, 0, 0, 9, protocol],
+                &[0; 10],
+                transport,
+                interest,
+            ]
+            .concat()
+        };
+        let tcp = |sequence: u8| {
+            packet(6, &[0x18, 0xdb, 0, 1, 0, 0, 0, sequence, 0, 0, 0, 0, 0x50, 0, 0, 0, 0, 0, 0, 0])
+        };
+        let header = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65535, 101].map(u32::to_le_bytes).concat();
+        let capture = [header, packet(17, &[0, 1, 0, 2, 0, 25, 0, 0]), tcp(0), tcp(34), tcp(17)].concat();
+        let samples: Vec<_> = texts.map(Vec::from).into_iter().chain([capture]).collect();
+        for sample in &samples {
+            h2c_tools::trace::read_bytes(sample, &Default::default(), 100).unwrap();
+        }
+        run(super::files, 2000, &samples);
+    }
+
+    #[test]
     fn links() {
         run(super::links, 3000, &[vec![1; 8], vec![3, 1, 2, 9, 0, 0, 0, 0]]);
     }

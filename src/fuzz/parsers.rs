@@ -1,4 +1,4 @@
-//! Parsers of packets, of text and of what is on a drive.
+//! Parsers of packets, of text, of traces and of what is on a drive.
 
 use h2c_io::clock::Clocks;
 use h2c_io::face::address::Remote;
@@ -7,6 +7,7 @@ use h2c_io::ssd::state::State;
 use h2c_io::ssd::volume::VolumeLabel;
 use h2c_io::units::Size;
 use h2c_mem::time::Time;
+use h2c_tools::trace::{Options, Sizes, read_bytes};
 use h2c_wire::data::Data;
 use h2c_wire::interest::Interest;
 use h2c_wire::lp::LinkPacket;
@@ -64,7 +65,26 @@ pub fn packets(input: &[u8]) {
     }
 }
 
+/// The summary agrees with the requests, and holds nothing that a terminal would act on.
+fn trace(input: &[u8]) {
+    const MOST: usize = 100_000;
+    for sizes in [Sizes::Ignored, Sizes::IfGiven] {
+        let options = Options { sizes, limit: 1000, ..Options::default() };
+        let text = match read_bytes(input, &options, MOST) {
+            Ok((requests, summary)) => {
+                assert!((1..=summary.requests).contains(&summary.objects));
+                assert!(summary.uses_sizes || requests.len() as u64 == summary.requests);
+                assert!(!summary.uses_sizes || requests.iter().all(|&(_, bytes)| bytes > 0));
+                summary.layout_text() + &summary.counts_text()
+            }
+            Err(error) => format!("{error:#}"),
+        };
+        assert!(!text.contains(|letter: char| letter.is_control() && letter != '\n'), "{text:?}");
+    }
+}
+
 pub fn files(input: &[u8]) {
+    trace(input);
     let text = String::from_utf8_lossy(input);
     // A route or a face would have its host name looked up.
     if !input.contains(&0) && !["via", "remote"].iter().any(|key| text.contains(key)) && !text.contains('\\')

@@ -1,84 +1,197 @@
-//! Opens the files that people bring, as a stream: plain, gzip or xz, and as text in UTF-8 or UTF-16.
+//! Opens the files that people bring, as a stream: plain or compressed, and as text in UTF-8 or UTF-16.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::ops::Range;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
-pub type Stream = Box<dyn BufRead + Send>;
+pub type Stream<'a> = Box<dyn BufRead + 'a>;
 
+const BUFFER_BYTES: usize = 1 << 16;
 /// A file with no line ends must not fill memory.
-const MAX_LINE_BYTES: u64 = 1 << 20;
+const MAX_LINE_BYTES: usize = 1 << 20;
+/// What `zstd --long=31` needs.
+const ZSTD_WINDOW_BITS: u32 = 31;
 
-fn buffered(reader: impl Read + Send + 'static) -> Stream {
-    Box::new(BufReader::with_capacity(1 << 16, reader))
+pub fn buffered<'a>(reader: impl Read + 'a) -> Stream<'a> {
+    Box::new(BufReader::with_capacity(BUFFER_BYTES, reader))
 }
 
-/// The file's bytes, decompressed if its start says that it is compressed.
-pub fn open(path: &Path) -> Result<Stream> {
-    let mut file = buffered(File::open(path).context("cannot open it")?);
-    Ok(match file.fill_buf().context("cannot read it")? {
-        [0x1f, 0x8b, 8, ..] => buffered(flate2::bufread::MultiGzDecoder::new(file)),
-        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => buffered(lzma_rust2::XzReader::new(file, true)),
-        _ => file,
-    })
+/// The first `len` bytes, however few a pipe gives at a time, and the stream from its start.
+pub fn peek(mut stream: Stream<'_>, len: u64) -> Result<(Vec<u8>, Stream<'_>)> {
+    let mut start = Vec::new();
+    stream.by_ref().take(len).read_to_end(&mut start).context("cannot read it")?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(stream))))
 }
 
-/// The lines of a text that are not blank, trimmed, whichever of LF, CRLF and CR ends them.
-pub struct Lines {
-    stream: Stream,
-    line: Vec<u8>,
+/// A decoder, with the name of its format for its errors.
+struct Decoder<R>(&'static str, R);
+
+impl<R: Read> Read for Decoder<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.1.read(buffer).map_err(|error| match error.kind() {
+            io::ErrorKind::Interrupted => error,
+            _ if error.raw_os_error().is_some() => error,
+            _ => io::Error::other(format!("the {} data is cut short or corrupt: {error}", self.0)),
+        })
+    }
+}
+
+/// The stream's bytes, decompressed if its start says that it is compressed, and whether it was.
+pub fn decompress(stream: Stream<'_>) -> Result<(Stream<'_>, bool)> {
+    let (start, stream) = peek(stream, 10)?;
+    let decoded = match start[..] {
+        [0x1f, 0x8b, 8, ..] => buffered(Decoder("gzip", flate2::bufread::MultiGzDecoder::new(stream))),
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
+            buffered(Decoder("xz", lzma_rust2::XzReader::new(stream, true)))
+        }
+        // A block follows, or the end of an empty stream.
+        [b'B', b'Z', b'h', b'1'..=b'9', 0x31, 0x41, 0x59, ..]
+        | [b'B', b'Z', b'h', b'1'..=b'9', 0x17, 0x72, 0x45, ..] => {
+            buffered(Decoder("bzip2", bzip2::bufread::MultiBzDecoder::new(stream)))
+        }
+        // `pzstd` starts with a frame to skip.
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            let mut decoder = zstd::Decoder::with_buffer(stream)?;
+            decoder.window_log_max(ZSTD_WINDOW_BITS)?;
+            buffered(Decoder("zstd", decoder))
+        }
+        _ => return Ok((stream, false)),
+    };
+    Ok((decoded, true))
+}
+
+/// The file's bytes, decompressed.
+pub fn open(path: &Path) -> Result<Stream<'static>> {
+    Ok(decompress(buffered(File::open(path).context("cannot open it")?))?.0)
+}
+
+/// A byte-order mark decides the encoding. Without one, the bytes pass as they are.
+pub fn as_utf8<'a>(stream: Stream<'a>) -> impl Read + 'a {
+    encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(stream)
+}
+
+/// The lines of a text that are not blank, whichever of LF, CRLF and CR ends them.
+pub struct Lines<'a> {
+    reader: Box<dyn Read + 'a>,
+    buffer: Vec<u8>,
+    unread: Range<usize>,
     after_return: bool,
     /// Of the last line given, counted from one.
     pub number: u64,
 }
 
-impl Lines {
-    /// A byte-order mark decides the encoding. Without one, the bytes pass as they are.
-    pub fn new(stream: Stream) -> Self {
-        let decoded =
-            encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(stream);
-        Self { stream: buffered(decoded), line: Vec::new(), after_return: false, number: 0 }
+impl<'a> Lines<'a> {
+    pub fn new(stream: Stream<'a>) -> Self {
+        Self::of_utf8(as_utf8(stream))
     }
 
+    pub fn of_utf8(reader: impl Read + 'a) -> Self {
+        Self {
+            reader: Box::new(reader),
+            buffer: vec![0; BUFFER_BYTES],
+            unread: 0..0,
+            after_return: false,
+            number: 0,
+        }
+    }
+
+    /// Trimmed.
     pub fn next_line(&mut self) -> Result<Option<&[u8]>> {
+        Ok(self.next_untrimmed()?.map(|(_, line)| line.trim_ascii()))
+    }
+
+    /// With its number, and with the tabs at its ends, which may stand for empty cells.
+    #[inline]
+    pub fn next_untrimmed(&mut self) -> Result<Option<(u64, &[u8])>> {
         loop {
-            let is_last = !self.read_line().with_context(|| format!("line {}", self.number))?;
-            if !self.line.trim_ascii().is_empty() {
-                ensure!(
-                    !self.line.contains(&0),
+            let Some(line) = self.find_line()? else { return Ok(None) };
+            if !self.buffer[line.clone()].iter().all(u8::is_ascii_whitespace) {
+                return Ok(Some((self.number, &self.buffer[line])));
+            }
+        }
+    }
+
+    #[inline]
+    fn find_line(&mut self) -> Result<Option<Range<usize>>> {
+        let mut searched = 0;
+        loop {
+            let (start, rest) = (self.unread.start, &self.buffer[self.unread.clone()]);
+            let Some(len) = memchr::memchr3(b'\n', b'\r', 0, &rest[searched..]).map(|at| searched + at)
+            else {
+                searched = rest.len();
+                if self.read_more().with_context(|| format!("line {}", self.number + 1))? {
+                    continue;
+                }
+                self.number += u64::from(searched > 0);
+                return Ok(Some(std::mem::take(&mut self.unread)).filter(|last| !last.is_empty()));
+            };
+            let end = rest[len];
+            self.unread.start += len + 1;
+            if std::mem::replace(&mut self.after_return, end == b'\r') && end == b'\n' && len == 0 {
+                continue;
+            }
+            self.number += 1;
+            if end == 0 {
+                bail!(
                     "line {} holds a zero byte, so this is not text; UTF-16 needs its byte-order mark",
                     self.number
                 );
-                return Ok(Some(self.line.trim_ascii()));
             }
-            if is_last {
-                return Ok(None);
-            }
+            return Ok(Some(start..start + len));
         }
     }
 
     /// False at the end of the stream.
-    fn read_line(&mut self) -> Result<bool> {
-        self.line.clear();
-        self.number += 1;
+    #[cold]
+    fn read_more(&mut self) -> Result<bool> {
+        ensure!(self.unread.len() <= MAX_LINE_BYTES, "it is longer than {MAX_LINE_BYTES} bytes");
+        self.buffer.copy_within(self.unread.clone(), 0);
+        self.unread = 0..self.unread.len();
+        if self.unread.end == self.buffer.len() {
+            self.buffer.resize(self.buffer.len() + BUFFER_BYTES, 0);
+        }
         loop {
-            let bytes = self.stream.fill_buf().context("cannot read it")?;
-            let Some(&first) = bytes.first() else { return Ok(false) };
-            let skipped = usize::from(std::mem::take(&mut self.after_return) && first == b'\n');
-            let end = bytes[skipped..]
-                .iter()
-                .position(|&byte| byte == b'\n' || byte == b'\r')
-                .map(|at| at + skipped);
-            self.line.extend_from_slice(&bytes[skipped..end.unwrap_or(bytes.len())]);
-            self.after_return = end.is_some_and(|end| bytes[end] == b'\r');
-            let used = end.map_or(bytes.len(), |end| end + 1);
-            self.stream.consume(used);
-            ensure!(self.line.len() as u64 <= MAX_LINE_BYTES, "it is longer than {MAX_LINE_BYTES} bytes");
-            if end.is_some() {
-                return Ok(true);
+            match self.reader.read(&mut self.buffer[self.unread.end..]) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => {
+                    let len = result.context("cannot read it")?;
+                    self.unread.end += len;
+                    return Ok(len > 0);
+                }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Gives one byte at a time, as a slow pipe may.
+    struct Slow<'a>(&'a [u8]);
+
+    impl Read for Slow<'_> {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            let len = buffer.len().min(1);
+            self.0.read(&mut buffer[..len])
+        }
+    }
+
+    #[test]
+    fn lines_keep_their_numbers_however_they_end_and_arrive() {
+        let long = "x".repeat(3 * BUFFER_BYTES);
+        let text = format!("a\r\n\r\nb\rc\n\n \n{long}\r\nd");
+        for stream in [buffered(text.as_bytes()), buffered(Slow(text.as_bytes()))] {
+            let (mut lines, mut found) = (Lines::new(stream), Vec::new());
+            while let Some((number, line)) = lines.next_untrimmed().unwrap() {
+                found.push((number, line.len()));
+            }
+            assert_eq!(found, [(1, 1), (3, 1), (4, 1), (7, long.len()), (8, 1)]);
+        }
+        let error = Lines::new(buffered(io::repeat(b'x'))).next_line().unwrap_err();
+        assert!(format!("{error:#}").contains("line 1: it is longer"));
     }
 }

@@ -8,5 +8,6 @@ mod cells;
 pub mod input;
 pub mod plan;
 pub mod report;
+pub mod trace;
 pub mod traffic;
 pub mod tune;

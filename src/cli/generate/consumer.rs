@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use h2c_core::counters::Cell;
 use h2c_io::units::{Period, Size};
+use h2c_tools::trace::Summary;
 use h2c_tools::traffic;
 use h2c_tools::traffic::connection::Connection;
 use h2c_tools::traffic::consumer::{Consumer, MAX_WINDOW, Options, Pace};
@@ -214,7 +215,7 @@ pub fn run(args: &Args) -> Result<()> {
             (Some(rate), run)
         }
     };
-    report(&run, rate, args.common.json)?;
+    report(&run, rate, args.workload.traces.report(), args.common.json)?;
     fault.check()?;
     ensure!(run.tally.wrong == 0, "{} Data packets were wrong", run.tally.wrong);
     ensure!(
@@ -224,7 +225,7 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn report(run: &Run, rate: Option<f64>, as_json: bool) -> Result<()> {
+fn report(run: &Run, rate: Option<f64>, trace: Option<Summary>, as_json: bool) -> Result<()> {
     if run.was_bottleneck {
         eprintln!(
             "h2c: the generator was itself the bottleneck, so the forwarder may be faster; try more --threads"
@@ -243,14 +244,18 @@ fn report(run: &Run, rate: Option<f64>, as_json: bool) -> Result<()> {
     }
     let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|quantile| tally.latency_us(quantile));
     if as_json {
-        return print_json(&json!({
+        let mut result = json!({
             "seconds": run.seconds, "rate": rate, "gbps": run.gbps(), "packets_per_second": run.packets_per_second(),
             "interests": tally.interests, "data": tally.data, "data_bytes": tally.data_bytes,
             "timeouts": tally.timeouts, "nacks": tally.nacks, "wrong": tally.wrong, "late": tally.late, "waited": tally.waited,
             "unsent": tally.unsent, "interests_per_second": sent_rate,
             "latency_us": { "p50": p50, "p99": p99, "p999": p999 },
             "generator_load": run.load, "generator_was_bottleneck": run.was_bottleneck,
-        }));
+        });
+        if let Some(trace) = trace {
+            result["trace"] = json!(trace);
+        }
+        return print_json(&result);
     }
     if let Some(rate) = rate {
         print(format_args!("rate        {rate:.0} Interests/s asked for, {sent_rate:.0} sent"))?;

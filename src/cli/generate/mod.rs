@@ -22,7 +22,7 @@ pub enum Command {
     /// Answer requests for generated content.
     Producer(producer::Args),
     /// Print the objects that a workload asks for, one on each line.
-    Requests(RequestsArgs),
+    Requests(Box<RequestsArgs>),
 }
 
 #[derive(clap::Args)]
@@ -104,11 +104,14 @@ pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Consumer(args) => consumer::run(&args),
         Command::Producer(args) => producer::run(&args),
-        Command::Requests(RequestsArgs { workload, count }) => {
+        Command::Requests(args) => {
+            let RequestsArgs { mut workload, count } = *args;
             let (fault, mut out) = (workload::Fault::default(), BufWriter::new(std::io::stdout().lock()));
             let count = count.unwrap_or(if workload.has_end() { usize::MAX } else { 100 });
+            workload.traces.reading.options.limit = count.max(1) as u64;
             workload.objects(0, 1, &fault)?.take(count).try_for_each(|object| writeln!(out, "{object}"))?;
             out.flush()?;
+            workload.traces.report();
             fault.check()
         }
     }

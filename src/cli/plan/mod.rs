@@ -1,5 +1,6 @@
 //! `h2c plan`.
 
+mod curve;
 mod fit;
 mod model;
 mod replay;
@@ -13,6 +14,7 @@ use anyhow::{Result, ensure};
 use h2c_io::units::Size;
 use h2c_tools::plan::segments::{Shape, Sized};
 use h2c_tools::report::html::Page;
+use h2c_tools::trace::{Sizes, Summary};
 use h2c_tools::tune::sweep::PACKET_OVERHEAD_BYTES;
 use h2c_wire::MAX_PACKET_BYTES;
 use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
@@ -30,6 +32,8 @@ type Plotted<T> = (&'static str, fn(&T) -> f64);
 pub enum Command {
     /// Run a trace or a workload through the router's store, for one size or many.
     Replay(Box<replay::Args>),
+    /// Give the miss ratio of LRU at every size, from one pass.
+    Curve(Box<curve::Args>),
     /// Describe a trace: its catalogue, Zipf exponent and one-timers.
     Fit(Box<fit::Args>),
     /// Work out hit ratios and load imbalance for Zipf traffic, without simulating.
@@ -41,6 +45,7 @@ pub enum Command {
 pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Replay(args) => replay::run(*args),
+        Command::Curve(args) => curve::run(*args),
         Command::Fit(args) => fit::run(*args),
         Command::Model(args) => model::run(&args),
         Command::Size(args) => size::run(*args),
@@ -50,9 +55,10 @@ pub fn run(command: Command) -> Result<()> {
 /// Where the requests come from.
 #[derive(clap::Args)]
 struct Source {
-    /// A trace, in any format that `h2c gen` reads. Without one, the workload flags make the requests.
-    #[arg(value_name = "TRACE", conflicts_with_all = ["trace", "workload", "objects", "alpha"])]
-    file: Option<PathBuf>,
+    /// Logs, tables, captures or lists of keys, or - for standard input. Without any, the workload flags make the
+    /// requests.
+    #[arg(id = "file", value_name = "TRACE", conflicts_with_all = ["trace", "workload", "objects", "alpha"])]
+    files: Vec<PathBuf>,
     /// Stop after this many objects [default: 1000000, unless the workload has an end]
     #[arg(long, visible_alias = "requests", value_name = "N", value_parser = count::<1, { 1 << 50 }>)]
     count: Option<u64>,
@@ -64,24 +70,45 @@ struct Source {
 
 impl Source {
     fn settle(&mut self) {
-        self.workload.trace = self.file.take().or(self.workload.trace.take());
+        let traces = &mut self.workload.traces;
+        traces.files.append(&mut self.files);
+        traces.reading.options.limit = self.count.unwrap_or(u64::MAX);
+        self.workload.trace = traces.files.first().cloned();
         self.count = self.count.or((!self.workload.has_end()).then_some(SYNTHETIC_REQUESTS));
     }
 
-    /// How to cut up the requests. Call once, after `settle` and `keep_pipes`.
-    fn shape(&mut self, content: &Content, _is_in_bytes: bool) -> Result<Shape> {
-        content.shape()
+    /// How to cut up the requests. A cache whose size `is_in_bytes` takes the trace's sizes unless the user gave one.
+    /// Call once, after `settle` and `keep_pipes`.
+    fn shape(&mut self, content: &Content, is_in_bytes: bool) -> Result<Shape> {
+        let mut shape = content.shape()?;
+        if !self.has_trace() {
+            return Ok(shape);
+        }
+        let sizes = match content.object_size {
+            _ if shape.object_bytes.is_none() => Sizes::Required,
+            None if is_in_bytes && !self.workload.has_one_timers() => Sizes::IfGiven,
+            _ => Sizes::Ignored,
+        };
+        let options = &mut self.workload.traces.reading.options;
+        (options.chunk_bytes, options.segment_chunks) = (shape.chunk_bytes, shape.segment_chunks);
+        let summary = self.workload.traces.start(sizes)?;
+        if summary.uses_sizes {
+            shape.object_bytes = None;
+        } else if summary.chunks > 0 && content.object_size.is_some() {
+            eprintln!("h2c: the trace names chunks, so --object-size is the size of each of their segments");
+        }
+        Ok(shape)
     }
 
     /// Call before `shape` if the requests will be read more than once.
     fn keep_pipes(&mut self) -> Result<()> {
-        ensure!(self.can_reopen(), "the trace must be a file, since it is read more than once");
-        Ok(())
+        self.workload.traces.keep_pipes()
     }
 
     /// [`Output::check`], with the trace among the inputs.
     fn check(&self, output: &Output, other_input: Option<&Path>) -> Result<()> {
-        output.check(&[self.workload.trace.as_deref(), other_input])
+        let files = self.workload.traces.files.iter().map(|path| Some(path.as_path()));
+        output.check(&files.chain([other_input]).collect::<Vec<_>>())
     }
 
     /// [`Output::give`], with what was read.
@@ -92,25 +119,32 @@ impl Source {
         text: impl Display,
         page: impl FnOnce() -> Result<Page>,
     ) -> Result<()> {
-        output.give(value, text, page)
-    }
-
-    fn has_trace(&self) -> bool {
-        self.workload.trace.is_some()
-    }
-
-    fn open(&self, with_sizes: bool) -> Result<Sized> {
-        let limit = self.count.map_or(usize::MAX, |count| count as usize);
-        Ok(match with_sizes {
-            true => Box::new(self.workload.sized_objects(&self.fault)?.take(limit)),
-            false => {
-                Box::new(self.workload.repeatable_objects(&self.fault)?.map(|object| (object, 0)).take(limit))
+        let trace = self.workload.traces.report();
+        output.give(&WithTrace { value, trace: trace.as_ref() }, text, || {
+            let mut page = page()?;
+            if let Some(trace) = &trace {
+                page.paragraph(&format!("What was read of {}:", self.title()));
+                page.code(&(trace.layout_text() + &trace.counts_text()));
             }
+            Ok(page)
         })
     }
 
+    fn has_trace(&self) -> bool {
+        self.workload.traces.is_given()
+    }
+
+    fn open(&self, with_sizes: bool) -> Result<Sized> {
+        if with_sizes {
+            // The trace stops itself at `count`.
+            return Ok(Box::new(self.workload.sized_objects(&self.fault)?));
+        }
+        let limit = self.count.map_or(usize::MAX, |count| count as usize);
+        Ok(Box::new(self.workload.repeatable_objects(&self.fault)?.map(|object| (object, 0)).take(limit)))
+    }
+
     fn can_reopen(&self) -> bool {
-        self.workload.trace.as_ref().is_none_or(|path| path.is_file() || !path.exists())
+        self.workload.traces.can_reopen()
     }
 
     /// Goes through every request, showing progress.
@@ -123,17 +157,24 @@ impl Source {
                 progress.show(|| format!("{total} requests read"));
             }
         }
+        drop(progress);
         self.fault.check()?;
         ensure!(total > 0, "{} has no requests", self.title());
+        self.workload.traces.report();
         Ok(total)
     }
 
     fn title(&self) -> String {
-        self.workload
-            .trace
-            .as_ref()
-            .map_or("the synthetic workload".into(), |path| format!("the trace {path:?}"))
+        self.workload.traces.title()
     }
+}
+
+#[derive(serde::Serialize)]
+struct WithTrace<'a, T> {
+    #[serde(flatten)]
+    value: &'a T,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trace: Option<&'a Summary>,
 }
 
 struct Progress(Live, Instant);
@@ -151,7 +192,8 @@ impl Progress {
 /// How objects are cut up.
 #[derive(clap::Args)]
 struct Content {
-    /// The size of every object, or `trace` for the sizes in a log or a column [default: one segment]
+    /// The size of every object, or `trace` for the sizes in the trace [default: the trace's if it has sizes
+    /// and the cache's size is in bytes, or else one segment]
     #[arg(long, value_name = "SIZE")]
     object_size: Option<String>,
     /// The content in each Data packet.

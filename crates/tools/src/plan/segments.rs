@@ -54,12 +54,13 @@ impl Shape {
 
     /// An object's number of segments, a full one, and its last.
     pub fn parts(&self, object_bytes: u64) -> (u64, Request, Request) {
+        let (count, last) = self.count_and_last(object_bytes);
+        (count, self.segment(self.segment_bytes()), last)
+    }
+
+    fn count_and_last(&self, object_bytes: u64) -> (u64, Request) {
         let count = object_bytes.div_ceil(self.segment_bytes()).max(1);
-        (
-            count,
-            self.segment(self.segment_bytes()),
-            self.segment(object_bytes - (count - 1) * self.segment_bytes()),
-        )
+        (count, self.segment(object_bytes - (count - 1) * self.segment_bytes()))
     }
 
     /// The mean of some size over an object's segments. Objects of unknown size count as one full segment.
@@ -99,7 +100,7 @@ impl Segments {
                     return;
                 };
                 if self.shape.object_bytes.is_none() {
-                    self.parts = self.shape.parts(bytes);
+                    (self.parts.0, self.parts.2) = self.shape.count_and_last(bytes);
                 }
                 (self.at, self.objects_read) = ((object, 0), self.objects_read + 1);
             }

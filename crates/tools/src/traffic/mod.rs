@@ -12,7 +12,6 @@ pub mod producer;
 pub mod search;
 #[cfg(test)]
 mod tests;
-pub mod trace;
 pub mod trend;
 pub mod workload;
 mod zipf;
