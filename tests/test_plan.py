@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import random
+import re
 import struct
 
 import pytest
@@ -24,6 +26,23 @@ def counts(result):
 @pytest.fixture
 def trace(lab):
     return lab.write("trace", gzip.compress(struct.pack(">12I", *KEYS)))
+
+
+@pytest.fixture
+def bursts(lab):
+    """Zipf's law in its counts, but a third of the requests repeat one of the last few."""
+    rng, keys = random.Random(1), []
+    for key in rng.choices(range(1500), [rank**-0.8 for rank in range(1, 1501)], k=6000):
+        keys.append(rng.choice(keys[-10:]) if keys and rng.random() < 1 / 3 else key)
+    return lab.write("txt", "".join(f"/video/{key}\n" for key in keys))
+
+
+def replay_config(trace, config, *flags):
+    """Replays just what a printed config says."""
+    names = {"size": "ssd-size", "layout": "ssd-layout"}
+    settings = re.findall(r'^(?!path)(\w+) = ["\[]?([\w-]+)', config, re.MULTILINE)
+    cache = [f"--{names.get(key, key.replace('_', '-'))}={value}" for key, value in settings]
+    return plan("replay", trace, *cache, "--warm-up", 0.25, *flags)
 
 
 @pytest.mark.parametrize(
@@ -63,15 +82,23 @@ def test_the_live_router_is_within_a_point_of_replay(lab, policy, r_min, workers
 
 
 def test_a_sweep_gives_what_each_run_gives_alone_and_a_pipe_does_too(trace):
-    assert counts(plan("replay", trace, *SIZES)) == [12, 2, 3, 2]
-    sweep = ["--r-min", "1,2", "--admission", "probation,lru,belady"]
+    assert counts(plan("replay", trace, *SIZES, "--r-min", 2)) == [12, 2, 3, 2]
+    sweep = ["--r-min", "1,2", "--admission", "probation,lru,S3FIFO,arc,sieve,belady"]
     runs = plan("replay", trace, *SIZES, *sweep)["runs"]
-    assert [row["admission"] for row in runs] == ["probation", "probation", "lru", "belady"]
+    assert [row["admission"] for row in runs] == [
+        "probation",
+        "probation",
+        "lru",
+        "s3-fifo",
+        "arc",
+        "sieve",
+        "belady",
+    ]
     for row in runs:
         alone = plan("replay", trace, *SIZES, "--admission", row["admission"], "--r-min", row["r_min"] or 9)
         assert counts(alone) == counts(row)
     assert plan("replay", "/dev/stdin", *SIZES, *sweep, input="\n".join(map(str, KEYS)))["runs"] == runs
-    assert counts(plan("replay", trace, *SIZES, "--warm-up", "50%")) == [6, 1, 2, 1]
+    assert counts(plan("replay", trace, *SIZES, "--r-min", 2, "--warm-up", "50%")) == [6, 1, 2, 1]
 
 
 @pytest.mark.parametrize(
@@ -107,8 +134,9 @@ def test_fit_and_model_answer_and_every_command_writes_a_page(lab, trace):
         ["replay", odd, "--dram-items", "1,2,4", "--ssd-items", 4, "--r-min", "1,2"],
         ["replay", odd, *SIZES, "--admission", "probation,fifo"],
         ["fit", odd],
+        ["curve", odd, "--hit-ratio", 0.3],
         ["model", *model],
-        ["size", odd, *GOAL, "--hit-ratio", 0.3],
+        ["size", odd, *GOAL, "--hit-ratio", 0.3, "--admission", "frequency"],
     ]:
         page = lab.path("html")
         run(H2C, "plan", *command, "--html", page)
@@ -154,6 +182,81 @@ def test_sizes_heed_endurance_the_time_to_fill_and_the_limit_on_small_segments()
     assert ratios[0] == ratios[1] > 0.595
 
 
+def test_the_curve_agrees_with_replay_and_says_when_it_samples(bursts):
+    curve = plan("curve", bursts, "--items", "3,77", "--sizes", "5MiB", "--warm-up", 0.2, "--hit-ratio", 0.5)
+    lru = ["replay", bursts, "--admission", "lru", "--warm-up", 0.2]
+    runs = [*plan(*lru, "--dram-items", "3,77")["runs"], plan(*lru, "--dram", "5MiB")]
+    assert [point["hit_ratio"] for point in curve["in_items"] + curve["in_bytes"]] == [
+        row["hit_ratio"] for row in runs
+    ]
+    less, enough = plan(*lru, "--dram-items", f"{curve['target_items'] - 1},{curve['target_items']}")["runs"]
+    assert curve["is_exact"] and less["hit_ratio"] < 0.5 <= enough["hit_ratio"]
+    assert "sample of 1 segment in 2" in run(H2C, "plan", "curve", bursts, "--max-segments", 1000).stdout
+
+
+def test_fit_tells_how_far_the_model_is_and_whatever_rests_on_it_says_so(bursts):
+    far, close = plan("fit", bursts), plan("fit", "--objects", 3000, "--alpha", 0.8, "--count", 40_000)
+    assert far["model_error"] > 0.15 and not far["is_close_to_model"] and close["is_close_to_model"]
+    assert "FAR FROM THE MODEL" in far["advice"][0] and "h2c plan size TRACE" in far["advice"][-1]
+    law = ["--objects", far["objects"], "--alpha", far["alpha"]]
+    for command in (["model", *law], ["size", *law, *GOAL, "--hit-ratio", 0.3, "--r-min", 2]):
+        text = run(H2C, "plan", *command).stdout
+        assert text.startswith("Warning") and all(
+            words in text for words in ("plan size TRACE", "R_min backwards", "not of the default")
+        )
+
+
+def test_size_compares_policies_and_layouts_and_its_config_keeps_the_promise(lab, bursts):
+    goal, page = ["size", bursts, *GOAL, "--hit-ratio", 0.7], lab.path("html")
+    result = plan(*goal, "--html", page)
+    rivals = {(row["admission"], row["ssd_layout"]): row for row in result["compared"] if row["ssd_bytes"]}
+    assert len(rivals) == 8 and result["cost"] <= 1.02 * min(row["cost"] for row in result["compared"])
+    for (_, layout), row in rivals.items():
+        times = row["flash_writes_per_day"] / row["drive_writes_per_day"]
+        assert times == pytest.approx({"log": 1, "slots": 5.95}[layout], rel=0.01)
+    assert replay_config(bursts, result["config"])["byte_hit_ratio"] == pytest.approx(result["hit_ratio"])
+    assert result["hit_ratio"] >= 0.7 and not result["warnings"]
+    assert all(words in page.read_text() for words in ("target: 70.00%", "chosen: ", "history, log, R_min"))
+
+    # The router expects larger segments, so the config must tell it how many names to remember.
+    small = ["--object-size", "9KiB"]
+    named = plan(*goal, *small, "--admission", "history", "--r-min", 2)
+    assert (named["ssd_layout"], named["r_min"]) == ("slots", 2) and "admission_names" in named["config"]
+    assert replay_config(bursts, named["config"], *small)["byte_hit_ratio"] == pytest.approx(
+        named["hit_ratio"]
+    )
+    for config in (result["config"], named["config"]):
+        run(H2C, "config", "check", lab.write("toml", config), cwd=lab.dir)
+
+
+def test_endurance_takes_as_large_an_ssd_as_it_needs_and_a_miss_names_its_cause(bursts):
+    goal = ["size", bursts, *GOAL, "--hit-ratio", 0.7, "--r-min", 1, "--max-dram", "4MiB", "--max-dwpd", 1]
+    result = plan(*goal)
+    assert result["is_reached"] and result["ssd_bytes"] > 100e12 and "never fill" in result["warnings"][0]
+    assert 0.97 < result["flash_writes_per_day"] <= 1 and f"workers = {result['workers']}" in result["config"]
+    assert "--max-ssd 1TiB" in plan(*goal, "--max-ssd", "1TiB")["limited_by"]
+
+
+def test_what_is_too_large_for_memory_is_refused_and_a_sweep_takes_turns():
+    def limited(*arguments):
+        return run("sh", "-c", 'ulimit -v 200000 && exec "$@"', "sh", H2C, "plan", *arguments, check=False)
+
+    endless = ["--workload", "one-timers", "--count", "1e9"]
+    for arguments in [
+        ["replay", "--dram-items", "1e7", "--admission", "lru"],
+        ["replay", "--dram-items", 10, "--ssd-items", "1e7"],
+        ["replay", "--dram", "1MiB", "--ssd-size", "100GiB", "--r-min", 1],
+        ["replay", *SIZES, "--admission", "history", "--admission-names", "1e7"],
+        ["replay", *endless, "--dram-items", "1e9", "--admission", "arc"],
+        ["replay", *endless, "--dram-items", 10, "--admission", "belady"],
+        ["fit", *endless],
+    ]:
+        done = limited(*arguments)
+        assert done.returncode == 1 and "too large for memory" in done.stderr, (arguments, done)
+    sweep = ["replay", "--count", 5000, "--dram-items", "1,2,3,4,5,6,7,8", "--ssd-items", "3e5"]
+    assert json.loads(limited(*sweep, "--json").stdout)["runs"] == plan(*sweep)["runs"]
+
+
 def test_a_short_reply_does_not_stand_in_for_the_content(lab):
     sizes = ["-", 300, 30_000, 30_000]
     log = lab.write(
@@ -175,8 +278,10 @@ def test_bad_input_is_refused_with_its_cause(lab, trace):
         (["replay", trace], "--dram-items"),
         (["replay", trace, "--dram", 100], "in bytes"),
         (["replay", trace, *SIZES, "--workers", 3], "--workers"),
-        (["replay", trace, *SIZES, "--admission", "arc"], "second-hit"),
-        (["replay", trace, *SIZES, "--admission-names", 5], "probation"),
+        (["replay", trace, *SIZES, "--admission", "lirs"], "second-hit"),
+        (["curve", trace, "--sizes", 100], "--items"),
+        (["size", *GOAL, "--hit-ratio", 0.5, "--admission", "frequency", "--r-min", 2], "--r-min is for"),
+        (["replay", trace, *SIZES, "--r-min", 2, "--admission-names", 5], "probation"),
         (["replay", trace, *SIZES, "--object-size", "trace"], "no sizes"),
         (["replay", trace, *SIZES, "--html", trace], "overwrite"),
         (["replay", trace, "--dram-items", "1e12"], "plan model"),

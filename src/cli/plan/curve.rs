@@ -76,7 +76,7 @@ impl View<'_> {
         let points = self.points.iter().take(last + 1).enumerate();
         let kept =
             points.filter(|&(at, point)| at == last || (point.size >= self.range[0] && is_round(point.size)));
-        kept.map(|(_, &point)| point).collect()
+        kept.map(|(_, &point)| Point { size: point.size.min(self.range[1]), ..point }).collect()
     }
 
     fn listed(&self, steps: u32) -> Vec<Point> {

@@ -14,6 +14,20 @@ use super::{Output, count, percent, share};
 
 const MOST: u64 = 1 << 50;
 
+pub(super) const UNLIKE_REAL_TRAFFIC: &str = "Real requests come in bursts and their popularity moves on, so with the \
+    same catalogue and exponent a real trace can get less than half of these hits. `h2c plan fit TRACE` measures how \
+    far a trace is from the model. To size a cache for it, use `h2c plan size TRACE`.";
+pub(super) const R_MIN_BACKWARDS: &str = "The model ranks R_min backwards on real traffic: here a higher R_min gains \
+    hits, but on real traces it mostly loses them. Choose R_min with `h2c plan replay TRACE`.";
+pub(super) const NOT_THE_DEFAULT: &str =
+    "The model of DRAM and SSD is of probation, not of the default policy, frequency.";
+
+/// Each on a line of its own, and then an empty line.
+pub(super) fn warning_lines(warnings: &[String]) -> String {
+    let lines: String = warnings.iter().map(|warning| format!("Warning: {warning}\n")).collect();
+    if lines.is_empty() { lines } else { lines + "\n" }
+}
+
 #[derive(clap::Args)]
 pub struct Args {
     /// The number of objects in the catalogue, such as 1e9.
@@ -28,7 +42,7 @@ pub struct Args {
     /// The size of the cache in objects; with --shards, of all of them together [default: 1% of the catalogue]
     #[arg(long, visible_alias = "cache-items", value_name = "N", value_parser = count::<1, MOST>)]
     dram_items: Option<u64>,
-    /// Add the router's SSD tier, of this many objects.
+    /// Add the router's SSD tier, of this many objects, under probation on slots.
     #[arg(long, value_name = "N", value_parser = count::<0, MOST>)]
     ssd_items: Option<u64>,
     /// The requests that an object needs to be written to SSD.
@@ -87,9 +101,14 @@ pub fn run(args: &Args) -> Result<()> {
     }
     if let Some(ssd) = args.ssd_items {
         let [dram_hits, ssd_hits, writes] = model.probation(size, ssd as f64, args.r_min);
-        add(["router", "hit_ratio"], "DRAM and SSD: hits", dram_hits + ssd_hits, percent);
-        add(["router", "ssd_hit_ratio"], "DRAM and SSD: SSD hits", ssd_hits, percent);
-        add(["router", "ssd_write_ratio"], "DRAM and SSD: requests that cause a write", writes, percent);
+        add(["router", "hit_ratio"], "DRAM and SSD, probation: hits", dram_hits + ssd_hits, percent);
+        add(["router", "ssd_hit_ratio"], "DRAM and SSD, probation: SSD hits", ssd_hits, percent);
+        add(
+            ["router", "ssd_write_ratio"],
+            "DRAM and SSD, probation: requests that cause a write",
+            writes,
+            percent,
+        );
     }
     let (shards, front) = (args.shards as f64, args.front_items.map(|front| front as f64));
     if let Some(front) = front {
@@ -142,19 +161,28 @@ pub fn run(args: &Args) -> Result<()> {
             items.to_string()
         });
     }
-    args.output.give(&value, &table, || {
+    let warnings = [
+        format!("This is a model of independent requests. {UNLIKE_REAL_TRAFFIC}"),
+        R_MIN_BACKWARDS.into(),
+        NOT_THE_DEFAULT.into(),
+    ];
+    value["warnings"] = json!(warnings);
+    args.output.give(&value, format_args!("{}{table}", warning_lines(&warnings)), || {
         let mut page = Page::new("Cache model");
         page.paragraph(&format!(
             "Independent requests for {} objects, by Zipf's law with exponent {}.",
             args.objects, args.alpha
         ));
+        for warning in &warnings {
+            page.paragraph(&format!("Warning: {warning}"));
+        }
         page.table(&table);
         curves(&mut page, law, size).map(|()| page)
     })
 }
 
 /// Hits and writes over a range of sizes.
-pub(super) fn curves(page: &mut Page, law: Law, dram: f64) -> Result<()> {
+fn curves(page: &mut Page, law: Law, dram: f64) -> Result<()> {
     let model = Popularity::new(law);
     let sizes: Vec<f64> =
         (0..12).rev().map(|halvings| (law.objects >> halvings) as f64).filter(|&size| size >= 1.0).collect();
@@ -181,7 +209,7 @@ pub(super) fn curves(page: &mut Page, law: Law, dram: f64) -> Result<()> {
         let curve = |(label, shares): &(String, Vec<[f64; 3]>)| {
             series(label, shares.iter().map(|shares| shares[parts.clone()].iter().sum()).collect())
         };
-        let title = format!("With {dram} objects in DRAM");
+        let title = format!("Probation, with {dram} objects in DRAM");
         page.plot(&lines(
             &title,
             Axis::doubling("objects on SSD"),

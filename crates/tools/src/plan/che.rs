@@ -138,4 +138,23 @@ impl Popularity {
         let time = self.characteristic_time(ssd, |_, rate, time| item(rate, time)[0]);
         [dram_hits, self.sum(|_, rate| item(rate, time)[1]), self.sum(|_, rate| item(rate, time)[2])]
     }
+
+    /// The same on a log, where a record stays for a fixed time whether it is hit or not.
+    pub fn probation_on_log_after(&self, requests: f64, dram: f64, ssd: f64, r_min: u8) -> [f64; 3] {
+        let dram_time = self.lru_time(dram).min(requests);
+        // The item's presence on SSD, and its hits and writes for each request.
+        let item = |rate: f64, ssd_time: f64| {
+            let load = (rate * dram_time).min(200.0);
+            let misses = rate * (-load).exp();
+            let offers = misses * within(load, 1.0).powi(i32::from(r_min) - 1);
+            let on_ssd = (offers * ssd_time / (1.0 + offers * ssd_time)).min(within(offers, requests));
+            [on_ssd, misses * on_ssd, offers * (1.0 - on_ssd)]
+        };
+        let dram_hits = self.sum(|_, rate| rate * within(rate, dram_time));
+        if ssd == 0.0 {
+            return [dram_hits, 0.0, 0.0];
+        }
+        let time = self.characteristic_time(ssd, |_, rate, time| item(rate, time)[0]);
+        [dram_hits, self.sum(|_, rate| item(rate, time)[1]), self.sum(|_, rate| item(rate, time)[2])]
+    }
 }

@@ -7,7 +7,6 @@ use anyhow::Result;
 use super::memory;
 use super::segments::Sized;
 
-const POLL_REQUESTS: usize = 1 << 16;
 /// A longer trace is read again from its file each time.
 const MOST_BYTES: u64 = 1 << 30;
 
@@ -17,22 +16,20 @@ pub struct Held {
     most: usize,
 }
 
-impl Held {
-    /// Requests that cannot be read again are all kept, or refused.
-    pub fn new(can_reopen: bool) -> Self {
-        let most_bytes = if can_reopen { MOST_BYTES.min(memory::free_bytes() / 8) } else { u64::MAX };
+impl Default for Held {
+    fn default() -> Self {
+        let most_bytes = MOST_BYTES.min(memory::free_bytes() / 8);
         Self { requests: Some(Vec::new()), most: most_bytes as usize / size_of::<(u64, u64)>() }
     }
+}
 
-    pub fn push(&mut self, object: u64, bytes: u64) -> Result<()> {
-        self.requests.take_if(|requests| requests.len() >= self.most);
-        let Some(requests) = &mut self.requests else { return Ok(()) };
-        if requests.len() % POLL_REQUESTS == 0 {
-            memory::poll()?;
+impl Held {
+    pub fn push(&mut self, object: u64, bytes: u64) {
+        self.requests
+            .take_if(|requests| requests.len() >= self.most || memory::reserve(requests, 1).is_err());
+        if let Some(requests) = &mut self.requests {
+            requests.push((object, bytes));
         }
-        memory::reserve(requests, 1)?;
-        requests.push((object, bytes));
-        Ok(())
     }
 
     /// Gives the requests from memory if they were kept, and otherwise from `reopen`.

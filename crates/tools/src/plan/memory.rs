@@ -18,6 +18,9 @@ const MARGIN_BYTES: u64 = 16 << 20;
 /// The limits are read again each time the process has grown or shrunk by this many pages.
 const POLL_PAGES: u64 = 256;
 
+/// The address space and the resident memory of every live [`Promise`].
+static PROMISED_BYTES: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
+
 #[derive(Debug)]
 pub struct TooLarge(pub(super) String);
 
@@ -125,6 +128,15 @@ fn limits() -> Vec<Limit> {
             limits.push(Limit::new(name, total, own(key), true));
         }
     }
+    if read("/proc/sys/vm/overcommit_memory").trim() == "2"
+        && let Some((total, used)) = field(&machine, "CommitLimit:").zip(field(&machine, "Committed_AS:"))
+    {
+        limits.push(Limit::new("the kernel's commit limit", 1024 * total, 1024 * used, true));
+    }
+    for limit in &mut limits {
+        let promised = PROMISED_BYTES[usize::from(!limit.is_of_addresses)].load(Relaxed);
+        limit.free_bytes = limit.free_bytes.saturating_sub(promised);
+    }
     limits
 }
 
@@ -133,7 +145,7 @@ pub fn free_bytes() -> u64 {
     limits().iter().map(Limit::usable_bytes).min().unwrap_or(u64::MAX)
 }
 
-pub fn check(need: Need) -> Result<()> {
+fn check(need: Need) -> Result<()> {
     for limit in limits() {
         let bytes = if limit.is_of_addresses { need.address_bytes } else { need.resident_bytes };
         if bytes >= limit.usable_bytes() {
@@ -152,10 +164,29 @@ pub fn check(need: Need) -> Result<()> {
 pub fn take<T>(need: Need, allocate: impl FnOnce() -> Result<T>) -> Result<T> {
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-    if need.address_bytes >= MARGIN_BYTES / 64 {
-        check(need)?;
-    }
+    check(need)?;
     allocate()
+}
+
+/// Room that is kept free, while this lives, for something that will take it without asking.
+pub struct Promise([u64; 2]);
+
+pub fn promise(need: Need) -> Result<Promise> {
+    let bytes = [need.address_bytes, need.resident_bytes];
+    take(need, || {
+        for (promised, bytes) in PROMISED_BYTES.iter().zip(bytes) {
+            promised.fetch_add(bytes, Relaxed);
+        }
+        Ok(Promise(bytes))
+    })
+}
+
+impl Drop for Promise {
+    fn drop(&mut self) {
+        for (promised, bytes) in PROMISED_BYTES.iter().zip(self.0) {
+            promised.fetch_sub(bytes, Relaxed);
+        }
+    }
 }
 
 /// Fails if memory has nearly run out. It takes some microseconds, so call it every few megabytes of growth.

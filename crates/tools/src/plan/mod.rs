@@ -3,6 +3,7 @@
 mod baselines;
 pub mod che;
 pub mod curve;
+pub mod distance;
 pub mod drive;
 pub mod fit;
 pub mod held;

@@ -1,12 +1,14 @@
 use h2c_core::admission::Policy;
+use h2c_core::store::layout::LayoutKind;
 
 use super::che::within;
+use super::curve::{Curves, Distances, Point};
 use super::fit::Fit;
 use super::imbalance::best_front_share;
 use super::popularity::{Law, Popularity};
 use super::replay::{Cache, Capacity, Counts, Replay, Rule};
-use super::segments::{Shape, Sized};
-use super::sizing::{Goal, MIB, Sizes};
+use super::segments::{Segments, Shape, Sized};
+use super::sizing::{Design, Goal, MIB, Shares, Sizes};
 use crate::plan::replay::Experiments;
 use crate::traffic::workload;
 
@@ -25,7 +27,7 @@ fn cache(rule: Rule, dram: u64, ssd: u64, r_min: u8) -> Cache {
         dram,
         ssd,
         rule,
-        layout: h2c_core::store::layout::LayoutKind::Slots,
+        layout: LayoutKind::Slots,
         r_min,
         names: Vec::new(),
         workers: 1,
@@ -109,6 +111,13 @@ fn models_agree_with_replay() {
         let [dram_hits, ssd_hits, writes] = model.probation(dram as f64, ssd as f64, r_min);
         near(counts.dram_hits as f64 / 750e3, dram_hits, 0.003);
         near(counts.ssd_hits as f64 / 750e3, ssd_hits, 0.006);
+        near(counts.ssd_writes as f64 / 750e3, writes, 0.1 * writes);
+    }
+    let logs = tiers
+        .map(|(dram, ssd, r_min)| Cache { layout: LayoutKind::Log, ..cache(PROBATION, dram, ssd, r_min) });
+    for ((dram, ssd, r_min), counts) in tiers.into_iter().zip(replay(&requests, 750_000, &logs)) {
+        let [_, ssd_hits, writes] = model.probation_on_log_after(f64::MAX, dram as f64, ssd as f64, r_min);
+        near(counts.ssd_hits as f64 / 750e3, ssd_hits, 0.015);
         near(counts.ssd_writes as f64 / 750e3, writes, 0.1 * writes);
     }
 }
@@ -206,24 +215,35 @@ fn a_fit_finds_the_exponent_and_notices_another_law() {
     assert!(steps.p_value < 1e-6 && steps.largest_error > 0.1 && steps.one_timer_share == 0.5, "{steps:?}");
 }
 
-#[test]
-fn the_search_is_as_cheap_as_trying_everything() {
-    let model = zipf(1000, 0.9);
-    let shares = |sizes: &Sizes| {
-        model.probation((sizes.dram_bytes / MIB) as f64, (sizes.ssd_bytes / MIB) as f64, sizes.r_min)
-    };
-    let (max_dram_bytes, max_ssd_bytes) = (500 * MIB, 600 * MIB);
-    let mut goal = Goal {
+fn goal(layouts: &[LayoutKind]) -> Goal {
+    Goal {
         hit_ratio: 0.7,
         line_gbps: 10.0,
         dram_price: 5.0,
         ssd_price: 1.0,
-        max_dram_bytes,
-        max_ssd_bytes,
+        max_dram_bytes: 500 * MIB,
+        max_ssd_bytes: 600 * MIB,
         drives: 1,
+        segment_chunks: 8,
         max_writes_per_day: f64::MAX,
         bandwidth: None,
+        designs: layouts
+            .iter()
+            .map(|&ssd_layout| Design { admission: Policy::Probation, ssd_layout })
+            .collect(),
+        r_min: None,
+    }
+}
+
+#[test]
+fn the_search_is_as_cheap_as_trying_everything() {
+    let model = zipf(1000, 0.9);
+    let shares = |sizes: &Sizes| {
+        let [dram_hits, ssd_hits, ssd_writes] =
+            model.probation((sizes.dram_bytes / MIB) as f64, (sizes.ssd_bytes / MIB) as f64, sizes.r_min);
+        Shares { dram_hits, ssd_hits, ssd_writes, amplification: 1.0 }
     };
+    let mut goal = goal(&[LayoutKind::Slots]);
     let best =
         |goal: &Goal| goal.best(&goal.search(&mut |all| Ok(all.iter().map(shares).collect())).unwrap());
     let chosen = best(&goal);
@@ -232,10 +252,90 @@ fn the_search_is_as_cheap_as_trying_everything() {
     for (dram_bytes, r_min) in
         (MIB..budget / 5).step_by(3 << 20).flat_map(|bytes| [1, 2, 3].map(|r_min| (bytes, r_min)))
     {
-        let [dram_hits, ssd_hits, _] =
-            shares(&Sizes { dram_bytes, ssd_bytes: budget - 5 * dram_bytes, r_min });
+        let Shares { dram_hits, ssd_hits, .. } =
+            shares(&Sizes { dram_bytes, ssd_bytes: budget - 5 * dram_bytes, r_min, ..chosen.sizes });
         assert!(dram_hits + ssd_hits < 0.7, "{chosen:?} loses to {dram_bytes} with R_min {r_min}");
     }
     goal.hit_ratio = 0.99;
     assert!((0.85..0.99).contains(&best(&goal).hit_ratio));
+}
+
+#[test]
+fn endurance_is_counted_in_flash_and_may_take_any_size_of_ssd() {
+    let shares = |sizes: &Sizes| {
+        let has_ssd = f64::from(sizes.ssd_bytes > 0);
+        let amplification = if sizes.design.ssd_layout == LayoutKind::Slots { 6.0 } else { 1.0 };
+        Shares { dram_hits: 0.1, ssd_hits: 0.7 * has_ssd, ssd_writes: 0.2 * has_ssd, amplification }
+    };
+    let goal = Goal {
+        max_ssd_bytes: 1 << 50,
+        max_writes_per_day: 1.0,
+        ..goal(&[LayoutKind::Slots, LayoutKind::Log])
+    };
+    let tried = goal.search(&mut |all| Ok(all.iter().map(shares).collect())).unwrap();
+    let [slots, log] =
+        [0, 1].map(|at| goal.best_of(&tried, |choice| choice.has_ssd_with(goal.designs[at])).unwrap().sizes);
+    // Two gigabits a second are 21.6 TB a day.
+    near(log.ssd_bytes as f64 / 21.6e12, 1.01, 0.01);
+    near(slots.ssd_bytes as f64 / 129.6e12, 1.01, 0.01);
+    assert_eq!((goal.best(&tried).sizes, log.workers), (log, 1));
+    assert!((17..=18).contains(&slots.workers) && slots.dram_bytes >= 2 * MIB);
+}
+
+fn curves(open: &dyn Fn() -> Sized, shape: Shape, mut distances: Distances) -> Curves {
+    let (mut segments, mut batch) = (Segments::new(open(), shape), Vec::with_capacity(1 << 20));
+    segments.fill(&mut batch, u64::MAX);
+    for request in &batch {
+        distances.request(request, true).unwrap();
+    }
+    distances.finish()
+}
+
+fn point_at(points: &[Point], size: u64) -> Point {
+    *points.iter().find(|point| point.size == size).unwrap()
+}
+
+#[test]
+fn the_curve_is_exactly_what_replay_gives_at_each_size() {
+    let shape = Shape { chunk_bytes: 4096, segment_chunks: 8, object_bytes: None };
+    let (items, bytes) = ([1, 7, 333, 2001, 99_999], [70_000, 1_000_001, 9 << 20, 1 << 30]);
+    // The second has segments so small that DRAM runs out of entries before bytes.
+    for largest in [90_000, 60] {
+        let open = || {
+            let objects = workload::zipf(6000, 0.8, 3).take(30_000);
+            Box::new(objects.map(move |object| (object, object * 7919 % largest + 1))) as Sized
+        };
+        let curves = curves(&open, shape, Distances::new(&items, &bytes, None));
+        let sizes = items.map(Capacity::Items).into_iter().chain(bytes.map(Capacity::Bytes));
+        let caches: Vec<_> = sizes.map(|dram| Cache { dram, ..cache(Rule::Lru, 1, 0, 2) }).collect();
+        let replay = Replay { open: &|| Ok(open()), can_reopen: true, shape, warm_up: 0 };
+        for (cache, counts) in caches.iter().zip(replay.run(&caches, &|_| {}).unwrap()) {
+            let points =
+                if let Capacity::Items(_) = cache.dram { &curves.in_items } else { &curves.in_bytes };
+            let point = point_at(points, cache.dram.amount());
+            assert_eq!(
+                (point.hit_ratio, point.byte_hit_ratio),
+                (counts.hit_ratio(), counts.byte_hit_ratio()),
+                "{cache:?}"
+            );
+        }
+        assert_eq!(curves.sample_rate, 1.0);
+    }
+}
+
+#[test]
+fn a_sampled_curve_is_near_the_exact_one() {
+    let shape = Shape { chunk_bytes: 4096, segment_chunks: 8, object_bytes: Some(4096) };
+    let open =
+        || Box::new(workload::zipf(100_000, 0.8, 4).take(300_000).map(|object| (object, 0u64))) as Sized;
+    let [exact, sampled] =
+        [None, Some(6000)].map(|most| curves(&open, shape, Distances::new(&[], &[], most)));
+    assert_eq!(sampled.sample_rate, 1.0 / 16.0);
+    near(sampled.segments as f64 / exact.segments as f64, 1.0, 0.04);
+    for size in [4096, 16_384, 65_536] {
+        near(point_at(&sampled.in_items, size).miss_ratio, point_at(&exact.in_items, size).miss_ratio, 0.02);
+        let [found, expected] =
+            [&sampled, &exact].map(|curves| point_at(&curves.in_bytes, size << 12).miss_ratio);
+        near(found, expected, 0.02);
+    }
 }

@@ -1,5 +1,7 @@
 //! `h2c plan replay`.
 
+mod page;
+
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
@@ -8,17 +10,24 @@ use h2c_core::admission::Policy;
 use h2c_core::store::layout::LayoutKind;
 use h2c_io::units::Size;
 use h2c_tools::plan::replay::{Cache, Capacity, Counts, Experiments, Replay, Rule};
-use h2c_tools::report::html::Page;
 use h2c_tools::report::memory::Memory;
-use h2c_tools::report::plot::{Axis, Series, bars, lines};
 use h2c_tools::report::table::Table;
 use serde::Serialize;
 
-use super::{Content, Output, Plotted, Progress, Source, count, percent, share};
+use super::{Content, Output, Progress, Source, count, percent, share};
 use crate::config::check_admission_names;
 
 const MAX_RUNS: usize = 10_000;
-const BASELINES: [(&str, Rule); 3] = [("lru", Rule::Lru), ("fifo", Rule::Fifo), ("belady", Rule::Belady)];
+/// The first name of each is the one that is shown.
+const BASELINES: [(&str, Rule); 7] = [
+    ("lru", Rule::Lru),
+    ("fifo", Rule::Fifo),
+    ("s3-fifo", Rule::S3Fifo),
+    ("s3fifo", Rule::S3Fifo),
+    ("arc", Rule::Arc),
+    ("sieve", Rule::Sieve),
+    ("belady", Rule::Belady),
+];
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum OnSsdHit {
@@ -60,8 +69,8 @@ pub struct Args {
     /// For probation, history and k-lru: the requests that a segment needs to be written to SSD [default: 2]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = clap::value_parser!(u8).range(1..))]
     r_min: Vec<u8>,
-    /// frequency, probation, history, second-hit or k-lru; or lru, fifo or belady, as one cache of both sizes together
-    /// [default: frequency, or probation with --r-min]
+    /// frequency, probation, history, second-hit or k-lru; or lru, fifo, s3-fifo, arc, sieve or belady, as one cache of
+    /// both sizes together [default: frequency, or probation with --r-min]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = rule)]
     admission: Vec<Rule>,
     /// How many names the policy remembers; for k-lru, in each stage [default: what the SSD holds; for frequency, four
@@ -89,12 +98,15 @@ pub struct Args {
 }
 
 fn rule(text: &str) -> Result<Rule, &'static str> {
-    let baseline = BASELINES.iter().find(|baseline| baseline.0 == text).map(|baseline| baseline.1);
+    let baseline =
+        BASELINES.iter().find(|baseline| baseline.0.eq_ignore_ascii_case(text)).map(|baseline| baseline.1);
     let found = crate::known::policies()
         .find(|policy| policy.name().eq_ignore_ascii_case(text))
         .map(Rule::Router)
         .or(baseline);
-    found.ok_or("choose frequency, probation, history, second-hit, k-lru, lru, fifo or belady")
+    found.ok_or(
+        "choose frequency, probation, history, second-hit, k-lru, lru, fifo, s3-fifo, arc, sieve or belady",
+    )
 }
 
 /// This is also JSON, so fields are never renamed.
@@ -103,6 +115,8 @@ struct Row {
     admission: &'static str,
     r_min: Option<u8>,
     ssd_layout: Option<LayoutKind>,
+    #[serde(skip)]
+    layout_if_any_ssd: Option<LayoutKind>,
     dram_items: Option<u64>,
     dram_bytes: Option<u64>,
     ssd_items: Option<u64>,
@@ -143,6 +157,7 @@ impl Row {
             r_min,
             ssd_layout: (matches!(cache.rule, Rule::Router(_)) && cache.ssd.amount() > 0)
                 .then_some(cache.layout),
+            layout_if_any_ssd: matches!(cache.rule, Rule::Router(_)).then_some(cache.layout),
             dram_items: items(cache.dram),
             dram_bytes: bytes(cache.dram),
             ssd_items: items(cache.ssd),
@@ -157,9 +172,13 @@ impl Row {
     }
 
     fn policy(&self) -> String {
+        self.policy_with(self.ssd_layout)
+    }
+
+    fn policy_with(&self, layout: Option<LayoutKind>) -> String {
         let extras = [
             self.r_min.map(|r_min| format!("R_min {r_min}")),
-            self.ssd_layout.map(|layout| layout.name().into()),
+            layout.map(|layout| layout.name().into()),
             (self.workers > 1).then(|| format!("{} workers", self.workers)),
             (self.on_ssd_hit == "move").then(|| "move".into()),
             (self.insert == "ssd").then(|| "insert to SSD".into()),
@@ -275,14 +294,14 @@ fn vary<T: Copy>(
 
 pub fn run(mut args: Args) -> Result<()> {
     args.source.settle();
-    let (began, source, shape, caches) =
-        (Instant::now(), &args.source, args.content.shape()?, args.caches()?);
-    args.output.check(&[source.workload.trace.as_deref()])?;
+    let (began, caches) = (Instant::now(), args.caches()?);
+    args.source.check(&args.output, None)?;
     ensure!(args.warm_up < 1.0, "--warm-up must leave some requests to count");
-    ensure!(
-        args.warm_up == 0.0 || source.can_reopen(),
-        "--warm-up needs the trace to be a file, since it is read twice"
-    );
+    if args.warm_up > 0.0 {
+        args.source.keep_pipes()?;
+    }
+    let shape = args.source.shape(&args.content, !args.dram.is_empty() || !args.ssd_size.is_empty())?;
+    let source = &args.source;
     let total = match source.count.filter(|_| !source.workload.has_end()) {
         None if args.warm_up > 0.0 => Some(source.read(shape.object_bytes.is_none(), |_, _| {})?),
         known => known,
@@ -333,74 +352,5 @@ pub fn run(mut args: Args) -> Result<()> {
         seconds: began.elapsed().as_secs_f64(),
         peak_memory_bytes: Memory::of_this_process().ok().and_then(|memory| memory.peak_bytes),
     };
-    args.output.give(&report, &table, || page(&args, &rows, &table))
-}
-
-/// Curves over the SSD's size if that varies, or else over DRAM's. With one size, bars.
-fn page(args: &Args, rows: &[Row], table: &Table) -> Result<Page> {
-    let mut page = Page::new("Cache replay");
-    page.paragraph(&format!(
-        "Requests for segments, from {}, after a warm-up of {}.",
-        args.source.title(),
-        percent(args.warm_up)
-    ));
-    let counts = [args.dram.len() + args.dram_items.len(), args.ssd_size.len() + args.ssd_items.len()];
-    let along = usize::from(counts[1] > 1);
-    let x = |row: &Row| {
-        let (items, bytes) = [(row.dram_items, row.dram_bytes), (row.ssd_items, row.ssd_bytes)][along];
-        bytes.map_or(items.unwrap_or(0) as f64, |bytes| bytes as f64 / f64::from(1 << 20))
-    };
-    let unit = if [&args.dram, &args.ssd_size][along].is_empty() { "segments" } else { "MiB" };
-    let x_title = format!("{}, {unit}", ["DRAM", "SSD"][along]);
-    let (mut labels, mut key) = (Vec::new(), Table::new(&["CURVE", "POLICY"]));
-    let label = |row: &Row| {
-        if along == 1 && counts[0] > 1 {
-            format!("{}, DRAM {}", row.policy(), row.sizes()[0])
-        } else {
-            row.policy()
-        }
-    };
-    for label in rows.iter().map(label) {
-        if !labels.contains(&label) {
-            key.row(&[&format_args!("curve {}", labels.len() + 1), &label]);
-            labels.push(label);
-        }
-    }
-    let figures: [Plotted<Row>; 2] = [
-        ("Hit ratio, %", |row| 100.0 * row.hit_ratio),
-        ("SSD writes for 100 requests", |row| {
-            100.0 * row.counts.ssd_writes as f64 / row.counts.requests as f64
-        }),
-    ];
-    for (title, figure) in figures {
-        if counts[along] == 1 {
-            page.plot(&bars(
-                title,
-                &rows.iter().map(|row| (row.policy(), [figure(row); 3])).collect::<Vec<_>>(),
-            )?);
-            continue;
-        }
-        let curve = |(at, own): (usize, &String)| {
-            let mut points: Vec<_> =
-                rows.iter().filter(|row| label(row) == *own).map(|row| (x(row), figure(row))).collect();
-            points.sort_by(|a, b| a.0.total_cmp(&b.0));
-            Series { label: format!("curve {}", at + 1), points }
-        };
-        let axis = if rows.iter().all(|row| x(row) >= 1.0) {
-            Axis::doubling(&x_title)
-        } else {
-            Axis::linear(&x_title)
-        };
-        page.plot(&lines(
-            title,
-            axis,
-            Axis::linear(title),
-            &labels.iter().enumerate().map(curve).collect::<Vec<_>>(),
-        )?);
-    }
-    if counts[along] > 1 {
-        page.table(&key);
-    }
-    page.table(table);
-    Ok(page)
+    source.give(&args.output, &report, &table, || page::page(&args, &rows, &table))
 }
