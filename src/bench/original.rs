@@ -1,6 +1,7 @@
 //! The experiment of the original H2C, scaled down: Zipf traffic over both tiers, for several values of R_min.
 
 use anyhow::{Result, ensure};
+use h2c_core::admission::Policy;
 use h2c_core::counters::Counter;
 use h2c_io::units::Size;
 use h2c_tools::traffic::catalogue::Catalogue;
@@ -43,7 +44,7 @@ impl Original {
         let mut sides = Vec::new();
         for &r_min in &self.r_min {
             let mut config = rig.config(self.dram.0);
-            config.cache.r_min = r_min;
+            (config.cache.admission, config.cache.r_min) = (Policy::Probation, r_min);
             config.ssd.layout = Some(h2c_core::store::layout::LayoutKind::Slots);
             let (router, label) = (rig.start_with_ssd(config, self.ssd.0)?, format!("R_min {r_min}"));
             let memif = rig::endpoint(&router, "memif")?;

@@ -5,6 +5,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use h2c_core::admission::Policy;
 use h2c_core::counters::Counter;
 use h2c_io::clock::now_ns;
 use h2c_io::units::Size;
@@ -135,6 +136,7 @@ impl SsdHits {
         let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, 4096)?);
         let (file, mut config) = (rig.new_file()?, rig.config(DRAM_BYTES));
         config.ssd.drives.push(Drive { path: file.path().into(), size: Some(self.size) });
+        config.cache.admission = Policy::Probation;
         (config.cache.r_min, config.ssd.stop_timeout.0, config.threads.poll) =
             (1, Duration::ZERO, Poll::Sleep);
         let router = rig.start(&config)?;

@@ -41,17 +41,18 @@ pub struct Settings {
     /// The size of every SSD, or of each in turn [default: all of it, or 1GiB for a new file]
     #[arg(long, value_name = "SIZE")]
     ssd_size: Vec<Size>,
-    /// How a new store places segments: log or slots [default: log, or slots with --r-min or --admission]
+    /// How a new store places segments: log or slots [default: log, or slots with --r-min or an --admission
+    /// other than frequency]
     #[arg(long, value_name = "LAYOUT")]
     ssd_layout: Option<h2c_core::store::layout::LayoutKind>,
-    /// The requests that a segment needs while in DRAM to be written to SSD [default: 2]
+    /// For probation, history and k-lru: the requests that a segment needs in DRAM to go to SSD [default: 2]
     #[arg(long, value_name = "N")]
     r_min: Option<u32>,
-    /// Which segments are cached, and which go on to SSD [default: probation]
+    /// Which segments are cached, and which go on to SSD [default: frequency, or probation with --r-min]
     #[arg(long, value_name = "POLICY", value_parser = policies())]
     admission: Option<Policy>,
     /// How many segments' names the policy remembers; for k-lru, in each stage [default: what the SSD holds; for
-    /// k-lru, one stage of what DRAM holds]
+    /// frequency, four times that; for k-lru, one stage of what DRAM holds]
     #[arg(long, value_name = "N", value_delimiter = ',')]
     admission_names: Vec<usize>,
     /// What a thread does when it has no work [default: adaptive]

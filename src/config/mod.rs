@@ -127,6 +127,8 @@ pub struct Cache {
     pub r_min: u32,
     #[serde(deserialize_with = "crate::known::policy_by_name")]
     pub admission: Policy,
+    #[serde(skip)]
+    pub is_admission_named: bool,
     pub admission_names: Vec<usize>,
     pub huge_pages: bool,
     /// Follows the sizes of DRAM and SSD unless given.
@@ -157,7 +159,8 @@ impl Default for Cache {
             dram: Size(128 << 20),
             segment_chunks: 8,
             r_min: 2,
-            admission: Policy::Probation,
+            admission: Policy::default(),
+            is_admission_named: false,
             admission_names: Vec::new(),
             huge_pages: true,
             prefix_index: None,

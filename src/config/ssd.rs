@@ -123,10 +123,15 @@ impl super::Config {
         }
     }
 
-    /// Call when a setting has named `r_min`, or `admission`.
+    /// Call when a setting has named `r_min`, or `admission`. R_min by itself means probation.
     pub fn note_named_policy(&mut self, names_r_min: bool, names_admission: bool) {
-        self.ssd.names_slot_policy |=
-            names_r_min || (names_admission && !matches!(self.cache.admission, Policy::Own(_)));
+        self.cache.is_admission_named |= names_admission;
+        if names_r_min && !self.cache.is_admission_named {
+            self.cache.admission = Policy::Probation;
+        }
+        if names_r_min || names_admission {
+            self.ssd.names_slot_policy = self.cache.admission.implies_slots();
+        }
     }
 }
 

@@ -1,10 +1,12 @@
 //! The memory that a configuration takes.
 
+use h2c_core::admission::Policy;
 use h2c_core::rib::{NAME_COPIES, STRATEGY_BYTES, route_name_bytes};
 use h2c_core::routes::MAX_STRATEGY_CHOICES;
 use h2c_core::store::layout::LayoutKind;
 use h2c_core::store::{FlashConfig, StoreConfig, log};
 use h2c_io::face::card::DpdkPort;
+use h2c_io::ssd::counts;
 use h2c_io::ssd::engine::Engine;
 use h2c_io::ssd::volume::bitmap_memory_bytes;
 
@@ -98,6 +100,7 @@ pub fn memory(config: &Config, ssd_bytes: u64, layout: LayoutKind) -> Vec<Item> 
     let receivers = if config.threads.is_inline() { 0 } else { config.threads.readers() };
     let drives = config.ssd.drives.len();
     let has_log = drives > 0 && layout == LayoutKind::Log;
+    let saves_counts = config.cache.admission == Policy::Frequency;
     let index_bytes = if has_log { log::INDEX_BYTES_PER_SEGMENT } else { 29 };
     let items = [
         ("DRAM cache", dram, true),
@@ -106,7 +109,7 @@ pub fn memory(config: &Config, ssd_bytes: u64, layout: LayoutKind) -> Vec<Item> 
         ("DPDK's buffers", dpdk_bytes(config, |_| true), true),
         ("DRAM index, for 4 KiB chunks", dram / 4096 / chunks * (44 + 9 * chunks), false),
         ("SSD index, for 4 KiB chunks", ssd_bytes / 4096 / chunks * index_bytes, false),
-        ("saving hot content", if has_log { dram / 4096 / chunks * 4 } else { 0 }, false),
+        ("saving hot content", if has_log { dram / 4096 / chunks * 6 } else { 0 }, false),
         ("the drives' bitmaps", bitmap_memory_bytes(ssd_bytes, drives), false),
         ("the drives' reads and writes in flight", drive_buffer_bytes(config, layout) as u64, false),
         ("the drives' threads", drive_thread_bytes(config) as u64, false),
@@ -114,6 +117,11 @@ pub fn memory(config: &Config, ssd_bytes: u64, layout: LayoutKind) -> Vec<Item> 
             "the admission policy's names",
             (config.cache.names(ssd_bytes).iter().sum::<usize>() * config.cache.admission.bytes_per_name())
                 as u64,
+            false,
+        ),
+        (
+            "the policy's counts at a start or a stop",
+            if saves_counts { counts::memory_bytes(ssd_bytes, drives) } else { 0 },
             false,
         ),
         (

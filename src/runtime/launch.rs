@@ -5,6 +5,8 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
+use h2c_core::admission::Policy;
+use h2c_core::admission::counts::Counts;
 use h2c_core::faces::FaceTable;
 use h2c_core::forward::prefixes::PendingPrefixes;
 use h2c_core::forward::{Forwarder, ForwarderConfig, MAX_BURST, PitLimits};
@@ -46,6 +48,7 @@ pub struct Ending {
     /// For each drive, whether nothing outdated is left on it.
     pub settled: Vec<bool>,
     pub has_had_data: bool,
+    pub counts: Option<Counts>,
 }
 
 /// Ends with `None` if the thread has no worker, or died.
@@ -291,26 +294,17 @@ impl Launch<'_> {
         let measurements = Arc::new(Measurements::new(config.limits.measurements, secret));
         config.check_prefix_index(ssd_bytes(volumes))?;
         let prefix_index = prefix_index(config, shared.sharding, volumes, secret);
+        let saved_counts =
+            (config.cache.admission == Policy::Frequency).then(|| Arc::new(Volume::saved_counts(volumes)));
         let ((ready, results), mut drains) = (mpsc::channel(), Vec::new());
         for (index, thread) in plan.iter().enumerate() {
             let (worker_rings, jobs) = thread.worker.and_then(|_| worker_ends.next()).unzip();
             let worker = thread.worker.zip(jobs).map(|(worker, jobs)| {
-                (
-                    ForwarderConfig {
-                        owners: shared.owners.clone(),
-                        measurements: measurements.clone(),
-                        ..worker_config(
-                            config,
-                            worker,
-                            shared.sharding,
-                            volumes,
-                            secret,
-                            prefix_index.clone(),
-                        )
-                    },
-                    RoutesReader::clone(routes),
-                    jobs,
-                )
+                let mut forwarder =
+                    worker_config(config, worker, shared.sharding, volumes, secret, prefix_index.clone());
+                (forwarder.owners, forwarder.measurements) = (shared.owners.clone(), measurements.clone());
+                forwarder.store.saved_counts = saved_counts.clone();
+                (forwarder, RoutesReader::clone(routes), jobs)
             });
             let (tap, drain) = has_transceiver(thread, config).then(capture::ring).unzip();
             drains.extend(drain);
@@ -362,8 +356,9 @@ fn run(
     if !shared.guard(&format!("the thread of {roles}"), || thread.run()) {
         return None;
     }
-    let WorkerRole { forwarder, to_drives, .. } = thread.worker.as_ref()?;
+    let WorkerRole { forwarder, to_drives, .. } = thread.worker.as_mut()?;
     Some(Ending {
+        counts: forwarder.store.take_counts(),
         settled: (0..to_drives.len()).map(|drive| forwarder.store.is_settled(drive)).collect(),
         has_had_data: forwarder.store.has_had_data(),
     })

@@ -217,7 +217,7 @@ impl Threads {
         shared.enter(Phase::Halted);
         // A thread that is stuck in a call to a stalled drive is left behind.
         shared.wait_until(Instant::now() + SETTLE_TIME, || self.running.iter().all(JoinHandle::is_finished));
-        let ended: Vec<Ending> = self
+        let mut ended: Vec<Ending> = self
             .running
             .drain(..)
             .filter(JoinHandle::is_finished)
@@ -225,11 +225,12 @@ impl Threads {
             .collect();
         // After a thread's death the stores are left as a crash leaves them, which keeps their content.
         if shared.failure.get().is_none() {
+            let counts = ended.iter_mut().filter_map(|worker| worker.counts.take()).collect();
             let have_all_ended = ended.len() == shared.workers.len();
             let is_settled =
                 |drive: usize| have_all_ended && ended.iter().all(|worker| worker.settled[drive]);
             let has_had_data = !have_all_ended || ended.iter().any(|worker| worker.has_had_data);
-            drives.close(is_settled, has_had_data, Instant::now() + 2 * SETTLE_TIME);
+            drives.close(is_settled, has_had_data, counts, Instant::now() + 2 * SETTLE_TIME);
         }
     }
 }

@@ -25,6 +25,7 @@ fn config(directory: &Path, workers: u32, layout: Layout) -> Config {
         || Some(["127.0.0.1:0", "[::1]:0"].map(|address| Text(address.parse::<Address>().unwrap())).into());
     (config.listen.udp, config.listen.tcp) = (loopback(), loopback());
     (config.threads.workers, config.threads.layout, config.threads.pin) = (workers, layout, false);
+    config.cache.admission = h2c_core::admission::Policy::Probation;
     (config.cache.dram, config.cache.r_min, config.cache.huge_pages) = (Size(2 << 20), 1, false);
     config
 }

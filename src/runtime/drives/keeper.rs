@@ -10,9 +10,10 @@ use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
 use h2c_core::store::drive::{Drive, Erasures};
+use h2c_io::ssd::counts;
 use h2c_io::ssd::device::Device;
 use h2c_io::ssd::history::History;
-use h2c_io::ssd::volume::{Update, Volume};
+use h2c_io::ssd::volume::{Update, Volume, VolumeLabel};
 use h2c_mem::time::Time;
 
 use crate::runtime::mailbox::Doorbell;
@@ -60,7 +61,10 @@ pub struct Keeper {
     /// The state on the drive says that all of it is erased.
     pub is_void: bool,
     health: Health,
-    tasks: mpsc::Sender<(Task, Update)>,
+    pub label: VolumeLabel,
+    /// Goes with the next task, and is saved after it.
+    pub counts: Option<counts::Part>,
+    tasks: mpsc::Sender<(Task, Update, Option<counts::Part>)>,
     answers: mpsc::Receiver<Answer>,
     unanswered: VecDeque<Task>,
     waiting_since: Time,
@@ -78,6 +82,8 @@ impl Keeper {
             drive: volume.drive.clone(),
             erasures: volume.erasures(),
             is_void: false,
+            label: volume.label,
+            counts: None,
             health: Health::InUse,
             tasks,
             answers,
@@ -88,8 +94,16 @@ impl Keeper {
             back_at: None,
         };
         std::thread::Builder::new().name("h2c-keeper".into()).spawn(move || {
-            for (task, update) in inbox {
+            for (task, update, counts) in inbox {
                 let result = perform(task, update, &mut volume, &device);
+                if let Some(counts) = counts.filter(|_| result.is_ok())
+                    && let Err(error) = volume.save_counts(&counts)
+                {
+                    tracing::warn!(
+                        "SSD {:?} did not take the admission policy's counts: {error}",
+                        device.path
+                    );
+                }
                 let may_have_lost_writes = std::mem::take(&mut volume.has_failed_sync);
                 let _ = outbox.send(Answer { result, erasures: volume.erasures(), may_have_lost_writes });
                 bell.wake();
@@ -121,7 +135,7 @@ impl Keeper {
         };
         self.is_void &= is_void;
         let update = Update { erasures: self.erasures.clone(), history: history.clone(), is_void };
-        let _ = self.tasks.send((task, update));
+        let _ = self.tasks.send((task, update, self.counts.take()));
     }
 
     /// Takes in the answers so far. True if the erase log has changed.

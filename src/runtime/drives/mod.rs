@@ -13,9 +13,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
+use h2c_core::admission::counts::Counts;
 use h2c_core::counters::Counter;
 use h2c_core::store::drive::Erasures;
 use h2c_io::clock;
+use h2c_io::ssd::counts;
 use h2c_io::ssd::history::History;
 use h2c_io::ssd::volume::Volume;
 use h2c_mem::time::Time;
@@ -282,10 +284,21 @@ impl Drives {
     }
 
     /// Makes each store durable as it stands. `settled` tells which hold nothing outdated, and `has_had_data`
-    /// whether any Data arrived in this run.
-    pub fn close(&mut self, settled: impl Fn(usize) -> bool, has_had_data: bool, deadline: Instant) {
+    /// whether any Data arrived in this run. The drives in use keep the workers' `counts`.
+    pub fn close(
+        &mut self,
+        settled: impl Fn(usize) -> bool,
+        has_had_data: bool,
+        counts: Vec<Counts>,
+        deadline: Instant,
+    ) {
         let now = clock::now();
         self.notice_faults(now);
+        let in_use: Vec<_> = self.keepers.iter_mut().filter(|keeper| !keeper.is_out()).collect();
+        let labels: Vec<_> = in_use.iter().map(|keeper| keeper.label).collect();
+        for (keeper, part) in in_use.into_iter().zip(counts::Part::deal(counts, &labels)) {
+            keeper.counts = Some(part);
+        }
         let history =
             if has_had_data || self.has_erased { self.history.with_changes() } else { self.history.clone() };
         for (index, keeper) in self.keepers.iter_mut().enumerate() {

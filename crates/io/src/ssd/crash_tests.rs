@@ -1,7 +1,9 @@
 //! Seeded histories of traffic, faults, erases and power losses, after which no wrong Data may be served.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
+use h2c_core::admission::{Admission, Candidate, OwnPolicy, Policy};
 use h2c_core::counters::Counter;
 use h2c_core::store::layout::LayoutKind;
 use h2c_mem::time::Time;
@@ -10,6 +12,23 @@ use h2c_wire::testing::{data, name};
 use super::sim::{START, Sim, SimDisk, small_drive, small_log};
 use super::volume::VolumeLabel;
 use crate::clock::Clocks;
+
+/// Has a log write two records of every three again, which is more than the default ever does.
+struct KeepsMuch(u32);
+
+impl Admission for KeepsMuch {
+    fn admits(&self, _: &Candidate<'_>) -> bool {
+        true
+    }
+
+    fn keeps(&mut self, _: u64) -> bool {
+        self.0 += 1;
+        self.0 < 100 && !self.0.is_multiple_of(3)
+    }
+}
+
+static KEEPS_MUCH: LazyLock<OwnPolicy> =
+    LazyLock::new(|| OwnPolicy { name: String::new(), make: Box::new(|_| Box::new(KeepsMuch(0))) });
 
 /// What may be served for one name.
 #[derive(Default)]
@@ -125,13 +144,16 @@ impl History {
         }
     }
 
-    fn run(&mut self) -> [u64; 5] {
-        let (mut clocks, mut totals) = (START, [0; 5]);
+    fn run(&mut self) -> [u64; 6] {
+        let (mut clocks, mut totals) = (START, [0; 6]);
         for _ in 0..5 {
             let (workers, r_min, dram_segments) =
                 (self.rng.u32(1..=2), self.rng.u8(1..=2), self.rng.usize(1..10));
             self.error_rate = [0.0, 0.0, 0.02, 0.2][self.rng.usize(..4)];
+            let policy =
+                [Policy::Probation, Policy::Frequency, Policy::Own(&KEEPS_MUCH)][self.rng.usize(..3)];
             let mut sim = Sim::start(&self.drives, workers, clocks, |config| {
+                (config.policy, config.policy_names) = (policy, vec![1024; 2]);
                 (config.r_min, config.max_segments) = (r_min, dram_segments)
             });
             let was_clean = self.live(&mut sim);
@@ -156,6 +178,7 @@ impl History {
                 Counter::SsdCorrupt,
                 Counter::SsdEvictions,
                 Counter::SsdDamagedRegions,
+                Counter::SsdRewrites,
             ]
             .map(|counter| sim.count(counter));
             totals = std::array::from_fn(|at| totals[at] + counts[at]);
@@ -170,7 +193,7 @@ impl History {
 }
 
 fn run_histories(layout: LayoutKind, seeds: std::ops::Range<u64>) {
-    let mut totals = [0; 5];
+    let mut totals = [0; 6];
     for seed in seeds.clone() {
         let mut rng = fastrand::Rng::with_seed(seed);
         let drives = (1..=rng.u32(1..=2))
@@ -184,12 +207,12 @@ fn run_histories(layout: LayoutKind, seeds: std::ops::Range<u64>) {
         let counts = History { seed, rng, drives, truths: BTreeMap::new(), error_rate: 0.0, hits: 0 }.run();
         totals = std::array::from_fn(|at| totals[at] + counts[at]);
     }
-    let [ssd_hits, recovered, corrupt, evicted, damaged] =
+    let [ssd_hits, recovered, corrupt, evicted, damaged, rewritten] =
         totals.map(|total| total as f64 / (seeds.end - seeds.start) as f64);
     assert!(ssd_hits > 5.0 && recovered > 20.0 && corrupt > 0.1, "the histories test too little: {totals:?}");
     assert!(
-        layout == LayoutKind::Slots || (evicted > 5.0 && damaged > 0.02),
-        "too few reclaims or damaged notes: {totals:?}"
+        layout == LayoutKind::Slots || (evicted > 5.0 && damaged > 0.02 && rewritten > 1.0),
+        "too few reclaims, rewrites or damaged notes: {totals:?}"
     );
 }
 

@@ -9,6 +9,8 @@
 //! Version 1 has slots. Version 2 has a log, whose regions are its zones. It has the number of regions in place of the
 //! zones per stripe, and { block size in 4 KiB u16, spare percent u8, zero u8 } in place of the zero.
 
+use std::ops::Range;
+
 use anyhow::{Result, bail, ensure};
 use h2c_core::store::layout::{Layout, LogShape};
 use h2c_core::store::log::notes::{MAX_REGION_BYTES, min_region_bytes};
@@ -30,6 +32,8 @@ pub const MAX_STRIPES: u32 = 256;
 const MIN_ZONES_PER_STRIPE: u64 = 3;
 /// Each write is padded to a block, so a larger optimal size would waste much of a region.
 pub const MAX_BLOCK_BYTES: u32 = 256 << 10;
+/// A log's front is this many times its bitmap. The rest has room for all of the policy's counts.
+const FRONT_BITMAPS: u64 = 21;
 const MAX_REGIONS: u64 = 1 << 26;
 
 /// What a new log is made from, besides its size.
@@ -119,7 +123,8 @@ impl VolumeLabel {
             zones_per_stripe: 0,
             stripes: 0,
             segment_chunks,
-            first_zone_at: (BITMAP_AT + bitmap_bytes(total_bytes)).next_multiple_of(block_bytes.into()),
+            first_zone_at: (BITMAP_AT + FRONT_BITMAPS * bitmap_bytes(total_bytes))
+                .next_multiple_of(block_bytes.into()),
             log: Some(LogShape { regions: 0, block_bytes, spare_percent }),
         };
         let smallest =
@@ -130,7 +135,7 @@ impl VolumeLabel {
             room >= fewest * smallest,
             "{} is too small for an SSD store with {workers} worker(s); give it at least {}",
             Size(size),
-            Size((least + least / 16384 + (1 << 20)).next_multiple_of(1 << 20)),
+            Size((least + least / 1024 + (1 << 20)).next_multiple_of(1 << 20)),
         );
         let regions = room.div_ceil(target.max(smallest)).min(room / smallest);
         layout.zone_bytes = (room / regions) as u32 / block_bytes * block_bytes;
@@ -263,6 +268,14 @@ impl VolumeLabel {
     }
 
     pub(super) fn bitmap_bytes(&self) -> usize {
-        (self.layout.first_zone_at - BITMAP_AT) as usize
+        let front = self.layout.first_zone_at - BITMAP_AT;
+        (if self.layout.log.is_some() { (front / FRONT_BITMAPS / 4096).max(1) * 4096 } else { front })
+            as usize
+    }
+
+    /// Where the policy's counts are kept. With slots that is the bitmap's place, while it has no other use.
+    pub(super) fn counts_place(&self) -> Range<u64> {
+        let bitmap_bytes = if self.layout.log.is_some() { self.bitmap_bytes() as u64 } else { 0 };
+        BITMAP_AT + bitmap_bytes..self.layout.first_zone_at
     }
 }

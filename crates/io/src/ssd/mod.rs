@@ -1,6 +1,7 @@
 //! The SSD tier's I/O: the disk format, safe opening of drives, and the engine that moves segments.
 
 pub mod convert;
+pub mod counts;
 pub mod device;
 #[allow(unsafe_code)]
 mod discard;
@@ -26,6 +27,8 @@ pub mod wear;
 mod crash_tests;
 #[cfg(test)]
 mod log_tests;
+#[cfg(test)]
+mod policy_tests;
 #[cfg(test)]
 pub mod sim;
 #[cfg(test)]

@@ -21,6 +21,7 @@ use h2c_mem::time::Time;
 use h2c_wire::data::Data;
 use h2c_wire::segment::{Chunk, Sharding};
 
+use super::counts::Part;
 use super::label::LogPlan;
 use super::record;
 use super::volume::{Disk, LABEL_BYTES, Volume, VolumeLabel};
@@ -145,7 +146,7 @@ impl Sim {
         let volumes: Vec<Volume> = drives.iter().map(open).collect();
         let stripes = drives.iter().map(|drive| drive.1.layout.stripes).min().unwrap();
         let sharding = Sharding { workers, stripes, segment_chunks: drives[0].1.layout.segment_chunks };
-        let counters = Arc::<Counters>::default();
+        let (counters, saved_counts) = (Arc::<Counters>::default(), Arc::new(Volume::saved_counts(&volumes)));
         let store = |worker| {
             let drives = volumes.iter().map(|volume| (volume.drive.clone(), volume.erasures())).collect();
             let flash = FlashConfig {
@@ -161,6 +162,7 @@ impl Sim {
             };
             let mut config = StoreConfig {
                 flash: Some(flash),
+                saved_counts: Some(saved_counts.clone()),
                 ..StoreConfig::new(1 << 20, sharding.segment_chunks, clocks.unix_ms)
             };
             adjust(&mut config);
@@ -317,6 +319,11 @@ impl Sim {
                     volume.drive.fault().is_none() && self.stores.iter().all(|store| store.is_settled(index)),
                 )
                 .unwrap();
+        }
+        let labels: Vec<_> = self.volumes.iter().map(|volume| volume.label).collect();
+        let tables = self.stores.iter_mut().filter_map(Store::take_counts).collect();
+        for (volume, part) in self.volumes.iter().zip(Part::deal(tables, &labels)) {
+            volume.save_counts(&part).unwrap();
         }
     }
 

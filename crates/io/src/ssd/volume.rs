@@ -5,6 +5,7 @@
 //!    4 KiB  state, 64 KiB, as drawn in `state.rs`
 //!   68 KiB  the same state again, written second, so that one copy is always intact
 //!  132 KiB  the bitmap of superseded segments; it counts only while the state has its checksum
+//!      ...  the admission policy's counts, as drawn in `counts.rs`; with slots, in the bitmap's place
 //!      ...  stripes of zones of slots, or a log's regions and then its spare space
 //! ```
 
@@ -12,10 +13,12 @@ use std::io;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use h2c_core::admission::counts::Saved;
 use h2c_core::store::drive::{Drive, Erasures, Superseded};
 use h2c_core::store::log::regions::Regions;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::counts;
 use super::device::Fault;
 use super::history::History;
 use super::history_file::Link;
@@ -232,6 +235,21 @@ impl Volume {
         }
         self.sync_records()?;
         self.save(State { marks: self.state.marks.clone(), ..state })
+    }
+
+    /// Call after [`Self::close`].
+    pub fn save_counts(&self, part: &counts::Part) -> io::Result<()> {
+        let is_place_taken = self.label.layout.log.is_none() && self.state.bitmap_checksum != 0;
+        if is_place_taken { Ok(()) } else { counts::write(&*self.disk, &self.label, part) }
+    }
+
+    /// What the last stops left on these stores.
+    pub fn saved_counts(volumes: &[Self]) -> Saved {
+        let mut saved = Saved::default();
+        for volume in volumes.iter().filter(|volume| !volume.drive.blank) {
+            saved.add(counts::read(&*volume.disk, &volume.label).unwrap_or_default());
+        }
+        saved
     }
 
     /// Makes the workers' completed writes durable, and notes for the next save how far a log's went.

@@ -21,7 +21,8 @@ pub struct Keep {
 
 /// A region's records are looked at when fewer than this many other regions will be opened before it is reclaimed.
 pub fn regions_ahead(regions: u32, workers: u32) -> u32 {
-    (regions / 32).clamp(1, 12 + 4 * workers)
+    // Every worker's open region may be about to fill.
+    (regions / 32).clamp(2 * workers - 1, 12 + 4 * workers).min(regions.div_ceil(4))
 }
 
 impl LogTier {
