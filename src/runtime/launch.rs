@@ -229,9 +229,9 @@ fn worker_config(
         stall_timeout_ms: ssd.stall_timeout.ms(),
         write_bytes: config.ssd.write_size.0 as usize,
         unix_ms_at_zero: h2c_io::clock::Clocks::read().unix_ms_at_zero(),
-        on_object: prefix_index.clone().map(|index| {
-            Arc::new(move |name: &[u8], fresh_until| index.add_from_ssd(name, fresh_until)) as _
-        }),
+        on_object: prefix_index
+            .clone()
+            .map(|index| Arc::new(move |chunks: &[(&[u8], _)]| index.add_all_from_ssd(chunks)) as _),
     });
     let names = config.cache.names(ssd_bytes(volumes));
     let store = StoreConfig {

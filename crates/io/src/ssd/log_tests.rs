@@ -346,8 +346,11 @@ fn recovery_names_each_object_but_none_that_is_erased() {
     let names = Arc::new(Mutex::new(Vec::new()));
     let mut sim = Sim::start(&drives, 1, START, |config| {
         let names = names.clone();
-        config.flash.as_mut().unwrap().on_object = Some(Arc::new(move |name, fresh_until| {
-            names.lock().unwrap().push((name.to_vec(), fresh_until > START.now))
+        config.flash.as_mut().unwrap().on_object = Some(Arc::new(move |objects| {
+            names
+                .lock()
+                .unwrap()
+                .extend(objects.iter().map(|&(name, until)| (name.to_vec(), until > START.now)))
         }));
     });
     sim.settle();

@@ -50,7 +50,8 @@ pub struct FlashConfig {
 }
 
 /// Called as a log is recovered, oldest first, with the name of a chunk of each object and when that goes stale.
-pub type OnObject = Arc<dyn Fn(&[u8], Time) + Send + Sync>;
+/// It gets many objects at once, so that it can overlap their waits for memory.
+pub type OnObject = Arc<dyn Fn(&[(&[u8], Time)]) + Send + Sync>;
 
 impl FlashConfig {
     /// One worker's jobs for one drive: the most that its rings must hold.

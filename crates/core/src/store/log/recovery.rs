@@ -244,8 +244,6 @@ fn index_notes(
         }
     }
     if let Some(on_object) = &jobs.config.on_object {
-        for (name, fresh_until) in objects {
-            on_object(name, fresh_until);
-        }
+        on_object(&objects);
     }
 }

@@ -68,11 +68,6 @@ impl PrefixIndex {
         &self.tables[tier as usize]
     }
 
-    /// Notes that the chunk of this name is on SSD.
-    pub fn add_from_ssd(&self, name: &[u8], fresh_until: Time) {
-        self.add_all_from_ssd(&[(name, fresh_until)]);
-    }
-
     /// Notes that the chunks of these names are on SSD, and when each goes stale.
     pub fn add_all_from_ssd(&self, chunks: &[(&[u8], Time)]) {
         for group in chunks.chunks(PREFETCHED_OBJECTS) {
