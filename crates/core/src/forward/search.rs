@@ -9,7 +9,7 @@ use super::{Context, Forwarder, Relay};
 use crate::counters::Counter;
 use crate::packet::Request;
 use crate::store::Hinted;
-use crate::store::prefix_index::{Place, Tier};
+use crate::store::prefix_index::{Medium, Place};
 
 /// The most records that a worker passes at one visit. Those that are useless are passed only once.
 const MAX_STEPS: usize = 1 << 16;
@@ -21,14 +21,14 @@ const MAX_MOVES: u32 = 64;
 /// How far an Interest has come.
 #[derive(Clone, Copy, Debug)]
 pub struct Search {
-    tier: Tier,
+    tier: Medium,
     /// The next hint to try, if not the tier's first.
     place: Option<Place>,
     moves: u32,
 }
 
 impl Search {
-    pub(super) const START: Self = Self { tier: Tier::Dram, place: None, moves: 0 };
+    pub(super) const START: Self = Self { tier: Medium::Dram, place: None, moves: 0 };
 }
 
 enum Step {
@@ -60,8 +60,8 @@ impl Forwarder {
                 self.relay(worker, Relay::Search { request: request.clone(), search: onward(place) }, cx);
                 return;
             }
-            Step::End if search.tier == Tier::Dram => {
-                return self.search(request, Search { tier: Tier::Ssd, place: None, ..search }, true, cx);
+            Step::End if search.tier == Medium::Dram => {
+                return self.search(request, Search { tier: Medium::Ssd, place: None, ..search }, true, cx);
             }
             Step::End => {}
             _ => self.counters.bump(Counter::PrefixSearchLimit),

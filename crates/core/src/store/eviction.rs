@@ -10,7 +10,7 @@ use super::dram::{Dram, Map};
 use super::flash::Flash;
 use super::job::Job;
 use super::layout::record_bytes;
-use super::prefix_index::Tier;
+use super::prefix_index::Medium;
 use super::tiers::candidate;
 use super::{HEADROOM_BYTES, MapId, Store};
 use crate::admission::SsdView;
@@ -109,7 +109,7 @@ impl Store {
             .as_mut()
             .expect("jobs come from the SSD tier")
             .write(job.head.public_hash, chunks.iter())?;
-        self.index_chunks(self.key_of(chunks[0].name()).hash, chunks.iter(), Tier::Ssd);
+        self.index_chunks(self.key_of(chunks[0].name()).hash, chunks.iter(), Medium::Ssd);
         Ok(())
     }
 
@@ -132,7 +132,7 @@ impl Store {
             false => Err(Counter::Rejected),
             true if dirty || demotion == Demotion::WriteAgain || !flash.contains(public_hash) => {
                 flash.write(public_hash, self.dram.chunks(id))?;
-                self.index_segment(id, Tier::Ssd);
+                self.index_segment(id, Medium::Ssd);
                 Ok(())
             }
             true => Ok(()),

@@ -6,7 +6,7 @@ use h2c_wire::name::is_under;
 use h2c_wire::segment::Chunk;
 
 use super::flash::Source;
-use super::prefix_index::{Hint, Tier};
+use super::prefix_index::{Hint, Medium};
 use super::{Key, MapId, Store, TicketId};
 use crate::counters::Counter;
 
@@ -52,13 +52,13 @@ impl Store {
         let id = MapId(if self.next_review < self.dram.id_limit() { self.next_review } else { 0 });
         self.next_review = id.0 + 1;
         if self.dram.review(id) {
-            self.index_segment(id, Tier::Dram);
+            self.index_segment(id, Medium::Dram);
         }
     }
 
-    /// Notes a segment that is in DRAM. Call it with [`Tier::Ssd`] after each write.
+    /// Notes a segment that is in DRAM. Call it with [`Medium::Ssd`] after each write.
     #[inline(never)]
-    pub(super) fn index_segment(&self, id: MapId, tier: Tier) {
+    pub(super) fn index_segment(&self, id: MapId, tier: Medium) {
         self.index_chunks(self.dram.hash(id), self.dram.chunks(id), tier);
     }
 
@@ -68,7 +68,7 @@ impl Store {
         &self,
         hash: u64,
         chunks: impl Iterator<Item = &'a Buf> + Clone,
-        tier: Tier,
+        tier: Medium,
     ) {
         if let (Some(index), Some(first)) = (&self.config.prefix_index, chunks.clone().next()) {
             index.add(tier, first.name(), Chunk::of(first.name()), hash, freshest(chunks));

@@ -41,7 +41,7 @@ pub(crate) use self::hints::Hinted;
 use self::job::Job;
 use self::log::notes::STRIPES;
 use self::maintenance::Erase;
-use self::prefix_index::{PrefixIndex, RecentRecords, Tier};
+use self::prefix_index::{Medium, PrefixIndex, RecentRecords};
 use self::saver::Saver;
 use self::stop::Stop;
 use self::tiers::{Limits, Rules};
@@ -476,7 +476,7 @@ impl Store {
         if let Some(id) = map {
             self.dram.map(id).merged = complete;
             self.dram.touch(id);
-            self.index_segment(id, Tier::Ssd);
+            self.index_segment(id, Medium::Ssd);
             self.make_room();
         }
     }

@@ -5,7 +5,7 @@ use h2c_mem::region::reserved;
 use h2c_mem::time::Time;
 
 use super::eviction::View;
-use super::prefix_index::Tier;
+use super::prefix_index::Medium;
 use super::tiers::candidate;
 use super::{MapId, Store};
 use crate::admission::SsdView;
@@ -133,7 +133,7 @@ impl Store {
             *seen = Seen { writes: (seen.writes + 1).min(7), passes_unsaved: 0, ..*seen };
             self.dram.map(id).dirty = false;
             self.counters.bump(Counter::SsdSaved);
-            self.index_segment(id, Tier::Ssd);
+            self.index_segment(id, Medium::Ssd);
         }
     }
 }

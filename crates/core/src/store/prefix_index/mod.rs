@@ -18,7 +18,7 @@ pub(crate) use self::table::{Hint, Place, Table};
 use crate::protocol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Tier {
+pub(crate) enum Medium {
     Dram,
     Ssd,
 }
@@ -64,7 +64,7 @@ impl PrefixIndex {
         Self { tables, secret, segment_chunks }
     }
 
-    pub(crate) fn table(&self, tier: Tier) -> &Table {
+    pub(crate) fn table(&self, tier: Medium) -> &Table {
         &self.tables[tier as usize]
     }
 
@@ -74,12 +74,12 @@ impl PrefixIndex {
             let mut splits = ArrayVec::<_, PREFETCHED_OBJECTS>::new();
             for (name, _) in group {
                 let chunk = Chunk::of(name);
-                self.table(Tier::Ssd).prefetch(&name[..chunk.stem_len.into()]);
+                self.table(Medium::Ssd).prefetch(&name[..chunk.stem_len.into()]);
                 splits.push(chunk);
             }
             for (&(name, fresh_until), &chunk) in group.iter().zip(&splits) {
                 let secret_hash = Segment::new(name, chunk, self.segment_chunks).secret_hash(self.secret);
-                self.add(Tier::Ssd, name, chunk, secret_hash, fresh_until);
+                self.add(Medium::Ssd, name, chunk, secret_hash, fresh_until);
             }
         }
     }
@@ -90,11 +90,11 @@ impl PrefixIndex {
         Entry::new(secret_hash, segment.public_hash(), chunk.number - u64::from(segment.index), fresh_until)
     }
 
-    pub(crate) fn add(&self, tier: Tier, name: &[u8], chunk: Chunk, secret_hash: u64, fresh_until: Time) {
+    pub(crate) fn add(&self, tier: Medium, name: &[u8], chunk: Chunk, secret_hash: u64, fresh_until: Time) {
         match (chunk.numbering, tier) {
             _ if !protocol::answers_prefixes(name) => {}
-            (Numbering::None, Tier::Dram) => self.add_name(name, secret_hash, fresh_until),
-            (Numbering::None, Tier::Ssd) => {
+            (Numbering::None, Medium::Dram) => self.add_name(name, secret_hash, fresh_until),
+            (Numbering::None, Medium::Ssd) => {
                 self.table(tier).add_object::<1>(name, self.entry(name, chunk, secret_hash, fresh_until));
             }
             _ => _ = self.add_numbered(tier, name, chunk, secret_hash, fresh_until),
@@ -106,13 +106,13 @@ impl PrefixIndex {
     #[inline(never)]
     fn add_name(&self, name: &[u8], secret_hash: u64, fresh_until: Time) {
         let chunk = Chunk { number: 0, stem_len: name.len() as u16, numbering: Numbering::None };
-        self.table(Tier::Dram).add_name(name, self.entry(name, chunk, secret_hash, fresh_until));
+        self.table(Medium::Dram).add_name(name, self.entry(name, chunk, secret_hash, fresh_until));
     }
 
     #[inline(never)]
     fn add_numbered(
         &self,
-        tier: Tier,
+        tier: Medium,
         name: &[u8],
         chunk: Chunk,
         secret_hash: u64,
@@ -133,7 +133,7 @@ impl PrefixIndex {
         fresh_until: Time,
     ) -> bool {
         let (hash, record) = &mut recent.0[secret_hash as usize % RECENT_RECORDS];
-        if (*hash == secret_hash && self.table(Tier::Dram).renew(*record, secret_hash, fresh_until))
+        if (*hash == secret_hash && self.table(Medium::Dram).renew(*record, secret_hash, fresh_until))
             || !protocol::answers_prefixes(name)
         {
             return false;
@@ -142,7 +142,7 @@ impl PrefixIndex {
             self.add_name(name, secret_hash, fresh_until);
             return true;
         }
-        let added = self.add_numbered(Tier::Dram, name, chunk, secret_hash, fresh_until);
+        let added = self.add_numbered(Medium::Dram, name, chunk, secret_hash, fresh_until);
         (*hash, *record) = (secret_hash, added.record);
         added.is_new
     }

@@ -12,7 +12,7 @@ fn index() -> PrefixIndex {
 
 /// The public hashes on a prefix's chain, newest first.
 fn chain(index: &PrefixIndex, prefix: &str) -> Vec<u64> {
-    let (table, mut hashes) = (index.table(Tier::Ssd), Vec::new());
+    let (table, mut hashes) = (index.table(Medium::Ssd), Vec::new());
     table.walk(table.first(&name(prefix)).unwrap(), None, &mut { usize::MAX }, |_, hint| {
         hashes.push(hint.public_hash);
         ControlFlow::<()>::Continue(())
