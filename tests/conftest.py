@@ -225,8 +225,9 @@ class Lab:
 
 
 @pytest.fixture
-def lab():
+def lab(monkeypatch):
     lab = Lab()
+    monkeypatch.setenv("XDG_STATE_HOME", str(lab.dir / "state"))
     yield lab
     lab.close()
 
