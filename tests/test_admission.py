@@ -65,7 +65,7 @@ def test_what_missed_twice_before_a_restart_is_admitted_at_its_third_miss(lab, l
 
     def ssd_hits(router, prefix, objects):
         before = router.count("ssd_hits")
-        assert router.scan(objects, "--prefix", prefix, "--window", 8)["data"] == 8 * objects
+        assert router.scan(objects, "--prefix", prefix)["data"] == 8 * objects
         router.await_ssd()
         return (router.count("ssd_hits") - before) // 8
 

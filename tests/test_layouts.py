@@ -136,8 +136,17 @@ def test_a_format_discards_the_device_and_the_spare_space_is_never_written(lab):
     )
 
 
+def test_many_workers_on_a_small_log_are_warned_of(lab):
+    start(lab, "--ssd", drive := lab.path("ssd"), "--ssd-size", "4MiB").stop()
+    for workers, warnings in [(2, 0), (8, 1)]:
+        router = start(lab, "--ssd", drive, "--workers", workers)
+        assert router.log.count("regions for") == warnings
+        router.stop()
+
+
 def test_popular_content_that_never_left_dram_survives_kill_9(lab):
-    router = start(lab, "--ssd", drive := lab.path("ssd"), "--ssd-size", "16MiB")
+    probation = ["--r-min", 2, "--ssd-layout", "log"]
+    router = start(lab, "--ssd", drive := lab.path("ssd"), "--ssd-size", "16MiB", *probation)
     fill(router, 10)
     router.scan(4)
     eventually(lambda: router.count("ssd_writes") == 4)

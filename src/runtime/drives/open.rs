@@ -144,6 +144,15 @@ impl Choice {
             device.abandon();
         })?;
         let standing = if store.1 { Standing::of(&device, &store.0) } else { Standing::Blank };
+        if let Some(log) = store.0.layout.log.filter(|log| log.regions < 3 * config.threads.workers) {
+            tracing::warn!(
+                "SSD {:?} has only {} regions for {} workers, which each keep one open, so it will hold much less \
+                 than its size; use a larger store or fewer workers",
+                drive.path,
+                log.regions,
+                config.threads.workers
+            );
+        }
         Ok(Chosen { place, device, store, standing })
     }
 

@@ -94,7 +94,7 @@ fn a_log_keeps_what_is_wanted_through_its_laps_and_lets_it_go_when_it_is_not() {
         }
         assert!(sim.count(SsdEvictions) > 2000 && sim.count(SsdRewrites) >= 40, "{}", sim.count(SsdRewrites));
         assert!(sim.count(SsdRewrites) < 300 && sim.count(SsdCorrupt) == 0, "{}", sim.count(SsdRewrites));
-        churn(&mut sim, 10_000..15_000);
+        churn(&mut sim, 10_000..20_000);
         assert_eq!(request(&mut sim, 0..20), 0);
     }
 }
