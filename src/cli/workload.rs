@@ -2,7 +2,6 @@
 
 mod trace;
 
-use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, anyhow, ensure};
@@ -53,9 +52,6 @@ pub struct Args {
     seed: Option<u64>,
     #[command(flatten)]
     pub traces: trace::Args,
-    /// The first of those.
-    #[arg(skip)]
-    pub trace: Option<PathBuf>,
 }
 
 /// Where a trace that ends at a bad line leaves the reason.

@@ -73,7 +73,6 @@ impl Source {
         let traces = &mut self.workload.traces;
         traces.files.append(&mut self.files);
         traces.reading.options.limit = self.count.unwrap_or(u64::MAX);
-        self.workload.trace = traces.files.first().cloned();
         self.count = self.count.or((!self.workload.has_end()).then_some(SYNTHETIC_REQUESTS));
     }
 

@@ -2,12 +2,14 @@
 //! numbers look like, and anything else is refused.
 
 use std::collections::{HashMap, HashSet};
+use std::hash::BuildHasherDefault;
 use std::io::Read;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::Format;
 use super::collector::Collector;
+use super::counts::{Unhashed, mix};
 use super::record::Layout;
 use crate::input::{self, Stream};
 
@@ -16,6 +18,8 @@ const BLOCK_BYTES: usize = 24 << 11;
 const ORACLE_BYTES: usize = 24;
 /// The longest records, in 32-bit words, that are told from keys by their fields.
 const MAX_PERIOD: usize = 64;
+/// Every period is tried on this many, which is to cost little beside a short trace's replay.
+const PERIOD_TEST_WORDS: usize = 1536;
 
 struct Oracle {
     time: u32,
@@ -88,27 +92,33 @@ fn is_keys(start: &[u8]) -> bool {
         let is_zero = |first, period| column(&words, first, period).all(|word| word == 0);
         return (zeros < words.len() || zeros <= 64) && !has_odd_column(&words, is_zero);
     }
-    if has_fields(&words) {
+    if has_fields(&words[..words.len().min(PERIOD_TEST_WORDS)]) {
         return false;
     }
     let is_narrow = |shift: u32| {
-        let ends: HashSet<_> = words.iter().map(|word| (word >> shift) as u8).collect();
-        ends.len() <= (words.len() / 16).clamp(1, 16)
+        let mut is_seen = [false; 256];
+        for word in &words {
+            is_seen[usize::from((word >> shift) as u8)] = true;
+        }
+        is_seen.iter().filter(|&&is_seen| is_seen).count() <= (words.len() / 16).clamp(1, 16)
     };
     if is_narrow(24) {
         return true;
     }
     // Keys that fill all 32 bits must come again, and not only at a record's distance.
-    let mut last = HashMap::new();
-    let distance = |(at, &word): (usize, &u32)| Some(at - last.insert(word, at).filter(|_| word != 0)?);
-    let distances: Vec<usize> = words.iter().enumerate().filter_map(distance).collect();
+    let mut last = HashMap::<_, _, BuildHasherDefault<Unhashed>>::default();
+    let distance =
+        |(at, &word): (usize, &u32)| Some(at - last.insert(mix(word.into()), at).filter(|_| word != 0)?);
+    let mut distances: Vec<usize> = words.iter().enumerate().filter_map(distance).collect();
+    let repeats = distances.len();
+    distances.truncate(PERIOD_TEST_WORDS);
     let is_common = |count: usize| count * 10 >= distances.len() * 8;
-    let is_loop = distances.len() * 2 >= words.len()
+    let is_loop = repeats * 2 >= words.len()
         && is_common(distances.iter().filter(|&&other| other == distances[0]).count());
     let has_period =
         |period: usize| is_common(distances.iter().filter(|&&distance| distance % period == 0).count());
     let has_records = distances.len() >= 32 && !is_loop && (2..=MAX_PERIOD).any(has_period);
-    !has_records && (is_narrow(0) || (distances.len() * 50 >= words.len() && zeros * 4 <= words.len()))
+    !has_records && (is_narrow(0) || (repeats * 50 >= words.len() && zeros * 4 <= words.len()))
 }
 
 pub fn read(stream: Stream<'_>, collector: &mut Collector<'_>) -> Result<()> {

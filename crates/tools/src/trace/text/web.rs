@@ -10,10 +10,11 @@ use crate::trace::collector::Collector;
 use crate::trace::record::{ByRole, Cause, Layout, Record, Role};
 use crate::trace::{times, values};
 
-/// A line, in three parts. The request has no quotes.
+/// A line: its quoted request, and what is around that.
 struct Parts<'a> {
     before: &'a [u8],
-    request: &'a [u8],
+    method: &'a [u8],
+    url: &'a [u8],
     after: &'a [u8],
 }
 
@@ -24,8 +25,8 @@ fn parts(line: &[u8]) -> Option<Parts<'_>> {
         at += memchr::memchr(b'"', &line[at..])? + 1;
         let request = &line[at..at + closing_quote(&line[at..])?];
         let (before, after) = (&line[..at - 1], &line[at + request.len() + 1..]);
-        if values::request_line(request).is_some() {
-            return Some(Parts { before, request, after });
+        if let Some((method, url)) = values::request_line(request) {
+            return Some(Parts { before, method, url, after });
         }
         at += request.len() + 1;
     }
@@ -248,16 +249,11 @@ impl Web {
             return collector.leave_out(cause);
         };
         let mut record = Record::default();
-        record[Role::Key] = parts.request;
+        (record[Role::Method], record[Role::Key]) = (parts.method, parts.url);
         for &(role, place) in &self.places {
             record[role] = match (role, self.field(line, &parts, place)) {
                 (Role::Host, host) => first_header(host.unwrap_or_default()),
                 (Role::Time, time) => time.unwrap_or_default(),
-                (Role::Key, Some(key)) => {
-                    record[Role::Method] =
-                        values::request_line(parts.request).map_or(&[][..], |(method, _)| method);
-                    key
-                }
                 (_, Some(field)) => field,
                 (_, None) => return collector.leave_out(Cause::Unreadable("lines with a field missing")),
             };
