@@ -142,7 +142,8 @@ fn wrapped(text: &str, letters: usize) -> Vec<String> {
 enum Look {
     Solid(RGBColor),
     Dashed(RGBColor),
-    Ring,
+    /// With its radius.
+    Ring(u32),
 }
 
 impl Look {
@@ -166,13 +167,13 @@ impl Look {
                 4,
                 colour.stroke_width(2),
             ))?,
-            Self::Ring => {}
+            Self::Ring(_) => {}
         }
         for &dot in dots {
             area.draw(&match self {
                 Self::Solid(colour) => Circle::new(dot, 3, colour.filled()),
                 Self::Dashed(colour) => Circle::new(dot, 3, colour.stroke_width(1)),
-                Self::Ring => Circle::new(dot, 8, BLACK.stroke_width(2)),
+                Self::Ring(radius) => Circle::new(dot, radius, BLACK.stroke_width(2)),
             })?;
         }
         Ok(())
@@ -228,7 +229,7 @@ pub fn lines_with_marks(
         y.ticks(points().map(|point| point.1).chain(target.map(|target| target.1)), 12);
     let named: Vec<_> = (series.iter().enumerate().map(|(at, series)| (&series.label, Look::of_curve(at))))
         .chain(target.map(|target| (&target.0, Look::Dashed(TARGET))))
-        .chain(choice.map(|choice| (&choice.0, Look::Ring)))
+        .chain(choice.map(|choice| (&choice.0, Look::Ring(7))))
         .collect();
     let (entries, legend_height) = legend(named.iter().map(|entry| entry.0));
     let title = wrapped(title, WIDTH / (LETTER + 2));
@@ -260,11 +261,11 @@ pub fn lines_with_marks(
             Look::of_curve(at).draw(&area, &pixels, if pixels.len() > MAX_DOTS { &[] } else { &pixels })?;
         }
         if let Some(choice) = choice {
-            Look::Ring.draw(&area, &[], &[pixel(&choice.1)])?;
+            Look::Ring(9).draw(&area, &[], &[pixel(&choice.1)])?;
         }
         for ((_, look), ((left, top), lines)) in named.iter().zip(entries) {
             let top = top + (chart_top + CHART_HEIGHT) as i32;
-            let dots = if matches!(look, Look::Ring) { &[(left + 13, top + 6)][..] } else { &[] };
+            let dots = if matches!(look, Look::Ring(_)) { &[(left + 13, top + 6)][..] } else { &[] };
             look.draw(&area, &[(left, top + 6), (left + 26, top + 6)], dots)?;
             for (row, line) in lines.into_iter().enumerate() {
                 area.draw(&Text::new(line, (left + SAMPLE as i32, top + (ROW * row) as i32), FONT))?;
