@@ -8,6 +8,7 @@
 
 mod saved;
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use h2c_mem::region::reserved;
@@ -116,13 +117,20 @@ impl Counts {
     #[inline]
     fn level(&self, entry: Entry) -> Level {
         let level = entry.score.wrapping_sub(self.now) as i16;
-        if entry.tag != 0 && LEVELS.contains(&level) { Level(level) } else { Level::ZERO }
+        select_unpredictable((entry.tag != 0) & LEVELS.contains(&level), Level(level), Level::ZERO)
     }
 
     #[inline]
     fn level_at(&self, first: usize, tag: u16) -> Level {
-        let entries = self.buckets[self.bucket_of(first, tag)].0;
-        entries.into_iter().find(|entry| entry.tag == tag).map_or(Level::ZERO, |entry| self.level(entry))
+        // Which entry it is cannot be predicted, so this has no branch.
+        let level = |entry: Entry| select_unpredictable(entry.tag == tag, self.level(entry), Level::ZERO);
+        self.buckets[self.bucket_of(first, tag)].0.map(level).into_iter().fold(Level::ZERO, Level::max)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, key: u64) {
+        let (first, tag) = self.locate(key);
+        h2c_mem::prefetch(&raw const self.buckets[self.bucket_of(first, tag)]);
     }
 
     #[inline]
@@ -140,9 +148,11 @@ impl Counts {
     #[inline]
     fn set(&mut self, first: usize, tag: u16, level: Level) {
         let at = self.bucket_of(first, tag);
-        let entries = &self.buckets[at].0;
-        let lowest = || (0..WAYS).min_by_key(|&way| self.level(entries[way])).expect("a bucket has ways");
-        let way = entries.iter().position(|entry| entry.tag == tag).unwrap_or_else(lowest);
+        // Its own entry ranks first, and then the lowest. The way is in the last two bits.
+        let rank = |(way, entry): (usize, Entry)| {
+            select_unpredictable(entry.tag == tag, 0, self.level(entry).index() + 1) * WAYS + way
+        };
+        let way = self.buckets[at].0.into_iter().enumerate().map(rank).fold(usize::MAX, usize::min) % WAYS;
         self.buckets[at].0[way] = Entry { tag, score: self.now.wrapping_add_signed(level.0) };
     }
 

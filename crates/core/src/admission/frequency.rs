@@ -90,6 +90,10 @@ impl Admission for Frequency {
         self.counts.memory_bytes()
     }
 
+    fn prefetch(&self, lasting_key: u64) {
+        self.counts.prefetch(lasting_key);
+    }
+
     fn take_counts(&mut self) -> Option<Counts> {
         Some(std::mem::replace(&mut self.counts, Counts::new(0, 0, 0..1, 0)))
     }

@@ -86,6 +86,10 @@ pub trait Admission: Send + 'static {
         0
     }
 
+    /// The segment with this [`Candidate::lasting_key`] will probably leave DRAM soon.
+    #[doc(hidden)]
+    fn prefetch(&self, _lasting_key: u64) {}
+
     /// The router has stopped, and keeps these for its next start.
     #[doc(hidden)]
     fn take_counts(&mut self) -> Option<counts::Counts> {

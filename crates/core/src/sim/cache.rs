@@ -4,6 +4,7 @@
 mod log;
 mod slots;
 
+use std::cell::OnceCell;
 use std::ops::Range;
 
 use self::log::DryLog;
@@ -76,6 +77,7 @@ struct View<'a> {
     ssd: &'a Placement,
     hash: u64,
     weight: Weight,
+    has_copy: OnceCell<bool>,
 }
 
 impl SsdView for View<'_> {
@@ -85,10 +87,10 @@ impl SsdView for View<'_> {
 
     #[inline]
     fn has_copy(&self) -> bool {
-        match self.ssd {
+        *self.has_copy.get_or_init(|| match self.ssd {
             Placement::Log(log) => log.contains(self.hash),
             Placement::Slots(slots) => slots.find(self.hash).is_some(),
-        }
+        })
     }
 
     fn has_room(&self) -> bool {
@@ -191,9 +193,42 @@ impl Cache {
         self.rules.memory_bytes()
     }
 
+    /// The first of two steps that load what a request will need.
     #[inline(always)]
-    pub fn prefetch(&self, hash: u64) {
+    pub fn prefetch_buckets(&self, hash: u64) {
         self.dram.prefetch_bucket(hash);
+        self.prefetch_ssd(hash);
+    }
+
+    #[inline(always)]
+    pub fn prefetch_entry(&self, hash: u64) {
+        if self.dram.prefetch_map(hash, 0).is_none()
+            && let Some(Placement::Log(log)) = &self.ssd
+        {
+            log.prefetch_record(hash);
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch_ssd(&self, hash: u64) {
+        match &self.ssd {
+            None => {}
+            Some(Placement::Log(log)) => log.prefetch_bucket(hash),
+            Some(Placement::Slots(slots)) => slots.prefetch(hash),
+        }
+    }
+
+    /// Loads what the evictions after the next will need.
+    #[inline]
+    fn prefetch_victims(&self) {
+        let mut victims = self.dram.oldest_first().map(|id| self.dram.hash(id)).skip(1);
+        if let (Some(hash), Some(Placement::Log(log))) = (victims.next(), &self.ssd) {
+            log.prefetch_record(hash);
+        }
+        if let Some(hash) = victims.nth(1) {
+            self.prefetch_ssd(hash);
+            self.rules.prefetch(notes::Key::of(hash));
+        }
     }
 
     /// `enters` is asked just before the segment would enter DRAM.
@@ -241,8 +276,9 @@ impl Cache {
 
     fn evict(&mut self, id: MapId) {
         if let Some(ssd) = &self.ssd {
+            self.prefetch_victims();
             let (hash, weight) = (self.dram.hash(id), *self.dram.chunk(id, 0).expect("a map holds a chunk"));
-            let view = View { ssd, hash, weight };
+            let view = View { ssd, hash, weight, has_copy: OnceCell::new() };
             if self.rules.admits(&candidate(&self.dram, id, &view, false)) && !view.has_copy() {
                 self.write(hash, weight);
             }

@@ -3,7 +3,7 @@
 //! A map always holds at least one chunk. It is identified by its 64-bit secret hash, and the name in a chunk
 //! is compared before every reply, so a collision can cost a miss but never gives wrong Data.
 
-use h2c_mem::list::{Linked, Links, List};
+use h2c_mem::list::{Linked, Links, List, NIL};
 use h2c_mem::pool::{Buf, Pool};
 use h2c_mem::prefetch;
 use h2c_mem::region::reserved;
@@ -271,6 +271,13 @@ impl<C: Held> Dram<C> {
     pub fn oldest(&self, front_limit_bytes: usize) -> Option<MapId> {
         let own = self.lru[0].tail().filter(|_| self.front_bytes <= front_limit_bytes);
         own.or(self.lru[1].tail()).map(MapId)
+    }
+
+    /// Its own segments, from the next to be evicted.
+    #[inline]
+    pub fn oldest_first(&self) -> impl Iterator<Item = MapId> {
+        let newer = |&id: &u32| Some(self.maps[id].links.prev).filter(|&id| id != NIL);
+        std::iter::successors(self.lru[0].tail(), newer).map(MapId)
     }
 
     pub fn newest(&self) -> Option<MapId> {

@@ -86,6 +86,11 @@ impl Rules {
         self.admission.keeps(key.0)
     }
 
+    #[inline]
+    pub fn prefetch(&self, key: notes::Key) {
+        self.admission.prefetch(key.0);
+    }
+
     pub fn take_counts(&mut self) -> Option<Counts> {
         self.admission.take_counts()
     }

@@ -367,7 +367,7 @@ impl<'a> Collector<'a> {
         self.check_requests().with_context(about)
     }
 
-    fn check_requests(&self) -> Result<()> {
+    fn check_requests(&mut self) -> Result<()> {
         let summary = self.tally.summary();
         match summary.requests {
             1.. => Ok(()),

@@ -1,7 +1,6 @@
 //! Counts a trace's objects in bounded memory.
 
-use std::collections::HashSet;
-use std::hash::{BuildHasherDefault, Hasher};
+use std::hash::Hasher;
 
 /// Up to this many objects, the count is exact.
 const MOST_EXACT: usize = 400_000;
@@ -34,10 +33,63 @@ pub fn mix(mut word: u64) -> u64 {
     word ^ word >> 32
 }
 
+/// A hash waits for so many more while its place is fetched from memory.
+const WAITING: usize = 16;
+
+/// A set of hashes that can be prefetched, which the standard one cannot. That one took a seventh of a replay's time.
+struct HashSet {
+    /// A power of two of them. Zero is a free one.
+    places: Vec<u64>,
+    len: usize,
+}
+
+impl Default for HashSet {
+    fn default() -> Self {
+        Self { places: vec![0; 1024], len: 0 }
+    }
+}
+
+impl HashSet {
+    #[inline]
+    fn home(&self, hash: u64) -> usize {
+        hash as usize & (self.places.len() - 1)
+    }
+
+    /// Where the hash is, or where it would go.
+    #[inline]
+    fn place(&self, hash: u64) -> usize {
+        let mut at = self.home(hash);
+        while self.places[at] != hash && self.places[at] != 0 {
+            at = self.home(at as u64 + 1);
+        }
+        at
+    }
+
+    #[inline]
+    fn insert(&mut self, hash: u64) {
+        let at = self.place(hash);
+        self.len += usize::from(std::mem::replace(&mut self.places[at], hash) != hash);
+        if self.len * 5 > self.places.len() * 4 {
+            *self = self.filtered(self.places.len() * 2, |_| true);
+        }
+    }
+
+    #[cold]
+    fn filtered(&self, places: usize, keeps: impl Fn(u64) -> bool) -> Self {
+        let mut set = Self { places: vec![0; places], len: 0 };
+        for &hash in self.places.iter().filter(|&&hash| hash != 0 && keeps(hash)) {
+            set.insert(hash);
+        }
+        set
+    }
+}
+
 /// Adaptive sampling: when the set is full, it keeps only the objects whose hash has one more zero bit.
 #[derive(Default)]
 pub struct Objects {
-    sample: HashSet<u64, BuildHasherDefault<Unhashed>>,
+    sample: HashSet,
+    waiting: [u64; WAITING],
+    next_waiting: usize,
     /// These start above the bits that place a hash in the set.
     zero_bits: u64,
     /// Boyer and Moore's vote. The object has at least `lead` requests.
@@ -52,10 +104,21 @@ impl Objects {
             self.leader = object;
         }
         self.lead = if object == self.leader { self.lead + 1 } else { self.lead - 1 };
-        let hash = mix(object);
-        if hash & self.zero_bits == 0 && self.sample.insert(hash) {
-            let most = if self.is_estimate() { MOST_SAMPLED } else { MOST_EXACT };
-            if self.sample.len() > most {
+        let hash = mix(!object).max(1);
+        if hash & self.zero_bits == 0 {
+            h2c_mem::prefetch(&raw const self.sample.places[self.sample.home(hash)]);
+            self.wait(hash);
+        }
+    }
+
+    /// Adds the hash that has waited longest, and puts this one in its place.
+    #[inline]
+    fn wait(&mut self, hash: u64) {
+        self.next_waiting = (self.next_waiting + 1) % WAITING;
+        let hash = std::mem::replace(&mut self.waiting[self.next_waiting], hash);
+        if hash != 0 && hash & self.zero_bits == 0 {
+            self.sample.insert(hash);
+            if self.sample.len > if self.zero_bits == 0 { MOST_EXACT } else { MOST_SAMPLED } {
                 self.thin();
             }
         }
@@ -63,18 +126,19 @@ impl Objects {
 
     #[cold]
     fn thin(&mut self) {
-        while self.sample.len() > MOST_SAMPLED {
+        while self.sample.len > MOST_SAMPLED {
             self.zero_bits = self.zero_bits << 1 | 1 << 20;
-            self.sample = self.sample.iter().copied().filter(|hash| hash & self.zero_bits == 0).collect();
+            let places = self.sample.len.next_power_of_two().max(1 << 17);
+            self.sample = self.sample.filtered(places, |hash| hash & self.zero_bits == 0);
         }
     }
 
-    pub fn is_estimate(&self) -> bool {
-        self.zero_bits != 0
-    }
-
-    pub fn count(&self) -> u64 {
-        (self.sample.len() as u64) << self.zero_bits.count_ones()
+    /// The number of objects so far, and whether it is an estimate.
+    pub fn count(&mut self) -> (u64, bool) {
+        for _ in 0..WAITING {
+            self.wait(0);
+        }
+        ((self.sample.len as u64) << self.zero_bits.count_ones(), self.zero_bits != 0)
     }
 }
 
@@ -88,11 +152,12 @@ mod tests {
         for object in (0..MOST_EXACT as u64).chain(0..1000) {
             objects.add(object);
         }
-        assert_eq!((objects.count(), objects.is_estimate()), (MOST_EXACT as u64, false));
+        assert_eq!(objects.count(), (MOST_EXACT as u64, false));
         for object in 0..2_000_000 {
             objects.add(object);
         }
-        assert!(objects.is_estimate() && objects.count().abs_diff(2_000_000) < 40_000, "{}", objects.count());
-        assert!(objects.sample.len() <= MOST_SAMPLED);
+        let (count, is_estimate) = objects.count();
+        assert!(is_estimate && count.abs_diff(2_000_000) < 40_000, "{count}");
+        assert!(objects.sample.len <= MOST_SAMPLED);
     }
 }

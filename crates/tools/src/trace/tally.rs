@@ -74,10 +74,10 @@ impl Tally {
         Ok(())
     }
 
-    pub fn summary(&self) -> Summary {
+    pub fn summary(&mut self) -> Summary {
         let mut summary = self.summary.clone();
-        summary.objects = self.objects.count().min(summary.requests);
-        summary.objects_is_estimate = self.objects.is_estimate();
+        let (objects, is_estimate) = self.objects.count();
+        (summary.objects, summary.objects_is_estimate) = (objects.min(summary.requests), is_estimate);
         summary.left_out = self.left_out.iter().map(|(cause, count)| (cause.to_string(), *count)).collect();
         let Summary { requests, objects, .. } = summary;
         let mut warn = |is_due: bool, text: &str| summary.warnings.extend(is_due.then(|| text.into()));

@@ -94,6 +94,18 @@ impl DryLog {
         self.table.find(hash as u32, |id| self.records[id].hash == hash)
     }
 
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        self.table.prefetch(hash as u32);
+    }
+
+    #[inline(always)]
+    pub fn prefetch_record(&self, hash: u64) {
+        if let Some(id) = self.table.find(hash as u32, |_| true) {
+            h2c_mem::prefetch(self.records.places().as_ptr().wrapping_add(id as usize));
+        }
+    }
+
     #[inline]
     pub fn contains(&self, hash: u64) -> bool {
         self.find(hash).is_some()

@@ -70,6 +70,11 @@ impl DrySlots {
         self.slots.has_room(0, hash, self.bytes(weight))
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u64) {
+        self.slots.prefetch(hash);
+    }
+
     pub fn segments(&self) -> usize {
         self.slots.len()
     }

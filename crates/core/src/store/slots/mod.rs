@@ -249,6 +249,11 @@ impl Slots {
         self.area_for(drive, public_hash).is_some_and(|area| self.areas[area].unscanned == 0)
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, public_hash: u64) {
+        self.table.prefetch(scramble(public_hash as u32, self.secret));
+    }
+
     /// The slot that probably holds the segment. Its drive may be out.
     #[inline]
     pub fn find(&self, public_hash: u64) -> Option<SlotId> {

@@ -9,7 +9,7 @@ use crate::plan::baselines::{AdaptiveReplacement, Baseline, Fate, Fifo, S3Fifo, 
 use crate::plan::memory;
 use crate::plan::segments::{Request, Shape};
 
-const PREFETCH_AHEAD: usize = 8;
+const PREFETCH_AHEAD: usize = 6;
 
 enum Engine {
     Router(Stores),
@@ -55,8 +55,11 @@ impl<'a> Run<'a> {
         match &mut self.engine {
             Engine::Router(Stores { caches: stores, sharding, .. }) => {
                 for (at, request) in batch.iter().enumerate() {
+                    if let Some(ahead) = batch.get(at + 2 * PREFETCH_AHEAD) {
+                        stores[sharding.worker_of_hash(ahead.hash)].prefetch_buckets(ahead.hash);
+                    }
                     if let Some(ahead) = batch.get(at + PREFETCH_AHEAD) {
-                        stores[sharding.worker_of_hash(ahead.hash)].prefetch(ahead.hash);
+                        stores[sharding.worker_of_hash(ahead.hash)].prefetch_entry(ahead.hash);
                     }
                     let served = stores[sharding.worker_of_hash(request.hash)].request_sized(
                         request.hash,
