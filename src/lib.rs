@@ -18,6 +18,7 @@ mod mgmt;
 mod runtime;
 #[cfg(test)]
 mod testing;
+mod trust;
 
 pub use h2c_core::{admission, strategy, wire};
 

@@ -59,7 +59,8 @@ def test_what_missed_twice_before_a_restart_is_admitted_at_its_third_miss(lab, l
     def start(workers):
         cache = ["--dram", "1MiB", "--ssd-size", "16MiB", "--ssd-layout", layout, "--workers", workers]
         router = lab.router(*cache, "--ssd", drive)
-        router.generator("--prefix", "/")
+        for prefix in ("/filler", "/known", "/new"):
+            router.generator("--prefix", prefix)
         router.await_ssd()
         return router
 

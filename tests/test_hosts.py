@@ -14,7 +14,6 @@ from wire import FIELDS, MARK, Peer, data, element, inside, interest
 
 pytestmark = pytest.mark.root
 CLONE_NEWNET = 0x40000000
-FIELDS.setdefault("local_uri", 129)
 serial = itertools.count()
 
 # By family: the prefix of two subnets, their length, and the address of any host.

@@ -10,7 +10,7 @@ from ndn.security import DigestSha256Signer
 FIELDS = {
     "name": 7, "face": 105, "cost": 106, "strategy": 107, "flags": 108, "expiry": 109, "origin": 111,
     "mask": 112, "uri": 114, "capacity": 131, "count": 132, "persistency": 133, "interval": 135,
-    "threshold": 136, "mtu": 137,
+    "threshold": 136, "mtu": 137, "local_uri": 129,
 }  # fmt: skip
 PAYLOAD, NACK, MARK, CONTENT = 80, 800, 832, 21
 
@@ -60,14 +60,29 @@ def data(name, content=b"x", fresh_ms=None):
     return bytes(enc.make_data(name, enc.MetaInfo(freshness_period=fresh_ms), content, DigestSha256Signer()))
 
 
-def command(topic, **fields):
+def command(topic, signer=None, under="/localhost/nfd", **fields):
     convert = {"name": name_value, "strategy": lambda name: element(7, name_value(name))}
     body = b"".join(
         element(FIELDS[key], convert.get(key, lambda v: v)(value)) for key, value in fields.items()
     )
-    name = [*enc.Name.from_str(f"/localhost/nfd/{topic}"), element(8, element(104, body))]
+    return signed([*enc.Name.from_str(f"{under}/{topic}"), element(8, element(104, body))], b"", signer)
+
+
+def signed(name, parameters, signer=None):
     options = enc.InterestParam(nonce=integer(os.urandom(4)), must_be_fresh=True, lifetime=30_000)
-    return bytes(enc.make_interest(name, options, b"", signer=DigestSha256Signer(True)))
+    return bytes(enc.make_interest(name, options, parameters, signer=signer or DigestSha256Signer(True)))
+
+
+def link(packet, *headers):
+    return element(100, b"".join(headers) + element(PAYLOAD, packet))
+
+
+def name_of(packet):
+    return enc.Name.to_str(element(7, inside(packet)[7]))
+
+
+def status_text(reply):
+    return inside(inside(reply)[CONTENT])[103].decode()
 
 
 def response(reply):

@@ -142,7 +142,7 @@ impl Bench {
             Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?),
             faces,
             counters.clone(),
-            0,
+            (h2c_core::reassembly::Reassembler::new(0), h2c_core::reliability::Outbox::new(0)?),
             h2c_io::face::capture::ring().0,
         );
         transceiver.command(Command::AttachLink(

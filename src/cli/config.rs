@@ -1,6 +1,8 @@
 //! `h2c config`.
 
-use anyhow::Result;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
 use h2c_io::ssd::device::{Access, DEFAULT_FILE_BYTES, Device};
 use h2c_io::units::Size;
 use h2c_tools::report::table::Table;
@@ -8,8 +10,9 @@ use serde_json::json;
 
 use super::settings::Examined;
 use super::{print, print_json};
-use crate::config::file::EXAMPLE;
-use crate::config::{Config, Drive};
+use crate::config::file::{self, EXAMPLE};
+use crate::config::{Config, Drive, nfd};
+use crate::mgmt::Security;
 use crate::runtime::drives::open::expected_layout;
 use crate::runtime::{budget, plan};
 
@@ -17,13 +20,41 @@ use crate::runtime::{budget, plan};
 pub enum Command {
     /// Check the settings, and print the threads and memory that they would take. Starts nothing.
     Check(Box<Examined>),
+    /// Print NFD's config file as TOML, with a warning for each setting that has no equivalent.
+    Import {
+        #[arg(default_value = "/etc/ndn/nfd.conf")]
+        file: PathBuf,
+    },
     /// Print every setting, commented out, with its default.
     Example,
 }
 
 pub fn run(command: &Command) -> Result<()> {
-    let Command::Check(args) = command else { return print(EXAMPLE.trim_end()) };
+    match command {
+        Command::Check(args) => check(args),
+        Command::Import { file } => import(file),
+        Command::Example => print(EXAMPLE.trim_end()),
+    }
+}
+
+fn import(path: &Path) -> Result<()> {
+    let text = file::read(path)?;
+    ensure!(nfd::is_nfd_format(path, &text), "{path:?} is not in the format of nfd.conf");
+    let imported = nfd::import(&text, &file::directory_of(path)?);
+    let checked = imported.and_then(|imported| Config::parse(&imported.toml)?.check().map(|()| imported));
+    let imported = checked.with_context(|| format!("in the config file {path:?}"))?;
+    for warning in &imported.warnings {
+        eprintln!("warning: {warning}");
+        print(format_args!("# {warning}"))?;
+    }
+    print(imported.toml.trim_end())
+}
+
+fn check(args: &Examined) -> Result<()> {
     let (config, file) = args.load()?;
+    for warning in config.nfd_warnings.iter().flatten().chain(&Security::load(&config)?.warnings) {
+        eprintln!("warning: {warning}");
+    }
     for (hop, why) in config.unresolved_hops() {
         eprintln!("warning: the next hop {hop} has no address, so its routes will wait until it has: {why}");
     }

@@ -3,9 +3,12 @@
 use anyhow::{Context, Result, ensure};
 use h2c_core::faces::FaceId;
 use h2c_io::face::address::Remote;
+use h2c_io::face::card::device_name;
 use h2c_tools::report::table::Table;
 use h2c_tools::traffic::commands::accepted;
-use h2c_wire::mgmt::{FACE_ID, FACE_PERSISTENCY, MTU, Parameters, URI};
+use h2c_wire::mgmt::{
+    FACE_ID, FACE_PERSISTENCY, FACE_RELIABILITY, FLAGS, LOCAL_URI, MASK, MTU, Parameters, URI,
+};
 use serde_json::json;
 
 use super::Manage;
@@ -31,12 +34,8 @@ enum Command {
     Create {
         /// udp://HOST:PORT, tcp://HOST:PORT or ether://[MAC].
         remote: String,
-        /// [default: persistent]
-        #[arg(long)]
-        persistency: Option<Persistency>,
-        /// Fragment packets larger than this.
-        #[arg(long, value_name = "BYTES")]
-        mtu: Option<u64>,
+        #[command(flatten)]
+        settings: Settings,
     },
     /// Close a face and remove its routes.
     #[command(visible_alias = "remove")]
@@ -44,6 +43,22 @@ enum Command {
         /// Its id or its remote address.
         face: String,
     },
+}
+
+#[derive(Default, clap::Args)]
+pub struct Settings {
+    /// [default: persistent]
+    #[arg(long)]
+    persistency: Option<Persistency>,
+    /// Fragment packets larger than this.
+    #[arg(long, value_name = "BYTES")]
+    mtu: Option<u64>,
+    /// Send each frame again until the peer acknowledges it: on or off [default: off]
+    #[arg(long, value_name = "SWITCH", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    reliability: Option<bool>,
+    /// For Ethernet, the kernel's interface or the DPDK port to use, such as eth0.
+    #[arg(long, value_name = "NAME")]
+    port: Option<String>,
 }
 
 pub fn list(client: &mut Client) -> Result<Vec<Face>> {
@@ -72,14 +87,19 @@ pub fn find(client: &mut Client, text: &str) -> Result<Face> {
 pub fn create(
     client: &mut Client,
     remote: &str,
-    persistency: Option<Persistency>,
-    mtu: Option<u64>,
+    Settings { persistency, mtu, reliability, port }: Settings,
 ) -> Result<u64> {
     let settings = Parameters::default()
         .with(FACE_PERSISTENCY, persistency.map(|persistency| persistency as u64))
-        .with(MTU, mtu);
-    let response =
-        client.try_command("faces/create", &settings.clone().with_bytes(URI, canonical(remote)?))?;
+        .with(MTU, mtu)
+        .with(FLAGS, reliability.map(|is_on| u64::from(is_on) * FACE_RELIABILITY))
+        .with(MASK, reliability.map(|_| FACE_RELIABILITY));
+    let mut wanted = settings.clone().with_bytes(URI, canonical(remote)?);
+    if let Some(port) = port {
+        wanted =
+            wanted.with_bytes(LOCAL_URI, format!("dev://{}", device_name(port.trim_start_matches("dev://"))));
+    }
+    let response = client.try_command("faces/create", &wanted)?;
     let face = if response.code == 409 {
         let was_on_demand = response.body.number(FACE_PERSISTENCY) == Some(Persistency::OnDemand as u64);
         let kept = (was_on_demand && persistency.is_none()).then_some(Persistency::Persistent as u64);
@@ -100,8 +120,8 @@ pub fn run(Args { manage, command }: Args) -> Result<()> {
             let faces = list(client)?;
             manage.print(&faces, table(&faces))
         }
-        Command::Create { remote, persistency, mtu } => {
-            let id = create(client, &remote, persistency, mtu)?;
+        Command::Create { remote, settings } => {
+            let id = create(client, &remote, settings)?;
             let face = find(client, &id.to_string())?;
             manage.print(&face, table(std::slice::from_ref(&face)))
         }
@@ -122,6 +142,7 @@ fn table(faces: &[Face]) -> Table {
         let persistency = face
             .persistency
             .map_or("unknown", |persistency| ["persistent", "on-demand", "permanent"][persistency as usize]);
+        let persistency = format!("{persistency}{}", if face.reliability { ", reliable" } else { "" });
         let mtu = face.mtu.map(|mtu| mtu.to_string()).unwrap_or_default();
         table.row(&[&face.id, &face.remote, &face.local, &persistency, &mtu, &received, &sent]);
     }

@@ -16,6 +16,7 @@ mod run;
 mod settings;
 mod ssd;
 mod status;
+mod strategy;
 mod top;
 mod tune;
 mod workload;
@@ -24,7 +25,7 @@ use std::fmt::Display;
 use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::FileTypeExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
@@ -36,6 +37,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use crate::mgmt::client::Client;
 use crate::runtime::listen::default_unix_paths;
+use crate::trust::signer::Signer;
 
 /// An NDN and CCNx content router whose cache spans DRAM and SSD.
 #[derive(Parser)]
@@ -55,7 +57,7 @@ enum Command {
     Top(top::Args),
     /// Write a face's packets to a pcap file.
     Capture(capture::Args),
-    /// Check a config file, or print an example.
+    /// Check a config file, import NFD's, or print an example.
     #[command(subcommand)]
     Config(config::Command),
     /// Say what this machine lacks for a configuration. Changes nothing.
@@ -64,6 +66,8 @@ enum Command {
     Face(face::Args),
     /// List, add and remove routes.
     Route(route::Args),
+    /// List and choose the strategies of prefixes.
+    Strategy(strategy::Args),
     /// Inspect, configure and erase the cache.
     Cs(cs::Args),
     /// Prepare, check and tune SSDs.
@@ -80,7 +84,7 @@ enum Command {
     /// Print a shell's completion script.
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a directory.
-    Manual { directory: std::path::PathBuf },
+    Manual { directory: PathBuf },
 }
 
 pub fn main() -> ExitCode {
@@ -95,6 +99,7 @@ pub fn main() -> ExitCode {
         Command::Manual { directory } => manual::write_pages(&directory),
         Command::Face(args) => face::run(args),
         Command::Route(args) => route::run(args),
+        Command::Strategy(args) => strategy::run(args),
         Command::Cs(args) => cs::run(args),
         Command::Ssd(command) => ssd::run(command),
         Command::Gen(command) => generate::run(command),
@@ -150,11 +155,20 @@ struct Manage {
     /// Print JSON.
     #[arg(long, global = true)]
     json: bool,
+    /// Sign commands as this certificate, for a router that checks who may manage it.
+    #[arg(long, value_name = "FILE", global = true)]
+    certificate: Option<PathBuf>,
+    /// The certificate's private key [default: where ndnsec keeps it]
+    #[arg(long, value_name = "FILE", global = true, requires = "certificate")]
+    key: Option<PathBuf>,
 }
 
 impl Manage {
     fn client(&self) -> Result<Client> {
-        Client::new(self.connect.endpoint()?.connect_stream()?)
+        let mut client = Client::new(self.connect.endpoint()?.connect_stream()?)?;
+        client.signer =
+            self.certificate.as_ref().map(|file| Signer::load(file, self.key.as_deref())).transpose()?;
+        Ok(client)
     }
 
     /// Prints `value` if JSON was asked for, and `text` if not.

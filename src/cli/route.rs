@@ -1,6 +1,7 @@
 //! `h2c route`.
 
 use anyhow::{Result, ensure};
+use h2c_core::faces::FaceId;
 use h2c_io::units::Period;
 use h2c_tools::report::table::Table;
 use h2c_wire::mgmt as codec;
@@ -58,7 +59,9 @@ enum Command {
 
 fn list(client: &mut Client) -> Result<Vec<Route>> {
     let (ndn, ccnx) = (client.dataset("rib/list")?, client.dataset_if_known("h2c/ccnx-routes")?);
-    Ok(records::routes(&[ndn, ccnx.unwrap_or_default()].concat()))
+    let mut routes = records::routes(&[ndn, ccnx.unwrap_or_default()].concat());
+    routes.retain(|route| route.face != u64::from(FaceId::MANAGEMENT));
+    Ok(routes)
 }
 
 pub fn run(Args { manage, command }: Args) -> Result<()> {
@@ -72,7 +75,7 @@ pub fn run(Args { manage, command }: Args) -> Result<()> {
             let face = if via.parse::<u64>().is_ok() {
                 face::find(client, &via)?.id
             } else {
-                face::create(client, &via, None, None)?
+                face::create(client, &via, Default::default())?
             };
             let parameters = Parameters::named(&prefix.0)
                 .with(codec::FACE_ID, face)

@@ -122,7 +122,7 @@ fn start_reloader(
             tracing::warn!("changes to these take effect only at a restart: {}", ignored.join(", "));
         }
         logger.set_level(level);
-        tracing::info!("reloaded the faces, routes, strategies, members and log level");
+        tracing::info!("reloaded the faces, routes, strategies, members, trust settings and log level");
     };
     std::thread::Builder::new().name("h2c-reload".into()).spawn(move || inbox.iter().for_each(reload))?;
     Ok(requests)

@@ -9,12 +9,14 @@ use h2c_io::units::Size;
 
 use crate::config::cluster::{Host, Member};
 use crate::config::file::INSTALLED;
-use crate::config::{Address, Config, Drive, LogFormat, LogLevel, MetricsAddress, Poll, Route, Text};
+use crate::config::{
+    Address, Config, Drive, LogFormat, LogLevel, MetricsAddress, Poll, Route, Text, WebSocketAddress,
+};
 
 /// The flags that override the config file.
 #[derive(Clone, clap::Args)]
 pub struct Settings {
-    /// A TOML file of settings. Flags override it.
+    /// A TOML file of settings, or NFD's nfd.conf. Flags override it.
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// The Unix socket for applications [default: NFD's path if it is free, else one for this user]
@@ -26,6 +28,9 @@ pub struct Settings {
     /// A TCP address to listen on. May be repeated. [default: loopback, if no listener is given]
     #[arg(long, value_name = "ADDR")]
     tcp: Vec<Address>,
+    /// An address for WebSocket clients, such as browsers, as in 0.0.0.0:9696. May be repeated.
+    #[arg(long, value_name = "ADDR")]
+    websocket: Vec<WebSocketAddress>,
     /// The socket for memif clients, or @NAME for an abstract one.
     #[arg(long, value_name = "PATH")]
     memif: Option<PathBuf>,
@@ -67,7 +72,7 @@ pub struct Settings {
     /// The share of DRAM for hot content that other members own, such as 0.1 [default: 0]
     #[arg(long, value_name = "SHARE")]
     front_cache: Option<f64>,
-    /// Serve Prometheus metrics at http://ADDR/metrics, such as 127.0.0.1:9696.
+    /// Serve Prometheus metrics at http://ADDR/metrics, such as 127.0.0.1:9363.
     #[arg(long, value_name = "ADDR")]
     metrics: Option<MetricsAddress>,
     /// The least severe messages to log [default: info]
@@ -92,6 +97,11 @@ impl Settings {
         listen.memif = self.memif.clone().or(listen.memif.take());
         listen.udp = addresses(&self.udp).or(listen.udp.take());
         listen.tcp = addresses(&self.tcp).or(listen.tcp.take());
+        if !self.websocket.is_empty() {
+            listen.websocket = self.websocket.iter().copied().map(Text).collect();
+        }
+        // NFD's file gives the cache's one size in packets.
+        config.cache.max_packets.take_if(|_| self.dram.is_some() && config.nfd_warnings.is_some());
         config.threads.workers = self.workers.unwrap_or(config.threads.workers);
         config.threads.poll = self.poll.unwrap_or(config.threads.poll);
         config.cache.dram = self.dram.unwrap_or(config.cache.dram);

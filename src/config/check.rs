@@ -41,6 +41,7 @@ impl Config {
         self.check_limits()?;
         self.cluster.check()?;
         self.check_faces()?;
+        self.check_security()?;
         self.check_ports()
     }
 
@@ -161,6 +162,7 @@ impl Config {
         within("limits.idle_timeout, in milliseconds,", limits.idle_timeout.ms(), 100..=u32::MAX.into())?;
         within("limits.routes", limits.routes, (self.routes.len() + 1)..=1 << 26)?;
         within("limits.send_queues", limits.send_queues, limits.send_queue..=Size(1 << 40))?;
+        within("limits.link_queues", limits.link_queues, Size(256 << 10)..=Size(16 << 30))?;
         within("limits.reassembly", limits.reassembly, Size(64 << 10)..=Size(256 << 20))?;
         within("limits.send_queue", limits.send_queue, Size(16 << 10)..=Size(1 << 30))
     }

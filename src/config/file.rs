@@ -1,12 +1,12 @@
-//! Reads a TOML file however it was saved, and says what was probably meant by a mistake in it.
+//! Reads a config file however it was saved, and says what was probably meant by a mistake in it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 use toml::de::{DeTable, Deserializer};
 
-use super::Config;
+use super::{Config, nfd};
 
 /// Where the package puts the config file.
 pub const INSTALLED: &str = "/etc/h2c/h2c.toml";
@@ -15,21 +15,40 @@ pub const EXAMPLE: &str = include_str!("../../docs/h2c.toml");
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
-        let bytes = std::fs::read(path).with_context(|| format!("cannot read the config file {path:?}"))?;
-        Self::parse(&bytes).with_context(|| format!("in the config file {path:?}"))
+        let text = read(path)?;
+        let directory = directory_of(path)?;
+        let parsed = if nfd::is_nfd_format(path, &text) {
+            nfd::import(&text, &directory).and_then(|imported| {
+                Ok(Self { nfd_warnings: Some(imported.warnings), ..Self::parse(&imported.toml)? })
+            })
+        } else {
+            Self::parse(&text)
+        };
+        let mut config = parsed.with_context(|| format!("in the config file {path:?}"))?;
+        config.resolve_certificates(&directory);
+        Ok(config)
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self> {
-        let text = decode(bytes)?;
-        let root = DeTable::parse(&text).map_err(|error| explain(&error, &text))?;
+    pub fn parse(text: &str) -> Result<Self> {
+        let root = DeTable::parse(text).map_err(|error| explain(&error, text))?;
         let cache = root.get_ref().get("cache").map(|cache| cache.get_ref());
         let [names_r_min, names_admission] =
             ["r_min", "admission"].map(|key| cache.is_some_and(|cache| cache.get(key).is_some()));
         let mut config =
-            Self::deserialize(Deserializer::from(root)).map_err(|error| explain(&error, &text))?;
+            Self::deserialize(Deserializer::from(root)).map_err(|error| explain(&error, text))?;
         config.note_named_policy(names_r_min, names_admission);
         Ok(config)
     }
+}
+
+pub fn read(path: &Path) -> Result<String> {
+    let bytes = std::fs::read(path).with_context(|| format!("cannot read the config file {path:?}"))?;
+    decode(&bytes).with_context(|| format!("in the config file {path:?}"))
+}
+
+/// Where the certificates that a file names are looked for.
+pub fn directory_of(file: &Path) -> Result<PathBuf> {
+    Ok(std::path::absolute(file)?.parent().unwrap_or(file).into())
 }
 
 pub fn from_toml<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -38,7 +57,7 @@ pub fn from_toml<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 }
 
 /// Text from UTF-8, or from UTF-16 with a byte-order mark, as Windows editors save it.
-fn decode(bytes: &[u8]) -> Result<String> {
+pub fn decode(bytes: &[u8]) -> Result<String> {
     let utf16 = |units: &[u8], read: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = units.as_chunks().0.iter().map(|&unit| read(unit)).collect();
         String::from_utf16(&units).context("it is not valid UTF-16")

@@ -5,7 +5,10 @@ pub mod cluster;
 mod dpdk;
 pub mod file;
 mod listen;
+pub mod nfd;
 mod routing;
+pub mod security;
+mod selection;
 mod ssd;
 mod text;
 
@@ -18,8 +21,9 @@ use serde::Deserialize;
 pub use self::check::check_admission_names;
 pub use self::dpdk::Dpdk;
 pub use self::file::from_toml;
-pub use self::listen::Listen;
+pub use self::listen::{Links, Listen, Multicast, is_kernel_interface};
 pub use self::routing::{Face, Route, StrategyChoice};
+pub use self::selection::{Interfaces, Subnets};
 pub use self::ssd::{Drive, Ssd};
 pub use self::text::{Address, Mode, Network, Prefix, Text, Via};
 
@@ -27,6 +31,12 @@ pub use self::text::{Address, Mode, Network, Prefix, Text, Via};
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub listen: Listen,
+    pub multicast: Multicast,
+    pub links: Links,
+    pub rib: security::Rib,
+    /// Without any, every local face may use every module.
+    #[serde(rename = "authorize")]
+    pub authorizations: Option<Vec<security::Authorization>>,
     pub threads: Threads,
     pub cache: Cache,
     pub ssd: Ssd,
@@ -43,6 +53,9 @@ pub struct Config {
     #[serde(rename = "strategy")]
     pub strategies: Vec<StrategyChoice>,
     pub dpdk: Dpdk,
+    /// For a file in NFD's format, what it asks for that has no equivalent.
+    #[serde(skip)]
+    pub nfd_warnings: Option<Vec<String>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, serde::Serialize, clap::ValueEnum)]
@@ -131,6 +144,9 @@ pub struct Cache {
     pub is_admission_named: bool,
     pub admission_names: Vec<usize>,
     pub huge_pages: bool,
+    /// Whether all of `dram` is taken at the start.
+    pub reserve: bool,
+    pub max_packets: Option<u64>,
     /// Follows the sizes of DRAM and SSD unless given.
     pub prefix_index: Option<Size>,
 }
@@ -163,6 +179,8 @@ impl Default for Cache {
             is_admission_named: false,
             admission_names: Vec::new(),
             huge_pages: true,
+            reserve: true,
+            max_packets: None,
             prefix_index: None,
         }
     }
@@ -184,6 +202,8 @@ pub struct Limits {
     pub reassembly: Size,
     pub send_queue: Size,
     pub send_queues: Size,
+    /// For the frames of reliable and paced faces, in each receive role.
+    pub link_queues: Size,
     /// The regions of all memif clients.
     pub memif: Size,
 }
@@ -216,6 +236,7 @@ impl Default for Limits {
             reassembly: Size(8 << 20),
             send_queue: Size(8 << 20),
             send_queues: Size(256 << 20),
+            link_queues: Size(32 << 20),
             memif: Size(2 << 30),
         }
     }
@@ -226,6 +247,7 @@ impl Default for Limits {
 pub struct Forwarding {
     pub regions: Vec<Text<Prefix>>,
     pub accept_data_from: h2c_core::forward::DataSources,
+    pub unsolicited_data: h2c_core::forward::UnsolicitedData,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -266,6 +288,7 @@ impl Default for Ccnx {
 }
 
 pub type MetricsAddress = Address<9696>;
+pub type WebSocketAddress = Address<9696>;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -279,6 +302,8 @@ impl Config {
         let fixed = |config: &Self| {
             let Self {
                 listen,
+                multicast,
+                links,
                 threads,
                 cache,
                 ssd,
@@ -292,9 +317,14 @@ impl Config {
                 faces: _,
                 routes: _,
                 strategies: _,
+                rib: _,
+                authorizations: _,
+                nfd_warnings: _,
             } = config;
-            let tables: [(_, &dyn std::fmt::Debug); 11] = [
+            let tables: [(_, &dyn std::fmt::Debug); 13] = [
                 ("listen", listen),
+                ("multicast", multicast),
+                ("links", links),
                 ("threads", threads),
                 ("cache", cache),
                 ("ssd", ssd),

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
+use h2c_io::units::BitRate;
 use serde::Deserialize;
 
-use super::text::Strategy;
+pub use super::text::Strategy;
 use super::{Config, Prefix, Text, Via};
 
 impl Config {
@@ -43,6 +44,8 @@ pub struct Face {
     /// As for a route.
     pub port: Option<String>,
     pub mtu: Option<u64>,
+    pub rate: Option<BitRate>,
+    pub reliability: Option<bool>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -50,7 +53,7 @@ pub struct Face {
 pub struct Route {
     pub prefix: Text<Prefix>,
     pub via: Text<Via>,
-    /// The DPDK port to use, if not the first that can reach it.
+    /// The DPDK port to use, if not the first that can reach it, or for Ethernet the kernel's interface.
     pub port: Option<String>,
     #[serde(default)]
     pub cost: u64,

@@ -54,7 +54,7 @@ pub fn ccnx_pipeline(input: &[u8]) {
     });
     let faces =
         [Flags::LOCAL, Flags::default(), Flags::MULTI_ACCESS, Flags::LOCAL].map(|flags| router.face(flags));
-    router.rib.set_strategy(key::ROOT, Choice::built_in(BUILT_IN[choices.below(3)])).unwrap();
+    router.rib.set_strategy(key::ROOT, Choice::built_in(BUILT_IN[choices.below(6)])).unwrap();
     for &face in &faces[1..] {
         let _ = router.route(key::ROOT, face, choices.below(2) as u64, 1);
     }

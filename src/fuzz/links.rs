@@ -32,7 +32,7 @@ pub fn links(input: &[u8]) {
 }
 
 /// `None` once the link has closed.
-fn drain(link: &mut dyn Link, pool: &mut Pool) -> Option<Vec<u8>> {
+pub(super) fn drain(link: &mut dyn Link, pool: &mut Pool) -> Option<Vec<u8>> {
     let (mut frames, mut bytes, counters) = (Vec::new(), Vec::new(), Counters::default());
     loop {
         let flow = link.receive(&mut Inbox {
@@ -40,6 +40,7 @@ fn drain(link: &mut dyn Link, pool: &mut Pool) -> Option<Vec<u8>> {
             counters: &counters,
             frames: &mut frames,
             peers: &mut Vec::new(),
+            members: &mut Default::default(),
             limit: 3,
         });
         frames.drain(..).for_each(|frame| bytes.extend_from_slice(&frame));

@@ -105,6 +105,16 @@ impl Host for Paper {
         }
     }
 
+    fn check_reliability(&self, _: FaceId) -> Result<(), &'static str> {
+        Ok(())
+    }
+
+    fn would_be_local(&self, _: Remote) -> bool {
+        false
+    }
+
+    fn count(&self, _: h2c_core::counters::Counter) {}
+
     fn configure_cache(&mut self, _: CacheSettings) {}
 
     fn erase(&mut self, _: &[u8], limit: usize, request: Request) {
@@ -169,19 +179,13 @@ pub fn management(input: &[u8]) {
     while !choices.0.is_empty() {
         let packet = request(&mut choices);
         if let Ok(interest) = Interest::parse(&packet) {
-            management.on_interest(
-                interest.name().as_bytes(),
-                4000,
-                senders[choices.below(3)],
-                &mut host,
-                now,
-            );
+            management.on_interest(&interest.borrowed(), senders[choices.below(3)], &mut host, now);
         }
         for notice in std::mem::take(&mut host.notices) {
             management.on_notice(notice, &mut host, now);
         }
         now = now.after_ms(choices.below(4) as u64);
-        management.tick(now);
+        management.tick(&mut host, now);
         management.rib.publish();
         assert!(
             management

@@ -6,12 +6,14 @@ mod links;
 mod management;
 mod parsers;
 mod pipeline;
+mod testbed;
 
 pub use self::ccnx::{ccnx_packets, ccnx_pipeline};
 pub use self::links::links;
 pub use self::management::management;
 pub use self::parsers::{files, packets};
 pub use self::pipeline::pipeline;
+pub use self::testbed::{certificates, nfd_conf, websocket};
 
 /// Hands out the input as choices, and zeroes once it has run out.
 struct Choices<'a>(&'a [u8]);
@@ -136,6 +138,24 @@ mod tests {
             h2c_tools::trace::read_bytes(sample, &Default::default(), 100).unwrap();
         }
         run(super::files, 2000, &samples);
+    }
+
+    #[test]
+    fn websocket() {
+        let request = b"GET / HTTP/1.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Key: a\r\nSec-WebSocket-Version: 13\r\n\r\n";
+        let frames = b"\x82\x83abcdxyz\x02\x81\0\0\0\0p\x89\x81abcd!\x80\xfe\0\x02abcdqr\x82\xff\0\0\0\0\0\0\0\x01abcds\x8a\x80abcd";
+        run(super::websocket, 2000, &[request.into(), frames.into(), frames.repeat(3)]);
+    }
+
+    #[test]
+    fn certificates() {
+        let announcement = crate::mgmt::announcement::Announcement::build(b"\x08\x01a", 1000, 1);
+        run(super::certificates, 2000, &[&super::testbed::GENUINE[1..], &[announcement]].concat());
+    }
+
+    #[test]
+    fn nfd_conf() {
+        run(super::nfd_conf, 1000, &[include_bytes!("../../tests/vectors/nfd.conf").into()]);
     }
 
     #[test]

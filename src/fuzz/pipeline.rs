@@ -12,7 +12,7 @@ use h2c_core::testing::BUILT_IN;
 use h2c_wire::data;
 use h2c_wire::data::{Data, DataBuilder};
 use h2c_wire::interest::{Interest, InterestBuilder};
-use h2c_wire::lp::{LinkFields, LinkPacket, NackReason, Token};
+use h2c_wire::lp::{LinkFields, LinkPacket, NackReason, Tag, Token};
 use h2c_wire::name::LOCALHOST;
 
 use super::Choices;
@@ -49,7 +49,7 @@ fn packet(choices: &mut Choices<'_>, faces: &[FaceId], upstream: &[SentPacket]) 
             .build()
         }
         4..7 => {
-            fields.no_cache = choices.below(8) == 0;
+            fields.tag = if choices.below(8) == 0 { Tag::NoCache } else { Tag::None };
             let content = vec![choices.byte(); choices.below(4).pow(8)];
             DataBuilder {
                 name: &name,
@@ -93,7 +93,7 @@ pub fn pipeline(input: &[u8]) {
                     .rib
                     .set_strategy(
                         &choices.name()[..3 * choices.below(2)],
-                        Choice::built_in(BUILT_IN[choices.below(4)]),
+                        Choice::built_in(BUILT_IN[choices.below(BUILT_IN.len())]),
                     )
                     .unwrap();
                 continue;

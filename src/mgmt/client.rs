@@ -3,7 +3,7 @@
 use std::io::{ErrorKind, Read, Write};
 
 use anyhow::{Context, Result, bail, ensure};
-use h2c_tools::traffic::commands::{PATIENCE, accepted, command_interest, request, topic_name};
+use h2c_tools::traffic::commands::{PATIENCE, accepted, command_interest, command_name, request, topic_name};
 use h2c_tools::tune::recording::Drained;
 use h2c_wire::data::Data;
 use h2c_wire::lp::LinkPacket;
@@ -14,21 +14,29 @@ use h2c_wire::{MAX_FRAME_BYTES, Malformed, name};
 use socket2::Socket;
 
 use super::status::Status;
+use crate::trust::signer::Signer;
 
 pub struct Client {
     socket: Socket,
     received: Vec<u8>,
+    /// Without it, commands are signed with a digest.
+    pub signer: Option<Signer>,
 }
 
 impl Client {
     /// `socket` is a connected stream.
     pub fn new(socket: Socket) -> Result<Self> {
         socket.set_read_timeout(Some(PATIENCE))?;
-        Ok(Self { socket, received: Vec::new() })
+        Ok(Self { socket, received: Vec::new(), signer: None })
     }
 
     pub fn try_command(&mut self, topic: &str, parameters: &Parameters) -> Result<Response> {
-        let data = self.exchange(&command_interest(topic, parameters))?;
+        let interest = match &self.signer {
+            Some(signer) => signer
+                .command(&command_name(name::MANAGEMENT, topic, parameters), PATIENCE.as_millis() as u64),
+            None => command_interest(topic, parameters),
+        };
+        let data = self.exchange(&interest)?;
         Response::decode(data.content()).context("the router's response is malformed")
     }
 

@@ -1,17 +1,17 @@
-//! The control commands. Any local face may use them, as with NFD's default configuration, so signatures are not
-//! checked, and both signed formats work: the parameters are the fifth name component in either.
+//! The control commands, once they are authorized. The parameters are the fifth name component in both signed formats.
 
 use h2c_core::faces::{FaceId, Flags};
 use h2c_core::rib::Route;
 use h2c_core::strategy::{Choice, ChoiceError};
-use h2c_io::face::address::Remote;
+use h2c_io::face::address::{Remote, parse_socket_address};
 use h2c_mem::time::Time;
 use h2c_wire::mgmt::*;
 use h2c_wire::name::MANAGEMENT;
 use h2c_wire::tlv::NAME;
 
-use super::face_info::{FaceInfo, Persistency};
-use super::{Host, Management, Request};
+use super::face_info::{FLAG_BITS, FaceInfo, Persistency};
+use super::{Host, Management, Request, routes};
+use crate::config::security::Module;
 
 const MIN_MTU: u64 = 64;
 const FACE_SETTINGS: &[u32] =
@@ -59,6 +59,17 @@ pub fn find(topic: (&str, &str)) -> Option<Command> {
 }
 
 impl Command {
+    /// The RIB has rules of its own, so it is none.
+    pub fn module(&self) -> Option<Module> {
+        match self.verb {
+            Verb::CreateFace | Verb::UpdateFace | Verb::DestroyFace => Some(Module::Faces),
+            Verb::Register | Verb::Unregister => None,
+            Verb::AddNextHop | Verb::RemoveNextHop => Some(Module::Fib),
+            Verb::ConfigureCache | Verb::Erase => Some(Module::Cs),
+            Verb::SetStrategy | Verb::UnsetStrategy => Some(Module::StrategyChoice),
+        }
+    }
+
     pub fn accepts(&self, parameters: &Parameters) -> bool {
         let is_known =
             |field: u32| self.optional.iter().chain([&self.required]).any(|fields| fields.contains(&field));
@@ -87,7 +98,7 @@ impl Management {
     pub(super) fn run(
         &mut self,
         command: Command,
-        request: Request,
+        request: &Request,
         host: &mut impl Host,
         now: Time,
     ) -> Option<Response> {
@@ -99,42 +110,49 @@ impl Management {
         let cost = parameters.number(COST).unwrap_or(0);
         let origin = parameters.number(ORIGIN).unwrap_or(ORIGIN_APP);
         let result = match command.verb {
-            Verb::CreateFace => return create_face(request, host).err(),
-            Verb::UpdateFace => update_face(&request, host),
+            _ if request.is_remote && target(request) != request.from => {
+                Err(Response::error(403, "A neighbour can change only its own face's routes"))
+            }
+            Verb::CreateFace => return create_face(request.clone(), host).err(),
+            Verb::UpdateFace => update_face(request, host),
             Verb::DestroyFace if parameters.number(FACE_ID) == Some(0) => {
                 Err(Response::error(400, "FaceId must be valid"))
             }
+            Verb::DestroyFace
+                if target(request) < FaceId::FIRST && host.faces().contains_key(&target(request)) =>
+            {
+                Err(Response::error(403, "That face is built in"))
+            }
             Verb::DestroyFace => {
-                host.destroy_face(target(&request));
+                host.destroy_face(target(request));
                 Ok(parameters.clone())
             }
-            Verb::Register => existing_target(&request, host).and_then(|face| {
+            Verb::Register => existing_target(request, host).and_then(|face| {
                 let flags = parameters.number(FLAGS).unwrap_or(ROUTE_CHILD_INHERIT);
                 let period_ms = parameters.number(EXPIRATION_PERIOD);
                 let expiry = period_ms.filter(|&ms| ms < i64::MAX as u64).map(|ms| now.after_ms(ms));
-                self.rib.register(name, Route { face, origin, cost, flags, expiry })?;
-                Ok(about(face)
-                    .with(ORIGIN, origin)
-                    .with(COST, cost)
-                    .with(FLAGS, flags)
-                    .with(EXPIRATION_PERIOD, period_ms))
+                let route = Route { face, origin, cost, flags, expiry };
+                self.register(name, route, request.is_remote)
+                    .map(|()| routes::describe(name, &route, period_ms))
             }),
             Verb::Unregister | Verb::RemoveNextHop
-                if name == MANAGEMENT && target(&request) == FaceId::MANAGEMENT =>
+                if [MANAGEMENT, super::REMOTE_RIB].contains(&name)
+                    && target(request) == FaceId::MANAGEMENT =>
             {
                 Err(Response::error(403, "Management's own route cannot be removed"))
             }
             Verb::Unregister => {
-                self.rib.unregister(name, target(&request), origin);
-                Ok(about(target(&request)).with(ORIGIN, origin))
+                self.rib.unregister(name, target(request), origin);
+                Ok(about(target(request)).with(ORIGIN, origin))
             }
-            Verb::AddNextHop => existing_target(&request, host).and_then(|face| {
+            Verb::AddNextHop => existing_target(request, host).and_then(|face| {
+                routes::check_prefix(name)?;
                 self.rib.edit_fib(name, face, Some(cost)).map(|()| about(face).with(COST, cost))
             }),
             Verb::RemoveNextHop => {
-                let removed = existing_target(&request, host)
-                    .map_or(Ok(()), |face| self.rib.edit_fib(name, face, None));
-                removed.map(|()| about(target(&request)))
+                let removed =
+                    existing_target(request, host).map_or(Ok(()), |face| self.rib.edit_fib(name, face, None));
+                removed.map(|()| about(target(request)))
             }
             Verb::ConfigureCache => {
                 self.cache.max_chunks = parameters.number(CAPACITY).or(self.cache.max_chunks);
@@ -183,6 +201,9 @@ fn create_face(request: Request, host: &mut impl Host) -> Result<(), Response> {
     let parameters = &request.parameters;
     let uri = parameters.text(URI).unwrap_or_default();
     let remote = Remote::parse(uri).map_err(|error| match uri.split_once("://") {
+        Some((_, host)) if parse_socket_address(host).is_ok_and(|address| address.ip().is_multicast()) => {
+            Response::error(406, "Cannot create multicast faces; see the [multicast] settings")
+        }
         Some((scheme, host)) if Remote::knows_scheme(scheme) && host.contains('%') => {
             Response::error(400, format!("Non-canonical remote URI: {error}"))
         }
@@ -190,14 +211,24 @@ fn create_face(request: Request, host: &mut impl Host) -> Result<(), Response> {
         Some(_) => Response::error(406, "Unsupported protocol"),
         None => Response::error(400, "Malformed command"),
     })?;
+    match request.local_uri() {
+        Some(local) if !local.contains("://") => return Err(Response::error(400, "Malformed command")),
+        Some(_) if !remote.is_datagram() => {
+            return Err(Response::error(406, "A TCP face cannot be created with a LocalUri"));
+        }
+        _ => {}
+    }
     if let Some(face) = host.find_face(remote, request.local_uri()) {
         let body = host.faces()[&face].to_parameters_with_uris(host.table());
         return Err(Response::error(409, "Face with remote URI already exists").with_body(body));
     }
     let persistency = Persistency::from_number(parameters.number(FACE_PERSISTENCY).unwrap_or(0));
     let persistency = persistency.filter(|&persistency| persistency != Persistency::OnDemand);
-    if parameters.flag(FACE_LOCAL_FIELDS) == Some(true) && !remote.is_local() {
+    if parameters.flag(FACE_LOCAL_FIELDS) == Some(true) && !host.would_be_local(remote) {
         return Err(Response::error(406, "Local fields can only be enabled on faces with local scope"));
+    }
+    if parameters.number(MTU).is_some() && !remote.is_datagram() {
+        return Err(Response::error(406, "A TCP face has no MTU to set"));
     }
     if parameters.number(MTU).is_some_and(|mtu| mtu < MIN_MTU) {
         return Err(Response::error(406, format!("An MTU cannot be less than {MIN_MTU}")));
@@ -211,7 +242,16 @@ fn create_face(request: Request, host: &mut impl Host) -> Result<(), Response> {
     Ok(())
 }
 
-pub(super) fn finish_create(face: FaceId, request: &Request, host: &impl Host) -> Result<Response, Response> {
+pub(super) fn finish_create(
+    face: FaceId,
+    request: &Request,
+    host: &mut impl Host,
+) -> Result<Response, Response> {
+    if let (Some(true), Err(why)) = (request.parameters.flag(FACE_RELIABILITY), host.check_reliability(face))
+    {
+        host.destroy_face(face);
+        return Err(Response::error(406, why));
+    }
     let info = host.faces().get(&face).ok_or_else(|| Response::error(504, "The face closed at once"))?;
     apply_settings(info, &request.parameters, host);
     Ok(Response::ok(info.to_parameters_with_uris(host.table())))
@@ -225,8 +265,14 @@ fn update_face(request: &Request, host: &mut impl Host) -> Result<Parameters, Re
     if parameters.flag(FACE_LOCAL_FIELDS) == Some(true) && !info.first_flags.has(Flags::LOCAL) {
         invalid = invalid.with(FLAGS, FACE_LOCAL_FIELDS).with(MASK, FACE_LOCAL_FIELDS);
     }
+    if parameters.flag(FACE_RELIABILITY) == Some(true) && host.check_reliability(face).is_err() {
+        let with_bit = |field| invalid.number(field).unwrap_or(0) | FACE_RELIABILITY;
+        invalid = invalid.clone().with(FLAGS, with_bit(FLAGS)).with(MASK, with_bit(MASK));
+    }
     let persistency = parameters.number(FACE_PERSISTENCY).map(Persistency::from_number);
-    if persistency.is_some_and(|new| new.is_none_or(|new| new != info.persistency && info.remote.is_none())) {
+    if persistency.is_some_and(|new| {
+        new.is_none_or(|new| new != info.persistency && info.remote.is_none_or(Remote::is_group))
+    }) {
         invalid = invalid.with(FACE_PERSISTENCY, parameters.number(FACE_PERSISTENCY));
     }
     invalid = invalid.with(MTU, parameters.number(MTU).filter(|&mtu| mtu < MIN_MTU || !info.is_datagram()));
@@ -240,12 +286,9 @@ fn update_face(request: &Request, host: &mut impl Host) -> Result<Parameters, Re
     Ok(host.faces()[&face].to_parameters(host.table()))
 }
 
-/// Link reliability is not implemented, so that flag stays off, and the reply shows it.
 fn apply_settings(info: &FaceInfo, parameters: &Parameters, host: &impl Host) {
-    for (bit, flag) in
-        [(FACE_LOCAL_FIELDS, Flags::LOCAL_FIELDS), (FACE_CONGESTION_MARKING, Flags::CONGESTION_MARKING)]
-    {
-        if let Some(on) = parameters.flag(bit) {
+    for (bit, flag) in FLAG_BITS {
+        if let Some(on) = parameters.flag(bit).filter(|_| info.id >= FaceId::FIRST) {
             host.table().set_flag(info.id, flag, on);
         }
     }

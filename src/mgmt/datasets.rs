@@ -3,18 +3,20 @@
 use h2c_core::counters::Counter;
 use h2c_core::faces::FaceId;
 use h2c_core::fib::NextHops;
+use h2c_core::rib::Route;
 use h2c_io::clock::unix_ms;
 use h2c_io::face::address::parse_socket_address;
 use h2c_mem::pool::Pool;
 use h2c_mem::time::Time;
 use h2c_wire::ccnx::key::is_key;
 use h2c_wire::mgmt::*;
+use h2c_wire::name::{MANAGEMENT, REMOTE_MANAGEMENT};
 use h2c_wire::tlv;
 use h2c_wire::tlv::{NAME, Reader, Writer, nested};
 
 use super::face_info::FaceInfo;
 use super::status::Status;
-use super::{Host, Management};
+use super::{Host, Management, REMOTE_RIB};
 
 /// NFD counts capacity in packets. Unless an operator has set that, it is given for packets of this size.
 const TYPICAL_PACKET_BYTES: usize = 4200;
@@ -45,13 +47,17 @@ impl Management {
             ("rib", "list") => self.routes(now, false),
             ("h2c", "ccnx-routes") => self.routes(now, true),
             ("cs", "info") => self.cache_info(&host.status()),
-            ("strategy-choice", "list") => {
+            ("strategy-choice", "list") | ("h2c", "ccnx-strategies") => {
                 let choice = |(prefix, strategy): (_, &h2c_core::strategy::Choice)| {
                     named_record(prefix, |out| {
                         out.put(&nested(STRATEGY, |out| out.put_element(NAME, strategy.name())))
                     })
                 };
-                self.rib.strategies().filter(|choice| !is_key(choice.0)).flat_map(choice).collect()
+                self.rib
+                    .strategies()
+                    .filter(|choice| is_key(choice.0) == (topic.0 == "h2c"))
+                    .flat_map(choice)
+                    .collect()
             }
             ("h2c", "ssd-operations") => host.ssd_operations().into_bytes(),
             ("h2c", "capture") => {
@@ -66,8 +72,8 @@ impl Management {
     }
 
     pub fn status(&self, host: &mut impl Host) -> Status {
-        // One is management's own.
-        Status { routes: self.rib.route_count() as u64 - 1, ..host.status() }
+        let own = 1 + usize::from(self.gate.is_open_to_neighbours());
+        Status { routes: self.rib.route_count().saturating_sub(own) as u64, ..host.status() }
     }
 
     pub(super) fn cache_capacity(&self, status: &Status) -> u64 {
@@ -136,9 +142,21 @@ impl Management {
 
     fn routes(&self, now: Time, of_ccnx: bool) -> Vec<u8> {
         let mut content = Vec::new();
-        for (prefix, routes) in
-            self.rib.iter().filter(|(prefix, routes)| !routes.is_empty() && is_key(prefix) == of_ccnx)
-        {
+        // NFD lists its own two prefixes as routes. Here they are only in the FIB.
+        let own = Route {
+            face: FaceId::MANAGEMENT,
+            origin: ORIGIN_APP,
+            cost: 0,
+            flags: ROUTE_CHILD_INHERIT,
+            expiry: None,
+        };
+        for (prefix, routes) in self.rib.iter().filter(|(prefix, _)| is_key(prefix) == of_ccnx) {
+            let (prefix, routes) = match prefix {
+                MANAGEMENT => (prefix, &[own][..]),
+                REMOTE_RIB if self.gate.is_open_to_neighbours() => (REMOTE_MANAGEMENT, &[own][..]),
+                _ if routes.is_empty() => continue,
+                _ => (prefix, routes),
+            };
             let records = routes.iter().flat_map(|route| {
                 let fields = [
                     (FACE_ID, route.face.0.into()),

@@ -7,6 +7,13 @@ use h2c_wire::mgmt::Parameters;
 use h2c_wire::tlv::Writer;
 use h2c_wire::{MAX_PACKET_BYTES, mgmt as codec, tlv};
 
+/// The flags that management may change, each with its bit in the protocol.
+pub const FLAG_BITS: [(u64, Flags); 3] = [
+    (codec::FACE_LOCAL_FIELDS, Flags::LOCAL_FIELDS),
+    (codec::FACE_RELIABILITY, Flags::RELIABLE),
+    (codec::FACE_CONGESTION_MARKING, Flags::CONGESTION_MARKING),
+];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Persistency {
@@ -57,9 +64,7 @@ impl FaceInfo {
     }
 
     fn flag_bits(&self, table: &FaceTable) -> u64 {
-        let bit = |flag: Flags, bit: u64| if self.flags(table).has(flag) { bit } else { 0 };
-        bit(Flags::LOCAL_FIELDS, codec::FACE_LOCAL_FIELDS)
-            | bit(Flags::CONGESTION_MARKING, codec::FACE_CONGESTION_MARKING)
+        FLAG_BITS.iter().filter(|(_, flag)| self.flags(table).has(*flag)).map(|(bit, _)| bit).sum()
     }
 
     /// Scope, persistency and link type.
@@ -67,7 +72,13 @@ impl FaceInfo {
         [
             (codec::FACE_SCOPE, self.first_flags.has(Flags::LOCAL).into()),
             (codec::FACE_PERSISTENCY, self.persistency as u64),
-            (codec::LINK_TYPE, self.first_flags.has(Flags::MULTI_ACCESS).into()),
+            (
+                codec::LINK_TYPE,
+                [Flags::MULTI_ACCESS, Flags::AD_HOC]
+                    .map(|flag| u64::from(self.first_flags.has(flag)))
+                    .iter()
+                    .sum(),
+            ),
         ]
     }
 

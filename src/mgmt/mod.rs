@@ -1,31 +1,45 @@
-//! NFD's management protocol, served under `/localhost/nfd`. It runs on the control thread and does no I/O: it
-//! takes Interests, acts through [`Host`], and queues the Data to send.
+//! NFD's management protocol, served under `/localhost/nfd` and for neighbours `/localhop/nfd`. It runs on the control
+//! thread and uses no socket: it takes packets, acts through [`Host`], and queues the packets to send.
 
+mod access;
+pub mod announcement;
+mod arrivals;
 pub mod client;
 mod commands;
 mod datasets;
 pub mod face_info;
+mod gate;
+mod learning;
 pub mod metrics;
 mod publisher;
+mod readvertise;
 pub mod records;
+mod routes;
 pub mod status;
 
 use std::collections::BTreeMap;
 
+use h2c_core::counters::Counter;
 use h2c_core::faces::{FaceId, FaceTable};
 use h2c_core::rib::Rib;
 use h2c_core::strategy::Choice;
 use h2c_io::face::address::Remote;
 use h2c_mem::time::Time;
 use h2c_wire::ccnx;
+use h2c_wire::interest::Interest;
+use h2c_wire::lp::LinkFields;
 use h2c_wire::mgmt::{self as codec, Parameters, Response};
-use h2c_wire::name::{LOCALHOST, MANAGEMENT};
+use h2c_wire::name::{LOCALHOST, MANAGEMENT, REMOTE_MANAGEMENT};
 use h2c_wire::tlv::Reader;
 
 use self::face_info::{FaceEvent, FaceInfo, Persistency};
+use self::gate::{Gate, Validators};
+use self::learning::Learning;
 use self::publisher::Publisher;
 pub use self::publisher::snapshot_bytes;
+use self::readvertise::Readvertiser;
 use self::status::Status;
+use crate::config::Config;
 
 /// A command that is waiting for its answer.
 #[derive(Clone, Debug)]
@@ -33,7 +47,32 @@ pub struct Request {
     /// The Interest's whole name, which the reply must carry.
     name: Vec<u8>,
     from: FaceId,
+    /// It is under `/localhop/nfd`.
+    is_remote: bool,
     parameters: Parameters,
+}
+
+/// A packet that management sends, other than a reply.
+pub enum Message {
+    /// To one face, or by the routes.
+    Interest { packet: Vec<u8>, via: Option<FaceId> },
+    /// Straight to a face that has been waiting for it.
+    Data { packet: Vec<u8>, to: FaceId, fields: LinkFields },
+}
+
+/// The certificates and keys that the settings name, read and ready.
+pub struct Security {
+    validators: Validators,
+    readvertisers: Vec<Readvertiser>,
+    pub warnings: Vec<String>,
+}
+
+impl Security {
+    pub fn load(config: &Config) -> anyhow::Result<Self> {
+        let mut warnings = Vec::new();
+        let validators = Validators::load(config, &mut warnings)?;
+        Ok(Self { validators, readvertisers: Readvertiser::load(config)?, warnings })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +100,11 @@ pub trait Host {
     fn create_face(&mut self, remote: Remote, persistency: Persistency, request: Request);
     fn set_persistency(&mut self, face: FaceId, persistency: Persistency);
     fn destroy_face(&mut self, face: FaceId);
+    /// Why the face cannot have link reliability, if it cannot.
+    fn check_reliability(&self, face: FaceId) -> Result<(), &'static str>;
+    /// Whether a new face to there would have local scope.
+    fn would_be_local(&self, remote: Remote) -> bool;
+    fn count(&self, counter: Counter);
     fn configure_cache(&mut self, settings: CacheSettings);
     /// Ends in a [`Notice::Erased`].
     fn erase(&mut self, prefix: &[u8], limit: usize, request: Request);
@@ -83,12 +127,19 @@ pub struct Management {
     pub chunk_type: u16,
     cache: CacheSettings,
     publisher: Publisher,
+    gate: Gate<access::Subject>,
+    learning: Learning,
+    readvertisers: Vec<Readvertiser>,
+    messages: Vec<Message>,
     started_unix_ms: u64,
     idle_timeout_ms: u64,
 }
 
+/// `/localhop/nfd/rib`.
+const REMOTE_RIB: &[u8] = b"\x08\x08localhop\x08\x03nfd\x08\x03rib";
+
 /// The choices of NFD's stock configuration.
-const STOCK_STRATEGIES: [(&[u8], &str); 4] = [
+pub const STOCK_STRATEGIES: [(&[u8], &str); 4] = [
     (&[], "best-route"),
     (LOCALHOST, "multicast"),
     (MANAGEMENT, "best-route"),
@@ -112,6 +163,10 @@ impl Management {
             rib,
             chunk_type: ccnx::DEFAULT_CHUNK_TYPE,
             cache,
+            gate: Gate::default(),
+            learning: Learning::default(),
+            readvertisers: Vec::new(),
+            messages: Vec::new(),
             started_unix_ms: h2c_io::clock::unix_ms(),
             idle_timeout_ms,
         }
@@ -123,21 +178,58 @@ impl Management {
         std::mem::take(&mut self.publisher.outbox)
     }
 
-    pub fn tick(&mut self, now: Time) {
-        self.rib.expire(now);
-        self.publisher.expire(now);
+    pub fn take_messages(&mut self) -> Vec<Message> {
+        self.messages.append(&mut self.gate.messages);
+        std::mem::take(&mut self.messages)
     }
 
-    pub fn on_interest(
-        &mut self,
-        name: &[u8],
-        lifetime_ms: u64,
-        from: FaceId,
-        host: &mut impl Host,
-        now: Time,
-    ) {
-        let Some(rest) = name.strip_prefix(MANAGEMENT) else { return };
-        if !host.faces().get(&from).is_some_and(|face| face.may_manage) {
+    pub fn secure(&mut self, Security { validators, mut readvertisers, .. }: Security, now: Time) {
+        self.gate.configure(validators);
+        if self
+            .rib
+            .edit_fib(REMOTE_RIB, FaceId::MANAGEMENT, self.gate.is_open_to_neighbours().then_some(0))
+            .is_err()
+        {
+            tracing::warn!(
+                "neighbours cannot register, since there is no room for another route (limits.routes)"
+            );
+        }
+        for readvertiser in &mut readvertisers {
+            readvertiser.succeed(&mut self.readvertisers, now);
+        }
+        self.rib.note_changes(!readvertisers.is_empty());
+        self.readvertisers = readvertisers;
+    }
+
+    /// Limits the number of packets in DRAM.
+    pub fn limit_cache(&mut self, max_chunks: Option<u64>, host: &mut impl Host) {
+        self.cache.max_chunks = max_chunks;
+        host.configure_cache(self.cache);
+    }
+
+    pub fn tick(&mut self, host: &mut impl Host, now: Time) {
+        self.rib.expire(now);
+        self.publisher.expire(now);
+        self.gate.tick(now);
+        self.obey_verdicts(host, now);
+    }
+
+    /// Call once the RIB is published.
+    pub fn readvertise(&mut self, table: &FaceTable, now: Time) {
+        let changed = self.rib.take_changes();
+        for readvertiser in &mut self.readvertisers {
+            if !changed.is_empty() {
+                readvertiser.on_changes(&changed, &self.rib, now);
+            }
+            readvertiser.tick(&self.rib, table, &mut self.messages, now);
+        }
+    }
+
+    pub fn on_interest(&mut self, interest: &Interest<&[u8]>, from: FaceId, host: &mut impl Host, now: Time) {
+        let (name, lifetime_ms) = (interest.name().as_bytes(), interest.lifetime_ms());
+        let remote = name.strip_prefix(REMOTE_MANAGEMENT).filter(|_| self.gate.is_open_to_neighbours());
+        let Some(rest) = remote.or(name.strip_prefix(MANAGEMENT)) else { return };
+        if remote.is_none() && !host.faces().get(&from).is_some_and(|face| face.may_manage) {
             return self.publisher.respond(
                 from,
                 name,
@@ -149,23 +241,15 @@ impl Management {
             parts.get(at).and_then(|part| std::str::from_utf8(part.value()).ok()).unwrap_or_default()
         };
         let (topic, argument) = ((word(0), word(1)), parts.get(2).map(|part| part.value()));
+        if remote.is_some() && !matches!(topic, ("rib", "register" | "unregister" | "announce")) {
+            return self.publisher.refuse_dataset(from, name, &Response::error(501, "Unsupported command"));
+        }
         if topic == ("faces", "events") {
             return self.publisher.on_event_interest(from, name, now.after_ms(lifetime_ms), now);
         }
-        if let Some(command) = commands::find(topic) {
-            let parameters =
-                argument.and_then(Parameters::decode).filter(|parameters| command.accepts(parameters));
-            let response = match parameters {
-                Some(parameters) => match ccnx::uri::check_chunks(parameters.name(), self.chunk_type) {
-                    Ok(()) => self.run(command, Request { name: name.to_vec(), from, parameters }, host, now),
-                    Err(error) => Some(Response::error(400, error.to_string())),
-                },
-                None => Some(Response::error(400, "Malformed command")),
-            };
-            if let Some(response) = response {
-                self.publisher.respond(from, name, &response);
-            }
-            return;
+        let command = commands::find(topic);
+        if command.is_some() || topic == ("rib", "announce") {
+            return self.on_command(command, argument, interest, from, host, now);
         }
         if !self.publisher.on_segment_interest(from, name, now) {
             match self.dataset(topic, argument, from, host, now) {

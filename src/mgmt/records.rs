@@ -31,6 +31,7 @@ pub struct Face {
     pub is_local: bool,
     pub persistency: Option<Persistency>,
     pub mtu: Option<u64>,
+    pub reliability: bool,
     pub received: Traffic,
     pub sent: Traffic,
 }
@@ -52,6 +53,7 @@ pub fn faces(content: &[u8]) -> Vec<Face> {
             is_local: number(&record, FACE_SCOPE)? == 1,
             persistency: Persistency::from_number(number(&record, FACE_PERSISTENCY)?),
             mtu: number(&record, MTU),
+            reliability: number(&record, FLAGS).is_some_and(|flags| flags & FACE_RELIABILITY != 0),
             received: traffic(N_IN, N_IN_BYTES),
             sent: traffic(N_OUT, N_OUT_BYTES),
         })
@@ -95,6 +97,30 @@ pub fn routes(content: &[u8]) -> Vec<Route> {
         routes.extend(own.map(|route| Route::new(prefix, |field| number(&route, field))));
     }
     routes
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct StrategyChoice {
+    pub prefix: String,
+    /// As the config file has it, such as `asf/max-timeouts~5`.
+    pub strategy: String,
+    /// Its whole NDN name.
+    pub name: String,
+}
+
+impl StrategyChoice {
+    pub fn new(prefix: &[u8], name: &[u8]) -> Self {
+        let strategy = h2c_core::strategy::Strategies::text_of(name);
+        Self { prefix: Uri(prefix).to_string(), strategy, name: Uri(name).to_string() }
+    }
+}
+
+pub fn strategy_choices(content: &[u8]) -> Vec<StrategyChoice> {
+    let read = |record: Element<'_>| {
+        let name = record.children().get(STRATEGY)?.children().get(NAME)?;
+        Some(StrategyChoice::new(record.children().get(NAME)?.value(), name.value()))
+    };
+    records(content).filter_map(read).collect()
 }
 
 #[derive(Clone, Debug, Serialize)]

@@ -103,8 +103,8 @@ pub fn memory(config: &Config, ssd_bytes: u64, layout: LayoutKind) -> Vec<Item> 
     let saves_counts = config.cache.admission == Policy::Frequency;
     let index_bytes = if has_log { log::INDEX_BYTES_PER_SEGMENT } else { 29 };
     let items = [
-        ("DRAM cache", dram, true),
-        ("packets passing through the workers", pool_bytes(config) - dram, true),
+        ("DRAM cache", dram, config.cache.reserve),
+        ("packets passing through the workers", pool_bytes(config) - dram, config.cache.reserve),
         ("cache.prefix_index", config.cache.prefix_index_size(ssd_bytes).bytes(), true),
         ("DPDK's buffers", dpdk_bytes(config, |_| true), true),
         ("DRAM index, for 4 KiB chunks", dram / 4096 / chunks * (44 + 9 * chunks), false),
@@ -130,6 +130,7 @@ pub fn memory(config: &Config, ssd_bytes: u64, layout: LayoutKind) -> Vec<Item> 
             false,
         ),
         ("send queues and reassembly", limits.send_queues.0 + limits.reassembly.0, false),
+        ("limits.link_queues", u64::from(config.threads.readers()) * limits.link_queues.0 * 9 / 8, false),
     ];
     let tables =
         limits.tables().map(|(setting, entries, bytes_each)| (setting, (entries * bytes_each) as u64, false));

@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use h2c_core::faces::{FaceId, FaceTable};
+use h2c_core::faces::{FaceId, FaceTable, Flags};
 use h2c_core::rib::{Rib, Route};
 use h2c_core::strategy::Choice;
 use h2c_io::clock;
 use h2c_io::face::address::Remote;
 use h2c_io::face::card::device_name;
 use h2c_io::face::lookup::{Repeated, Threads};
-use h2c_wire::MAX_PACKET_BYTES;
+use h2c_io::units::BitRate;
 use h2c_wire::ccnx::key;
 use h2c_wire::mgmt::{ORIGIN_STATIC, ROUTE_CHILD_INHERIT, Response};
 
@@ -40,13 +40,32 @@ pub struct Configured {
     /// The address of each next hop, by how it was written.
     addresses: BTreeMap<String, Remote>,
     waiting: Option<Waiting>,
-    /// Each with its MTU, if that is set.
-    faces: BTreeMap<FaceId, Option<u64>>,
+    faces: BTreeMap<FaceId, LinkSettings>,
     /// Those of them that management had made before the settings named them, and so stay.
     borrowed_faces: BTreeSet<FaceId>,
     /// Without any that management had made.
     routes: BTreeSet<(Vec<u8>, FaceId)>,
     strategies: BTreeSet<Vec<u8>>,
+}
+
+/// What a `[[face]]` sets.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct LinkSettings {
+    mtu: Option<u64>,
+    /// In bytes a second.
+    rate: Option<u64>,
+    is_reliable: Option<bool>,
+}
+
+impl LinkSettings {
+    /// What neither these nor the `earlier` ones set stays as management has left it.
+    fn apply(self, earlier: Self, face: FaceId, table: &FaceTable) {
+        let present_mtu = table.details(face).mtu.get();
+        table.set_limits(face, self.mtu.or(earlier.mtu.is_none().then_some(present_mtu)), self.rate);
+        if self.is_reliable.or(earlier.is_reliable).is_some() {
+            table.set_flag(face, Flags::RELIABLE, self.is_reliable == Some(true));
+        }
+    }
 }
 
 /// How to take one step back.
@@ -92,11 +111,11 @@ impl Configured {
         old.strategies
             .difference(&self.strategies)
             .for_each(|prefix| restore_strategy(rib, prefix, stock_strategy(prefix)));
-        for (face, mtu) in old.faces {
+        for (face, earlier) in old.faces {
             if !self.faces.contains_key(&face) && !rib.uses(face) && !old.borrowed_faces.contains(&face) {
                 faces.destroy(face);
-            } else if mtu.is_some() && table.get(face).is_some() {
-                table.details(face).mtu.set(MAX_PACKET_BYTES as u64);
+            } else if table.get(face).is_some() {
+                self.faces.get(&face).copied().unwrap_or_default().apply(earlier, face, table);
             }
         }
         self.apply_to_faces(faces, table);
@@ -104,10 +123,10 @@ impl Configured {
     }
 
     fn apply_to_faces(&self, faces: &mut Faces, table: &FaceTable) {
-        for (&face, mtu) in &self.faces {
+        for (&face, settings) in &self.faces {
             faces.set_persistency(face, Persistency::Permanent);
-            if let Some(mtu) = *mtu {
-                table.details(face).mtu.set(mtu);
+            if *settings != LinkSettings::default() {
+                settings.apply(LinkSettings::default(), face, table);
             }
         }
     }
@@ -129,9 +148,11 @@ impl Configured {
                 Ok(new) => {
                     tracing::info!("the next hop {hop} is at {remote}");
                     new.apply_to_faces(faces, table);
-                    for (face, mtu) in new.faces {
+                    for (face, settings) in new.faces {
                         let known = self.faces.entry(face).or_default();
-                        *known = mtu.or(*known);
+                        if settings != LinkSettings::default() {
+                            *known = settings;
+                        }
                     }
                     self.borrowed_faces.extend(new.borrowed_faces);
                     self.routes.extend(new.routes);
@@ -169,12 +190,13 @@ impl Configured {
                 Ok,
             )
         };
+        let mut reliable = Vec::new();
         for face in &config.faces {
             let Some(remote) = self.address_of(&face.remote.0) else { continue };
-            new.faces.insert(
-                face_to(remote, &face.port, steps).map_err(refused(format!("the face to {remote}")))?,
-                face.mtu,
-            );
+            let id = face_to(remote, &face.port, steps).map_err(refused(format!("the face to {remote}")))?;
+            let rate = face.rate.map(BitRate::bytes_per_second);
+            new.faces.insert(id, LinkSettings { mtu: face.mtu, rate, is_reliable: face.reliability });
+            reliable.extend((face.reliability == Some(true)).then_some((id, remote)));
         }
         for route in &config.routes {
             let Some(remote) = self.address_of(&route.via.0) else { continue };
@@ -195,6 +217,9 @@ impl Configured {
             if earlier.is_none() || self.routes.contains(&key) {
                 new.routes.insert(key);
             }
+        }
+        for (face, remote) in reliable {
+            faces.check_reliability(face).map_err(|why| anyhow!("the face to {remote}: {why}"))?;
         }
         let pooled = [&[], key::ROOT].map(|root| (root, Choice::built_in("hash-routing")));
         let chosen = config.strategies.iter().map(|choice| (&choice.prefix.0.0[..], choice.name.0.0.clone()));

@@ -15,7 +15,7 @@ use h2c_io::face::address::Remote;
 use h2c_mem::pool::Pool;
 use h2c_mem::time::Time;
 use h2c_wire::interest::Interest;
-use h2c_wire::lp::LinkFields;
+use h2c_wire::lp::{LinkFields, Tag};
 use h2c_wire::mgmt::Response;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollTimeout};
 
@@ -29,7 +29,7 @@ use super::shared::{Order, Report, Shared};
 use crate::config::Config;
 use crate::mgmt::face_info::{FaceInfo, Persistency};
 use crate::mgmt::status::{Status, ThreadStatus, Totals};
-use crate::mgmt::{CacheSettings, Host, Management, Request};
+use crate::mgmt::{CacheSettings, Host, Management, Message, Request, Security};
 
 const TICK_MS: u64 = 100;
 /// A capture's rings are emptied this often.
@@ -59,10 +59,20 @@ pub struct Control {
 
 impl Control {
     pub fn configure(&mut self, config: &Config) -> Result<()> {
+        let security = Security::load(config)?;
         let (components, rib) = (&mut self.components, &mut self.management.rib);
         self.configured.change_to(config, &mut components.faces, rib, &components.shared.faces)?;
         self.members.configure(&config.cluster, components);
+        for warning in config.nfd_warnings.iter().flatten().chain(&security.warnings) {
+            tracing::warn!("{warning}");
+        }
+        self.management.secure(security, clock::now());
         Ok(())
+    }
+
+    pub fn limit_cache(&mut self, max_packets: u64) {
+        let host = &mut Managed { components: &mut self.components, members: &self.members };
+        self.management.limit_cache(Some(max_packets), host);
     }
 
     /// A request is answered only once its changes have reached the workers.
@@ -120,25 +130,11 @@ impl Control {
             if self.components.captures.is_active() {
                 self.components.captures.poll(&shared);
             }
-            self.management.tick(now);
+            self.management
+                .tick(&mut Managed { components: &mut self.components, members: &self.members }, now);
             self.read_reports(now);
-            for (interest, from) in shared.requests.take_turn() {
-                let Ok(fields) = Interest::parse(&interest) else { continue };
-                let name = fields.name().as_bytes();
-                if let Some(probe) = Probe::decode(name) {
-                    self.members.on_probe(probe, from, &self.components, &mut self.pool, now);
-                    continue;
-                }
-                let sent = &shared.faces.usage(0, FaceId::MANAGEMENT).sent;
-                sent.interests.add(1);
-                sent.bytes.add(interest.len() as u64);
-                self.management.on_interest(
-                    name,
-                    fields.lifetime_ms(),
-                    from,
-                    &mut Managed { components: &mut self.components, members: &self.members },
-                    now,
-                );
+            for (packet, fields) in shared.requests.take_turn() {
+                self.on_packet(&packet, &fields, now);
                 self.read_reports(now);
             }
             while let Ok(request) = self.handle_requests.try_recv() {
@@ -147,10 +143,39 @@ impl Control {
             self.components.drives.poll(now, &mut self.components.faces.notices);
             self.read_reports(now);
             self.publish();
+            self.management.readvertise(&shared.faces, now);
             for (to, reply) in self.management.take_replies() {
-                self.send(&reply, to, now);
+                self.inject(&reply, Some(to), now);
+            }
+            for message in self.management.take_messages() {
+                match message {
+                    Message::Interest { packet, via } => self.inject(&packet, via, now),
+                    Message::Data { packet, to, fields } => match self.pool.copy(&packet) {
+                        Some(data) => {
+                            shared.post(&shared.workers[0].orders, Order::Data(data.freeze(), fields, to))
+                        }
+                        None => shared.counters.bump(Counter::NoBuffer),
+                    },
+                }
             }
         }
+    }
+
+    fn on_packet(&mut self, packet: &[u8], fields: &LinkFields, now: Time) {
+        let from = FaceId(fields.incoming_face);
+        let is_request = fields.nack.is_none() && fields.tag != Tag::Discovered;
+        let Some(interest) = Interest::parse(packet).ok().filter(|_| is_request) else {
+            let host = &mut Managed { components: &mut self.components, members: &self.members };
+            return self.management.on_arrival(packet, fields, host, now);
+        };
+        if let Some(probe) = Probe::decode(interest.name().as_bytes()) {
+            return self.members.on_probe(probe, from, &self.components, &mut self.pool, now);
+        }
+        let sent = &self.components.shared.faces.usage(0, FaceId::MANAGEMENT).sent;
+        sent.interests.add(1);
+        sent.bytes.add(packet.len() as u64);
+        let host = &mut Managed { components: &mut self.components, members: &self.members };
+        self.management.on_interest(&interest, from, host, now);
     }
 
     fn read_reports(&mut self, now: Time) {
@@ -172,28 +197,28 @@ impl Control {
         }
     }
 
-    fn send(&mut self, data: &[u8], to: FaceId, now: Time) {
+    /// Gives the workers a packet of management's. No face but `to` may have it, if that is given.
+    fn inject(&mut self, bytes: &[u8], to: Option<FaceId>, now: Time) {
         let shared = &self.components.shared;
-        let fields = LinkFields { no_cache: true, ..LinkFields::default() };
         let face = shared.faces.get(FaceId::MANAGEMENT).expect("it is built in");
-        match self
-            .pool
-            .copy(data)
-            .ok_or(Counter::NoBuffer)
-            .and_then(|buf| Packet::decode(buf, &fields, face, now))
-        {
-            Ok(mut packet) => {
-                // No other face's Interest may take it.
-                if let Packet::Data(data) = &mut packet {
-                    data.fields.next_hop_face = to.0;
-                }
-                let received = &shared.faces.usage(0, face.id).received;
+        let decoded = self.pool.copy(bytes).ok_or(Counter::NoBuffer);
+        let mut packet = match decoded.and_then(|buf| Packet::decode(buf, &LinkFields::NONE, face, now)) {
+            Ok(packet) => packet,
+            Err(reason) => return shared.counters.bump(reason),
+        };
+        let (received, next_hop_face) = (&shared.faces.usage(0, face.id).received, to.unwrap_or_default().0);
+        match &mut packet {
+            Packet::Data(data) => {
+                data.fields = LinkFields { next_hop_face, tag: Tag::NoCache, ..LinkFields::NONE };
                 received.data.add(1);
-                received.bytes.add(data.len() as u64);
-                shared.post(&shared.workers[packet.worker(&shared.sharding)].orders, Order::Packet(packet));
             }
-            Err(reason) => shared.counters.bump(reason),
+            Packet::Interest(request) | Packet::Nack(request) => {
+                request.fields.next_hop_face = next_hop_face;
+                received.interests.add(1);
+            }
         }
+        received.bytes.add(bytes.len() as u64);
+        shared.post(&shared.workers[packet.worker(&shared.sharding)].orders, Order::Packet(packet));
     }
 }
 
@@ -230,6 +255,18 @@ impl Host for Managed<'_> {
 
     fn destroy_face(&mut self, face: FaceId) {
         self.components.faces.destroy(face);
+    }
+
+    fn check_reliability(&self, face: FaceId) -> Result<(), &'static str> {
+        self.components.faces.check_reliability(face)
+    }
+
+    fn would_be_local(&self, remote: Remote) -> bool {
+        self.components.faces.would_be_local(remote)
+    }
+
+    fn count(&self, counter: Counter) {
+        self.components.shared.counters.bump(counter);
     }
 
     fn configure_cache(&mut self, CacheSettings { max_chunks, admits, serves }: CacheSettings) {

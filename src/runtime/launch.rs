@@ -11,6 +11,8 @@ use h2c_core::faces::FaceTable;
 use h2c_core::forward::prefixes::PendingPrefixes;
 use h2c_core::forward::{Forwarder, ForwarderConfig, MAX_BURST, PitLimits};
 use h2c_core::packet::Packet;
+use h2c_core::reassembly::Reassembler;
+use h2c_core::reliability::Outbox;
 use h2c_core::routes::{RoutesReader, RoutesWriter};
 use h2c_core::store::job::Job;
 use h2c_core::store::prefix_index::PrefixIndex;
@@ -61,7 +63,9 @@ fn has_transceiver(thread: &ThreadPlan, config: &Config) -> bool {
 
 pub fn share(config: &Config, plan: &[ThreadPlan], sharding: Sharding) -> Result<Arc<Shared>> {
     let transceivers = plan.iter().filter(|thread| has_transceiver(thread, config)).count();
-    let faces = Arc::new(FaceTable::new(config.limits.faces, transceivers));
+    let mut faces = FaceTable::new(config.limits.faces, transceivers);
+    faces.defaults = config.links.defaults();
+    let faces = Arc::new(faces);
     let control_bell = Doorbell::new()?;
     let io_counters = || (0..config.ssd.threads_per_drive).map(|_| Default::default()).collect();
     let mut shared = Shared {
@@ -240,7 +244,7 @@ fn worker_config(
         policy: config.cache.admission,
         policy_names: names.into_iter().map(share).collect(),
         huge_pages: config.cache.huge_pages,
-        commit: Commit::Now,
+        commit: if config.cache.reserve { Commit::Now } else { Commit::OnUse },
         front_bytes: share((config.cache.dram.0 as f64 * config.cluster.front_cache) as usize),
         flash,
         prefix_index,
@@ -259,6 +263,7 @@ fn worker_config(
         aliases: share(limits.aliases),
         regions: config.forwarding.regions.iter().map(|region| region.0.0.clone()).collect(),
         accepts_data_from: config.forwarding.accept_data_from,
+        unsolicited_data: config.forwarding.unsolicited_data,
         prefetch: config.threads.prefetch,
         owners: Arc::default(),
         measurements: Arc::new(Measurements::new(0, secret)),
@@ -392,12 +397,16 @@ fn build(parts: ThreadParts, config: &Config, shared: &Arc<Shared>) -> Result<Th
             epoll.clone(),
             shared.faces.clone(),
             counters,
-            reassembly_bytes / shared.readers,
+            (
+                Reassembler::new(reassembly_bytes / shared.readers),
+                Outbox::new(config.limits.link_queues.0 as usize)?,
+            ),
             tap,
         );
         transceiver.chunk_type = config.ccnx.chunk_type;
-        TransceiverRole { index, transceiver, packets: packets(), burst, dispatcher }
+        anyhow::Ok(TransceiverRole { index, transceiver, packets: packets(), burst, dispatcher })
     });
+    let faces = faces.transpose()?;
     let worker = parts.worker.map(|(forwarder, routes, jobs)| {
         let index = forwarder.worker;
         let forwarder = Forwarder::new(

@@ -11,6 +11,7 @@ mod tests;
 pub mod transport;
 pub mod udp;
 mod unix;
+pub mod websocket;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -40,7 +41,13 @@ pub fn open(config: &Listen) -> Result<Sockets> {
     }
     let uses_defaults =
         config.unix.is_none() && config.memif.is_none() && config.udp.is_none() && config.tcp.is_none();
-    listeners.extend(open_each("tcp", config.tcp.as_deref(), uses_defaults, tcp::open)?);
+    listeners.extend(open_each("tcp", config.tcp.as_deref(), uses_defaults, |address| {
+        tcp::open(address, &config.local_subnets)
+    })?);
+    let websockets: Vec<_> = config.websocket.iter().map(|address| Text(Address(address.0.0))).collect();
+    listeners.extend(open_each("websocket", Some(&websockets), false, |address| {
+        websocket::open(address, config)
+    })?);
     let ports = open_each("udp", config.udp.as_deref(), uses_defaults, udp::open)?;
     Ok(Sockets { listeners, ports })
 }
@@ -59,7 +66,7 @@ fn open_each<T>(
     protocol: &str,
     given: Option<&[Text<Address>]>,
     uses_defaults: bool,
-    open: fn(SocketAddr) -> std::io::Result<T>,
+    open: impl Fn(SocketAddr) -> std::io::Result<T>,
 ) -> Result<Vec<T>> {
     if uses_defaults {
         let defaults: [SocketAddr; 2] =

@@ -50,8 +50,8 @@ use self::listen::Sockets;
 pub use self::roles::Outgoing;
 use self::shared::{Phase, Shared};
 use crate::config::Config;
-use crate::mgmt::Management;
 use crate::mgmt::status::{Status, ThreadStatus};
+use crate::mgmt::{Management, Security};
 
 /// After the time for saving DRAM is up, how long the writes in flight and the wipes may take.
 const SETTLE_TIME: Duration = Duration::from_secs(5);
@@ -74,6 +74,7 @@ impl Router {
     pub fn start(config: &Config) -> Result<Self> {
         config.check()?;
         config.check_memory()?;
+        Security::load(config)?;
         if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
         }
@@ -103,8 +104,9 @@ impl Router {
             Sharding { workers, stripes, segment_chunks: config.cache.segment_chunks },
         )?;
 
-        // One more entry than the limit, for management's own prefix.
-        let routes = Routes::shared(config.limits.routes + 1, h2c_mem::secret());
+        // Management's own prefixes are beyond the limit.
+        let most_routes = config.limits.routes + 1 + usize::from(config.rib.remote.is_some());
+        let routes = Routes::shared(most_routes, h2c_mem::secret());
         let mut threads = Threads { shared: shared.clone(), running: Vec::new() };
         let launch = Launch { config, plan: &plan, shared: &shared, routes: &routes, volumes, engines };
         let (memories, drains) = launch.start(&mut threads.running)?;
@@ -135,8 +137,7 @@ impl Router {
             started: clock::now(),
             shared: shared.clone(),
         };
-        let mut management =
-            Management::new(Rib::new(routes, config.limits.routes + 1), config.limits.idle_timeout.ms());
+        let mut management = Management::new(Rib::new(routes, most_routes), config.limits.idle_timeout.ms());
         management.chunk_type = config.ccnx.chunk_type;
         let (handle_requests, inbox) = std::sync::mpsc::sync_channel(16);
         let mut control = Control {
@@ -150,6 +151,9 @@ impl Router {
         };
         add_channels(&mut control.components.faces, sockets, ethernet, &memories)?;
         control.configure(config)?;
+        if let Some(max_packets) = config.cache.max_packets {
+            control.limit_cache(max_packets);
+        }
         control.publish();
         let (handle, metrics) = (
             Handle { handle_requests, shared: shared.clone() },
@@ -298,5 +302,6 @@ fn add_channels(
         device.card.share_memory(&pools);
         faces.add_card(device);
     }
+    faces.follow_kernel_ports(clock::now());
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The Interests that wait for the control thread: commands, and a cluster's probes.
+//! The packets that wait for the control thread: commands, a cluster's probes, and answers to its own Interests.
 //!
 //! Local faces, listed members and everybody else have a queue each, so nothing from outside displaces a command
 //! or makes a member look dead. Within a queue, no host or local face may hold more than it leaves for others.
@@ -9,6 +9,7 @@ use h2c_core::counters::Counter;
 use h2c_core::faces::origin::{Origin, Shares};
 use h2c_core::faces::{FaceId, FaceTable, Flags};
 use h2c_mem::pool::Buf;
+use h2c_wire::lp::LinkFields;
 
 use super::mailbox::{Doorbell, Mailbox};
 
@@ -16,7 +17,7 @@ use super::mailbox::{Doorbell, Mailbox};
 const SIZES: [(usize, usize); 3] = [(32768, 256), (2048, 256), (1024, 64)];
 
 struct Queue {
-    waiting: Mailbox<(Buf, FaceId, Origin)>,
+    waiting: Mailbox<(Buf, LinkFields, Origin)>,
     shares: Shares,
     per_turn: usize,
 }
@@ -32,7 +33,9 @@ impl Requests {
         }))
     }
 
-    pub fn push(&self, interest: &Buf, from: FaceId, faces: &FaceTable) -> Result<(), Counter> {
+    /// `fields` name the face that it is from, unless it is the router's own Nack.
+    pub fn push(&self, packet: &Buf, fields: &LinkFields, faces: &FaceTable) -> Result<(), Counter> {
+        let from = FaceId(fields.incoming_face).max(FaceId::MANAGEMENT);
         let flags = faces.get(from).ok_or(Counter::FaceGone)?.flags;
         let queue =
             &self.0[[Flags::LOCAL, Flags::LISTED].iter().position(|&flag| flags.has(flag)).unwrap_or(2)];
@@ -41,7 +44,7 @@ impl Requests {
             return Err(Counter::ManagementBusy);
         }
         queue.shares.charge(origin, 1);
-        queue.waiting.push((interest.clone(), from, origin)).map_err(|_| {
+        queue.waiting.push((packet.clone(), *fields, origin)).map_err(|_| {
             queue.shares.refund(origin, 1);
             Counter::ManagementBusy
         })
@@ -51,12 +54,12 @@ impl Requests {
         self.0.iter().all(|queue| queue.waiting.is_empty())
     }
 
-    /// One turn's Interests, each with the face that sent it.
-    pub fn take_turn(&self) -> impl Iterator<Item = (Buf, FaceId)> {
+    /// One turn's packets.
+    pub fn take_turn(&self) -> impl Iterator<Item = (Buf, LinkFields)> {
         self.0.iter().flat_map(|queue| {
-            std::iter::from_fn(|| queue.waiting.pop()).take(queue.per_turn).map(|(interest, from, origin)| {
+            std::iter::from_fn(|| queue.waiting.pop()).take(queue.per_turn).map(|(packet, fields, origin)| {
                 queue.shares.refund(origin, 1);
-                (interest, from)
+                (packet, fields)
             })
         })
     }
@@ -75,12 +78,14 @@ mod tests {
         let interest = Pool::new(1 << 16, Commit::OnUse, false).unwrap().alloc(1).unwrap().freeze();
         let face = |flags, host: u8| faces.open(flags, 0, Origin::of([192, 0, 2, host].into())).unwrap();
         let local = || faces.open(Flags::LOCAL, 0, Origin::default()).unwrap();
-        let flood = |from| (0..).take_while(|_| requests.push(&interest, from, &faces).is_ok()).count();
+        let fields = |from: FaceId| LinkFields { incoming_face: from.0, ..LinkFields::NONE };
+        let flood =
+            |from| (0..).take_while(|_| requests.push(&interest, &fields(from), &faces).is_ok()).count();
         let (stranger, member, first_local) = (Flags::default(), Flags::LISTED, local());
         let senders =
             [face(stranger, 1), face(stranger, 1), face(stranger, 2), face(member, 1), first_local, local()];
         assert_eq!(senders.map(flood), [512, 0, 256, 1024, 16384, 8192]);
-        assert_eq!(requests.take_turn().next().unwrap().1, first_local);
+        assert_eq!(requests.take_turn().next().unwrap().1, fields(first_local));
         while requests.take_turn().count() > 0 {}
         assert_eq!(flood(senders[1]), 512);
     }

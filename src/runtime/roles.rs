@@ -1,7 +1,7 @@
 //! The three roles. Each is a `poll` step that does a bounded amount of work and says whether it did any.
 
 use h2c_core::counters::{Counter, Counters};
-use h2c_core::faces::{Face, FaceId};
+use h2c_core::faces::{Face, FaceId, Flags};
 use h2c_core::forward::{Context, Egress, Forwarder, MAX_BURST, Relay};
 use h2c_core::links::Links;
 use h2c_core::packet::Packet;
@@ -153,7 +153,8 @@ impl Transmit for Vec<Sender<Outgoing>> {
 impl Transmit for (&mut Transceiver, &mut Vec<Sender<Outgoing>>) {
     #[inline(always)]
     fn transmit(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) -> Result<(), Counter> {
-        if self.0.has(face.id) {
+        // One transceiver role must number a reliable face's frames, and keep a paced one's rate.
+        if self.0.has(face.id) && !face.flags.has(Flags::QUEUED) {
             self.0.transmit(face, fields, packet, now)
         } else {
             self.1.transmit(face, fields, packet, now)
@@ -180,9 +181,7 @@ impl<T: Transmit> Links for Outlet<'_, T> {
     fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf) {
         let sent = match face.id {
             id if id >= FaceId::FIRST => self.links.transmit(face, fields, packet, self.now),
-            FaceId::MANAGEMENT => {
-                self.shared.requests.push(packet, FaceId(fields.incoming_face), &self.shared.faces)
-            }
+            FaceId::MANAGEMENT => self.shared.requests.push(packet, fields, &self.shared.faces),
             _ => Err(Counter::NullFace),
         };
         if let Err(reason) = sent {
@@ -278,6 +277,7 @@ fn obey(order: Order, forwarder: &mut Forwarder, cx: &mut Context<'_>) {
         Order::FaceClosed(face) => forwarder.face_closed(face),
         Order::RouteAdded | Order::MembersChanged => forwarder.next_hops_changed(),
         Order::Probe(probe, face) => forwarder.pass_notice(&probe, FaceId::MANAGEMENT, face, cx),
+        Order::Data(data, fields, face) => forwarder.pass_data(&data, &fields, face, cx),
         Order::Cache { max_chunks, admits, serves } => {
             (forwarder.admits, forwarder.serves) = (admits, serves);
             forwarder.store.set_max_chunks(max_chunks);

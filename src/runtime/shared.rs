@@ -14,6 +14,7 @@ use h2c_core::store::drive::Erasures;
 use h2c_io::face::transceiver::{Command, Event};
 use h2c_mem::pool::Buf;
 use h2c_tools::tune::recording::Recorder;
+use h2c_wire::lp::LinkFields;
 use h2c_wire::segment::Sharding;
 
 use super::mailbox::{Doorbell, Mailbox};
@@ -21,13 +22,15 @@ use super::requests::Requests;
 
 /// From the control thread to a worker.
 pub enum Order {
-    /// A management reply.
+    /// A reply or an Interest of management's.
     Packet(Packet),
     FaceClosed(FaceId),
     RouteAdded,
     MembersChanged,
     /// To send to a member.
     Probe(Buf, FaceId),
+    /// To send as it is.
+    Data(Buf, LinkFields, FaceId),
     Cache {
         max_chunks: usize,
         admits: bool,

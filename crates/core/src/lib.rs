@@ -31,6 +31,8 @@ mod protocol;
 #[doc(hidden)]
 pub mod reassembly;
 #[doc(hidden)]
+pub mod reliability;
+#[doc(hidden)]
 pub mod rib;
 #[doc(hidden)]
 pub mod routes;

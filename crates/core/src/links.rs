@@ -44,6 +44,13 @@ impl Departure<'_> {
         };
         links.send(face, fields, self.packet);
     }
+
+    /// Shows the packet to the control thread. That is not forwarding, so it is not counted.
+    pub fn notify(self, faces: &FaceTable, links: &mut (impl Links + ?Sized), now: Time) {
+        if let Some(face) = faces.get(self.to) {
+            links.send(face, &annotate(self.fields, face, self.from, self.packet, now), self.packet);
+        }
+    }
 }
 
 /// The faces that [`annotate`] tells more.

@@ -3,11 +3,12 @@
 
 use h2c_mem::pool::{Buf, Pool};
 use h2c_mem::time::Time;
-use h2c_wire::ccnx;
 pub(crate) use h2c_wire::ccnx::key::HASH_KEY_BYTES;
 use h2c_wire::ccnx::{FIXED_BYTES, key};
 use h2c_wire::interest::Interest;
 use h2c_wire::lp::NackReason;
+use h2c_wire::segment::{Chunk, Numbering};
+use h2c_wire::{Name, ccnx};
 
 use crate::counters::Counter;
 use crate::faces::{FaceId, FaceTable, Flags};
@@ -50,10 +51,28 @@ pub(crate) fn joins_unasked(
     let reaches_as_far = |sent: &Upstream| {
         sent.may_answer(faces, now) && sent.expiry > now && Some(sent.hop_limit) >= interest.hop_limit()
     };
+    if is_subscription(interest) {
+        // One with no lifetime cancels it upstream, where the others still need it.
+        return interest.lifetime_ms() == 0
+            && pit.downstreams(id).any(|other| other.face != face && other.expiry > now);
+    }
     interest.is_ccnx()
         && pit.upstreams(id).any(reaches_as_far)
         && pit.upstream(id, face).is_none()
         && pit.downstream(id, face).is_none_or(|earlier| earlier.expiry < now)
+}
+
+/// Whether it is one of Cefore's symbolic Interests, which takes every chunk of its name that comes while it lives.
+/// It is sent again only to prolong that, and may wait with no route for a local producer that pushes.
+#[inline]
+pub(crate) fn is_subscription(interest: &Interest<Buf>) -> bool {
+    interest.matches_longer_names() && interest.is_ccnx()
+}
+
+/// The name by which a subscription waits for this CCNx object, if it is a chunk.
+pub(crate) fn stream_of(name: &[u8]) -> Option<&[u8]> {
+    let is_chunk = Chunk::of(name).numbering == Numbering::Segment;
+    is_chunk.then(|| Name::from_checked(name).parent()).flatten().map(Name::as_bytes)
 }
 
 /// A CCNx Interest that reaches its strategy must be forwarded or returned. NDN may hold one back, or drop it.
@@ -133,13 +152,13 @@ pub(crate) fn answers_prefixes(name: &[u8]) -> bool {
 /// By which other names an Interest may be waiting for some Data.
 pub(crate) enum OtherNames {
     Prefixes,
-    /// A CCNx object has no prefixes to answer, only the key that [`hash_key`] gives.
-    Hash,
+    /// A CCNx object has no prefixes to answer, only the keys that [`stream_of`] and [`hash_key`] give.
+    StreamAndHash,
 }
 
 #[inline]
 pub(crate) fn other_names(data: &Buf) -> OtherNames {
-    if answers_prefixes(data.name()) { OtherNames::Prefixes } else { OtherNames::Hash }
+    if answers_prefixes(data.name()) { OtherNames::Prefixes } else { OtherNames::StreamAndHash }
 }
 
 pub(crate) fn hash_key(object: &Buf) -> [u8; HASH_KEY_BYTES] {

@@ -1,6 +1,7 @@
 //! The RIB: routes with cost, origin, flags and expiry, and the FIB entries that follow from them.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Bound::{Included, Unbounded};
 use std::sync::Arc;
 
 use h2c_mem::time::Time;
@@ -92,6 +93,8 @@ pub struct Rib {
     unpublished_bytes: usize,
     writer: RoutesWriter,
     has_new_hops: bool,
+    /// The prefixes whose routes have changed, while anyone wants to know.
+    changed: Option<BTreeSet<Prefix>>,
 }
 
 fn choice_bytes(prefix: &[u8], choice: &Choice) -> usize {
@@ -121,6 +124,7 @@ impl Rib {
             unpublished_bytes: 0,
             writer,
             has_new_hops: false,
+            changed: None,
         }
     }
 
@@ -174,9 +178,41 @@ impl Rib {
             .find(|route| (route.face, route.origin) == (face, origin))
     }
 
+    pub fn routes(&self, prefix: &[u8]) -> &[Route] {
+        self.entries.get(prefix).map_or(&[], |entry| &entry.routes)
+    }
+
+    /// The routes of `prefix` and of every longer one.
+    pub fn routes_under<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = (&'a [u8], &'a Route)> {
+        let entries = self.entries.range::<[u8], _>((Included(prefix), Unbounded));
+        (entries.take_while(move |(name, _)| name.starts_with(prefix)))
+            .flat_map(|(name, entry)| entry.routes.iter().map(|route| (&name[..], route)))
+    }
+
+    /// How many prefixes have a route to `face`.
+    pub fn prefixes_of(&self, face: FaceId) -> usize {
+        self.by_face.get(&face).map_or(0, BTreeSet::len)
+    }
+
+    /// Whether less than half is used of each limit that a new route for `prefix` counts against.
+    pub fn is_under_half_full(&self, prefix: &[u8]) -> bool {
+        self.len < self.limit / 2
+            && self.route_name_bytes < route_name_bytes(self.limit) / 2
+            && self.routes(prefix).len() < MAX_NEXT_HOPS / 2
+    }
+
+    /// Starts or stops noting changes. At the start, every prefix counts as changed.
+    pub fn note_changes(&mut self, on: bool) {
+        self.changed = on.then(|| self.entries.keys().cloned().collect());
+    }
+
+    pub fn take_changes(&mut self) -> BTreeSet<Arc<[u8]>> {
+        self.changed.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
     /// Whether any route leads to `face`.
     pub fn uses(&self, face: FaceId) -> bool {
-        self.by_face.get(&face).is_some_and(|prefixes| !prefixes.is_empty())
+        self.prefixes_of(face) > 0
     }
 
     pub fn register(&mut self, prefix: &[u8], route: Route) -> Result<(), Response> {
@@ -271,6 +307,9 @@ impl Rib {
             .for_each(|at| _ = self.expiries.remove(&(at, prefix.clone())));
 
         edit(&mut entry);
+        if let Some(changed) = &mut self.changed {
+            changed.insert(prefix.clone());
+        }
         entry.edits.retain(|edit| edit.1.is_some() || !entry.routes.is_empty());
         entry.routes.shrink_to_fit();
         entry.edits.shrink_to_fit();

@@ -6,7 +6,8 @@ use h2c_mem::pool::{Buf, Label, Pool};
 use h2c_mem::time::Time;
 use h2c_wire::Data;
 
-pub const BUILT_IN: [&str; 4] = ["best-route", "multicast", "random", "hash-routing"];
+pub const BUILT_IN: [&str; 7] =
+    ["best-route", "multicast", "random", "access", "asf", "self-learning", "hash-routing"];
 
 /// Data as the receive role hands it on.
 pub fn labelled(pool: &mut Pool, packet: &[u8], now: Time) -> Buf {

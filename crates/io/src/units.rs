@@ -96,6 +96,43 @@ impl TryFrom<String> for Period {
     }
 }
 
+/// Bits a second: `500kbps`, `100Mbps`, `2.5 Gbit/s`.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct BitRate(pub f64);
+
+impl BitRate {
+    pub fn bytes_per_second(self) -> u64 {
+        (self.0 / 8.0).ceil() as u64
+    }
+}
+
+impl FromStr for BitRate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (digits, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+        let scale = match unit.split_at_checked(1) {
+            Some(("k" | "K", "" | "bps" | "b/s" | "bit/s")) => Some(1e3),
+            Some(("m" | "M", "" | "bps" | "b/s" | "bit/s")) => Some(1e6),
+            Some(("g" | "G", "" | "bps" | "b/s" | "bit/s")) => Some(1e9),
+            _ => None,
+        };
+        let bits = scale.zip(digits.trim().parse::<f64>().ok()).map(|(scale, number)| scale * number);
+        bits.filter(|&bits| bits > 0.0)
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is not a rate in Gbps or Mbps, such as 20Gbps"))
+    }
+}
+
+impl TryFrom<String> for BitRate {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.trim().parse()
+    }
+}
+
 /// Refuses a setting that is out of its range.
 pub fn within<T: PartialOrd + fmt::Display>(
     setting: &str,

@@ -233,13 +233,15 @@ impl<B: AsRef<[u8]>> Interest<B> {
         Ok(Self { fields: Fields::parse_any(bytes.as_ref())?, bytes })
     }
 
-    /// A CCNx Interest, known by its key. The cache never answers one with an object whose time has passed.
+    /// A CCNx Interest, known by its key. The cache never answers one with an object whose time has passed. A
+    /// symbolic one counts as a prefix of its chunks' names.
     #[inline(always)]
-    pub(super) fn ccnx(bytes: B, name: Location, lifetime_ms: Option<u64>) -> Self {
+    pub(super) fn ccnx(bytes: B, name: Location, lifetime_ms: Option<u64>, is_symbolic: bool) -> Self {
         let fields = Fields {
             name,
             lifetime_ms: lifetime_ms.map_or(DEFAULT_LIFETIME_MS, |ms| ms.try_into().unwrap_or(u32::MAX)),
             hop_limit_at: ccnx::HOP_LIMIT_AT as u16,
+            can_be_prefix: is_symbolic,
             must_be_fresh: true,
             has_digest: name.span.end() < bytes.as_ref().len(),
             is_ccnx: true,

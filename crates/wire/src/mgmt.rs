@@ -43,12 +43,16 @@ pub const FACE_EVENT: u32 = 192;
 pub const FACE_EVENT_KIND: u32 = 193;
 
 pub const FACE_LOCAL_FIELDS: u64 = 1;
+pub const FACE_RELIABILITY: u64 = 2;
 pub const FACE_CONGESTION_MARKING: u64 = 4;
 pub const ROUTE_CHILD_INHERIT: u64 = 1;
 pub const ROUTE_CAPTURE: u64 = 2;
 pub const CS_ADMIT: u64 = 1;
 pub const CS_SERVE: u64 = 2;
 pub const ORIGIN_APP: u64 = 0;
+/// A neighbour registered it.
+pub const ORIGIN_CLIENT: u64 = 65;
+pub const ORIGIN_ANNOUNCEMENT: u64 = 129;
 pub const ORIGIN_STATIC: u64 = 255;
 
 /// The order that ndn-cxx writes them in.

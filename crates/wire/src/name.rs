@@ -19,6 +19,8 @@ pub const LOCALHOST: &[u8] = b"\x08\x09localhost";
 pub const LOCALHOP: &[u8] = b"\x08\x08localhop";
 /// Where the forwarder's own management lives.
 pub const MANAGEMENT: &[u8] = b"\x08\x09localhost\x08\x03nfd";
+/// Where its neighbours register prefixes.
+pub const REMOTE_MANAGEMENT: &[u8] = b"\x08\x08localhop\x08\x03nfd";
 
 /// Where a checked name is in its packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -217,6 +217,16 @@ impl Writer for &mut [u8] {
     }
 }
 
+/// Counts what would be written.
+pub(crate) struct Measure(pub usize);
+
+impl Writer for Measure {
+    #[inline(always)]
+    fn put(&mut self, bytes: &[u8]) {
+        self.0 += bytes.len();
+    }
+}
+
 /// Encodes an element whose value `fill` writes. Allocates, so it is not for the data path.
 pub fn nested(kind: u32, fill: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     let mut value = Vec::new();

@@ -33,6 +33,19 @@ pub struct Host {
     is_recording: bool,
     /// The result of recording the run's first erase, and when that began.
     saving: Option<(mpsc::Receiver<std::io::Result<()>>, Time)>,
+    new_directories: NewDirectories,
+}
+
+/// Made for the default file, deepest first. A start that is refused leaves none of them.
+#[derive(Default)]
+struct NewDirectories(Vec<PathBuf>);
+
+impl Drop for NewDirectories {
+    fn drop(&mut self) {
+        for directory in &self.0 {
+            let _ = std::fs::remove_dir(directory);
+        }
+    }
 }
 
 fn absolute(path: &Path) -> PathBuf {
@@ -56,8 +69,10 @@ impl Host {
         if !ssd.has_default_history {
             return Ok(Self::default());
         }
-        let file = open_default(ssd, socket).inspect_err(warn_unrecorded).ok().flatten();
-        Ok(Self { file, ..Self::default() })
+        let mut new_directories = NewDirectories::default();
+        let file =
+            open_default(ssd, socket, &mut new_directories).inspect_err(warn_unrecorded).ok().flatten();
+        Ok(Self { file, new_directories, ..Self::default() })
     }
 
     /// Whether the router has had a store there.
@@ -102,6 +117,7 @@ impl Host {
     /// Records the run in the file, and then links each store to it, as of the store's next save.
     pub fn begin_run<'a>(&mut self, volumes: &mut [Volume], drives: impl Iterator<Item = &'a Path>) {
         let Some(file) = &mut self.file else { return };
+        self.new_directories.0.clear();
         let mut next = HistoryFile { run: file.run + 1, ..file.clone() };
         for drive in drives {
             next.add_drive(absolute(drive));
@@ -169,7 +185,7 @@ impl Host {
 }
 
 /// `None` for a router that has never had a drive, and so has nothing to record.
-fn open_default(ssd: &Ssd, socket: &Path) -> Result<Option<HistoryFile>> {
+fn open_default(ssd: &Ssd, socket: &Path, made: &mut NewDirectories) -> Result<Option<HistoryFile>> {
     let has_drives = !ssd.drives.is_empty();
     let directory = match Ssd::default_history_directory() {
         None if !has_drives => return Ok(None),
@@ -181,6 +197,7 @@ fn open_default(ssd: &Ssd, socket: &Path) -> Result<Option<HistoryFile>> {
     if !has_drives && !path.exists() {
         return Ok(None);
     }
+    made.0.extend(directory.ancestors().take_while(|directory| !directory.exists()).map(PathBuf::from));
     let created = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&directory);
     created.with_context(|| format!("cannot create {directory:?}"))?;
     let file = match HistoryFile::open(&path) {

@@ -173,6 +173,10 @@ impl Faces {
     fn advance(&mut self, mut session: Session, step: Step, now: Time) {
         let handshake = match step {
             Step::Waiting(handshake) => handshake,
+            Step::Upgraded(link, face) => {
+                session.stage = Stage::Opening { face, deadline: now };
+                return self.advance(session, Step::Connected(link, None), now);
+            }
             Step::Connected(link, handshake) => {
                 let Stage::Opening { face, .. } = session.stage else {
                     return self.end_session(&session, true);

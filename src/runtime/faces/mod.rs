@@ -2,6 +2,7 @@
 
 mod incoming;
 mod interfaces;
+mod kernel;
 mod outgoing;
 mod paths;
 mod ports;
@@ -21,6 +22,7 @@ use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use socket2::Socket;
 
 use self::incoming::{Callers, Session};
+use self::kernel::KernelPorts;
 use self::outgoing::Dial;
 use self::paths::Binding;
 pub use self::ports::Ethernet;
@@ -33,6 +35,7 @@ use crate::mgmt::face_info::{FaceEvent, FaceInfo, Persistency};
 
 /// While a host may open no more faces, its silent ones expire this much sooner, and over TCP too.
 const CROWDED_IDLE_DIVISOR: u64 = 20;
+const KEEP_ALIVE_MS: u64 = 10_000;
 
 /// What a token in the control thread's epoll set stands for.
 enum Watched {
@@ -52,6 +55,9 @@ pub struct Faces {
     /// How many ports each transceiver role has.
     port_counts: Vec<usize>,
     cards: Vec<CardInfo>,
+    kernel: KernelPorts,
+    /// The faces that must be kept from looking idle, and when that is next due.
+    kept_alive: (HashSet<FaceId>, Time),
     pub next_link_check: Time,
     watched: HashMap<u64, Watched>,
     callers: Callers,
@@ -102,6 +108,8 @@ impl Faces {
             next_path_check: (FaceId(0), Time(0)),
             port_counts: vec![0; shared.transceivers.len()],
             cards: Vec::new(),
+            kernel: KernelPorts::default(),
+            kept_alive: Default::default(),
             next_link_check: Time(0),
             watched: HashMap::new(),
             callers: Callers::new(),
@@ -146,6 +154,10 @@ impl Faces {
         })
     }
 
+    pub fn would_be_local(&self, remote: Remote) -> bool {
+        matches!(remote, Remote::Tcp(address) if self.config.listen.local_subnets.contains(address.ip()))
+    }
+
     fn watch(&mut self, socket: &Socket, flags: EpollFlags) -> nix::Result<u64> {
         self.next_token += 1;
         self.epoll.add(socket, EpollEvent::new(flags, self.next_token)).map(|()| self.next_token)
@@ -179,7 +191,8 @@ impl Faces {
     }
 
     fn enrol(&mut self, id: FaceId, face: NewFace) {
-        let NewFace { flags, remote_uri, local_uri, remote, host, persistency } = face;
+        let NewFace { flags, remote_uri, local_uri, remote, host, persistency, is_kept_alive } = face;
+        self.kept_alive.0.extend(is_kept_alive.then_some(id));
         let may_manage = flags.has(Flags::LOCAL) && (host.is_none() || self.config.listen.tcp_management);
         let info =
             FaceInfo { id, remote_uri, local_uri, remote, persistency, may_manage, first_flags: flags };
@@ -202,6 +215,7 @@ impl Faces {
         match event {
             Event::NewPeer { face, receiver, port, peer } => self.on_stranger(face, (receiver, port), peer),
             Event::Path { face, peer, error } => self.on_path(face, peer, error),
+            Event::Replaced(port) => drop(port),
             Event::Detached(face, link) => match self.register.get(&face) {
                 Some(info) if info.persistency == Persistency::Permanent && link.is_some() => {
                     self.go_down(face, now)
@@ -238,6 +252,7 @@ impl Faces {
         self.redials.remove(&id);
         self.bindings.remove(&id);
         self.callers.remove(&id);
+        self.kept_alive.0.remove(&id);
         self.watched.retain(|_, watched| match watched {
             Watched::Listener(_) => true,
             Watched::Handshake(session, handshake) if session.face() == Some(id) => {
@@ -295,6 +310,13 @@ impl Faces {
         }
         self.redial(now);
         self.check_paths(now);
+        self.follow_kernel_ports(now);
+        if now >= self.kept_alive.1 {
+            self.kept_alive.1 = now.after_ms(KEEP_ALIVE_MS);
+            for face in self.kept_alive.0.iter().filter_map(|&face| self.shared.faces.get(face)) {
+                self.command(face.transceiver, Command::KeepAlive(face.id));
+            }
+        }
         let (table, timeout_ms) = (&self.shared.faces, self.config.limits.idle_timeout.ms());
         let is_idle = |info: &&FaceInfo| {
             if info.persistency != Persistency::OnDemand || info.first_flags.has(Flags::LOCAL) {

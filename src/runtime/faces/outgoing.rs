@@ -73,7 +73,11 @@ impl Faces {
             Remote::Tcp(address) => {
                 let transceiver = self.pick_transceiver();
                 let id = self
-                    .open(tcp::face(None, address, persistency), transceiver, now)
+                    .open(
+                        tcp::face(None, address, persistency, &self.config.listen.local_subnets),
+                        transceiver,
+                        now,
+                    )
                     .ok_or_else(too_many)?;
                 self.shared.faces.set_flag(id, Flags::DOWN, true);
                 self.redials.insert(id, (Some(now), 0));
@@ -112,7 +116,7 @@ impl Faces {
             .or(is_self.then(|| io::ErrorKind::ConnectionRefused.into()));
         let persistency =
             if let Purpose::Create(_, persistency) = purpose { persistency } else { Persistency::Permanent };
-        let face = tcp::face(Some(&socket), address, persistency);
+        let face = tcp::face(Some(&socket), address, persistency, &self.config.listen.local_subnets);
         let link = match failure.map_or_else(|| StreamLink::new(socket, &self.budget), Err) {
             Ok(link) => Box::new(link),
             Err(error) => return self.dial_failed(purpose, &error, now),

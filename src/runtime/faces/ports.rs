@@ -13,6 +13,7 @@ use h2c_mem::time::Time;
 use h2c_wire::mgmt::Response;
 
 use super::Faces;
+use super::kernel::KernelPort;
 use super::outgoing::too_many;
 use super::paths::{Binding, Chooser, local_address};
 use crate::mgmt::face_info::Persistency;
@@ -35,12 +36,14 @@ pub(super) struct PortInfo {
     /// Absent for Ethernet.
     pub udp: Option<SocketAddr>,
     pub card: Option<usize>,
+    pub kernel: Option<KernelPort>,
 }
 
 pub(super) struct CardInfo {
     card: Arc<dyn Card>,
     config: DpdkPort,
     is_up: bool,
+    readers: usize,
 }
 
 /// A device that has started.
@@ -59,6 +62,7 @@ fn device_uri(config: &DpdkPort) -> String {
 impl PortInfo {
     fn carries(&self, remote: Remote) -> bool {
         match (remote, self.udp) {
+            _ if self.kernel.as_ref().is_some_and(|port| !port.is_ethernet()) => false,
             (Remote::Udp(to), Some(from)) => to.is_ipv4() == from.is_ipv4(),
             (remote, udp) => matches!((remote, udp), (Remote::Ether(_), None)),
         }
@@ -93,14 +97,14 @@ impl Faces {
     }
 
     /// Returns its place in `ports`.
-    fn add_port_to(
+    pub(super) fn add_port_to(
         &mut self,
         transceiver: u16,
         OpenPort { port, uri, udp }: OpenPort,
         is_channel: bool,
     ) -> usize {
         let queues = vec![self.hand_over(transceiver, port, is_channel, h2c_mem::secret())];
-        self.ports.push(PortInfo { uri, is_channel, queues, udp, card: None });
+        self.ports.push(PortInfo { uri, is_channel, queues, udp, card: None, kernel: None });
         self.ports.len() - 1
     }
 
@@ -126,9 +130,10 @@ impl Faces {
                 queues: places.clone(),
                 udp,
                 card: Some(self.cards.len()),
+                kernel: None,
             });
         }
-        self.cards.push(CardInfo { card, config, is_up: true });
+        self.cards.push(CardInfo { card, config, is_up: true, readers });
     }
 
     /// The listening port that datagrams for `address` reach, if they reach this router.
@@ -149,6 +154,22 @@ impl Faces {
             .iter()
             .find(|port| port.is_channel && port.udp.is_some_and(is_reached))
             .map(|port| port.uri.clone())
+    }
+
+    pub fn check_reliability(&self, face: FaceId) -> Result<(), &'static str> {
+        let Some(info) = self.register.get(&face).filter(|_| face >= FaceId::FIRST) else {
+            return Err("That face is built in");
+        };
+        let is_spread = |port: &PortInfo| {
+            port.uri == info.local_uri && port.card.is_some_and(|card| self.cards[card].readers > 1)
+        };
+        match info.first_flags.has(Flags::MULTI_ACCESS) {
+            true => Err("A multicast face cannot be reliable"),
+            false if self.ports.iter().any(is_spread) => {
+                Err("A face on a port with several receive queues cannot be reliable")
+            }
+            false => Ok(()),
+        }
     }
 
     pub fn card_status(&self) -> Vec<PortStatus> {
@@ -179,7 +200,9 @@ impl Faces {
 
     /// Gives every queue of the port the face.
     pub(super) fn attach(&self, face: FaceId, port: &PortInfo, peer: Peer) {
-        if port.card.is_some_and(|card| !self.cards[card].is_up) {
+        if port.card.is_some_and(|card| !self.cards[card].is_up)
+            || port.kernel.as_ref().is_some_and(|port| !port.is_up)
+        {
             self.shared.faces.set_flag(face, Flags::DOWN, true);
         }
         for &(transceiver, port) in &port.queues {
@@ -188,11 +211,13 @@ impl Faces {
     }
 
     pub(super) fn on_stranger(&mut self, face: FaceId, place: Place, peer: Peer) {
-        let at = self
-            .ports
-            .iter()
-            .position(|port| port.queues.contains(&place) && port.carries(peer.remote()))
-            .expect("we added it");
+        let at =
+            self.ports.iter().position(|port| port.queues.contains(&place) && port.carries(peer.remote()));
+        // Its interface has just gone.
+        let Some(at) = at else {
+            self.command(place.0, Command::Detach(face));
+            return self.shared.faces.close(face);
+        };
         // A face that the operator made for it at the same moment stays, and this one is about to be closed.
         let is_only = self.find(peer.remote(), Some(&self.ports[at].uri)).is_none();
         self.enrol(face, self.ports[at].face(&peer, Persistency::OnDemand));
@@ -234,8 +259,17 @@ impl Faces {
                 let transceiver = self.pick_transceiver();
                 self.open_socket_for(remote, transceiver)?
             }
+            (None, Peer::Ether(_), Some(uri)) if uri.starts_with("dev://") => {
+                self.open_ethernet_port(&uri["dev://".len()..], persistency == Persistency::Permanent)?
+            }
+            (None, Peer::Ether(_), _) => {
+                return Err(Response::error(406, "An Ethernet face needs a LocalUri such as dev://eth0"));
+            }
             _ => return Err(Response::error(406, "No channel can reach that address")),
         };
+        if self.ports[at].kernel.is_some() && peer.is_group() {
+            return Err(Response::error(406, "Cannot create multicast faces; see the [multicast] settings"));
+        }
         let port = &self.ports[at];
         if let Peer::Udp { local, .. } = &mut peer
             && port.socket().is_some_and(|own| own.ip().is_unspecified())
@@ -260,7 +294,7 @@ impl Faces {
                     || card.is_some_and(|card| device_uri(card) == uri)
             });
             let (Remote::Udp(to), Some(from)) = (remote, port.udp) else {
-                return (is_named != Some(false)).then_some(0);
+                return is_named.unwrap_or(port.kernel.is_none()).then_some(0);
             };
             let (to, from) = (to.ip(), from.ip());
             match card {

@@ -12,14 +12,15 @@ use socket2::{Domain, Socket, Type};
 
 use super::BACKLOG;
 use super::transport::{Listener, NewFace, Step, Transport};
-use crate::config::Limits;
+use crate::config::{Limits, Subnets};
 use crate::mgmt::face_info::Persistency;
 
-struct Tcp;
+/// With the subnets that count as local.
+struct Tcp(Subnets);
 
 impl Transport for Tcp {
     fn describe(&self, socket: &Socket, peer: Option<SocketAddr>, _: &str) -> Result<NewFace> {
-        Ok(face(Some(socket), peer.context("it has no address")?, Persistency::OnDemand))
+        Ok(face(Some(socket), peer.context("it has no address")?, Persistency::OnDemand, &self.0))
     }
 
     fn start(&self, socket: Socket, _: &Limits, budget: &Budget) -> Result<Step> {
@@ -28,9 +29,14 @@ impl Transport for Tcp {
 }
 
 /// `socket` is bound, and perhaps not yet connected to `remote`.
-pub fn face(socket: Option<&Socket>, remote: SocketAddr, persistency: Persistency) -> NewFace {
+pub fn face(
+    socket: Option<&Socket>,
+    remote: SocketAddr,
+    persistency: Persistency,
+    subnets: &Subnets,
+) -> NewFace {
     let local = socket.and_then(|socket| socket.local_addr().ok()?.as_socket());
-    let is_local = Remote::Tcp(remote).is_local() && local.is_none_or(|local| local.ip().is_loopback());
+    let is_local = subnets.contains(remote.ip()) && local.is_none_or(|local| subnets.contains(local.ip()));
     let local_uri = Remote::Tcp(local.unwrap_or(any_address(remote))).to_string();
     NewFace::to(
         Remote::Tcp(remote),
@@ -50,8 +56,8 @@ pub fn listen(address: SocketAddr) -> std::io::Result<Socket> {
     socket.listen(BACKLOG).map(|()| socket)
 }
 
-pub fn open(address: SocketAddr) -> std::io::Result<Listener> {
+pub fn open(address: SocketAddr, local_subnets: &Subnets) -> std::io::Result<Listener> {
     let socket = listen(address)?;
     let uri = Remote::Tcp(socket.local_addr()?.as_socket().unwrap_or(address)).to_string();
-    Ok(Listener { socket, uri, group: None, transport: Box::new(Tcp) })
+    Ok(Listener { socket, uri, group: None, transport: Box::new(Tcp(local_subnets.clone())) })
 }

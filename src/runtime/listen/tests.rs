@@ -46,6 +46,7 @@ impl Transport for Greeted {
             remote: None,
             host: Some(Origin::of(peer.ip())),
             persistency: Persistency::OnDemand,
+            is_kept_alive: false,
         })
     }
 

@@ -44,6 +44,8 @@ pub enum Step {
     Waiting(Box<dyn Handshake>),
     /// A handshake that stays is still stepped, and closes with the face.
     Connected(Box<dyn Link>, Option<Box<dyn Handshake>>),
+    /// The handshake has also found out more about the face than [`Transport::describe`] could.
+    Upgraded(Box<dyn Link>, NewFace),
     /// The peer has left in good order.
     Closed,
 }
@@ -80,6 +82,8 @@ pub struct NewFace {
     /// The peer's address, if it came over a network or loopback.
     pub host: Option<Origin>,
     pub persistency: Persistency,
+    /// Its link gets [`Link::keep_alive`].
+    pub is_kept_alive: bool,
 }
 
 impl NewFace {
@@ -92,12 +96,13 @@ impl NewFace {
             remote: None,
             host: None,
             persistency: Persistency::OnDemand,
+            is_kept_alive: false,
         }
     }
 
     pub fn to(remote: Remote, local_uri: String, flags: Flags, persistency: Persistency) -> Self {
         let (remote_uri, host) = (remote.to_string(), Some(remote.origin()));
-        Self { flags, remote_uri, local_uri, remote: Some(remote), host, persistency }
+        Self { flags, remote_uri, local_uri, remote: Some(remote), host, persistency, is_kept_alive: false }
     }
 
     /// Whose share of the limits it counts against.

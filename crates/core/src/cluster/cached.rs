@@ -5,7 +5,7 @@ use h2c_mem::pool::Buf;
 use h2c_mem::time::Time;
 use h2c_wire::data;
 use h2c_wire::interest::Interest;
-use h2c_wire::lp::{Cached, LinkFields};
+use h2c_wire::lp::{Cached, LinkFields, Tag};
 
 use crate::faces::{FaceId, FaceTable, Flags};
 use crate::protocol;
@@ -29,7 +29,7 @@ pub(crate) struct Marks {
 impl Marks {
     #[inline(always)]
     pub fn of(fields: &LinkFields) -> Self {
-        Self { no_cache: fields.no_cache, cached: fields.cached }
+        Self { no_cache: fields.tag == Tag::NoCache, cached: fields.cached }
     }
 
     pub fn is_from_cache(self) -> bool {
@@ -49,7 +49,7 @@ impl Marks {
     #[inline(always)]
     pub fn pass_on(self, to: FaceId, faces: &FaceTable, fields: &mut LinkFields) {
         if (self.no_cache || self.cached.is_some()) && faces.has(to, Flags::MEMBER) {
-            (fields.no_cache, fields.cached) = (self.no_cache, self.cached);
+            (fields.tag, fields.cached) = (if self.no_cache { Tag::NoCache } else { Tag::None }, self.cached);
         }
     }
 }

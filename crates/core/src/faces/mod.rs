@@ -65,6 +65,14 @@ impl Flags {
     pub const LISTED: Self = Self(128);
     /// It answers our probes.
     pub const ANSWERS: Self = Self(256);
+    /// Its frames are sent again until the peer acknowledges them.
+    pub const RELIABLE: Self = Self(512);
+    /// Its frames leave no faster than [`Details::rate`].
+    pub const PACED: Self = Self(1024);
+    /// A multi-access link whose peers may not hear each other, so a packet may go back out on it.
+    pub const AD_HOC: Self = Self(2048);
+    /// Either flag with which frames wait in an outbox.
+    pub const QUEUED: Self = Self::RELIABLE.or(Self::PACED);
 
     #[inline(always)]
     pub fn has(self, flag: Self) -> bool {
@@ -140,10 +148,14 @@ pub struct Details {
     origin: Cell,
     /// One if the peer opened it, so that it counts against its host's share.
     is_charged: Cell,
+    /// The last local face that had this place.
+    closed_local: Cell,
     /// The operator's limit on frames. At the packet size it means none.
     pub mtu: Cell,
     /// What the link itself allows.
     pub link_mtu: Cell,
+    /// In bytes a second, or zero for no limit.
+    pub rate: Cell,
     pub congestion_interval_ms: Cell,
     pub congestion_threshold_bytes: Cell,
 }
@@ -155,8 +167,24 @@ impl Details {
         self.is_charged.set(0);
         self.mtu.set(MAX_PACKET_BYTES as u64);
         self.link_mtu.set(u64::MAX);
+        self.rate.set(0);
         self.congestion_interval_ms.set(CONGESTION_INTERVAL_MS.into());
         self.congestion_threshold_bytes.set(CONGESTION_THRESHOLD_BYTES.into());
+    }
+}
+
+/// What a new face starts with.
+#[derive(Clone, Copy, Debug)]
+pub struct Defaults {
+    pub udp_mtu: u64,
+    /// In bytes a second, or zero for no limit.
+    pub udp_rate: u64,
+    pub marks_congestion: bool,
+}
+
+impl Default for Defaults {
+    fn default() -> Self {
+        Self { udp_mtu: MAX_PACKET_BYTES as u64, udp_rate: 0, marks_congestion: true }
     }
 }
 
@@ -172,6 +200,7 @@ pub struct FaceTable {
     open: AtomicUsize,
     shares: Shares,
     limit: usize,
+    pub defaults: Defaults,
 }
 
 impl FaceTable {
@@ -186,10 +215,12 @@ impl FaceTable {
             open: 0.into(),
             shares: Shares::new(FACE_SHARE_FACTOR),
             limit,
+            defaults: Defaults::default(),
         };
         for id in [FaceId::MANAGEMENT, FaceId::CONTENT_STORE, FaceId::NULL] {
-            table.words[table.place(id)]
-                .store(Face { id, flags: Flags::LOCAL, transceiver: 0 }.to_word(), Relaxed);
+            // Management must know where each packet is from.
+            let flags = Flags::LOCAL.with(Flags::LOCAL_FIELDS, id == FaceId::MANAGEMENT);
+            table.words[table.place(id)].store(Face { id, flags, transceiver: 0 }.to_word(), Relaxed);
             table.details(id).reset();
         }
         table
@@ -206,9 +237,7 @@ impl FaceTable {
 
     /// A face for a local peer, or one that the operator asks for. `None` at the limit.
     pub fn open(&self, flags: Flags, transceiver: u16, origin: Origin) -> Option<FaceId> {
-        let id = self.open_leaving(0, flags, transceiver)?;
-        self.details(id).origin.set(origin.to_word());
-        Some(id)
+        self.open_leaving(0, flags, transceiver, origin)
     }
 
     /// A face that a remote peer asks for. `None` if there is no room for its host.
@@ -216,14 +245,15 @@ impl FaceTable {
         if !self.has_room_for(origin) {
             return None;
         }
-        let id = self.open_leaving(self.local_reserve(), flags, transceiver)?;
-        self.details(id).origin.set(origin.to_word());
+        let id = self.open_leaving(self.local_reserve(), flags, transceiver, origin)?;
         self.details(id).is_charged.set(1);
         self.shares.charge(origin, 1);
         Some(id)
     }
 
-    fn open_leaving(&self, reserve: usize, flags: Flags, transceiver: u16) -> Option<FaceId> {
+    fn open_leaving(&self, reserve: usize, flags: Flags, transceiver: u16, origin: Origin) -> Option<FaceId> {
+        let flags =
+            if self.defaults.marks_congestion { flags } else { flags.with(Flags::CONGESTION_MARKING, false) };
         self.open
             .fetch_update(AcqRel, Acquire, |open| (open + reserve < self.limit).then_some(open + 1))
             .ok()?;
@@ -234,6 +264,8 @@ impl FaceTable {
                 && self.words[self.place(id)].compare_exchange(0, word, AcqRel, Relaxed).is_ok()
             {
                 self.details(id).reset();
+                self.details(id).origin.set(origin.to_word());
+                self.set_limits(id, None, None);
                 self.usages(id).for_each(Usage::reset);
                 return Some(id);
             }
@@ -257,10 +289,20 @@ impl FaceTable {
             let id = self.open_on_demand(flags, transceiver, origin)?;
             self.details(id).peer_key.set(key);
             if latest.compare_exchange(earlier.0, id.0, AcqRel, Acquire).is_ok() {
-                return Some((Face { id, flags, transceiver }, true));
+                return self.get(id).map(|face| (face, true));
             }
             self.close(id);
         }
+    }
+
+    /// Sets a face's MTU, and its rate in bytes a second. `None` stands for the default.
+    pub fn set_limits(&self, id: FaceId, mtu: Option<u64>, rate: Option<u64>) {
+        let is_udp = self.origin(id).subnet_and_port().is_some() && !self.has(id, Flags::MULTI_ACCESS);
+        let defaults = if is_udp { self.defaults } else { Defaults::default() };
+        let rate = rate.unwrap_or(defaults.udp_rate);
+        self.details(id).mtu.set(mtu.unwrap_or(defaults.udp_mtu));
+        self.details(id).rate.set(rate);
+        self.set_flag(id, Flags::PACED, rate > 0);
     }
 
     /// How many faces are kept back from remote peers.
@@ -279,7 +321,10 @@ impl FaceTable {
     }
 
     pub fn close(&self, id: FaceId) {
-        if self.get(id).is_some() {
+        if let Some(face) = self.get(id) {
+            if face.flags.has(Flags::LOCAL) {
+                self.details(id).closed_local.set(id.0.into());
+            }
             self.shares.refund(self.origin(id), self.details(id).is_charged.get() as u32);
             self.words[self.place(id)].store(0, Release);
             self.open.fetch_sub(1, AcqRel);
@@ -294,6 +339,16 @@ impl FaceTable {
             flags: Flags((word >> 32) as u16),
             transceiver: (word >> 48) as u16,
         })
+    }
+
+    /// Every open face. It looks at each place, so it is slow.
+    pub fn iter(&self) -> impl Iterator<Item = Face> {
+        self.words.iter().filter_map(|word| self.get(FaceId(word.load(Relaxed) as u32)))
+    }
+
+    /// Also for a face that has just closed, such as that of an application that pushes Data and leaves.
+    pub fn was_local(&self, id: FaceId) -> bool {
+        self.has(id, Flags::LOCAL) || self.details(id).closed_local.get() == u64::from(id.0)
     }
 
     /// False for a face that is closed.

@@ -274,7 +274,7 @@ fn no_member_keeps_what_its_producer_forbids_to_cache() {
     let mut net = Net::new(1 << 18).routed(&[(0, APP), (2, TO[0])]);
     for (at, nonce) in [(0, 1), (0, 2)] {
         assert_eq!(net.send(at, CONSUMER, &ask(nonce)), [(0, APP, None)]);
-        let forbidden = framed(&answer(), LinkFields { no_cache: true, ..LinkFields::NONE });
+        let forbidden = framed(&answer(), LinkFields { tag: h2c_wire::lp::Tag::NoCache, ..LinkFields::NONE });
         assert_eq!(net.send(0, APP, &forbidden), [(at, CONSUMER, None)]);
     }
 }

@@ -1,10 +1,10 @@
-//! The Data pipeline. Data is matched by name alone, and is cached only if it answered an Interest.
+//! The Data pipeline. Data is matched by name alone, and what answers no Interest goes on to `unsolicited.rs`.
 
 use std::time::Duration;
 
 use h2c_mem::pool::Buf;
 use h2c_wire::interest::Interest;
-use h2c_wire::lp::LinkFields;
+use h2c_wire::lp::{LinkFields, Tag};
 use h2c_wire::name::MANAGEMENT;
 use h2c_wire::segment::Chunk;
 
@@ -14,7 +14,7 @@ use crate::cluster::cached::Marks;
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
 use crate::links::Departure;
-use crate::packet::{Content, Incoming, Kind};
+use crate::packet::{Content, Incoming, Kind, split_announced};
 use crate::pit::EntryId;
 use crate::store::Key;
 use crate::strategy::Keep;
@@ -35,7 +35,7 @@ pub enum DataSources {
 /// How Data arrived.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Arrival {
-    from: FaceId,
+    pub from: FaceId,
     congestion_mark: u8,
     pub marks: Marks,
     /// Management answers each face by itself, since faces differ in what they may see.
@@ -49,8 +49,11 @@ pub(super) type Served = arrayvec::ArrayVec<FaceId, 8>;
 impl Forwarder {
     #[inline(never)]
     pub(super) fn on_data(&mut self, incoming: &Incoming<Content>, key: Key, cx: &mut Context<'_>) {
-        self.counters.bump(Counter::DataIn);
         let (data, fields) = (&incoming.packet.buf, &incoming.fields);
+        if fields.tag == Tag::Announced {
+            return self.on_announced_data(incoming, key, cx);
+        }
+        self.counters.bump(Counter::DataIn);
         let only_to = (incoming.face == FaceId::MANAGEMENT).then_some(FaceId(fields.next_hop_face));
         if only_to.is_none() && data.name().starts_with(MANAGEMENT) {
             return self.counters.bump(Counter::Scope);
@@ -63,7 +66,7 @@ impl Forwarder {
         };
         let (mut served, mut keep) = (Served::new(), None);
         while let Some(id) = self.find_answered(name_hash(key), data.name(), data, arrival, keep.is_none()) {
-            let wanted = self.report_data(id, arrival, cx);
+            let wanted = self.report_data(id, data, arrival, cx);
             keep = keep.max(Some(wanted));
             self.satisfy(id, data, arrival, wanted, &mut served, cx);
         }
@@ -73,8 +76,24 @@ impl Forwarder {
         if !self.pending_prefixes.is_empty() {
             self.pass_offer(Offer::new(data.clone(), arrival, served, keep.is_some()), cx);
         } else if keep.is_none() {
-            self.counters.bump(Counter::Unsolicited);
+            self.on_unsolicited(data, arrival, cx);
         }
+    }
+
+    /// The control thread hears of the announcement first, so that it has it when the strategy reports the Data.
+    #[cold]
+    fn on_announced_data(&mut self, incoming: &Incoming<Content>, key: Key, cx: &mut Context<'_>) {
+        let Incoming { face, fields, packet: Content { buf: both, chunk } } = incoming;
+        if cx.routes.strategy(both.name()).strategy().learns_routes() {
+            let departure =
+                Departure { to: FaceId::MANAGEMENT, from: *face, kind: Kind::Data, fields, packet: both };
+            departure.notify(&self.faces, cx.out, cx.now);
+        }
+        let Some(buf) = self.store.pool().copy_labelled(split_announced(both).0, both.label()) else {
+            return self.counters.bump(Counter::NoBuffer);
+        };
+        let fields = LinkFields { tag: Tag::None, ..*fields };
+        self.on_data(&Incoming { face: *face, fields, packet: Content { buf, chunk: *chunk } }, key, cx);
     }
 
     /// An entry for `name`, which is the Data's name, a prefix of it or its hash, that the Data answers.
@@ -119,38 +138,51 @@ impl Forwarder {
 
     /// Tells the entry's strategy, if it wants to know, and returns where the Data is to be cached.
     #[inline(always)]
-    pub(super) fn report_data(&mut self, id: EntryId, arrival: Arrival, cx: &mut Context<'_>) -> Keep {
+    pub(super) fn report_data(
+        &mut self,
+        id: EntryId,
+        data: &Buf,
+        arrival: Arrival,
+        cx: &mut Context<'_>,
+    ) -> Keep {
         let entry = self.pit.entry(id);
         let keep =
-            if entry.wants_outcome { self.tell_of_data(id, arrival.from, cx) } else { Keep::of(entry) };
+            if entry.wants_outcome { self.tell_of_data(id, data, arrival.from, cx) } else { Keep::of(entry) };
         if arrival.marks.no_cache { Keep::No } else { keep }
     }
 
     #[inline(never)]
-    fn tell_of_data(&mut self, id: EntryId, from: FaceId, cx: &mut Context<'_>) -> Keep {
+    fn tell_of_data(&mut self, id: EntryId, data: &Buf, from: FaceId, cx: &mut Context<'_>) -> Keep {
         let (from, mut keep) = (self.asked_face(id, from).unwrap_or(from), Keep::No);
         let rtt_us = self.pit.upstream(id, from).map(|sent| cx.now_us.saturating_sub(sent.sent_at_us));
         self.tell_strategy(id, cx, |strategy, pending| {
-            strategy.on_data(pending, from, rtt_us.map(Duration::from_micros));
+            strategy.on_whole_data(pending, data, from, rtt_us.map(Duration::from_micros));
             keep = strategy.keep(pending);
         });
         keep
     }
 
-    #[inline]
-    pub(super) fn satisfy(
-        &mut self,
+    /// Sends Data that self-learning has given the control thread to add an announcement to.
+    #[cold]
+    pub fn pass_data(&self, data: &Buf, fields: &LinkFields, to: FaceId, cx: &mut Context<'_>) {
+        let departure = Departure { to, from: FaceId::MANAGEMENT, kind: Kind::Data, fields, packet: data };
+        departure.send(&self.faces, &self.counters, cx.out, cx.now);
+    }
+
+    /// Sends Data to every face that waits.
+    #[inline(always)]
+    pub(super) fn deliver(
+        &self,
         id: EntryId,
         data: &Buf,
         arrival: Arrival,
-        keep: Keep,
         served: &mut Served,
         cx: &mut Context<'_>,
     ) {
         for downstream in self.pit.downstreams(id) {
             let (to, token) = (downstream.face, downstream.token);
             if downstream.expiry < cx.now
-                || to == arrival.from
+                || (to == arrival.from && !self.faces.has(to, Flags::AD_HOC))
                 || arrival.only_to.is_some_and(|face| face != to)
             {
                 continue;
@@ -168,6 +200,19 @@ impl Forwarder {
                 Departure { to, from: arrival.from, kind: Kind::Data, fields: &fields, packet: data };
             departure.send(&self.faces, &self.counters, cx.out, cx.now);
         }
+    }
+
+    #[inline]
+    pub(super) fn satisfy(
+        &mut self,
+        id: EntryId,
+        data: &Buf,
+        arrival: Arrival,
+        keep: Keep,
+        served: &mut Served,
+        cx: &mut Context<'_>,
+    ) {
+        self.deliver(id, data, arrival, served, cx);
         if let Some(face) = arrival.only_to
             && self.pit.downstreams(id).nth(1).is_some()
         {

@@ -30,6 +30,7 @@ impl Forwarder {
         let interest = &request.packet;
         let target = match interest.name_beside_hash() {
             _ if !self.serves => None,
+            _ if protocol::is_subscription(interest) => return self.on_miss(request, key, cx),
             // No nameless object has that hash, but the object of that name may.
             Some(name) => self.pit.pool.copy(name).map(BufMut::freeze),
             None if interest.matches_longer_names() => {

@@ -10,6 +10,7 @@ mod offers;
 mod parking;
 pub mod prefixes;
 mod search;
+mod unsolicited;
 mod upkeep;
 
 #[cfg(test)]
@@ -22,6 +23,8 @@ mod cluster_tests;
 mod host_tests;
 #[cfg(test)]
 mod prefix_tests;
+#[cfg(test)]
+mod strategy_tests;
 #[cfg(test)]
 mod tests;
 
@@ -40,6 +43,7 @@ use self::offers::Offer;
 use self::parking::Parking;
 use self::prefixes::{Aliases, PendingPrefixes};
 use self::search::Search;
+pub use self::unsolicited::UnsolicitedData;
 use self::upkeep::ClosedFaces;
 use crate::cluster::owners::Owners;
 use crate::counters::{Counter, Counters};
@@ -128,6 +132,7 @@ pub struct ForwarderConfig {
     /// A hint that names one of these regions, or a prefix of one, has arrived and is removed.
     pub regions: Vec<Vec<u8>>,
     pub accepts_data_from: DataSources,
+    pub unsolicited_data: UnsolicitedData,
     /// How many packets ahead to prefetch payloads. Zero turns all prefetching off.
     pub prefetch: usize,
     pub owners: Arc<Owners>,
@@ -141,6 +146,7 @@ pub struct Forwarder {
     pub serves: bool,
     regions: Vec<Vec<u8>>,
     accepts_data_from: DataSources,
+    unsolicited_data: UnsolicitedData,
     prefetch: usize,
     dead_nonces: DeadNonces,
     pending_prefixes: Arc<PendingPrefixes>,
@@ -185,6 +191,7 @@ impl Forwarder {
             serves: true,
             regions: config.regions,
             accepts_data_from: config.accepts_data_from,
+            unsolicited_data: config.unsolicited_data,
             closed_faces: ClosedFaces::new(faces.places()),
             prefetch: config.prefetch,
             env: Environment {

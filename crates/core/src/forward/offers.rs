@@ -5,7 +5,6 @@ use h2c_wire::name;
 
 use super::data::{Arrival, Served};
 use super::{Context, Forwarder, Relay, name_hash};
-use crate::counters::Counter;
 use crate::protocol;
 use crate::protocol::{HASH_KEY_BYTES, OtherNames};
 use crate::strategy::Keep;
@@ -53,7 +52,7 @@ impl Forwarder {
                 let worker = self.worker_of(offered.name(&offer.data));
                 self.relay(worker, Relay::Offer(Offer { offered, ..offer }), cx);
             }
-            None if !offer.is_admitted => self.counters.bump(Counter::Unsolicited),
+            None if !offer.is_admitted => self.on_unsolicited(&offer.data, offer.arrival, cx),
             None => {}
         }
     }
@@ -63,7 +62,12 @@ impl Forwarder {
         let may_be_pending = |name: &[u8]| filter.may_have(name_hash(self.store.key_of(name)));
         match (protocol::other_names(data), last) {
             (_, Offered::Hash(_)) => None,
-            (OtherNames::Hash, _) => {
+            (OtherNames::StreamAndHash, Offered::Prefix { len }) => {
+                let stream = protocol::stream_of(name)
+                    .filter(|stream| len == 0 && filter.may_have_length(stream.len()));
+                if let Some(stream) = stream.filter(|stream| may_be_pending(stream)) {
+                    return Some(Offered::Prefix { len: stream.len() as u16 });
+                }
                 let key = filter.may_have_length(HASH_KEY_BYTES).then(|| protocol::hash_key(data));
                 key.filter(|key| key != name && may_be_pending(key)).map(Offered::Hash)
             }
@@ -78,12 +82,23 @@ impl Forwarder {
         }
     }
 
+    /// In a cluster, a stream passes members that do not own its chunks.
+    fn keep_of_stream(&self, arrival: Arrival) -> Keep {
+        if arrival.marks.no_cache || self.env.owners.is_in_use() { Keep::No } else { Keep::Yes }
+    }
+
     pub(super) fn on_offer(&mut self, mut offer: Offer, cx: &mut Context<'_>) {
         let (data, arrival) = (&offer.data, offer.arrival);
         let name = offer.offered.name(data);
         let hash = name_hash(self.store.key_of(name));
         while let Some(id) = self.find_answered(hash, name, data, arrival, !offer.is_admitted) {
-            let keep = self.report_data(id, arrival, cx);
+            let is_stream =
+                matches!(offer.offered, Offered::Prefix { .. }) && !protocol::answers_prefixes(name);
+            let keep = if is_stream {
+                self.keep_of_stream(arrival)
+            } else {
+                self.report_data(id, data, arrival, cx)
+            };
             // The cache hears first, so that it is ready when the consumer asks again.
             if !std::mem::replace(&mut offer.is_admitted, true)
                 && !self.env.may_hold_newer(data, arrival.marks)
@@ -93,6 +108,11 @@ impl Forwarder {
                     // Delivering it now would leave any older Data of its name in the cache.
                     return self.give_up_if_unwanted(id, cx.now);
                 }
+            }
+            if is_stream {
+                // The entry stays for the chunks that follow.
+                self.deliver(id, data, arrival, &mut offer.served, cx);
+                break;
             }
             if self.admits && keep != Keep::No && matches!(offer.offered, Offered::Prefix { .. }) {
                 self.aliases.insert(hash, data.name());

@@ -4,7 +4,7 @@ use h2c_mem::pool::{Buf, BufMut, Label, Pool};
 use h2c_mem::time::Time;
 use h2c_wire::ccnx;
 use h2c_wire::ccnx::{FIXED_BYTES, INTEREST, Keyed};
-use h2c_wire::lp::{Cached, LinkFields, NackReason};
+use h2c_wire::lp::{Cached, LinkFields, NackReason, Tag};
 
 use super::{Content, Incoming, Packet};
 use crate::counters::Counter;
@@ -76,7 +76,7 @@ pub fn decode(
         Keyed::Object { mut buffer, key, chunk, keep_until_unix_ms } => {
             let left_ms = keep_until_unix_ms.map_or(u64::MAX, |until| until.saturating_sub(unix_ms()));
             let label = Label { name: key, fresh_until: now.after_ms(left_ms) };
-            fields.no_cache = left_ms == 0;
+            fields.tag = if left_ms == 0 { Tag::NoCache } else { Tag::None };
             if buffer[ccnx::CACHED_AT] == ccnx::CACHED && face.flags.has(Flags::MEMBER | Flags::LISTED) {
                 // Its expiry is a time of day, which a cache cannot extend.
                 (buffer[ccnx::CACHED_AT], fields.cached) = (0, Some(Cached::new(u64::MAX)));

@@ -2,11 +2,11 @@
 
 pub mod ccnx;
 
-use h2c_mem::pool::{Buf, BufMut, Label};
+use h2c_mem::pool::{Buf, BufMut, Label, Pool};
 use h2c_mem::time::Time;
 use h2c_wire::data::Data;
 use h2c_wire::interest::Interest;
-use h2c_wire::lp::{Cached, LinkFields};
+use h2c_wire::lp::{Cached, LinkFields, Tag};
 use h2c_wire::name::LOCALHOST;
 use h2c_wire::segment::{Chunk, Sharding};
 use h2c_wire::tlv;
@@ -72,6 +72,11 @@ fn label(data: Data<BufMut>, most_ms: u64, now: Time) -> Content {
     Content { buf: buf.freeze_labelled(Label { name, fresh_until }), chunk }
 }
 
+/// The Data and the announcement in a buffer that is tagged [`Tag::Announced`].
+pub fn split_announced(both: &[u8]) -> (&[u8], &[u8]) {
+    both.split_at(tlv::Reader::new(both).next().map_or(both.len(), |data| data.end()))
+}
+
 #[inline(always)]
 fn is_in_scope(name: &[u8], face: Face) -> bool {
     face.flags.has(Flags::LOCAL) || !name.starts_with(LOCALHOST)
@@ -92,7 +97,9 @@ impl Packet {
                 Self::Data(Incoming { face: face.id, fields, packet })
             }
         };
-        if (fields.no_cache && kind != Kind::Data) || (fields.next_hop_face != 0 && kind != Kind::Interest) {
+        if (fields.tag == Tag::NoCache && kind != Kind::Data)
+            || (fields.next_hop_face != 0 && kind != Kind::Interest)
+        {
             return Err(Counter::BadLinkHeader);
         }
         if fields.next_hop_face != 0 && !face.flags.has(Flags::LOCAL_FIELDS) {
@@ -129,6 +136,19 @@ impl Packet {
             Ok(interest) => Err(interest.into_inner()),
             Err(Ok(data)) => Err(data.into_inner()),
             Err(Err(buf)) => Err(buf),
+        }
+    }
+
+    /// Puts a prefix announcement after Data in a new buffer, for [`Tag::Announced`]. Without room it is left out.
+    #[cold]
+    pub fn attach_announcement(&mut self, announcement: &[u8], pool: &mut Pool) {
+        if let Self::Data(Incoming { fields: LinkFields { tag: tag @ Tag::None, .. }, packet, .. }) = self
+            && let Some(mut both) = pool.alloc(packet.buf.len() + announcement.len())
+        {
+            let (data, rest) = both.split_at_mut(packet.buf.len());
+            data.copy_from_slice(&packet.buf);
+            rest.copy_from_slice(announcement);
+            (packet.buf, *tag) = (both.freeze_labelled(packet.buf.label()), Tag::Announced);
         }
     }
 

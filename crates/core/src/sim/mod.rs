@@ -34,7 +34,7 @@ use std::time::Duration;
 
 use h2c_wire::Name;
 use h2c_wire::interest::Interest;
-use h2c_wire::lp::NackReason;
+use h2c_wire::lp::{LinkFields, NackReason, Tag};
 
 pub use self::cache::{Cache, Served};
 #[doc(hidden)]
@@ -263,7 +263,12 @@ impl Network {
     fn on_router(&mut self, id: RouterId, act: impl FnOnce(&mut Router) -> Vec<SentPacket>) {
         let router = &mut self.routers[id.0];
         router.now_us = self.now_us;
-        for sent in act(router) {
+        for mut sent in act(router) {
+            // There is no control thread to add an announcement, so the Data goes on without.
+            if sent.fields.tag == Tag::Unannounced {
+                sent.face = FaceId(sent.fields.incoming_face);
+                sent.fields = LinkFields { token: sent.fields.token, ..LinkFields::NONE };
+            }
             let (end, at) = ((id, sent.face), self.now());
             match self.peers.get_mut(&end) {
                 Some(&mut Peer::Router(other, link)) if !link.loses(&mut self.rng) => {

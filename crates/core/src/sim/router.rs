@@ -97,6 +97,7 @@ impl Router {
                 aliases: 256,
                 regions: Vec::new(),
                 accepts_data_from: Default::default(),
+                unsolicited_data: Default::default(),
                 prefetch: 1,
                 owners: Arc::default(),
                 measurements: measurements.clone(),

@@ -4,6 +4,7 @@ use super::pending::Options;
 use super::suppression::Suppression;
 use super::{Pending, Strategy};
 use crate::fib::{Hop, NextHops};
+use crate::protocol;
 
 pub(super) struct BestRoute(pub Suppression);
 
@@ -11,7 +12,7 @@ impl BestRoute {
     #[inline]
     pub fn choose(&self, hops: &[Hop], pending: &mut Pending<'_>) {
         let [cheapest, ..] = hops else { return pending.no_route() };
-        let face = if !pending.is_forwarded() {
+        let face = if !pending.is_forwarded() || protocol::is_subscription(pending.interest) {
             cheapest.face
         } else if self.0.may_retransmit(pending) {
             // The cheapest hop not yet tried, or else the one tried longest ago.

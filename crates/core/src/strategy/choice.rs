@@ -4,12 +4,16 @@ use std::fmt;
 use std::sync::Arc;
 
 use h2c_wire::name::{GENERIC, VERSION};
-use h2c_wire::tlv::{Reader, Writer};
+use h2c_wire::tlv::{self, Element, Reader, Writer};
+use h2c_wire::uri::Uri;
 
+use super::access::Access;
+use super::asf::Asf;
 use super::best_route::BestRoute;
 use super::hash_routing::HashRouting;
 use super::multicast::Multicast;
 use super::random::Random;
+use super::self_learning::SelfLearning;
 use super::suppression::Suppression;
 use super::{ParameterError, Parameters, Strategy};
 
@@ -98,7 +102,7 @@ impl PartialEq for Choice {
 
 impl fmt::Debug for Choice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(&h2c_wire::uri::Uri(self.name()), f)
+        fmt::Display::fmt(&Uri(self.name()), f)
     }
 }
 
@@ -121,6 +125,14 @@ impl fmt::Display for ChoiceError {
 
 impl std::error::Error for ChoiceError {}
 
+/// Scripts still write a version in the older way, as in `%FD%04`.
+fn version_of(component: &Element<'_>) -> Option<u64> {
+    match (component.kind, component.value()) {
+        (VERSION, digits) | (GENERIC, [0xfd, digits @ ..]) => tlv::number(digits),
+        _ => None,
+    }
+}
+
 type Make = dyn Fn(&[u8], &mut Parameters) -> Result<Choice, ParameterError> + Send + Sync;
 
 #[derive(Clone)]
@@ -141,6 +153,9 @@ impl Default for Strategies {
         known.add("best-route", 5, |parameters| Suppression::new(parameters).map(BestRoute));
         known.add("multicast", 5, |parameters| Suppression::new(parameters).map(Multicast));
         known.add("random", 1, |_| Ok(Random));
+        known.add("access", 1, |_| Ok(Access));
+        known.add("asf", 5, Asf::new);
+        known.add("self-learning", 1, |_| Ok(SelfLearning));
         known.add("hash-routing", 1, |parameters| {
             Suppression::new(parameters).map(BestRoute).map(HashRouting)
         });
@@ -172,12 +187,37 @@ impl Strategies {
         self.make(parts.next().unwrap_or_default(), None, parts)
     }
 
+    /// The whole name for what [`Self::choose`] reads, which a router with other strategies may know. NFD wants a
+    /// version before any parameters.
+    pub fn name_of(&self, text: &str) -> Vec<u8> {
+        let (label, parameters) = text.split_once('/').unwrap_or((text, ""));
+        let mut name = PREFIX.to_vec();
+        name.put_element(GENERIC, label.as_bytes());
+        if !parameters.is_empty() {
+            name.put_number(
+                VERSION,
+                self.0.iter().find(|known| known.label == label).map_or(1, |known| known.version),
+            );
+            for pair in parameters.split('/') {
+                name.put_element(GENERIC, pair.as_bytes());
+            }
+        }
+        name
+    }
+
+    /// The short form of a whole name, as [`Self::choose`] reads it.
+    pub fn text_of(name: &[u8]) -> String {
+        let Some(rest) = name.strip_prefix(PREFIX) else { return Uri(name).to_string() };
+        let parts = Reader::new(rest).filter(|part| version_of(part).is_none());
+        let kept: Vec<u8> = parts.flat_map(|part| &rest[part.start..part.end()]).copied().collect();
+        Uri(&kept).to_string().split_off(1)
+    }
+
     /// Reads a name as NFD does: parameters need a version before them, and that must be no newer than ours.
     pub fn choose_by_name(&self, name: &[u8]) -> Result<Choice, ChoiceError> {
         let mut parts = Reader::new(name.strip_prefix(PREFIX).unwrap_or_default());
         let label = parts.next().filter(|label| label.kind == GENERIC).ok_or_else(|| self.unknown())?;
-        let version =
-            parts.next().map(|part| part.number().ok().filter(|_| part.kind == VERSION).unwrap_or(u64::MAX));
+        let version = parts.next().map(|part| version_of(&part).unwrap_or(u64::MAX));
         self.make(label.value(), version, parts.map(|part| part.value()))
     }
 

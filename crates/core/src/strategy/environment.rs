@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use h2c_mem::pool::Buf;
 use h2c_mem::time::Time;
+use h2c_wire::Name;
 use h2c_wire::interest::Interest;
 use h2c_wire::segment::Segment;
 
-use super::measurements::Measurements;
+use super::Choice;
+use super::measurements::{Measurement, Measurements};
 use crate::cluster::cached::Marks;
 use crate::cluster::owners::Owners;
 use crate::cluster::probe;
 use crate::counters::Counters;
-use crate::faces::FaceTable;
+use crate::faces::{FaceId, FaceTable};
 
 pub(crate) struct Environment {
     pub faces: Arc<FaceTable>,
@@ -28,6 +30,28 @@ impl Environment {
     #[inline]
     pub fn expiry_of(&self, interest: &Interest<Buf>, now: Time) -> Time {
         now.after_ms(self.max_lifetime_ms.min(interest.lifetime_ms()))
+    }
+
+    pub fn measurement(
+        &self,
+        choice: &Choice,
+        prefix: Name<'_>,
+        face: Option<FaceId>,
+        now: Time,
+    ) -> Measurement {
+        self.measurements.get(self.measurements.key(choice.id(), prefix, face), now)
+    }
+
+    pub fn measure(
+        &self,
+        choice: &Choice,
+        prefix: Name<'_>,
+        face: Option<FaceId>,
+        now: Time,
+        change: impl FnOnce(&mut Measurement),
+    ) {
+        let key = self.measurements.key(choice.id(), prefix, face);
+        self.measurements.update(key, now, choice.strategy().measurement_lifetime_ms(), change);
     }
 
     /// A *notice* is an Interest for the control thread that awaits no Data. A cluster's probes are the only kind.

@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::faces::FaceId;
 
 const WAYS: usize = 8;
-const LIFETIME_MS: u64 = 300_000;
+pub(super) const LIFETIME_MS: u64 = 300_000;
 
 /// What a strategy has learnt about one prefix on one face. It starts as the default.
 ///
@@ -49,6 +49,12 @@ impl Measurement {
     /// How long to wait before taking an Interest for lost: the round-trip time and four times its variation.
     pub fn timeout(&self) -> Option<Duration> {
         Some(self.rtt?.saturating_add(self.rtt_variation.saturating_mul(4)))
+    }
+
+    /// [`Self::timeout`] within NFD's bounds, and its first guess if there has been no sample.
+    pub(super) fn bounded_timeout(&self) -> Duration {
+        let bounded = |time: Duration| time.clamp(Duration::from_millis(200), Duration::from_secs(60));
+        self.timeout().map_or(Duration::from_secs(1), bounded)
     }
 
     fn to_words(self) -> [u64; 6] {
@@ -108,8 +114,14 @@ impl Measurements {
             .unwrap_or_default()
     }
 
-    /// A new measurement takes the place of the one in its set that has gone longest without a change.
-    pub(super) fn update(&self, key: u64, now: Time, change: impl FnOnce(&mut Measurement)) {
+    /// A new measurement takes the place of the one in its set that would end first.
+    pub(super) fn update(
+        &self,
+        key: u64,
+        now: Time,
+        lifetime_ms: u64,
+        change: impl FnOnce(&mut Measurement),
+    ) {
         let mut measurement = self.get(key, now);
         change(&mut measurement);
         let rank = |slot: &&Slot| {
@@ -119,7 +131,7 @@ impl Measurements {
         for (word, value) in slot.words.iter().zip(measurement.to_words()) {
             word.store(value, Relaxed);
         }
-        slot.expiry_ms.store(now.after_ms(LIFETIME_MS).0, Relaxed);
+        slot.expiry_ms.store(now.after_ms(lifetime_ms).0, Relaxed);
         slot.key.store(key, Release);
     }
 }
@@ -131,7 +143,9 @@ mod tests {
     #[test]
     fn a_full_table_forgets_the_stalest_and_time_forgets_the_rest() {
         let table = Measurements::new(8, 1);
-        let set = |key: u64, ms| table.update(key, Time(ms), |measurement| measurement.values[3] = key);
+        let set = |key: u64, ms| {
+            table.update(key, Time(ms), LIFETIME_MS, |measurement| measurement.values[3] = key)
+        };
         let known =
             |ms| (1..=10).filter(|&key| table.get(key, Time(ms)).values[3] == key).collect::<Vec<_>>();
         for (ms, key) in (0..).zip([1, 2, 3, 4, 5, 6, 7, 8, 1, 9, 10]) {
@@ -145,7 +159,7 @@ mod tests {
         let (table, us) = (Measurements::new(8, 1), Duration::from_micros);
         assert_eq!(table.get(1, Time(0)).timeout(), None);
         for sample in [800, 1600] {
-            table.update(1, Time(0), |measurement| measurement.add_rtt(us(sample)));
+            table.update(1, Time(0), LIFETIME_MS, |measurement| measurement.add_rtt(us(sample)));
         }
         let measurement = table.get(1, Time(0));
         assert_eq!(

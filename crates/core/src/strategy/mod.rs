@@ -19,23 +19,31 @@
 //! }
 //! ```
 
+mod access;
+mod asf;
 mod best_route;
 mod choice;
 mod environment;
 mod hash_routing;
+mod late;
 mod measurements;
 mod multicast;
 mod nack;
 mod parameters;
 mod pending;
 mod random;
+mod self_learning;
 mod suppression;
 
 use std::time::Duration;
 
+use h2c_mem::pool::Buf;
+
 #[doc(hidden)]
 pub use self::choice::{Choice, ChoiceError, Strategies};
 pub(crate) use self::environment::Environment;
+#[doc(hidden)]
+pub use self::late::LateData;
 pub use self::measurements::Measurement;
 #[doc(hidden)]
 pub use self::measurements::Measurements;
@@ -94,6 +102,30 @@ pub trait Strategy: Send + Sync + 'static {
     /// Return false if an NDN Interest that has looped, or has no route, should be dropped with no Nack.
     fn sends_nacks(&self) -> bool {
         true
+    }
+
+    /// [`Self::on_data`], for a strategy that needs the Data itself.
+    #[doc(hidden)]
+    fn on_whole_data(&self, pending: &mut Pending<'_>, _data: &Buf, from: FaceId, rtt: Option<Duration>) {
+        self.on_data(pending, from, rtt);
+    }
+
+    /// Data has come that no Interest waits for. True if the strategy had asked for it.
+    #[doc(hidden)]
+    fn on_late_data(&self, _data: &LateData<'_>) -> bool {
+        false
+    }
+
+    /// Whether the control thread should hear of prefix announcements that come with Data.
+    #[doc(hidden)]
+    fn learns_routes(&self) -> bool {
+        false
+    }
+
+    /// How long a [`Measurement`] lasts after its last change.
+    #[doc(hidden)]
+    fn measurement_lifetime_ms(&self) -> u64 {
+        measurements::LIFETIME_MS
     }
 
     /// Judges an Interest that meets a pending one. `is_loop` is what its nonce says.

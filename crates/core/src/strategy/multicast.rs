@@ -1,6 +1,5 @@
 //! NFD's multicast: every next hop, including those that come while the Interest waits.
 
-use super::pending::Options;
 use super::suppression::Suppression;
 use super::{FaceId, Nack, Pending, Strategy};
 use crate::counters::Counter;
@@ -14,14 +13,7 @@ impl Strategy for Multicast {
         let (mut hops, mut is_sent) = (NextHops::new(), false);
         pending.find_hops(pending.sender, &mut hops);
         for hop in &hops {
-            let suppression_ms = match pending.pit.upstream(pending.id, hop.face) {
-                Some(earlier) => self.0.next_ms(earlier.suppression_ms, earlier.sent_at_us, pending),
-                None => Some(0),
-            };
-            if let Some(suppression_ms) = suppression_ms {
-                pending.send(hop.face, Options { suppression_ms, ..Options::default() });
-                is_sent = true;
-            }
+            is_sent |= self.0.send_unless_recent(hop.face, pending);
         }
         if hops.is_empty() {
             pending.no_route();

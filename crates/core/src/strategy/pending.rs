@@ -7,7 +7,7 @@ use h2c_mem::pool::Buf;
 use h2c_mem::time::Time;
 use h2c_wire::Name;
 use h2c_wire::interest::Interest;
-use h2c_wire::lp::{LinkFields, NackReason, Token};
+use h2c_wire::lp::{LinkFields, NackReason, Tag, Token};
 use h2c_wire::name::{LOCALHOP, LOCALHOST};
 
 use super::choice::Choice;
@@ -61,6 +61,7 @@ pub struct Sent {
 pub(super) struct Options {
     pub suppression_ms: u16,
     pub token: Token,
+    pub tag: Tag,
     /// A Nack counts even if it is for an earlier nonce.
     pub takes_any_nack: bool,
 }
@@ -149,6 +150,9 @@ impl<'a> Pending<'a> {
     /// For an Interest with no next hop. Its sender gets a Nack, unless an answer is on its way anyway.
     #[cold]
     pub fn no_route(&mut self) {
+        if protocol::is_subscription(self.interest) {
+            return;
+        }
         if protocol::must_be_acted_on(self.interest) {
             let why = self.find_hops(self.sender, &mut NextHops::new());
             self.reject_as(why);
@@ -203,16 +207,12 @@ impl<'a> Pending<'a> {
 
     /// What this strategy has learnt about a prefix on a face, or with `None` about the prefix as a whole.
     pub fn measurement(&self, prefix: Name<'_>, face: Option<FaceId>) -> Measurement {
-        self.env.measurements.get(self.env.measurements.key(self.choice.id(), prefix, face), self.now)
+        self.env.measurement(self.choice, prefix, face, self.now)
     }
 
     /// Changes a [measurement](Self::measurement), for all workers.
     pub fn measure(&self, prefix: Name<'_>, face: Option<FaceId>, change: impl FnOnce(&mut Measurement)) {
-        self.env.measurements.update(
-            self.env.measurements.key(self.choice.id(), prefix, face),
-            self.now,
-            change,
-        );
+        self.env.measure(self.choice, prefix, face, self.now, change);
     }
 }
 
@@ -231,7 +231,7 @@ impl Pending<'_> {
     }
 
     #[inline(always)]
-    fn stays_local(&self, sender: FaceId) -> bool {
+    pub(super) fn stays_local(&self, sender: FaceId) -> bool {
         let name = self.name().as_bytes();
         name.starts_with(LOCALHOST) || (name.starts_with(LOCALHOP) && !self.is_local(sender))
     }
@@ -245,7 +245,8 @@ impl Pending<'_> {
         let (stays_local, faces) = (self.stays_local(sender), &*self.env.faces);
         let is_usable = |flags: Flags| !flags.has(Flags::DOWN) && (!stays_local || flags.has(Flags::LOCAL));
         fib::keep(hops, |hop| {
-            hop.face != sender && faces.get(hop.face).is_some_and(|face| is_usable(face.flags))
+            (hop.face != sender || faces.has(sender, Flags::AD_HOC))
+                && faces.get(hop.face).is_some_and(|face| is_usable(face.flags))
         });
         protocol::keep_reachable(self.interest, hops, faces)
     }
@@ -269,6 +270,10 @@ impl Pending<'_> {
         if self.interest.key().starts_with(LOCALHOST) && !self.is_local(face) {
             return self.count(Counter::Scope);
         }
+        // Management asks whoever it is checking, who must not choose what the cache holds.
+        if self.sender == FaceId::MANAGEMENT {
+            self.set_caching(false);
+        }
         self.send(face, Options::default());
     }
 
@@ -283,7 +288,11 @@ impl Pending<'_> {
 
     /// The caller has checked the scope.
     #[inline]
-    pub(super) fn send(&mut self, face: FaceId, Options { suppression_ms, token, takes_any_nack }: Options) {
+    pub(super) fn send(
+        &mut self,
+        face: FaceId,
+        Options { suppression_ms, token, tag, takes_any_nack }: Options,
+    ) {
         let (interest, sender, env) = (self.interest, self.sender, self.env);
         let hop_limit = interest.hop_limit();
         if hop_limit == Some(0) && !self.is_local(face) {
@@ -304,17 +313,27 @@ impl Pending<'_> {
         {
             return self.count(reason);
         }
-        // Management must know who is asking.
-        let incoming_face = if face == FaceId::MANAGEMENT { sender.0 } else { 0 };
-        let fields = &LinkFields {
-            token,
-            congestion_mark: self.fields.congestion_mark,
-            incoming_face,
-            ..LinkFields::NONE
-        };
+        let fields =
+            &LinkFields { token, tag, congestion_mark: self.fields.congestion_mark, ..LinkFields::NONE };
         let departure =
             Departure { to: face, from: sender, kind: Kind::Interest, fields, packet: interest.buffer() };
         departure.send(&env.faces, &env.counters, self.links, self.now);
+    }
+
+    /// Sends a copy with a nonce of its own, so that it is not taken for a loop where it meets the original.
+    pub(super) fn send_copy(&mut self, face: FaceId) {
+        let Some(mut copy) = self.interest.copy(|len| self.pit.pool.alloc(len)) else {
+            return self.count(Counter::NoBuffer);
+        };
+        copy.replace_nonce(self.rng.u32(..));
+        self.as_sent_by(self.sender, &copy.convert()).send(face, Options::default());
+    }
+
+    /// Shows the control thread a packet that concerns `face`.
+    pub(super) fn notify(&mut self, face: FaceId, fields: &LinkFields, packet: &Buf) {
+        let departure =
+            Departure { to: FaceId::MANAGEMENT, from: face, kind: Kind::of(packet, fields), fields, packet };
+        departure.notify(&self.env.faces, self.links, self.now);
     }
 
     #[cold]

@@ -3,6 +3,7 @@
 use super::pending::Options;
 use super::{Pending, Strategy};
 use crate::fib::NextHops;
+use crate::protocol;
 
 pub(super) struct Random;
 
@@ -12,6 +13,7 @@ impl Strategy for Random {
         let why = pending.find_hops(pending.sender, &mut hops);
         match hops.get(pending.random_below(hops.len())) {
             Some(hop) => pending.send(hop.face, Options::default()),
+            None if protocol::is_subscription(pending.interest) => {}
             None => pending.reject_as(why),
         }
     }

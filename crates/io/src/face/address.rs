@@ -106,8 +106,13 @@ impl Peer {
         }
     }
 
+    /// For one UDP peer, the hash of its subnet and port.
+    pub fn subnet(&self) -> Option<u32> {
+        self.remote().origin().subnet_and_port().filter(|_| !self.is_group())
+    }
+
     pub fn is_group(&self) -> bool {
-        matches!(self, Self::Ether(mac) if mac.is_group())
+        self.remote().is_group()
     }
 
     pub fn remote(&self) -> Remote {
@@ -140,7 +145,7 @@ pub fn parse_socket_address(text: &str) -> Result<SocketAddr> {
 }
 
 /// Whether Linux would allow it, and it is not an index.
-fn is_interface_name(zone: &str) -> bool {
+pub fn is_interface_name(zone: &str) -> bool {
     zone.strip_prefix("25").unwrap_or(zone).len() < libc::IFNAMSIZ
         && !zone.bytes().all(|byte| byte.is_ascii_digit())
         && !zone.contains(|letter: char| letter.is_whitespace() || "/:".contains(letter))
@@ -211,9 +216,11 @@ impl Remote {
         !matches!(self, Self::Tcp(_))
     }
 
-    /// Whether its face has local scope.
-    pub fn is_local(self) -> bool {
-        matches!(self, Self::Tcp(address) if address.ip().is_loopback())
+    pub fn is_group(self) -> bool {
+        match self {
+            Self::Udp(address) | Self::Tcp(address) => address.ip().is_multicast(),
+            Self::Ether(mac) => mac.is_group(),
+        }
     }
 
     /// The index of the interface that a link-local address is on.

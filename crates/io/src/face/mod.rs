@@ -1,6 +1,6 @@
 //! Faces: the transports, behind two burst interfaces, and the transceiver role that drives them.
 //!
-//! A [`Link`] joins two parties: a stream or a memif. A [`Port`] is shared by many peers, each with a face of its
+//! A [`Link`] joins two parties: a stream, a WebSocket or a memif. A [`Port`] is shared by many peers, each with a face of its
 //! own: a UDP socket or an Ethernet device. Neither ever blocks, and neither keeps a cache buffer for a slow peer.
 
 pub mod address;
@@ -12,13 +12,17 @@ mod device;
 #[cfg(feature = "dpdk")]
 #[allow(unsafe_code)]
 pub mod dpdk;
+pub mod ethernet;
+pub mod interface;
 pub mod lookup;
+mod members;
 pub mod memif;
 #[cfg(feature = "dpdk")]
 mod net;
 pub mod stream;
 pub mod transceiver;
 pub mod udp;
+pub mod websocket;
 
 use std::os::fd::BorrowedFd;
 
@@ -26,6 +30,7 @@ use h2c_core::counters::{Counter, Counters};
 
 use self::address::Peer;
 pub use self::device::{Card, PortStatus};
+pub use self::members::Members;
 pub use self::transceiver::receive::Inbox;
 pub use self::transceiver::transmit::Frame;
 #[cfg(feature = "dpdk")]
@@ -59,7 +64,6 @@ pub enum Wakeup<'a> {
     #[cfg_attr(not(feature = "dpdk"), allow(dead_code))]
     None,
     /// It only sends.
-    #[cfg_attr(not(feature = "dpdk"), allow(dead_code))]
     Never,
 }
 
@@ -77,6 +81,8 @@ pub trait Link: Send {
     fn kernel_bytes(&self) -> usize {
         0
     }
+    /// Called every few seconds if its face asks for that, and followed by [`Self::flush`].
+    fn keep_alive(&mut self, _counters: &Counters) {}
 }
 
 pub trait Port: Send {
@@ -95,6 +101,10 @@ pub trait Port: Send {
     fn next_fault(&mut self) -> Option<(Peer, Fault)> {
         None
     }
+    /// Whether a frame to a group's address makes a face for the group, as a stranger's does for itself.
+    fn opens_group_on_demand(&self) -> bool {
+        true
+    }
     /// Whether a frame over the MTU still gets there.
     fn makes_ip_fragments(&self) -> bool {
         false
@@ -102,5 +112,34 @@ pub trait Port: Send {
     /// Whether the processor, rather than a device, will read the payload of a large frame.
     fn copies(&self, _to: &Peer) -> bool {
         true
+    }
+}
+
+/// Stands in for a port whose interface is missing.
+pub struct AbsentPort;
+
+impl Port for AbsentPort {
+    fn wakeup(&self) -> Wakeup<'_> {
+        Wakeup::Never
+    }
+
+    fn receive(&mut self, _: &mut Inbox<'_>) -> Flow {
+        Flow::Done
+    }
+
+    fn send(&mut self, _: &Peer, _: Frame<'_>, counters: &Counters) {
+        counters.bump(Counter::FaceGone);
+    }
+
+    fn flush(&mut self, _: &Counters) -> Flow {
+        Flow::Done
+    }
+
+    fn mtu(&self, _: &Peer) -> usize {
+        h2c_wire::MAX_PACKET_BYTES
+    }
+
+    fn queued_bytes(&self) -> usize {
+        0
     }
 }

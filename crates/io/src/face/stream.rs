@@ -20,6 +20,8 @@ use super::{Flow, Frame, Inbox, Link, Wakeup};
 
 const RECEIVE_BYTES: usize = 64 << 10;
 const BATCH: usize = 64;
+/// What Cefore's applications send as they leave.
+const CEFORE_GOODBYE: &[u8] = b"/CLOSE:Face";
 
 pub struct StreamLink {
     socket: Socket,
@@ -54,6 +56,49 @@ impl StreamLink {
             is_broken: false,
             is_tcp,
         })
+    }
+
+    /// What has arrived and is not yet consumed.
+    #[inline(always)]
+    pub(super) fn unread(&mut self) -> &mut [u8] {
+        &mut self.received[self.unread.clone()]
+    }
+
+    #[inline(always)]
+    pub(super) fn consume(&mut self, len: usize) {
+        self.unread.start += len;
+    }
+
+    /// `More` if any bytes came.
+    #[inline(always)]
+    pub(super) fn read(&mut self, counters: &Counters) -> Flow {
+        self.received.copy_within(self.unread.clone(), 0);
+        self.unread = 0..self.unread.len();
+        match (&self.socket).read(&mut self.received[self.unread.end..]) {
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                Flow::Done
+            }
+            Ok(0) | Err(_) => {
+                counters.add(Counter::Truncated, (!matches!(&*self.unread(), [] | CEFORE_GOODBYE)).into());
+                Flow::Closed
+            }
+            Ok(len) => {
+                self.unread.end += len;
+                Flow::More
+            }
+        }
+    }
+
+    /// Sends bytes that are not a packet, after whatever waits.
+    pub(super) fn send_bytes(&mut self, parts: &[&[u8]], counters: &Counters) {
+        self.flush(counters);
+        self.backlog.push(parts);
+        self.flush(counters);
+    }
+
+    /// The link then reads as closed.
+    pub(super) fn shut_down(&self) {
+        let _ = self.socket.shutdown(std::net::Shutdown::Both);
     }
 
     /// `Done` once no whole frame is left.
@@ -126,20 +171,9 @@ impl Link for StreamLink {
         if flow != Flow::Done || !inbox.frames.is_empty() {
             return flow;
         }
-        self.received.copy_within(self.unread.clone(), 0);
-        self.unread = 0..self.unread.len();
-        match (&self.socket).read(&mut self.received[self.unread.end..]) {
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
-                Flow::Done
-            }
-            Ok(0) | Err(_) => {
-                inbox.counters.add(Counter::Truncated, (!self.unread.is_empty()).into());
-                Flow::Closed
-            }
-            Ok(len) => {
-                self.unread.end += len;
-                self.cut_frames(inbox)
-            }
+        match self.read(inbox.counters) {
+            Flow::More => self.cut_frames(inbox),
+            flow => flow,
         }
     }
 

@@ -388,7 +388,9 @@ impl Buffered {
     fn receive(&mut self, limit: usize, each: &mut dyn FnMut(Received<'_>)) -> Result<usize> {
         let Self { transport, frames, senders, reassembler, counters, pool } = self;
         pool.reclaim();
-        let mut inbox = Inbox { pool, counters, frames, peers: senders, limit: limit.min(MAX_BURST) };
+        let members = &mut Default::default();
+        let mut inbox =
+            Inbox { pool, counters, frames, members, peers: senders, limit: limit.min(MAX_BURST) };
         let flow = match transport {
             Transport::Stream(link) => link.receive(&mut inbox),
             Transport::Port { port, .. } => port.receive(&mut inbox),

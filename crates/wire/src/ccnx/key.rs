@@ -16,7 +16,7 @@
 
 use super::{Fields, Message, NAME_SEGMENT, OBJECT, number, number_len, object_hash, tlv_header};
 use crate::name::{GENERIC, SEGMENT};
-use crate::tlv::{Reader, Writer};
+use crate::tlv::{Measure, Reader, Writer};
 use crate::{Span, tlv};
 
 /// `ccnx:/`. To NDN it is an implicit digest of no bytes.
@@ -54,16 +54,6 @@ pub fn put_segment(out: &mut impl Writer, kind: u16, value: &[u8], chunk_type: u
         Some(small @ ..=0xff) => out.put(&[SEGMENT as u8, 1, small as u8]),
         Some(chunk) => out.put_number(SEGMENT, chunk),
         None => out.put_element(GENERIC, value),
-    }
-}
-
-/// Counts what would be written.
-struct Measure(usize);
-
-impl Writer for Measure {
-    #[inline(always)]
-    fn put(&mut self, bytes: &[u8]) {
-        self.0 += bytes.len();
     }
 }
 

@@ -42,7 +42,7 @@ pub fn add_plain_key<B: Buffer>(mut frame: B, chunk_type: u16) -> Result<Interes
     let Some((key_len, chunk)) = plain.write_key(frame.as_mut(), chunk_type) else { return Err(frame) };
     let _ = frame.try_resize(plain.len + key_len);
     let span = Span::new(plain.len, plain.len + key_len);
-    Ok(Interest::ccnx(frame, Location { span, chunk }, plain.lifetime_ms))
+    Ok(Interest::ccnx(frame, Location { span, chunk }, plain.lifetime_ms, false))
 }
 
 /// `allocate` is asked for a buffer if the key does not fit in this one. A frame that is refused is given back.
@@ -80,7 +80,7 @@ pub fn add_key<B: Buffer>(
             keep_until_unix_ms: message.keep_until_unix_ms,
         });
     }
-    let interest = Interest::ccnx(frame, Location { span, chunk }, message.lifetime_ms);
+    let interest = Interest::ccnx(frame, Location { span, chunk }, message.lifetime_ms, message.is_symbolic);
     Ok(match message.reason {
         Some(reason) => Keyed::Return(interest, reason),
         None => Keyed::Interest(interest),

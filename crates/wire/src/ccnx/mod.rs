@@ -46,6 +46,10 @@ const KEY_ID_RESTRICTION: u16 = 2;
 const HASH_RESTRICTION: u16 = 3;
 const EXPIRY_TIME: u16 = 6;
 const KEY_ID: u16 = 9;
+/// A vendor's own fields, after its enterprise number.
+const VENDOR: u16 = 0x0fff;
+/// NICT's number, and the field with which Cefore begins a symbolic Interest's.
+pub const SYMBOLIC: [u8; 5] = [0x00, 0xc9, 0x6c, 0, 1];
 pub const NAME_SEGMENT: u16 = 1;
 /// The name segment of a chunk number in Cefore.
 pub const DEFAULT_CHUNK_TYPE: u16 = 5;
@@ -176,6 +180,8 @@ struct Message {
     pub keep_until_unix_ms: Option<u64>,
     /// Why an Interest was returned.
     pub reason: Option<NackReason>,
+    /// An Interest of Cefore's for every chunk of a name, for as long as it lives.
+    pub is_symbolic: bool,
 }
 
 /// A second copy of a field could mean one thing to us and another to the next reader.
@@ -235,6 +241,7 @@ impl Message {
                 (KEY_ID_RESTRICTION, INTEREST | RETURN) => set_once(&mut self.key_id, Some(value))?,
                 (HASH_RESTRICTION, INTEREST | RETURN) => set_once(&mut self.hash, Some(value))?,
                 (EXPIRY_TIME, OBJECT) => self.keep_no_later_than(value.of(packet))?,
+                (VENDOR, INTEREST | RETURN) => self.is_symbolic |= value.of(packet).starts_with(&SYMBOLIC),
                 _ => {}
             }
         }

@@ -82,14 +82,11 @@ fn positive(text: &str) -> Result<f64, &'static str> {
     text.trim().parse().ok().filter(|value| (1e-9..1e12).contains(value)).ok_or("it must be a number above 0")
 }
 
-fn gbps(text: &str) -> Result<f64, &'static str> {
-    let (digits, unit) = text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
-    let scale = match unit {
-        "" | "G" | "Gbps" | "gbps" | "Gb/s" | "Gbit/s" => 1.0,
-        "M" | "Mbps" | "mbps" | "Mb/s" | "Mbit/s" => 1e-3,
-        _ => return Err("it must be in Gbps or Mbps, such as 20Gbps"),
-    };
-    Ok(positive(digits)? * scale)
+fn gbps(text: &str) -> Result<f64, String> {
+    match text.contains(char::is_alphabetic) {
+        true => text.parse().map(|rate: h2c_io::units::BitRate| rate.0 / 1e9),
+        false => Ok(positive(text)?),
+    }
 }
 
 impl Args {

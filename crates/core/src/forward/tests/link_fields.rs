@@ -23,7 +23,10 @@ fn marks_are_carried_but_not_cached_and_cache_policy_is_obeyed() {
     assert_eq!(router.gives(up, &marked(&old)), [(a, marked(&old))]);
     assert_eq!(router.gives(a, &interest("/x", 2)), [(a, old)]);
     router.receive(a, &with("/x", 3, |interest| interest.must_be_fresh = true));
-    assert_eq!(router.gives(up, &wrapped(&new, |fields| fields.no_cache = true)), [(a, new)]);
+    assert_eq!(
+        router.gives(up, &wrapped(&new, |fields| fields.tag = h2c_wire::lp::Tag::NoCache)),
+        [(a, new)]
+    );
     assert_eq!(router.reaches(a, &interest("/x", 4)), [up], "neither version is cached");
 }
 

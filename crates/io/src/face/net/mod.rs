@@ -175,8 +175,7 @@ impl Stack {
             ETHER_TYPE | CCNX_ETHER_TYPE if to == ours.mac || to == Mac::NDN_GROUP => {
                 if let Some(buf) = inbox.add(frame.len - at) {
                     (frame.copy)(at, buf);
-                    // As in NFD, all multicast traffic shares the group's face.
-                    inbox.peers.push(Peer::Ether(if to.is_group() { to } else { from }));
+                    inbox.note_sender(Peer::Ether(from), to.is_group().then_some(Peer::Ether(to)));
                 }
                 Ok(())
             }

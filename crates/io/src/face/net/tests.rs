@@ -31,7 +31,11 @@ fn receive(stack: &mut Stack, frame: &[u8]) -> Result<Option<Vec<u8>>, Counter> 
     thread_local!(static POOL: std::cell::RefCell<Pool> = Pool::new(4 << 20, Commit::OnUse, false).unwrap().into());
     let (frames, peers, counters) = (&mut Vec::new(), &mut Vec::new(), &Counters::default());
     let result = POOL.with_borrow_mut(|pool| {
-        stack.receive(&Arrival::whole(frame), &mut Inbox { pool, counters, frames, peers, limit: 1 }, NOW)
+        stack.receive(
+            &Arrival::whole(frame),
+            &mut Inbox { pool, counters, frames, peers, members: &mut Default::default(), limit: 1 },
+            NOW,
+        )
     });
     assert_eq!(frames.len(), peers.len());
     result.map(|()| frames.pop().map(|buf| buf.to_vec()))

@@ -1,11 +1,14 @@
 //! The transceiver role: it owns a set of links and ports, turns their frames into checked packets, and sends what
 //! the workers return. The control thread makes links and frees them, so nothing here allocates.
 //!
-//! This file holds its state and obeys the control thread. Packets pass through `receive` and `transmit` only.
+//! This file holds its state and obeys the control thread. Packets pass through `receive` and `transmit`, and on
+//! reliable or paced faces through `signals` and `queued` as well.
 
 mod paths;
 mod peers;
+mod queued;
 pub(super) mod receive;
+mod signals;
 pub(super) mod transmit;
 
 use std::collections::VecDeque;
@@ -15,20 +18,22 @@ use h2c_core::counters::Counters;
 use h2c_core::faces::{FaceId, FaceTable};
 use h2c_core::forward::MAX_BURST;
 use h2c_core::reassembly::Reassembler;
+use h2c_core::reliability::{Outbox, Queue};
 use h2c_mem::pool::BufMut;
 use h2c_mem::slab::Slab;
 use h2c_mem::table::Table;
 use h2c_mem::time::Time;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 
+use self::signals::Heard;
 use self::transmit::KernelQueue;
 use super::address::Peer;
 use super::capture::Tap;
 use super::congestion::Marker;
-use super::{Link, Port, Wakeup};
+use super::{Link, Members, Port, Wakeup};
 
 /// The most ports of one transceiver role.
-pub const MAX_PORTS: usize = 64;
+pub const MAX_PORTS: usize = 1024;
 const PORT_TOKEN: u64 = 1 << 32;
 
 /// From the control thread.
@@ -39,6 +44,12 @@ pub enum Command {
         accepts_strangers: bool,
         secret: u64,
     },
+    /// Its faces stay.
+    ReplacePort {
+        index: usize,
+        port: Box<dyn Port>,
+        accepts_strangers: bool,
+    },
     AttachLink(FaceId, Box<dyn Link>),
     AttachPeer {
         face: FaceId,
@@ -47,6 +58,7 @@ pub enum Command {
     },
     /// A face that its peer opened now counts as one of ours.
     Keep(FaceId),
+    KeepAlive(FaceId),
     Detach(FaceId),
 }
 
@@ -66,6 +78,8 @@ pub enum Event {
         error: Option<i32>,
     },
     Detached(FaceId, Option<Box<dyn Link>>),
+    /// Closing it may take a while.
+    Replaced(Box<dyn Port>),
 }
 
 #[derive(Default)]
@@ -102,6 +116,8 @@ struct Attached {
     error: Option<i32>,
     has_changed: bool,
     next_sequence: u64,
+    queue: Queue,
+    is_queuing: bool,
     is_polled: bool,
     is_ready: bool,
     /// A device fetches large payloads itself, so the processor need not load them.
@@ -145,7 +161,14 @@ pub struct Transceiver {
     polled: usize,
     frames: Vec<BufMut>,
     senders: Vec<Peer>,
+    members: Members,
     reassembler: Reassembler,
+    heard: Heard,
+    /// The faces that have frames in the outbox, and when they were last looked at.
+    queuing: Vec<u32>,
+    queues_served_at: Time,
+    /// Ports that have faults to take.
+    flushed_ports: Vec<usize>,
     /// For the control thread. Each face has at most two waiting, and changes of path add one for each place.
     pub events: VecDeque<Event>,
     epoll: Arc<Epoll>,
@@ -155,6 +178,8 @@ pub struct Transceiver {
     /// The type of a CCNx name segment that holds a chunk number.
     pub chunk_type: u16,
     rng: fastrand::Rng,
+    /// It outlives the ports, which may hold its buffers.
+    outbox: Outbox,
 }
 
 impl Transceiver {
@@ -164,7 +189,7 @@ impl Transceiver {
         epoll: Arc<Epoll>,
         faces: Arc<FaceTable>,
         counters: Arc<Counters>,
-        reassembly_bytes: usize,
+        (reassembler, outbox): (Reassembler, Outbox),
         tap: Tap,
     ) -> Self {
         let places = faces.places();
@@ -182,8 +207,14 @@ impl Transceiver {
             polled: 0,
             frames: Vec::with_capacity(MAX_BURST),
             senders: Vec::with_capacity(MAX_BURST),
-            reassembler: Reassembler::new(reassembly_bytes),
-            events: VecDeque::with_capacity(3 * places),
+            members: Members::default(),
+            reassembler,
+            heard: Heard::new(),
+            queuing: Vec::with_capacity(places),
+            queues_served_at: Time(0),
+            flushed_ports: Vec::with_capacity(MAX_PORTS),
+            outbox,
+            events: VecDeque::with_capacity(3 * places + MAX_PORTS),
             epoll,
             faces,
             counters,
@@ -211,6 +242,26 @@ impl Transceiver {
                 });
                 if receives {
                     self.mark_ready(source);
+                }
+            }
+            Command::ReplacePort { index, port, accepts_strangers } => {
+                let old = std::mem::replace(&mut self.ports[index].port, port);
+                if let Wakeup::Socket(fd) = old.wakeup() {
+                    let _ = self.epoll.delete(fd);
+                }
+                if let Wakeup::Socket(fd) = self.ports[index].port.wakeup() {
+                    let _ =
+                        self.epoll.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, PORT_TOKEN | index as u64));
+                }
+                self.ports[index].accepts_strangers = accepts_strangers;
+                self.events.push_back(Event::Replaced(old));
+            }
+            Command::KeepAlive(face) => {
+                if let Some(id) = self.find(face)
+                    && let Transport::Link(link) = &mut self.attached[id].transport
+                {
+                    link.keep_alive(&self.counters);
+                    self.mark_unflushed(Source::Link(id));
                 }
             }
             Command::AttachLink(face, link) => {
@@ -261,15 +312,19 @@ impl Transceiver {
             self.detach(old);
         }
         // Sequence numbers start at random, so a peer cannot confuse them with those from before a restart.
-        let next_sequence = self.rng.u64(..);
-        let attached = Attached { face, transport, next_sequence, ..Attached::default() };
+        let (next_sequence, queue) = (self.rng.u64(..), Queue::new(self.rng.u32(..)));
+        let attached = Attached { face, transport, next_sequence, queue, ..Attached::default() };
         let id = self.attached.insert(attached).expect("there is a place for every face");
         self.places[place] = id;
         id
     }
 
     fn detach(&mut self, id: u32) {
-        let attached = self.attached.remove(id);
+        let mut attached = self.attached.remove(id);
+        if attached.is_queuing {
+            self.outbox.clear(&mut attached.queue);
+            self.queuing.retain(|&other| other != id);
+        }
         self.polled -= usize::from(attached.is_polled);
         if attached.has_changed {
             self.changed.retain(|&other| other != id);
@@ -288,8 +343,11 @@ impl Transceiver {
             }
             Transport::Peer { port, peer, standing, .. } => {
                 self.peers.remove(peer.hash(self.ports[port].secret) as u32, id);
-                if !self.ports[port].accepts_strangers && standing == Standing::Chosen {
-                    self.subnets.remove(peer.remote().origin().subnet_and_port().unwrap_or(0), id);
+                if let Some(subnet) = peer.subnet()
+                    && !self.ports[port].accepts_strangers
+                    && standing == Standing::Chosen
+                {
+                    self.subnets.remove(subnet, id);
                 }
             }
             Transport::Vacant => {}
@@ -298,7 +356,10 @@ impl Transceiver {
 
     /// The longest that the thread may sleep, if this role limits it.
     pub fn patience_ms(&self) -> Option<u16> {
-        if !self.unflushed.is_empty() || self.ports.iter().any(|port| port.is_polled) {
+        if !self.unflushed.is_empty()
+            || !self.queuing.is_empty()
+            || self.ports.iter().any(|port| port.is_polled)
+        {
             return Some(1);
         }
         // DPDK's memif driver has no fence between sending and checking for a sleeper, so it can miss one.
@@ -319,5 +380,8 @@ impl Transceiver {
     pub fn tick(&mut self, now: Time) {
         self.reassembler.expire(now, &self.counters);
         self.report_changes(now);
+        if !self.queuing.is_empty() {
+            self.serve_queues(now);
+        }
     }
 }

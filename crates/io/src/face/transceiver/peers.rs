@@ -41,7 +41,7 @@ impl Attached {
     /// A UDP peer's port of ours, and the hash of its own subnet and port.
     fn subnet(&self) -> Option<(usize, u32)> {
         let Transport::Peer { port, peer, .. } = &self.transport else { return None };
-        Some((*port, peer.remote().origin().subnet_and_port()?))
+        Some((*port, peer.subnet()?))
     }
 
     /// It is ours, or the address that its peer asked is no longer this host's.
@@ -79,9 +79,10 @@ impl Transceiver {
     }
 
     pub(super) fn keep_peer(&mut self, id: u32) {
-        if let Transport::Peer { port, standing, .. } = &mut self.attached[id].transport
+        if let Transport::Peer { port, peer, standing, .. } = &mut self.attached[id].transport
             && std::mem::replace(standing, Standing::Chosen) != Standing::Chosen
             && !self.ports[*port].accepts_strangers
+            && peer.subnet().is_some()
         {
             let subnet_of = |id: u32| self.attached[id].subnet().map_or(0, |(_, subnet)| subnet);
             self.subnets.insert(subnet_of(id), id, subnet_of);
@@ -90,7 +91,7 @@ impl Transceiver {
 
     /// A port that takes no strangers still hears a next hop that answers from another of its addresses.
     fn may_be_a_known_host(&self, port: usize, stranger: &Peer) -> bool {
-        let Some(subnet) = stranger.remote().origin().subnet_and_port() else { return false };
+        let Some(subnet) = stranger.subnet() else { return false };
         self.subnets.find(subnet, |id| self.attached[id].subnet() == Some((port, subnet))).is_some()
     }
 
@@ -114,7 +115,9 @@ impl Transceiver {
             // We joined another queue's face just as it was closed.
             self.detach(id);
         }
-        let standing = if self.ports[port].accepts_strangers {
+        let state = &self.ports[port];
+        let standing = if state.accepts_strangers && (!peer.is_group() || state.port.opens_group_on_demand())
+        {
             Standing::Stranger
         } else if self.may_be_a_known_host(port, &peer) && !is_interest(frame) {
             Standing::RepliesOnly

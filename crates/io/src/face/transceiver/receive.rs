@@ -12,9 +12,9 @@ use nix::sys::epoll::{EpollEvent, EpollFlags};
 use super::peers::is_interest;
 use super::{Attached, PORT_TOKEN, Source, Standing, Transceiver, Transport};
 use crate::clock::unix_ms;
-use crate::face::Flow;
 use crate::face::address::Peer;
 use crate::face::capture::Direction;
+use crate::face::{Flow, Members};
 
 /// Received frames, each in a buffer of its own.
 pub struct Inbox<'a> {
@@ -23,6 +23,7 @@ pub struct Inbox<'a> {
     pub frames: &'a mut Vec<BufMut>,
     /// A port adds each frame's sender.
     pub peers: &'a mut Vec<Peer>,
+    pub members: &'a mut Members,
     pub limit: usize,
 }
 
@@ -45,6 +46,15 @@ impl Inbox<'_> {
             None => self.counters.bump(Counter::TooLarge),
         }
         None
+    }
+
+    /// For the frame just added. As in NFD, all that is sent to a `group` shares the group's face.
+    #[inline]
+    pub fn note_sender(&mut self, sender: Peer, group: Option<Peer>) {
+        if let (Some(_), Some(frame)) = (group, self.frames.last()) {
+            self.members.note(frame, sender);
+        }
+        self.peers.push(group.unwrap_or(sender));
     }
 }
 
@@ -101,9 +111,15 @@ impl Transceiver {
             let Some(source) = (packets.len() < limit).then(|| self.ready.pop_front()).flatten() else {
                 break;
             };
-            let (frames, peers) = (&mut self.frames, &mut self.senders);
-            let mut inbox =
-                Inbox { pool, counters: &self.counters, frames, peers, limit: limit - packets.len() };
+            let (frames, peers, members) = (&mut self.frames, &mut self.senders, &mut self.members);
+            let mut inbox = Inbox {
+                pool,
+                counters: &self.counters,
+                frames,
+                peers,
+                members,
+                limit: limit - packets.len(),
+            };
             let (flow, is_polled, is_ready) = match source {
                 Source::Link(id) => {
                     let Attached { transport: Transport::Link(link), is_polled, is_ready, .. } =
@@ -159,6 +175,10 @@ impl Transceiver {
         }
         self.frames = frames;
         self.senders.clear();
+        self.members.clear();
+        if self.heard.owes_acks() {
+            self.send_acks();
+        }
     }
 
     fn face_of(&mut self, port: usize, sender: Peer, frame: &[u8]) -> Result<(Face, Standing), Counter> {
@@ -261,7 +281,14 @@ impl Transceiver {
         packets: &mut Vec<Packet>,
         now: Time,
     ) -> Result<(), Counter> {
-        let (frame, sender) = (LinkPacket::parse(buf)?, (face.id, self.faces.origin(face.id)));
+        let offset = face.flags.has(Flags::MULTI_ACCESS).then(|| self.members.offset_of(&buf));
+        let (mut frame, sender) = (LinkPacket::parse(buf)?, (face.id, self.faces.origin(face.id)));
+        if let Some(offset) = offset {
+            frame.offset_sequence(offset);
+        }
+        if frame.has_signals() || self.heard.holds_announcement() {
+            return self.decode_signalling(frame, face, pool, packets, now);
+        }
         let Some((buf, fields)) = self.reassembler.packet_in(frame, sender, now, pool, &self.counters)?
         else {
             return Ok(());

@@ -7,7 +7,7 @@ use h2c_core::faces::{Face, FaceId, Flags};
 use h2c_core::packet::Kind;
 use h2c_mem::pool::Buf;
 use h2c_mem::time::Time;
-use h2c_wire::lp::LinkFields;
+use h2c_wire::lp::{LinkFields, Tag};
 use h2c_wire::{MAX_PACKET_BYTES, ccnx};
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 
@@ -140,6 +140,7 @@ impl Transceiver {
             }
             Transport::Vacant => 0,
         };
+        let queued_bytes = queued_bytes + attached.queue.waiting_bytes();
         if queued_bytes as u64 <= threshold {
             attached.marker = Marker::default();
             return false;
@@ -166,8 +167,12 @@ impl Transceiver {
                 fixed = ccnx::outgoing_header(packet, fields);
                 Frame { header: &fixed, packet, range: fixed.len()..len }
             }
+        } else if face.flags.has(Flags::QUEUED) {
+            return self.enqueue(id, face, fields, packet, now);
         } else if fields.is_empty() {
             Frame::new(&[], packet)
+        } else if fields.tag == Tag::Announced {
+            return self.enqueue(id, face, fields, packet, now);
         } else {
             header = fields.header(None, packet.len());
             Frame::new(&header, packet)
@@ -180,7 +185,7 @@ impl Transceiver {
 
     /// Every frame leaves through here. Returns its length.
     #[inline(always)]
-    fn send_frame(&mut self, id: u32, face: Face, frame: Frame<'_>) -> Result<usize, Counter> {
+    pub(super) fn send_frame(&mut self, id: u32, face: Face, frame: Frame<'_>) -> Result<usize, Counter> {
         self.capture(face, Direction::Sent, || [frame.header, frame.payload()]);
         let (len, attached) = (frame.len(), &mut self.attached[id]);
         match &mut attached.transport {
@@ -199,6 +204,17 @@ impl Transceiver {
         Ok(len)
     }
 
+    #[inline(always)]
+    pub(super) fn refresh_mtu(&mut self, id: u32, now: Time) {
+        let attached = &mut self.attached[id];
+        if let Transport::Peer { port, peer, mtu_read_at, .. } = &mut attached.transport
+            && now.ms_since(*mtu_read_at.get_or_insert(now)) >= MTU_REFRESH_MS
+        {
+            *mtu_read_at = Some(now);
+            self.faces.details(attached.face).link_mtu.set(self.ports[*port].port.mtu(peer) as u64);
+        }
+    }
+
     #[inline(never)]
     fn send_to_peer(
         &mut self,
@@ -208,16 +224,10 @@ impl Transceiver {
         frame: Frame<'_>,
         now: Time,
     ) -> Result<usize, Counter> {
+        self.refresh_mtu(id, now);
         let attached = &mut self.attached[id];
-        let Transport::Peer { port: index, peer, mtu_read_at, .. } = &mut attached.transport else {
-            return Err(Counter::FaceGone);
-        };
-        let port = &self.ports[*index].port;
-        let details = self.faces.details(attached.face);
-        if now.ms_since(*mtu_read_at.get_or_insert(now)) >= MTU_REFRESH_MS {
-            *mtu_read_at = Some(now);
-            details.link_mtu.set(port.mtu(peer) as u64);
-        }
+        let Transport::Peer { port, .. } = attached.transport else { return Err(Counter::FaceGone) };
+        let (port, details) = (&self.ports[port].port, self.faces.details(attached.face));
         let limit = Some(details.mtu.get()).filter(|&mtu| mtu < MAX_PACKET_BYTES as u64);
         // CCNx has no fragments of its own, so it relies on IP's.
         let is_ccnx = ccnx::is_ccnx(frame.packet);
@@ -254,11 +264,10 @@ impl Transceiver {
     /// Sends what is waiting. A socket that is full is tried again when it has room, and a ring at the next call.
     #[inline]
     pub fn flush(&mut self) {
-        let mut flushed_ports = 0u64;
         self.unflushed.retain(|&source| match source {
             Source::Port(index) => {
                 let state = &mut self.ports[index];
-                flushed_ports |= 1 << index;
+                self.flushed_ports.push(index);
                 state.needs_flush = state.port.flush(&self.counters) == Flow::More;
                 state.needs_flush
             }
@@ -282,9 +291,8 @@ impl Transceiver {
                 attached.needs_flush
             }
         });
-        while flushed_ports != 0 {
-            self.take_faults(flushed_ports.trailing_zeros() as usize);
-            flushed_ports &= flushed_ports - 1;
+        while let Some(port) = self.flushed_ports.pop() {
+            self.take_faults(port);
         }
     }
 }

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use h2c_wire::MAX_FRAME_BYTES;
-use libc::{c_int, in_pktinfo, in6_pktinfo, iovec, mmsghdr, msghdr, sockaddr_in, sockaddr_in6};
+use libc::{c_int, in_pktinfo, in6_pktinfo, iovec, mmsghdr, msghdr, sockaddr_in, sockaddr_in6, sockaddr_ll};
 
 use crate::face::Fault;
 use crate::face::address::Peer;
@@ -20,6 +20,7 @@ const SLOT_BYTES: usize = (MAX_FRAME_BYTES + 1).next_multiple_of(64);
 union Address {
     v4: sockaddr_in,
     v6: sockaddr_in6,
+    link: sockaddr_ll,
 }
 
 /// Room for a source address and a segment size.
@@ -73,6 +74,37 @@ impl ReceiveBatch {
         wanted: usize,
         mut each: impl FnMut(Peer, &[u8]),
     ) -> usize {
+        let count = self.fill(socket, wanted);
+        for (at, slot) in self.slots.chunks(SLOT_BYTES).enumerate().take(count) {
+            let message = &self.headers.messages[at];
+            // SAFETY: the kernel has just filled in this message, whose control data is a `Control`.
+            let local = unsafe { read_local(&message.msg_hdr) };
+            let peer = Peer::Udp { remote: read_address(&self.headers.addresses[at]), local };
+            each(peer, &slot[..message.msg_len as usize]);
+        }
+        count
+    }
+
+    /// [`Self::receive`] for a packet socket.
+    pub fn receive_frames(
+        &mut self,
+        socket: BorrowedFd<'_>,
+        wanted: usize,
+        mut each: impl FnMut(&sockaddr_ll, &[u8]),
+    ) -> usize {
+        let count = self.fill(socket, wanted);
+        for (at, slot) in self.slots.chunks(SLOT_BYTES).enumerate().take(count) {
+            // SAFETY: it is plain data, and the union is initialised throughout.
+            each(
+                unsafe { &self.headers.addresses[at].link },
+                &slot[..self.headers.messages[at].msg_len as usize],
+            );
+        }
+        count
+    }
+
+    #[inline]
+    fn fill(&mut self, socket: BorrowedFd<'_>, wanted: usize) -> usize {
         for (at, slot) in self.slots.chunks_mut(SLOT_BYTES).enumerate().take(wanted) {
             self.headers.vectors[at] = iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT_BYTES };
             self.headers.prepare(at, at..at + 1);
@@ -88,15 +120,7 @@ impl ReceiveBatch {
                 std::ptr::null_mut(),
             )
         };
-        let count = count.max(0) as usize;
-        for (at, slot) in self.slots.chunks(SLOT_BYTES).enumerate().take(count) {
-            let message = &self.headers.messages[at];
-            // SAFETY: the kernel has just filled in this message, whose control data is a `Control`.
-            let local = unsafe { read_local(&message.msg_hdr) };
-            let peer = Peer::Udp { remote: read_address(&self.headers.addresses[at]), local };
-            each(peer, &slot[..message.msg_len as usize]);
-        }
-        count
+        count.max(0) as usize
     }
 }
 
@@ -155,13 +179,19 @@ impl SendBatch {
     ) -> io::Result<usize> {
         let (mut count, mut end) = (0, 0);
         for message in messages {
-            let Peer::Udp { remote, local } = *message.peer else { unreachable!("a UDP port has UDP peers") };
             let start = end;
             for part in message.parts.filter(|part| !part.is_empty()) {
                 self.0.vectors[end] =
                     iovec { iov_base: part.as_ptr().cast_mut().cast(), iov_len: part.len() };
                 end += 1;
             }
+            let Peer::Udp { remote, local } = *message.peer else {
+                // An Ethernet frame has its address in its own header.
+                let header = self.0.prepare(count, start..end);
+                (header.msg_name, header.msg_namelen, header.msg_controllen) = (std::ptr::null_mut(), 0, 0);
+                count += 1;
+                continue;
+            };
             write_address(&mut self.0.addresses[count], remote);
             let (control, mut len) = (&mut self.0.controls[count], 0);
             match local {

@@ -8,6 +8,7 @@
 
 #[allow(unsafe_code)]
 pub mod batch;
+pub mod multicast;
 pub mod path;
 
 use std::io;
@@ -63,6 +64,17 @@ fn is_unreachable(code: i32) -> bool {
     matches!(code, ENETUNREACH | EHOSTUNREACH | ENETDOWN | ENODEV | EADDRNOTAVAIL | EINVAL | EACCES | EPERM)
 }
 
+/// Only a privileged process may exceed the system's limits.
+pub(super) fn enlarge_buffers(socket: &Socket) -> io::Result<()> {
+    if setsockopt(socket, sockopt::RcvBufForce, &SOCKET_BUFFER_BYTES).is_err() {
+        socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
+    }
+    if setsockopt(socket, sockopt::SndBufForce, &SOCKET_BUFFER_BYTES).is_err() {
+        socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
+    }
+    Ok(())
+}
+
 struct Queued {
     peer: Peer,
     header: Header,
@@ -87,7 +99,10 @@ pub struct UdpPort {
 
 impl UdpPort {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        Self::bind_socket(Socket::new(Domain::for_address(address), Type::DGRAM, None)?, address)
+    }
+
+    fn bind_socket(socket: Socket, address: SocketAddr) -> io::Result<Self> {
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
         }
@@ -97,13 +112,7 @@ impl UdpPort {
                 SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
             }
         }
-        // Only a privileged process may exceed the system's limits.
-        if setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER_BYTES).is_err() {
-            socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
-        }
-        if setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER_BYTES).is_err() {
-            socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
-        }
+        enlarge_buffers(&socket)?;
         let can_segment = setsockopt(&socket, sockopt::UdpGsoSegment, &0).is_ok();
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;

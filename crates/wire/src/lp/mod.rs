@@ -1,11 +1,13 @@
-//! NDNLPv2: the link header around a packet, and fragments.
+//! NDNLPv2: the link header around a packet, and fragments. This file reads them.
+
+mod outgoing;
 
 use std::num::NonZeroU32;
-use std::ops::Range;
 
 use arrayvec::ArrayVec;
 
-use super::tlv::{self, Element, Reader, Writer};
+pub use self::outgoing::{Envelope, Outline, ack_frame_len, acks_within, put_ack_frame};
+use super::tlv::{self, Element, Reader};
 use super::{MAX_FRAME_BYTES, Malformed, Span};
 
 const FRAGMENT: u32 = 80;
@@ -20,6 +22,10 @@ const NEXT_HOP_FACE_ID: u32 = 816;
 const CACHE_POLICY: u32 = 820;
 const CACHE_POLICY_TYPE: u32 = 821;
 const CONGESTION_MARK: u32 = 832;
+const ACK: u32 = 836;
+const TX_SEQUENCE: u32 = 840;
+const NON_DISCOVERY: u32 = 844;
+const ANNOUNCEMENT: u32 = 848;
 /// Ours, from the range that a receiver may skip.
 const CACHED: u32 = 956;
 const NO_CACHE: u64 = 1;
@@ -95,6 +101,36 @@ impl Cached {
     }
 }
 
+/// What a packet is marked as. No packet needs two of these.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tag {
+    #[default]
+    None,
+    /// An Interest that follows a route, so that self-learning must not flood it.
+    NonDiscovery,
+    /// Data that must not be cached.
+    NoCache,
+    /// Inside the router: Data with a prefix announcement after it in its buffer.
+    Announced,
+    /// To the control thread: a flooded Interest that has been answered.
+    Discovered,
+    /// To the control thread: Data to send on with a prefix announcement.
+    Unannounced,
+}
+
+/// What a frame says to its link rather than of its packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal<'a> {
+    /// It stays the same when the frame is sent again.
+    Sequence(u64),
+    /// The peer has received the frame that we sent with this number.
+    Ack(u64),
+    /// The peer wants this number acknowledged.
+    TxSequence(u64),
+    /// A Data packet that announces a prefix.
+    Announcement(&'a [u8]),
+}
+
 /// The link fields that travel with a whole packet. Zero means absent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkFields {
@@ -104,7 +140,7 @@ pub struct LinkFields {
     pub token: Token,
     pub nack: Option<NackReason>,
     pub congestion_mark: u8,
-    pub no_cache: bool,
+    pub tag: Tag,
 }
 
 /// A fragment's place in its packet.
@@ -175,10 +211,40 @@ impl<B> LinkPacket<B> {
         self.layout.piece
     }
 
+    /// Makes its fragment's number differ from that of another sender on the same face.
+    pub fn offset_sequence(&mut self, offset: u64) {
+        if let Some(piece) = &mut self.layout.piece {
+            piece.sequence = piece.sequence.wrapping_add(offset);
+        }
+    }
+
     /// The bytes, and where the payload is in them, for a buffer that can hide the rest.
     #[inline(always)]
     pub fn into_payload(self) -> (B, Span) {
         (self.bytes, self.layout.payload)
+    }
+}
+
+#[doc(hidden)]
+impl<B: AsRef<[u8]>> LinkPacket<B> {
+    /// Whether it has any [`Signal`] but a sequence number.
+    #[inline(always)]
+    pub fn has_signals(&self) -> bool {
+        self.layout.has_signals
+    }
+
+    pub fn signals(&self) -> impl Iterator<Item = Signal<'_>> {
+        let headers = Reader::new(self.bytes.as_ref()).take(self.has_signals().into());
+        headers.flat_map(|frame| frame.children()).filter_map(|header| {
+            let number = || header.value().try_into().ok().map(u64::from_be_bytes);
+            match header.kind {
+                SEQUENCE => number().map(Signal::Sequence),
+                ACK => number().map(Signal::Ack),
+                TX_SEQUENCE => number().map(Signal::TxSequence),
+                ANNOUNCEMENT => Some(Signal::Announcement(header.value())),
+                _ => None,
+            }
+        })
     }
 }
 
@@ -187,6 +253,7 @@ struct Layout {
     fields: LinkFields,
     payload: Span,
     piece: Option<Piece>,
+    has_signals: bool,
 }
 
 impl Layout {
@@ -225,7 +292,7 @@ impl Layout {
                 INCOMING_FACE_ID => fields.incoming_face = number()?.try_into().unwrap_or(u32::MAX),
                 NEXT_HOP_FACE_ID => fields.next_hop_face = number()?.clamp(0, u32::MAX.into()) as u32,
                 CACHE_POLICY => match header.children().get(CACHE_POLICY_TYPE).map(|kind| kind.number()) {
-                    Some(Ok(NO_CACHE)) => fields.no_cache = true,
+                    Some(Ok(NO_CACHE)) => fields.tag = Tag::NoCache,
                     _ => return Err(Malformed::LinkHeader),
                 },
                 CONGESTION_MARK => fields.congestion_mark = number()?.try_into().unwrap_or(u8::MAX),
@@ -233,7 +300,15 @@ impl Layout {
                     fields.cached = number().ok().map(Cached::new);
                     continue;
                 }
-                // The protocol lets a receiver skip these, link reliability and self-learning among them.
+                NON_DISCOVERY => {
+                    fields.tag = fields.tag.max(Tag::NonDiscovery);
+                    continue;
+                }
+                ACK | TX_SEQUENCE | ANNOUNCEMENT => {
+                    frame.has_signals = true;
+                    continue;
+                }
+                // The protocol lets a receiver skip these.
                 kind @ 800..=959 if kind & 3 == 0 => continue,
                 _ => return Err(Malformed::LinkHeader),
             }
@@ -271,7 +346,7 @@ impl LinkFields {
         token: Token { len: 0, bytes: [0; MAX_TOKEN_BYTES] },
         nack: None,
         congestion_mark: 0,
-        no_cache: false,
+        tag: Tag::None,
     };
 
     /// Whether the packet can go bare.
@@ -280,77 +355,8 @@ impl LinkFields {
         self.token.len == 0
             && self.nack.is_none()
             && self.congestion_mark == 0
-            && !self.no_cache
+            && self.tag == Tag::None
             && self.cached.is_none()
             && self.incoming_face | self.next_hop_face == 0
-    }
-
-    /// What goes in front of `payload_len` bytes of packet: nothing, if no field is set and it is whole.
-    #[inline]
-    pub fn header(&self, piece: Option<Piece>, payload_len: usize) -> Header {
-        if piece.is_none() && self.is_empty() { Header::new() } else { self.encode(piece, payload_len) }
-    }
-
-    fn encode(&self, piece: Option<Piece>, payload_len: usize) -> Header {
-        // ndn-cxx requires the fields in order of their type numbers.
-        let mut fields = Header::new();
-        if let Some(piece) = piece {
-            fields.put_element(SEQUENCE, &piece.sequence.to_be_bytes());
-            fields.put_number(FRAG_INDEX, piece.index.into());
-            fields.put_number(FRAG_COUNT, piece.count.into());
-        }
-        if self.token.len > 0 {
-            fields.put_element(PIT_TOKEN, self.token.as_bytes());
-        }
-        if let Some(reason) = self.nack {
-            fields.put_header(NACK, tlv::element_len(NACK_REASON, 1));
-            fields.put_number(NACK_REASON, if reason > NackReason::NoRoute { 0 } else { reason as u64 });
-        }
-        for (kind, face) in [(INCOMING_FACE_ID, self.incoming_face), (NEXT_HOP_FACE_ID, self.next_hop_face)] {
-            if face != 0 {
-                fields.put_number(kind, face.into());
-            }
-        }
-        if self.no_cache {
-            fields.put_header(CACHE_POLICY, tlv::element_len(CACHE_POLICY_TYPE, 1));
-            fields.put_number(CACHE_POLICY_TYPE, NO_CACHE);
-        }
-        if self.congestion_mark != 0 {
-            fields.put_number(CONGESTION_MARK, self.congestion_mark.into());
-        }
-        if let Some(cached) = self.cached {
-            fields.put_number(CACHED, cached.fresh_ms());
-        }
-        let mut header = Header::new();
-        header.put_header(tlv::LP_PACKET, fields.len() + tlv::element_len(FRAGMENT, payload_len));
-        header.put(&fields);
-        header.put_header(FRAGMENT, payload_len);
-        header
-    }
-
-    /// Cuts a packet into frames of at most `mtu` bytes, numbered from `sequence`. The fields go in the first.
-    /// `None` if the MTU is too small for that.
-    pub fn fragments(
-        &self,
-        packet_len: usize,
-        mtu: usize,
-        sequence: u64,
-    ) -> Option<impl ExactSizeIterator<Item = (Header, Range<usize>)> + use<>> {
-        let widest = Some(Piece { sequence, index: u16::MAX, count: u16::MAX });
-        let room = |fields: &Self| mtu.checked_sub(fields.encode(widest, mtu).len()).filter(|&room| room > 0);
-        let (first, rest) = (room(self)?.min(packet_len), room(&Self::default())?);
-        let count = 1 + (packet_len - first).div_ceil(rest);
-        let fields = *self;
-        (count <= MAX_FRAGMENTS).then(|| {
-            (0..count).map(move |index| {
-                let (fields, range) = match index {
-                    0 => (fields, 0..first),
-                    _ => (Self::default(), first + (index - 1) * rest..packet_len.min(first + index * rest)),
-                };
-                let sequence = sequence.wrapping_add(index as u64);
-                let piece = Piece { sequence, index: index as u16, count: count as u16 };
-                (fields.encode(Some(piece), range.len()), range)
-            })
-        })
     }
 }
