@@ -43,7 +43,7 @@ spec:
             - --unix=/run/h2c/h2c.sock
             - --udp=0.0.0.0:6363
             - --tcp=0.0.0.0:6363
-            - --metrics=0.0.0.0:9696
+            - --metrics=0.0.0.0:9363
             - --dram=4GiB
             - --front-cache=0.05
             - --member=udp://h2c-members:6363
@@ -52,7 +52,7 @@ spec:
             requests: { cpu: "2", memory: 5Gi }
             limits: { memory: 5Gi }
           readinessProbe:
-            httpGet: { path: /metrics, port: 9696 }
+            httpGet: { path: /metrics, port: 9363 }
           securityContext:
             runAsNonRoot: true
             runAsUser: 65532

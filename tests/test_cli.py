@@ -71,7 +71,7 @@ def test_the_example_file_starts_with_every_setting_in_it_turned_on(lab):
     lines = EXAMPLE.read_text().split("[dpdk]")[0].splitlines()
     text = "\n".join(line.removeprefix("#") if line[:2] not in ("# ", "#") else line for line in lines)
     text = text.replace('"0.0.0.0:6363", "[::]:6363"', '"127.0.0.1:0"').replace("192.0.2.1", "127.0.0.1")
-    text = text.replace(":9696", ":0")
+    text = text.replace(":9363", ":0").replace(":9696", ":0")
     text = text.replace('"ndn"', f'"{grp.getgrgid(os.getgid()).gr_name}"').replace("[2, 4, 6]", "[]")
     router = lab.router(
         "--memif", lab.path("memif"), "--ssd", lab.path("ssd"), "--ssd-size", "16MiB", config=text

@@ -179,7 +179,7 @@ def test_groups_weights_and_the_front_cache_come_from_the_file_and_members_reloa
         return "[cluster]\nfront_cache = 0.25\n" + "".join(entry.format(*row) for row in rows)
 
     first, second, west = (
-        site.router(at, "--metrics", "127.0.0.1:9696", config=settings(3)) for at in range(3)
+        site.router(at, "--metrics", "127.0.0.1:9363", config=settings(3)) for at in range(3)
     )
     await_up([first, second], 2)
     assert [round(member["share"], 1) for member in members(first)] in ([0.2, 0.8], [0.3, 0.7])
@@ -192,7 +192,7 @@ def test_groups_weights_and_the_front_cache_come_from_the_file_and_members_reloa
     first.config.write_text(settings(1))
     first.process.send_signal(signal.SIGHUP)
     eventually(lambda: members(second)[0]["disagrees"])
-    fetch = "import http.client as h; c = h.HTTPConnection('127.0.0.1:9696'); c.request('GET', '/metrics')"
+    fetch = "import http.client as h; c = h.HTTPConnection('127.0.0.1:9363'); c.request('GET', '/metrics')"
     page = run(*site.hosts[1], "python3", "-c", f"{fetch}; print(c.getresponse().read().decode())").stdout
     for line in ["up{%s} 1", "disagrees{%s} 1", "share_ratio{%s} 0.2"]:
         assert "h2c_member_" + line % 'member="udp4://10.0.0.1:6363"' in page

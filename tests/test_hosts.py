@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from conftest import H2C, eventually, run
-from wire import FIELDS, MARK, Peer, data, element, inside, interest
+from wire import MARK, Peer, data, element, inside, interest
 
 pytestmark = pytest.mark.root
 CLONE_NEWNET = 0x40000000

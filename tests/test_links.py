@@ -63,7 +63,7 @@ def test_with_five_percent_loss_a_download_needs_no_retransmission(lab, workers)
     near.cli("route", "add", "/", "udp://10.0.0.2")
     far.generator()
     # The generator asks for each chunk once, and without reliability would lose a fifth of them.
-    assert near.scan(500, "--lifetime", "5s")["data"] >= 0.99 * 4000
+    assert near.scan(500)["data"] >= 0.99 * 4000
     assert far.count("link_frames_retransmitted") > 400 and near.count("link_duplicate") > 0
 
 
@@ -107,7 +107,9 @@ def multicast_faces(router):
 @pytest.mark.root
 def test_ethernet_carries_both_protocols_and_outlasts_its_interface(hosts):
     near, far = hosts
-    routes = "".join(f'[[route]]\nprefix = "{root}"\nvia = "{THEIRS}"\nport = "wire"\n' for root in ("/", "ccnx:/"))
+    routes = "".join(
+        f'[[route]]\nprefix = "{root}"\nvia = "{THEIRS}"\nport = "wire"\n' for root in ("/", "ccnx:/")
+    )
     router, server = near.router(config=routes), far.router(config='listen.ethernet = ["wi*"]')
     server.generator()
     server.generator("--prefix", "ccnx:/c", "--chunk-size", 1000)
@@ -117,7 +119,10 @@ def test_ethernet_carries_both_protocols_and_outlasts_its_interface(hosts):
     assert (face["local"], face["mtu"]) == ("dev://wire", 1500)
     run(*near.prefix, "ip", "link", "delete", "wire")
     eventually(lambda: not any(face["remote"].startswith("ether") for face in server.cli("face")))
-    ends = [["wire", "netns", host.prefix[-1], "address", f"02:00:00:00:00:0{n}"] for n, host in enumerate(hosts, 1)]
+    ends = [
+        ["wire", "netns", host.prefix[-1], "address", f"02:00:00:00:00:0{n}"]
+        for n, host in enumerate(hosts, 1)
+    ]
     run("ip", "link", "add", *ends[0], "type", "veth", "peer", "name", *ends[1])
     for host in hosts:
         run(*host.prefix, "ip", "link", "set", "wire", "up")

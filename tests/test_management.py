@@ -147,9 +147,9 @@ def test_a_long_dataset_spans_segments_and_routes_go_with_their_face(router):
     owner, reader = router.peer(), router.peer()
     for number in range(700):
         owner.register(f"/many/{number}")
-    assert (len(reader.dataset("rib/list")), len(reader.dataset("fib/list"))) == (700, 701)
+    assert (len(reader.dataset("rib/list")), len(reader.dataset("fib/list"))) == (701, 701)
     owner.close()
-    eventually(lambda: reader.dataset("rib/list") == [])
+    eventually(lambda: len(reader.dataset("rib/list")) == 1)
     assert len(reader.dataset("fib/list")) == 1
 
 

@@ -97,7 +97,9 @@ def test_what_a_local_application_pushes_before_it_leaves_is_cached(lab, workers
     pusher.send(b"".join(objects) + data("/pushed") + b"/CLOSE:Face")
     pusher.close()
     router.peer("udp").send(data("/remote"))
-    eventually(lambda: (router.count("unsolicited_data_cached"), router.count("unsolicited_data")) == (201, 1))
+    eventually(
+        lambda: (router.count("unsolicited_data_cached"), router.count("unsolicited_data")) == (201, 1)
+    )
     reader = router.peer()
     assert [reader.ask(ask(name(chunk))) for chunk in range(200)] == objects
     assert reader.ask(interest("/pushed")) == data("/pushed") and router.count("malformed_truncated") == 0

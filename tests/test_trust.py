@@ -117,7 +117,7 @@ def test_a_neighbour_reaches_only_its_own_routes(lab):
 
 def test_commands_that_wait_for_certificates_are_bounded(lab):
     root = Key("/ndn")
-    router = hub(lab, root, "--tcp", "127.0.0.1:0", more='[listen]\nlocal_subnets = []')
+    router = hub(lab, root, "--tcp", "127.0.0.1:0", more="[listen]\nlocal_subnets = []")
     flooder, unknown = router.peer("tcp"), Key("/ndn/unknown", root)
     flooder.send(b"".join([register(unknown.timed) for _ in range(40)]))
     causes = []
@@ -156,7 +156,10 @@ def test_an_announcement_is_checked_apart_from_its_command(lab):
         return response(app.ask(signed("/localhost/nfd/rib/announce", packet)))
 
     code, body = announce(announcement("/ndn/app", root.signer))
-    assert (code, [integer(body[FIELDS[key]]) for key in ("origin", "cost", "expiry")]) == (200, [129, 2048, 60_000])
+    assert (code, [integer(body[FIELDS[key]]) for key in ("origin", "cost", "expiry")]) == (
+        200,
+        [129, 2048, 60_000],
+    )
     assert announce(announcement("/elsewhere", root.signer))[0] == 403
     assert announce(data("/ndn/plain"))[0] == 400
     assert prefixes(router) == {"/ndn/app": 129}
@@ -194,7 +197,10 @@ def test_commands_in_the_older_signed_format_are_checked_too(lab):
         size = signer.write_signature_value(signature, [name])
         return interest(element(7, name + element(8, element(23, signature[:size]))))
 
-    assert [response(router.peer().ask(old_style(by.signer)))[0] for by in (Key("/operator"), key)] == [403, 200]
+    assert [response(router.peer().ask(old_style(by.signer)))[0] for by in (Key("/operator"), key)] == [
+        403,
+        200,
+    ]
 
 
 def next_command(peer):
@@ -244,7 +250,9 @@ def test_a_laptop_propagates_its_identity_while_it_has_a_route_under_it(lab, kin
 
 def test_self_learning_finds_a_producer_two_routers_away_and_forgets_it(lab):
     config = '[[strategy]]\nprefix = "/"\nname = "self-learning"\n[links]\nudp_mtu = 1000'
-    near, middle, far, aside = [lab.router("--udp", "127.0.0.1:0", "--workers", 2, config=config) for _ in range(4)]
+    near, middle, far, aside = [
+        lab.router("--udp", "127.0.0.1:0", "--workers", 2, config=config) for _ in range(4)
+    ]
     for one, other in [(near, middle), (middle, far), (middle, aside)]:
         one.cli("face", "create", other.channel("udp"))
     producer, consumer = far.producer("/far"), near.peer()

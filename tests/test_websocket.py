@@ -8,13 +8,14 @@ import shutil
 import signal
 import socket
 import struct
-import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
 from conftest import eventually, run
+from ndn.encoding import Component, MetaInfo, make_data
+from ndn.security import DigestSha256Signer
 from wire import command, data, interest, response
 
 NDNTS = Path(__file__).parent / "ndnts"
@@ -32,7 +33,9 @@ def connect(router):
 
 
 def frame(first, payload):
-    size = struct.pack("!B", 128 + len(payload)) if len(payload) < 126 else struct.pack("!BH", 254, len(payload))
+    size = (
+        struct.pack("!B", 128 + len(payload)) if len(payload) < 126 else struct.pack("!BH", 254, len(payload))
+    )
     return bytes([first]) + size + b"mask" + bytes(byte ^ b"mask"[at % 4] for at, byte in enumerate(payload))
 
 
@@ -68,7 +71,8 @@ def test_messages_cross_whole_in_pieces_and_between_pings(lab):
     producer.send(reply)
     assert client.receive() == (0x82, reply)
     client.socket.sendall(b"".join(frame(0x82, interest("/p/" + "long" * 50)) for _ in range(500)))
-    assert [client.receive() for _ in range(500)] == [(0x82, reply)] * 500
+    # A reply may come in an LpPacket, with a congestion mark.
+    assert all(client.receive()[1].endswith(reply) for _ in range(500))
     client.socket.sendall(frame(0x88, b""))
     assert client.receive() == (0x88, b"\x03\xe8") and client.reader.read() == b""
     eventually(lambda: not any("wsclient" in face["remote"] for face in router.cli("face")))
@@ -109,10 +113,15 @@ def test_only_a_direct_client_can_be_local_and_only_by_a_setting(lab, is_allowed
 
 
 def test_ndnts_fetches_a_file_in_chromium(lab):
-    router = lab.router("--websocket", "127.0.0.1:0")
+    router = lab.router("--websocket", "127.0.0.1:0", config='forwarding.unsolicited_data = "admit-local"')
     content = random.Random(1).randbytes(1_000_000)
-    tool = Path(sys.executable).parent / "pyndntools"
-    lab.spawn(tool, "putchunks", "/file", lab.write("bin", content), env=router.env)
+    producer, meta = (
+        router.peer(),
+        MetaInfo(freshness_period=600_000, final_block_id=Component.from_segment(124)),
+    )
+    for number in range(125):
+        chunk = content[8000 * number :][:8000]
+        producer.send(bytes(make_data(f"/file/v=1/seg={number}", meta, chunk, DigestSha256Signer())))
     bundler = [NDNTS / "node_modules" / ".bin" / "esbuild", "--bundle", "--format=esm"]
     page = f'<script type="module">{run(*bundler, NDNTS / "browser.js").stdout}</script>'.encode()
     results = queue.Queue()
@@ -124,11 +133,15 @@ def test_ndnts_fetches_a_file_in_chromium(lab):
         def do_POST(self):
             results.put(self.rfile.read(int(self.headers["Content-Length"])).decode())
 
-    eventually(lambda: router.cli("route"))
+    eventually(lambda: router.count("unsolicited_data_cached") == 125)
     with ThreadingHTTPServer(("127.0.0.1", 0), Site) as site:
         threading.Thread(target=site.serve_forever, daemon=True).start()
         flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-        flags += ["--disable-background-networking", "--disable-component-update", "--remote-debugging-port=0"]
+        flags += [
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--remote-debugging-port=0",
+        ]
         flags += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
         flags += [f"--user-data-dir={lab.path('profile')}", *["--no-sandbox"] * (os.geteuid() == 0)]
         address = f"http://127.0.0.1:{site.server_port}/#{router.channel('ws:')}"

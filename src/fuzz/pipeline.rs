@@ -145,10 +145,11 @@ pub fn pipeline(input: &[u8]) {
                 Ok(interest) => interest.name().to_buf(),
                 Err(_) => {
                     assert!(requested.contains(&sent.packet), "Data that was altered, or cached unrequested");
+                    // Self-learning sends Data by way of the control thread, which adds an announcement.
+                    let to =
+                        if sent.face == FaceId::MANAGEMENT { sent.fields.incoming_face } else { sent.face.0 };
                     assert!(
-                        asked
-                            .iter()
-                            .any(|(face, interest)| *face == sent.face && answers(&sent.packet, interest)),
+                        asked.iter().any(|(face, interest)| face.0 == to && answers(&sent.packet, interest)),
                         "wrong Data"
                     );
                     Data::parse(&sent.packet).unwrap().name().to_buf()

@@ -109,7 +109,7 @@ fn a_fault_is_refused_with_its_line() {
         ("for interest", "for interest fliter { }", "fliter: expected one of"),
         ("localhop_security", "localhop_secuirty", "expected one of"),
         ("{ faces", "{ rib \"\" faces", "unknown variant `rib`"),
-        ("readvertise_nlsr yes\n}", "", "line 44: the section \"rib\" is not closed"),
+        ("readvertise_nlsr yes\n}", "", "line 43: the section \"rib\" is not closed"),
         ("log\n", "#include \"more.conf\"\nlog\n", "#include is not read"),
     ];
     for (good, bad, message) in cases {

@@ -186,7 +186,7 @@ fn a_new_kind_of_port_carries_the_faces_that_name_it() {
     rig.faces.add_port(port);
     let mac = Mac([2, 0, 0, 0, 0, 1]);
     let mut open =
-        |uri| rig.faces.open_outgoing(Remote::Ether(mac), Some(uri), Persistency::Permanent, clock::now());
+        |uri| rig.faces.open_outgoing(Remote::Ether(mac), Some(uri), Persistency::Persistent, clock::now());
     assert!(open("dev://other").is_err());
     let face = open("dev://toy").unwrap();
     assert_eq!(rig.faces.find(Remote::Ether(mac), Some("dev://toy")), Some(face));

@@ -184,7 +184,7 @@ fn parameters_change_a_built_in_strategy_and_wrong_ones_are_named() {
     }
     assert_eq!(sent_at, [0, 20, 50, 90, 130]);
     for (text, message) in [
-        ("fastest", "choose best-route, multicast, random or hash-routing"),
+        ("fastest", "choose best-route, multicast, random, access, asf, self-learning or hash-routing"),
         ("random/a~1", "\"a\" is not a parameter of this strategy, which has none"),
         ("multicast/retx-suppression-max", "must look like NAME~VALUE"),
         ("multicast/retx-suppression-max~5", "retx-suppression-max must be from 10 to 65535, not 5"),
