@@ -52,7 +52,7 @@ def test_a_bad_flag_is_refused_with_what_would_work_and_leaves_nothing(lab, flag
         ("[limits]\npit = 268435456", ["limits.pit", "has memory for"]),
         ("[threads]\ncores = [999]", ["threads.cores", "999"]),
         ('[listen]\nunix_group = "no-such-group"', ["listen.unix_group"]),
-        ('[[strategy]]\nprefix = "/"\nname = "asf"', ["line 3", "multicast"]),
+        ('[[strategy]]\nprefix = "/"\nname = "ncc"', ["line 3", "multicast"]),
     ],
 )
 def test_a_bad_file_is_refused(lab, text, words):

@@ -176,7 +176,8 @@ def test_replies_reach_only_the_face_that_asked(lab, workers):
 
 
 def test_an_application_cannot_stand_in_for_management(router):
-    app, operator = router.producer("/localhost/nfd/status"), router.peer()
+    app, operator = router.producer("/localhost"), router.peer()
+    assert app.command("rib/register", name="/localhost/nfd/status")[0] == 403
     event = "/localhost/nfd/faces/events/seq=1000"
     operator.send(interest(event, lifetime=60_000))
     assert operator.dataset("status/general")

@@ -120,7 +120,7 @@ def test_datasets_have_the_recorded_shape(router, label):
         ("rib/register", {"name": "/a", "mtu": 5}, 400),
         ("rib/register", {"name": "/a" * 33}, 414),
         ("rib/register", {"name": "/a", "face": 2**40}, 410),
-        ("rib/announce", {"name": "/a"}, 501),
+        ("rib/renounce", {"name": "/a"}, 501),
         ("fib/add-nexthop", {"name": "/a", "face": 9999}, 410),
         ("fib/remove-nexthop", {"name": "/localhost/nfd", "face": 1}, 403),
         ("faces/create", {"uri": "nonsense"}, 400),

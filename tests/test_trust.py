@@ -228,6 +228,17 @@ def test_what_neighbours_register_is_readvertised_to_nlsr_even_after_its_restart
     assert next_command(router.producer("/localhost/nlsr")) == ("register", "/early", 7)
 
 
+def test_an_anchor_whose_file_is_deleted_is_no_longer_trusted(lab):
+    gone, kept = Key("/gone"), Key("/kept")
+    files = [str(key.save(lab)[0]) for key in (gone, kept)]
+    router = lab.router("--udp", "127.0.0.1:0", config=f'[rib.remote]\nanchors = {files}\nrefresh = "1s"')
+    peer = router.peer("udp")
+    assert response(exchange(peer, register(gone.timed), gone))[0] == 200
+    Path(files[0]).unlink()
+    lab.await_output(router.process, "so it is not trusted")
+    assert [response(exchange(peer, register(key.timed), key))[0] for key in (gone, kept)] == [403, 200]
+
+
 @pytest.mark.parametrize("kind", ["ecdsa", "ed25519"])
 def test_a_laptop_propagates_its_identity_while_it_has_a_route_under_it(lab, kind):
     root = Key("/ndn")
@@ -238,8 +249,6 @@ def test_a_laptop_propagates_its_identity_while_it_has_a_route_under_it(lab, kin
     laptop = lab.router("--route", f"{HOP}={gateway.channel('udp')}", config=config)
     laptop.producer("/unrelated")
     app = laptop.producer("/ndn/user")
-    assert name_of(app.receive()).startswith(user.name)
-    app.send(user.certificate)
     eventually(lambda: prefixes(gateway) == {"/ndn/user": 65})
     gateway.peer().fetch(app, "/ndn/user/a", data("/ndn/user/a"))
     app.close()

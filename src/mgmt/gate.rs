@@ -62,7 +62,9 @@ impl Validators {
         for module in [Module::Faces, Module::Fib, Module::Cs, Module::StrategyChoice] {
             let allowed = entries.iter().filter(|entry| entry.modules.contains(&module));
             let anchors = allowed.map(|entry| entry.certificate.clone()).collect();
-            let mut validator = load("authorize", Trust { anchors, ..Trust::default() })?;
+            // The operator has named these very keys, and must not be locked out by a date. NFD does the same.
+            let trust = Trust { anchors, accept_expired_anchors: true, ..Trust::default() };
+            let mut validator = load("authorize", trust)?;
             validator.fetches = false;
             all.insert(Guard::Module(module), validator);
         }
@@ -171,10 +173,9 @@ impl<T> Gate<T> {
             let loaded_at = self.loaded_at.entry(guard).or_insert(now);
             if validator.settings.refresh.is_some_and(|period| now.ms_since(*loaded_at) >= period.ms()) {
                 *loaded_at = now;
-                match Validator::new(validator.settings.clone(), unix_ms(), &mut Vec::new()) {
-                    Ok(fresh) => *validator = fresh,
-                    Err(error) => tracing::warn!("the trust anchors stay as they were: {error:#}"),
-                }
+                let mut warnings = Vec::new();
+                validator.refresh(&mut warnings);
+                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             }
         }
     }

@@ -194,6 +194,15 @@ impl Management {
                 "neighbours cannot register, since there is no room for another route (limits.routes)"
             );
         }
+        // A gateway asks the sender of a command for the certificate that signed it.
+        for (owners, cost) in [(&self.readvertisers, None), (&readvertisers, Some(0))] {
+            for name in owners.iter().flat_map(Readvertiser::signers).map(|signer| signer.certificate.name())
+            {
+                if self.rib.edit_fib(name, FaceId::MANAGEMENT, cost).is_err() {
+                    tracing::warn!("there is no room for the route that serves {}", h2c_wire::uri::Uri(name));
+                }
+            }
+        }
         for readvertiser in &mut readvertisers {
             readvertiser.succeed(&mut self.readvertisers, now);
         }
@@ -228,7 +237,11 @@ impl Management {
     pub fn on_interest(&mut self, interest: &Interest<&[u8]>, from: FaceId, host: &mut impl Host, now: Time) {
         let (name, lifetime_ms) = (interest.name().as_bytes(), interest.lifetime_ms());
         let remote = name.strip_prefix(REMOTE_MANAGEMENT).filter(|_| self.gate.is_open_to_neighbours());
-        let Some(rest) = remote.or(name.strip_prefix(MANAGEMENT)) else { return };
+        let Some(rest) = remote.or(name.strip_prefix(MANAGEMENT)) else {
+            let mut signers = self.readvertisers.iter().flat_map(Readvertiser::signers);
+            let asked = signers.find(|signer| signer.certificate.name() == name);
+            return self.publisher.outbox.extend(asked.map(|signer| (from, signer.packet.clone())));
+        };
         if remote.is_none() && !host.faces().get(&from).is_some_and(|face| face.may_manage) {
             return self.publisher.respond(
                 from,

@@ -84,6 +84,10 @@ impl Readvertiser {
         }
     }
 
+    pub fn signers(&self) -> impl Iterator<Item = &Signer> {
+        self.signers.iter().flat_map(BTreeMap::values)
+    }
+
     fn prefix(&self) -> &'static [u8] {
         if self.signers.is_some() { REMOTE_MANAGEMENT } else { NLSR }
     }

@@ -39,7 +39,7 @@ pub fn issue(
         let signature = issuer.map_or(&key, |issuer| &issuer.key).sign(out);
         out.put_element(SIGNATURE_VALUE, &signature);
     });
-    (Signer { certificate: Certificate::parse(&packet).unwrap(), key }, packet)
+    (Signer { certificate: Certificate::parse(&packet).unwrap(), packet: packet.clone(), key }, packet)
 }
 
 /// Settings that trust one certificate.

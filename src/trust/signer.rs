@@ -77,6 +77,8 @@ impl PrivateKey {
 
 pub struct Signer {
     pub certificate: Certificate,
+    /// The certificate as Data.
+    pub packet: Vec<u8>,
     pub(super) key: PrivateKey,
 }
 
@@ -91,10 +93,14 @@ fn key_file_of(certificate: &Certificate) -> Result<PathBuf> {
 
 impl Signer {
     pub fn load(certificate: &Path, key: Option<&Path>) -> Result<Self> {
-        let certificate = Certificate::load(certificate)?;
+        let (certificate, packet) = (Certificate::load(certificate)?, read_decoded(certificate)?);
         let path = key.map_or_else(|| key_file_of(&certificate), |path| Ok(path.into()))?;
         let key = read_decoded(&path).and_then(|der| PrivateKey::parse(&der, &certificate.key));
-        Ok(Self { key: key.with_context(|| format!("cannot read the private key {path:?}"))?, certificate })
+        Ok(Self {
+            key: key.with_context(|| format!("cannot read the private key {path:?}"))?,
+            certificate,
+            packet,
+        })
     }
 
     /// The fields of a SignatureInfo that say who signs.

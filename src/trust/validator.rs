@@ -86,6 +86,22 @@ impl Validator {
         Ok(Self { settings, rules, anchors, proved: BTreeMap::new(), fetches: true })
     }
 
+    /// Reads the anchors again. One that can no longer be read is no longer trusted, and the rest are not held up by it.
+    pub fn refresh(&mut self, warnings: &mut Vec<String>) {
+        let mut fresh = Vec::new();
+        for anchor in &self.settings.anchors {
+            match anchors::load(std::iter::once(&anchor.0), &mut Vec::new()) {
+                Ok(found) => fresh.extend(found),
+                Err(error) => warnings.push(format!("{error:#}, so it is not trusted")),
+            }
+        }
+        let is_kept = |old: &Certificate| fresh.iter().any(|new| new.signed.covered == old.signed.covered);
+        if !self.anchors.iter().all(is_kept) {
+            self.proved.clear();
+        }
+        self.anchors = fresh;
+    }
+
     pub fn accepts_all(&self) -> bool {
         self.settings.anchors.iter().any(|anchor| anchor.0 == Anchor::Any)
     }

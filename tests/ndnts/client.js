@@ -18,7 +18,7 @@ serveVersioned("/ts", new BufferChunkSource(content, { chunkSize: 8000 }), { pOp
 const manager = { cOpts: { fw: producer }, prefix: nfd.localhostPrefix };
 let routes = [];
 while (routes.length === 0) {
-  routes = await nfd.list(nfd.RibEntry, manager);
+  routes = (await nfd.list(nfd.RibEntry, manager)).filter(({ name }) => !name.equals(nfd.localhostPrefix));
 }
 
 const fw = Forwarder.create();

@@ -72,12 +72,14 @@ impl Output<'_> {
             // NFD's own rule is loopback, whatever counts as local for TCP.
             let is_loopback = system.get("tcp").and_then(|tcp| tcp.get("local")).is_none_or(is_only_loopback);
             self.set("listen.local_websockets", is_loopback);
-            if !is_loopback {
-                self.warn(
-                    websocket,
-                    "since tcp.local is changed, no WebSocket face is local, not even on loopback",
-                );
-            }
+            let effect = match is_loopback {
+                true => {
+                    "a client on loopback is local, so any web page that is open on this machine can manage the router, as \
+                     can the clients of a proxy that sends no X-Forwarded-For. NFD is the same; see listen.local_websockets"
+                }
+                false => "since tcp.local is changed, no WebSocket face is local, not even on loopback",
+            };
+            self.warn(websocket, effect);
         }
         for rule in system.get("netdev_bound").iter().flat_map(|section| &section.children) {
             self.warn(

@@ -132,6 +132,12 @@ impl Node {
         self.children.iter().rfind(|child| child.key == key)
     }
 
+    /// Keeps the first child of each key, and returns the others.
+    pub fn remove_repeats(&mut self) -> Vec<Self> {
+        let mut seen = std::collections::HashSet::new();
+        self.children.extract_if(.., |child| !seen.insert(child.key.clone())).collect()
+    }
+
     /// Where it is, for a message.
     pub fn place(&self) -> String {
         format!("line {}, {}", self.line, self.key.escape_debug())

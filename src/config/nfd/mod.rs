@@ -62,7 +62,11 @@ pub fn import(text: &str, directory: &Path) -> Result<Imported> {
     }
     out.log(&section("log"))?;
     out.forwarder(&section("forwarder"))?;
-    out.tables(&section("tables"))?;
+    let mut tables = section("tables");
+    for repeat in tables.remove_repeats() {
+        out.warn(&repeat, "it is repeated, and NFD too reads only the first");
+    }
+    out.tables(&tables)?;
     out.face_system(&section("face_system"))?;
     out.authorizations(&section("authorizations"))?;
     out.rib(&section("rib"))?;

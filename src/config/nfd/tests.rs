@@ -67,10 +67,9 @@ fn a_hub_keeps_its_meaning() {
     assert_eq!(table(HUB), expected.parse().unwrap());
     assert_eq!(table(&HUB.replace('\n', "\r\n")), table(HUB));
     let warnings = import(HUB, Path::new("/")).unwrap().warnings;
-    assert_eq!(
-        warnings,
-        ["line 5, ndn.security.Validator: H2C has one log level, and ignores those of modules"]
-    );
+    let [module, websocket] = &warnings[..] else { panic!("{warnings:?}") };
+    assert_eq!(module, "line 5, ndn.security.Validator: H2C has one log level, and ignores those of modules");
+    assert!(websocket.contains("any web page"));
 }
 
 #[test]
@@ -92,6 +91,13 @@ fn what_has_no_equivalent_is_named_with_its_line() {
         ]
     );
     assert_eq!(warnings.iter().filter(|warning| warning.contains("as in NFD")).count(), 2);
+}
+
+#[test]
+fn the_first_of_two_tables_settings_counts_as_in_nfd() {
+    let text = "tables\n{\ncs_unsolicited_policy drop-all\ncs_unsolicited_policy admit-all\n}";
+    let Imported { toml, warnings } = import(text, Path::new("/")).unwrap();
+    assert!(toml.contains("drop-all") && warnings[0].starts_with("line 4"), "{toml} {warnings:?}");
 }
 
 #[test]
