@@ -18,7 +18,7 @@ fn dpdk() {
     let library = config.cargo_metadata(false).probe("libdpdk").unwrap_or_else(|error| missing(error));
     let mut build = cc::Build::new();
     build
-        .file("ffi/dpdk.c")
+        .files(["burst", "pools", "port", "steering", "xdp"].map(|name| format!("ffi/{name}.c")))
         .includes(&library.include_paths)
         .flags(["-include", "rte_config.h"])
         .opt_level(2);
@@ -31,4 +31,9 @@ fn dpdk() {
     build.compile("h2c_dpdk");
     // The libraries must follow the shim on the linker's command line.
     config.cargo_metadata(true).probe("libdpdk").unwrap_or_else(|error| missing(error));
+    // Debian's libdpdk-dev brings it, for the AF_XDP driver.
+    pkg_config::Config::new()
+        .atleast_version("0.7")
+        .probe("libbpf")
+        .expect("the dpdk feature needs libbpf-dev");
 }

@@ -76,7 +76,8 @@ fn answer_burst<'a>(queue: &mut RawQueue, answer: impl Fn(&[u8]) -> &'a Buf, cou
         packet.prefetch_rest();
         let reply = queue.alloc(ETHERNET_BYTES).and_then(|mut header| {
             header.head_mut().copy_from_slice(&request.head_mut()[..ETHERNET_BYTES]);
-            queue.attach(header, packet, 0..packet.len())
+            // This driver copies, and so needs no address of its own for the bytes.
+            queue.attach(header, packet, 0..packet.len(), 0)
         });
         queue.enqueue(reply, counters);
     }

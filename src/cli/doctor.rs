@@ -6,12 +6,16 @@ use h2c_tools::report::table::Table;
 use super::settings::Examined;
 use super::{print, print_json};
 use crate::doctor;
-use crate::doctor::{Machine, Verdict};
+use crate::doctor::{Machine, Service, Verdict};
 use crate::runtime::plan;
 
 pub fn run(args: &Examined) -> Result<()> {
-    let (config, file) = args.load()?;
-    let findings = doctor::examine(&Machine::this(), &config, &plan::expected(&config)?);
+    let ((mut config, file), machine) = (args.load()?, Machine::this());
+    let service = file.as_ref().and_then(|file| Service::running(&machine, file));
+    if let Some(service) = &service {
+        service.resolve(&mut config);
+    }
+    let findings = doctor::examine(&machine, &config, &plan::expected(&config)?, service.as_ref());
     if args.json {
         print_json(&findings)?;
     } else {

@@ -1,12 +1,13 @@
 //! The log: text or JSON on standard error, with a limit on how often any one message can appear.
 
 use std::collections::HashMap;
+use std::io::Write;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use tracing::callsite::Identifier;
 use tracing::level_filters::LevelFilter;
-use tracing::{Event, Subscriber};
+use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
@@ -46,6 +47,50 @@ impl<S: Subscriber> Layer<S> for RateLimit {
     }
 }
 
+/// systemd names the stream that it reads, which a child's standard error may no longer be.
+fn is_journal() -> bool {
+    let ours =
+        nix::sys::stat::fstat(std::io::stderr()).map(|stream| format!("{}:{}", stream.st_dev, stream.st_ino));
+    ours.is_ok_and(|ours| std::env::var("JOURNAL_STREAM") == Ok(ours))
+}
+
+struct Stderr {
+    is_journal: bool,
+}
+
+/// One message's way out. The journal takes each line's priority from its start.
+struct Message(Option<&'static str>);
+
+impl fmt::MakeWriter<'_> for Stderr {
+    type Writer = Message;
+
+    fn make_writer(&self) -> Message {
+        Message(None)
+    }
+
+    fn make_writer_for(&self, message: &Metadata<'_>) -> Message {
+        Message(self.is_journal.then_some(match *message.level() {
+            Level::ERROR => "<3>",
+            Level::WARN => "<4>",
+            Level::INFO => "<6>",
+            _ => "<7>",
+        }))
+    }
+}
+
+impl Write for Message {
+    fn write(&mut self, text: &[u8]) -> std::io::Result<usize> {
+        let priority = self.0.unwrap_or_default().as_bytes();
+        let lines: Vec<_> =
+            text.split_inclusive(|&byte| byte == b'\n').flat_map(|line| [priority, line]).collect();
+        std::io::stderr().write_all(&lines.concat()).map(|()| text.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
 fn filter(level: LogLevel) -> LevelFilter {
     [LevelFilter::ERROR, LevelFilter::WARN, LevelFilter::INFO, LevelFilter::DEBUG][level as usize]
 }
@@ -60,13 +105,16 @@ impl Logger {
     /// Call once.
     pub fn start(Log { level, format }: Log) -> Self {
         let ((filter, level), limit) = (reload::Layer::new(filter(level)), RateLimit::default());
-        let output = fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+        let output = fmt::layer()
+            .with_writer(Stderr { is_journal: is_journal() })
+            .with_target(false)
+            .log_internal_errors(false);
         let output = match *FORMAT.get_or_init(|| format) {
             LogFormat::Text => output.boxed(),
             LogFormat::Json => output.json().flatten_event(true).boxed(),
         };
         tracing_subscriber::registry().with(filter).with(limit.clone()).with(output).init();
-        if format == LogFormat::Json {
+        if format == LogFormat::Json || is_journal() {
             std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
         }
         Self { level, limit }
@@ -94,6 +142,6 @@ impl Logger {
 pub fn fail(error: &anyhow::Error) {
     match FORMAT.get() {
         Some(LogFormat::Json) => tracing::error!("{error:#}"),
-        _ => eprintln!("h2c: {error:#}"),
+        _ => _ = Message(is_journal().then_some("<3>")).write_all(format!("h2c: {error:#}\n").as_bytes()),
     }
 }

@@ -46,10 +46,11 @@ pub fn run(args: &Args) -> Result<()> {
         summary.row(&[&"SSD", &format_args!("{size}{}, {}{fault}{lost}", drive.path, drive.state)]);
     }
     for port in &status.ports {
-        summary.row(&[
-            &"port",
-            &format_args!("{}, link {}: {port}", port.name, if port.is_up { "up" } else { "DOWN" }),
-        ]);
+        let state = match &port.fault {
+            Some(fault) => format!("RECOVERING ({fault})"),
+            None => if port.is_up { "link up" } else { "link DOWN" }.into(),
+        };
+        summary.row(&[&"port", &format_args!("{}, {state}: {port}", port.name)]);
     }
     for member in &status.members {
         let health = match (member.is_self, member.is_up, member.disagrees) {
@@ -67,6 +68,10 @@ pub fn run(args: &Args) -> Result<()> {
     }
     if status.is_config_refused {
         summary.row(&[&"config", &"the latest reload was refused; the log says why"]);
+    }
+    if !status.needs_restart.is_empty() {
+        let tables = status.needs_restart.join(", ");
+        summary.row(&[&"config", &format_args!("changes to these wait for a restart: {tables}")]);
     }
     for thread in &status.threads {
         let place = thread.core.map_or("unpinned".into(), |core| format!("core {core}"));

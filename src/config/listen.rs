@@ -150,8 +150,8 @@ impl Config {
                     ports.any(|port| port.address_like(to.ip()).is_some()),
                     "the {what} {remote} needs a [[dpdk.port]] of the name it gives, with an address of that family"
                 ),
-                Ok(Remote::Tcp(_)) | Err(_) => {
-                    anyhow::bail!("the {what} {remote} cannot have a port: DPDK ports carry no TCP")
+                Ok(Remote::Tcp(_) | Remote::Memif(_)) | Err(_) => {
+                    anyhow::bail!("the {what} {remote} cannot have a port: DPDK ports carry no TCP or memif")
                 }
             }
         }

@@ -40,6 +40,10 @@ impl Checks<'_> {
         let word = shell_word(&path.to_string_lossy());
         let directory = path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."));
         let is_new = !path.exists() && !directory.starts_with("/dev");
+        let made = self.service.map(|service| service.own_directories()).unwrap_or_default();
+        if is_new && made.iter().any(|made| made == directory) {
+            return self.ok("drive", format!("{path:?} will be created"));
+        }
         if let Err(error) =
             access(if is_new { directory } else { path }, AccessFlags::R_OK | AccessFlags::W_OK)
         {

@@ -1,16 +1,19 @@
 //! What a machine lacks for a configuration. Everything here only reads.
 
+mod cards;
 mod cores;
 mod drives;
 mod machine;
 mod memory;
 mod network;
+mod service;
 #[cfg(test)]
 mod tests;
 
 use serde::Serialize;
 
 pub use self::machine::Machine;
+pub use self::service::Service;
 use crate::config::Config;
 use crate::runtime::plan::ThreadPlan;
 
@@ -37,6 +40,8 @@ struct Checks<'a> {
     machine: &'a Machine,
     config: &'a Config,
     plan: &'a [ThreadPlan],
+    /// Present if these are its settings.
+    service: Option<&'a Service>,
     findings: Vec<Finding>,
 }
 
@@ -64,12 +69,18 @@ impl Checks<'_> {
     }
 }
 
-pub fn examine(machine: &Machine, config: &Config, plan: &[ThreadPlan]) -> Vec<Finding> {
-    let mut checks = Checks { machine, config, plan, findings: Vec::new() };
+pub fn examine(
+    machine: &Machine,
+    config: &Config,
+    plan: &[ThreadPlan],
+    service: Option<&Service>,
+) -> Vec<Finding> {
+    let mut checks = Checks { machine, config, plan, service, findings: Vec::new() };
     checks.memory();
     checks.open_files();
     checks.cores();
     checks.network();
     checks.drives();
+    checks.service();
     checks.findings
 }

@@ -1,4 +1,4 @@
-//! Cards and their IOMMU groups, kernel interfaces, MTUs and socket buffers.
+//! Kernel interfaces, MTUs and socket buffers.
 
 use std::net::IpAddr;
 
@@ -6,7 +6,6 @@ use h2c_io::face::card::DpdkPort;
 use h2c_io::face::udp::SOCKET_BUFFER_BYTES;
 use h2c_io::units::Size;
 use h2c_tools::report::shell_word;
-use nix::unistd::{AccessFlags, access};
 
 use super::Checks;
 
@@ -45,15 +44,12 @@ impl Checks<'_> {
                 Some(interface) if !port.name().starts_with("net_tap") => self.interface(port, interface),
                 _ => {}
             }
-            self.mtu(
-                &port.name(),
-                port.mtu.into(),
-                "set dpdk.port.mtu = 9000".into(),
-                !port.name().starts_with("net_af_xdp"),
-            );
+            self.mtu(&port.name(), port.mtu.into(), "set dpdk.port.mtu = 9000".into(), !port.is_xdp());
+            // An XDP filter lets the two share an address.
+            let may_share = port.is_xdp() && port.xdp_filter;
             for (interface, ip) in addresses
                 .iter()
-                .filter(|(_, ip)| port.address_like(*ip).is_some_and(|ours| ours.addr() == *ip))
+                .filter(|(_, ip)| !may_share && port.address_like(*ip).is_some_and(|ours| ours.addr() == *ip))
             {
                 self.advise(
                     "port",
@@ -112,7 +108,7 @@ impl Checks<'_> {
         let Some(mtu) = machine.number(format!("sys/class/net/{name}/mtu")) else {
             return self.problem("port", format!("there is no interface {name:?}"), "`ip link` lists them");
         };
-        let is_xdp = port.name().starts_with("net_af_xdp");
+        let is_xdp = port.is_xdp();
         if is_xdp && port.mtu > MAX_XDP_MTU {
             self.problem(
                 "MTU",
@@ -160,64 +156,6 @@ impl Checks<'_> {
                 format!("{} needs privileges", port.name()),
                 format!("run as root, or copy kernel-ports.conf to /{drop_in}"),
             );
-        }
-    }
-
-    fn card(&mut self, port: &DpdkPort) {
-        let (machine, name) = (self.machine, port.name());
-        let device = format!("sys/bus/pci/devices/{name}");
-        if !machine.has(&device) {
-            return self.problem(
-                "port",
-                format!("there is no PCI device {name:?}"),
-                format!("{} lists the cards", machine.script("scripts/bind-nic")),
-            );
-        }
-        let (driver, bind) = (
-            machine.link(format!("{device}/driver")),
-            format!("{} {}", machine.script("scripts/bind-nic"), shell_word(&name)),
-        );
-        if driver.as_deref() == Some("mlx5_core") {
-            return self.ok(
-                "VFIO",
-                format!(
-                    "{name} keeps its kernel driver, as mlx5 should; the service needs kernel-ports.conf"
-                ),
-            );
-        }
-        let Some(group) = machine.link(format!("{device}/iommu_group")) else {
-            let remedy = "turn on VT-d or AMD-Vi in the firmware, add intel_iommu=on iommu=pt to the kernel's command line, and reboot";
-            return self.problem("IOMMU", format!("{name} is in no IOMMU group"), remedy);
-        };
-        let is_in_the_way = |other: &String| {
-            let driver = machine.link(format!("sys/bus/pci/devices/{other}/driver"));
-            *other != name
-                && driver.is_some_and(|driver| !["vfio-pci", "pcieport", "pci-stub"].contains(&&driver[..]))
-        };
-        match machine.list(format!("{device}/iommu_group/devices")).into_iter().find(is_in_the_way) {
-            Some(other) => self.problem(
-                "IOMMU",
-                format!("{name} shares group {group} with {other}, which the kernel drives"),
-                format!("{bind} {other}, or move the card to another slot"),
-            ),
-            None => self.ok("IOMMU", format!("{name} is in group {group}")),
-        }
-        if driver.as_deref() != Some("vfio-pci") {
-            self.problem(
-                "VFIO",
-                format!("{name} is bound to {}, not vfio-pci", driver.as_deref().unwrap_or("no driver")),
-                bind,
-            );
-        } else if let Err(error) =
-            access(&machine.root.join(format!("dev/vfio/{group}")), AccessFlags::R_OK | AccessFlags::W_OK)
-        {
-            self.problem(
-                "VFIO",
-                format!("this user cannot open /dev/vfio/{group}: {}", error.desc()),
-                format!("{bind} gives it to the user h2c"),
-            );
-        } else {
-            self.ok("VFIO", format!("{name} is bound to vfio-pci"));
         }
     }
 }

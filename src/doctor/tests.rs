@@ -28,9 +28,16 @@ impl Server {
     fn complaints(&self, threads: &str) -> Vec<String> {
         let text =
             format!("[threads]\nworkers = 2\n{threads}\n[[dpdk.port]]\ndevice = '3B:00.0'\nmtu = 9000");
-        let config: Config = crate::config::from_toml(text.as_bytes()).unwrap();
+        self.complaints_of(&text)
+    }
+
+    fn complaints_of(&self, text: &str) -> Vec<String> {
+        let (mut config, machine): (Config, _) =
+            (crate::config::from_toml(text.as_bytes()).unwrap(), Machine { root: self.0.path().into() });
+        let service = Service::running(&machine, "/etc/h2c/h2c.toml".as_ref());
+        service.iter().for_each(|service| service.resolve(&mut config));
         let plan = plan(&config.threads, &[], &(0..16).collect::<Vec<_>>()).unwrap();
-        let findings = examine(&Machine { root: self.0.path().into() }, &config, &plan).into_iter();
+        let findings = examine(&machine, &config, &plan, service.as_ref()).into_iter();
         findings
             .filter_map(|finding| {
                 Some(format!("{} {:?}: {}", finding.subject, finding.verdict, finding.remedy?))
@@ -84,4 +91,38 @@ fn following_each_remedy_leaves_no_complaint() {
     }
     server.put("dev/vfio/7", "");
     assert_eq!(server.complaints("cores = [3, 2, 1]"), [""; 0]);
+}
+
+#[test]
+fn a_card_under_vfio_still_has_its_driver_and_firmware_checked() {
+    let server = Server(tempfile::tempdir().unwrap());
+    let drivers = "usr/lib/x86_64-linux-gnu/dpdk/pmds-23.0";
+    let about_driver =
+        || server.complaints("").into_iter().find(|line| line.starts_with("driver")).unwrap_or_default();
+    server.link(&format!("{CARD}/driver"), "sys/bus/pci/drivers/vfio-pci");
+    server.put(&format!("{CARD}/modalias"), "pci:v00008086d0000159Bsv00008086sd00000003bc02sc00i00");
+    server.put("proc/sys/kernel/osrelease", "6.1");
+    let aliases = "alias pci:v*d*sv*sd*bc0Csc03i30* xhci_pci\nalias pci:v00008086d0000159Bsv*sd*bc*sc*i* ice";
+    server.put("lib/modules/6.1/modules.alias", aliases);
+    server.put(&format!("{drivers}/librte_net_i40e.so.23"), "");
+    assert_eq!(about_driver(), "driver Problem: sudo apt-get install librte-net-ice23");
+    server.put(&format!("{drivers}/librte_net_ice.so.23"), "");
+    assert!(about_driver().contains("firmware-misc-nonfree"));
+    server.put("lib/firmware/intel/ice/ddp/ice.pkg", "");
+    assert_eq!(about_driver(), "");
+}
+
+#[test]
+fn a_store_is_judged_as_the_service_would_find_it() {
+    let server = Server(tempfile::tempdir().unwrap());
+    server.put("lib/systemd/system/h2c.service", include_str!("../../systemd/h2c.service"));
+    let complaints = |path: &str, subjects: &[&str]| {
+        let all = server.complaints_of(&format!("[[ssd.drive]]\npath = '{path}'")).into_iter();
+        all.filter(|line| subjects.iter().any(|subject| line.starts_with(subject))).collect::<String>()
+    };
+    assert_eq!(complaints("no-such-cache.ssd", &["service", "drive"]), "");
+    assert!(complaints("/srv/ndn/cache.ssd", &["service"]).ends_with("add ReadWritePaths=\"/srv/ndn\""));
+    server.put("etc/systemd/system/h2c.service.d/override.conf", "[Service]\nReadWritePaths=-/srv /var/tmp");
+    assert_eq!(complaints("/srv/ndn/cache.ssd", &["service"]), "");
+    assert!(complaints("/var/tmp/cache.ssd", &["service"]).contains("PrivateTmp=no"));
 }

@@ -214,9 +214,12 @@ fn create_face(request: Request, host: &mut impl Host) -> Result<(), Response> {
     match request.local_uri() {
         Some(local) if !local.contains("://") => return Err(Response::error(400, "Malformed command")),
         Some(_) if !remote.is_datagram() => {
-            return Err(Response::error(406, "A TCP face cannot be created with a LocalUri"));
+            return Err(Response::error(406, "A TCP or memif face cannot be created with a LocalUri"));
         }
         _ => {}
+    }
+    if parameters.number(MTU).is_some_and(|mtu| mtu < MIN_MTU) {
+        return Err(Response::error(406, format!("An MTU cannot be less than {MIN_MTU}")));
     }
     if let Some(face) = host.find_face(remote, request.local_uri()) {
         let body = host.faces()[&face].to_parameters_with_uris(host.table());
@@ -228,10 +231,7 @@ fn create_face(request: Request, host: &mut impl Host) -> Result<(), Response> {
         return Err(Response::error(406, "Local fields can only be enabled on faces with local scope"));
     }
     if parameters.number(MTU).is_some() && !remote.is_datagram() {
-        return Err(Response::error(406, "A TCP face has no MTU to set"));
-    }
-    if parameters.number(MTU).is_some_and(|mtu| mtu < MIN_MTU) {
-        return Err(Response::error(406, format!("An MTU cannot be less than {MIN_MTU}")));
+        return Err(Response::error(406, "A TCP or memif face has no MTU to set"));
     }
     host.create_face(
         remote,

@@ -40,7 +40,8 @@ const DRIVES: [Column<DriveStatus>; 9] = [
     ("drive_errors_total", "Operations that the drive failed", |drive| drive.errors),
 ];
 
-const PORTS: [Column<PortStatus>; 9] = [
+const PORTS: [Column<PortStatus>; 10] = [
+    ("port_restarts_total", "Times that the port was reset or removed", |port| port.restarts),
     ("port_up", "Whether the DPDK port has a link", |port| port.is_up.into()),
     ("port_speed_bytes", "The link's bytes per second, or zero if unknown", |port| {
         u64::from(port.speed_mbps.unwrap_or(0)) * 125_000
@@ -119,6 +120,8 @@ pub fn render(status: &Status) -> String {
     page.metric("uptime_seconds", "Time since the start").add(&[], status.uptime_ms as f64 / 1e3);
     page.metric("config_ok", "Zero if the latest reload was refused")
         .add(&[], u8::from(!status.is_config_refused));
+    page.metric("config_needs_restart", "One if the latest reload had changes that wait for a restart")
+        .add(&[], u8::from(!status.needs_restart.is_empty()));
     page.metric("faces", "Open faces").add(&[], status.faces);
     page.metric("routes", "Routes").add(&[], status.routes);
     let ssd_bytes: u64 =

@@ -24,6 +24,8 @@ pub struct Status {
     pub members: Vec<MemberStatus>,
     /// The latest reload was refused, so the file and the router differ.
     pub is_config_refused: bool,
+    /// The tables of the file, as of the latest reload, whose changes wait for a restart.
+    pub needs_restart: Vec<String>,
     #[serde(flatten)]
     pub totals: Totals,
     pub workers: Vec<Totals>,

@@ -85,7 +85,12 @@ impl Control {
                 )
             }
             HandleRequest::Reload(config, reply) => {
-                let result = config.and_then(|config| self.configure(&config));
+                let result = config.and_then(|config| {
+                    self.configure(&config)?;
+                    let waiting = self.components.faces.config.needs_restart_for(&config);
+                    self.components.status.needs_restart = waiting.into_iter().map(Into::into).collect();
+                    Ok(())
+                });
                 self.components.status.is_config_refused = result.is_err();
                 self.publish();
                 let _ = reply.send(result);

@@ -253,7 +253,7 @@ fn open_ethernet(config: &Config) -> Result<Vec<Ethernet>> {
     let (ports, is_direct) = (&config.dpdk.ports, config.threads.layout == crate::config::Layout::Direct);
     let wanted = |port: &_| {
         let (receivers, senders) = config.threads.users_of(port);
-        Wanted { receivers, senders, is_direct }
+        Wanted { receivers, senders, is_direct, sleeps: config.threads.poll != crate::config::Poll::Busy }
     };
     let opened =
         if ports.is_empty() { Vec::new() } else { dpdk::open(ports, &config.dpdk.eal_args, wanted)? };
@@ -261,7 +261,7 @@ fn open_ethernet(config: &Config) -> Result<Vec<Ethernet>> {
         &h2c_io::face::card::DpdkPort,
         (Arc<dpdk::Device>, Vec<dpdk::Queue>),
     )| {
-        let (status, readers, wanted) = (device.status(), device.queues.receivers, wanted(config));
+        let (status, readers, wanted) = (device.status(), device.queues().receivers, wanted(config));
         tracing::info!("DPDK port {:?}: {status}", status.name);
         if readers < wanted.receivers {
             tracing::warn!(
@@ -298,8 +298,11 @@ fn add_channels(
         faces.add_port(port);
     }
     let pools: Vec<_> = memories.iter().map(|memory| memory.addresses.clone()).collect();
-    for device in ethernet {
+    // A second card maps the memory anew, and so must do that before the first one sends from it.
+    for device in &ethernet {
         device.card.share_memory(&pools);
+    }
+    for device in ethernet {
         faces.add_card(device);
     }
     faces.follow_kernel_ports(clock::now());

@@ -96,7 +96,7 @@ fn what_has_no_equivalent_is_named_with_its_line() {
 #[test]
 fn the_first_of_two_tables_settings_counts_as_in_nfd() {
     let text = "tables\n{\ncs_unsolicited_policy drop-all\ncs_unsolicited_policy admit-all\n}";
-    let Imported { toml, warnings } = import(text, Path::new("/")).unwrap();
+    let super::Imported { toml, warnings } = import(text, Path::new("/")).unwrap();
     assert!(toml.contains("drop-all") && warnings[0].starts_with("line 4"), "{toml} {warnings:?}");
 }
 

@@ -164,7 +164,13 @@ impl Faces {
         match handshake.step(&session.budget) {
             Ok(step) => self.advance(session, step, now),
             Err(error) => {
-                tracing::debug!("a client's handshake failed: {error:#}");
+                // Strangers fail all day on a public port, but a local client's failure is the operator's to mend.
+                match &session.stage {
+                    Stage::Opening { face, .. } if face.host.is_none() => {
+                        tracing::warn!("a client's handshake at {} failed: {error:#}", face.local_uri)
+                    }
+                    _ => tracing::debug!("a client's handshake failed: {error:#}"),
+                }
                 self.end_session(&session, true);
             }
         }

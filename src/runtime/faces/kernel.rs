@@ -264,6 +264,7 @@ impl Faces {
         let (peer, is_ad_hoc) = match group {
             Remote::Ether(mac) => (Peer::Ether(mac), multicast.ethernet_ad_hoc),
             Remote::Udp(address) | Remote::Tcp(address) => (Peer::udp(address), multicast.udp_ad_hoc),
+            Remote::Memif(_) => return None,
         };
         if let Remote::Udp(address) = group {
             let on_link = |mut address: SocketAddr| {

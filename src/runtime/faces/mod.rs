@@ -2,6 +2,7 @@
 
 mod incoming;
 mod interfaces;
+mod joining;
 mod kernel;
 mod outgoing;
 mod paths;
@@ -42,6 +43,8 @@ enum Watched {
     Listener(Listener),
     Handshake(Session, Box<dyn Handshake>),
     Dial(Dial),
+    /// The control connection of a face on which we are the client.
+    MemifServer(FaceId, Socket),
 }
 
 pub struct Faces {
@@ -60,6 +63,7 @@ pub struct Faces {
     kept_alive: (HashSet<FaceId>, Time),
     pub next_link_check: Time,
     watched: HashMap<u64, Watched>,
+    joins: Vec<joining::Join>,
     callers: Callers,
     next_token: u64,
     /// Permanent faces that are down: when to try again, and the delay before that.
@@ -70,7 +74,8 @@ pub struct Faces {
     resting: Vec<u64>,
     next_transceiver: usize,
     budget: Budget,
-    config: Config,
+    /// As the router started.
+    pub config: Config,
     epoll: Arc<Epoll>,
     shared: Arc<Shared>,
 }
@@ -112,6 +117,7 @@ impl Faces {
             kept_alive: Default::default(),
             next_link_check: Time(0),
             watched: HashMap::new(),
+            joins: Vec::new(),
             callers: Callers::new(),
             next_token: 1,
             redials: HashMap::new(),
@@ -230,6 +236,10 @@ impl Faces {
             Some(Watched::Listener(listener)) => self.accept(token, listener, now),
             Some(Watched::Handshake(session, handshake)) => self.step_handshake(session, handshake, now),
             Some(Watched::Dial(dial)) => self.finish_dial(dial, None, now),
+            Some(Watched::MemifServer(face, socket)) => {
+                let _ = self.epoll.delete(socket);
+                self.on_server_leaving(face);
+            }
             None => {}
         }
     }
@@ -261,6 +271,7 @@ impl Faces {
             }
             Watched::Handshake(..) => true,
             Watched::Dial(dial) => !dial.is_for(id),
+            Watched::MemifServer(face, _) => *face != id,
         });
         tracing::debug!("face {} closed: {}", id.0, info.remote_uri);
         self.notices.push(Notice::Face(FaceEvent::Destroyed, info));
@@ -297,7 +308,7 @@ impl Faces {
     pub fn tick(&mut self, now: Time) {
         self.wake_listeners();
         let is_overdue = |watched: &Watched| match watched {
-            Watched::Listener(_) => false,
+            Watched::Listener(_) | Watched::MemifServer(..) => false,
             Watched::Handshake(session, handshake) => session.is_overdue(now) || handshake.is_misbehaving(),
             Watched::Dial(dial) => dial.deadline <= now,
         };
@@ -305,9 +316,10 @@ impl Faces {
             match watched {
                 Watched::Dial(dial) => self.finish_dial(dial, Some(std::io::ErrorKind::TimedOut.into()), now),
                 Watched::Handshake(session, _) => self.end_session(&session, true),
-                Watched::Listener(_) => {}
+                Watched::Listener(_) | Watched::MemifServer(..) => {}
             }
         }
+        self.finish_joins(now);
         self.redial(now);
         self.check_paths(now);
         self.follow_kernel_ports(now);

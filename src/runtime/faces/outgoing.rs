@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 
 use h2c_core::faces::{FaceId, Flags};
+use h2c_io::face::Link;
 use h2c_io::face::address::{Peer, Remote};
 use h2c_io::face::stream::StreamLink;
 use h2c_io::face::transceiver::Command;
@@ -12,7 +13,7 @@ use h2c_wire::mgmt::Response;
 use nix::sys::epoll::EpollFlags;
 use socket2::{Domain, Socket, Type};
 
-use super::{Faces, Watched};
+use super::{Faces, Watched, joining};
 use crate::mgmt::face_info::Persistency;
 use crate::mgmt::{Notice, Request};
 use crate::runtime::listen::tcp;
@@ -29,7 +30,7 @@ pub struct Dial {
     purpose: Purpose,
 }
 
-enum Purpose {
+pub(super) enum Purpose {
     Create(Box<Request>, Persistency),
     Reconnect(FaceId),
 }
@@ -52,6 +53,9 @@ impl Faces {
             Remote::Tcp(address) => {
                 return self.dial(address, Purpose::Create(Box::new(request), persistency), now);
             }
+            Remote::Memif(server) => {
+                return self.join(server, Purpose::Create(Box::new(request), persistency), now);
+            }
             _ => self
                 .check_route(remote, request.local_uri())
                 .and_then(|()| self.open_outgoing(remote, request.local_uri(), persistency, now)),
@@ -59,7 +63,7 @@ impl Faces {
         self.notices.push(Notice::Created(request, created));
     }
 
-    /// Opens a face at once. A TCP one starts down, and connects in the background.
+    /// Opens a face at once. A TCP or memif one starts down, and connects in the background.
     pub fn open_outgoing(
         &mut self,
         remote: Remote,
@@ -67,24 +71,17 @@ impl Faces {
         persistency: Persistency,
         now: Time,
     ) -> Result<FaceId, Response> {
-        let peer = match remote {
-            Remote::Udp(address) => Peer::udp(address),
-            Remote::Ether(mac) => Peer::Ether(mac),
-            Remote::Tcp(address) => {
-                let transceiver = self.pick_transceiver();
-                let id = self
-                    .open(
-                        tcp::face(None, address, persistency, &self.config.listen.local_subnets),
-                        transceiver,
-                        now,
-                    )
-                    .ok_or_else(too_many)?;
-                self.shared.faces.set_flag(id, Flags::DOWN, true);
-                self.redials.insert(id, (Some(now), 0));
-                return Ok(id);
-            }
+        let face = match remote {
+            Remote::Udp(address) => return self.open_peer(Peer::udp(address), local_uri, persistency, now),
+            Remote::Ether(mac) => return self.open_peer(Peer::Ether(mac), local_uri, persistency, now),
+            Remote::Tcp(address) => tcp::face(None, address, persistency, &self.config.listen.local_subnets),
+            Remote::Memif(server) => joining::face(server, persistency),
         };
-        self.open_peer(peer, local_uri, persistency, now)
+        let transceiver = self.pick_transceiver();
+        let id = self.open(face, transceiver, now).ok_or_else(too_many)?;
+        self.shared.faces.set_flag(id, Flags::DOWN, true);
+        self.redials.insert(id, (Some(now), 0));
+        Ok(id)
     }
 
     fn dial(&mut self, address: SocketAddr, purpose: Purpose, now: Time) {
@@ -129,19 +126,21 @@ impl Faces {
                 self.notices.push(Notice::Created(*request, created.ok_or_else(too_many)));
             }
             Purpose::Reconnect(id) => {
-                let (Some(open), Some(info)) = (self.shared.faces.get(id), self.register.get_mut(&id)) else {
-                    return;
-                };
-                info.local_uri = face.local_uri;
-                tracing::info!("face {} is up: {}", id.0, info.remote_uri);
-                self.redials.remove(&id);
-                self.command(open.transceiver, Command::AttachLink(id, link));
-                self.set_down(id, false);
+                self.register.entry(id).and_modify(|info| info.local_uri = face.local_uri);
+                self.reconnect(id, link);
             }
         }
     }
 
-    fn dial_failed(&mut self, purpose: Purpose, error: &io::Error, now: Time) {
+    pub(super) fn reconnect(&mut self, id: FaceId, link: Box<dyn Link>) {
+        let (Some(open), Some(info)) = (self.shared.faces.get(id), self.register.get(&id)) else { return };
+        tracing::info!("face {} is up: {}", id.0, info.remote_uri);
+        self.redials.remove(&id);
+        self.command(open.transceiver, Command::AttachLink(id, link));
+        self.set_down(id, false);
+    }
+
+    pub(super) fn dial_failed(&mut self, purpose: Purpose, error: &dyn std::fmt::Display, now: Time) {
         match purpose {
             Purpose::Create(request, _) => {
                 self.notices.push(Notice::Created(
@@ -173,11 +172,11 @@ impl Faces {
         for id in due.collect::<Vec<_>>() {
             match &self.register[&id] {
                 info if info.persistency != Persistency::Permanent => self.destroy(id),
-                info => {
-                    if let Some(Remote::Tcp(address)) = info.remote {
-                        self.dial(address, Purpose::Reconnect(id), now);
-                    }
-                }
+                info => match info.remote {
+                    Some(Remote::Tcp(address)) => self.dial(address, Purpose::Reconnect(id), now),
+                    Some(Remote::Memif(server)) => self.join(server, Purpose::Reconnect(id), now),
+                    _ => {}
+                },
             }
         }
     }

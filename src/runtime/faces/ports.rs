@@ -205,6 +205,9 @@ impl Faces {
         {
             self.shared.faces.set_flag(face, Flags::DOWN, true);
         }
+        if let (Some(card), Peer::Ether(mac)) = (port.card, peer) {
+            self.cards[card].card.add_peer(mac);
+        }
         for &(transceiver, port) in &port.queues {
             self.command(transceiver, Command::AttachPeer { face, port, peer });
         }
@@ -294,7 +297,10 @@ impl Faces {
                     || card.is_some_and(|card| device_uri(card) == uri)
             });
             let (Remote::Udp(to), Some(from)) = (remote, port.udp) else {
-                return is_named.unwrap_or(port.kernel.is_none()).then_some(0);
+                let tunnels = card.iter().flat_map(|card| &card.tunnels);
+                let has_tunnel =
+                    tunnels.map(|tunnel| Remote::Ether(tunnel.inner_remote)).any(|inner| inner == remote);
+                return is_named.unwrap_or(port.kernel.is_none()).then_some(u8::from(!has_tunnel));
             };
             let (to, from) = (to.ip(), from.ip());
             match card {

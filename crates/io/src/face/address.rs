@@ -10,6 +10,8 @@ use h2c_wire::uri::hex_byte;
 use nix::net::if_::{if_indextoname, if_nametoindex};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::memif::ServerAddress;
+
 pub const DEFAULT_PORT: u16 = 6363;
 pub const ETHER_TYPE: [u8; 2] = 0x8624u16.to_be_bytes();
 pub const CCNX_ETHER_TYPE: [u8; 2] = 0x0801u16.to_be_bytes();
@@ -169,6 +171,7 @@ enum Scheme {
     /// A 4 or a 6 at the end of the scheme's name limits it to that family.
     Ip(fn(SocketAddr) -> Remote),
     Ether,
+    Memif,
 }
 
 impl Scheme {
@@ -178,6 +181,7 @@ impl Scheme {
             "udp" | "udp4" | "udp6" => Some(Self::Ip(Remote::Udp)),
             "tcp" | "tcp4" | "tcp6" => Some(Self::Ip(Remote::Tcp)),
             "ether" => Some(Self::Ether),
+            "memif" => Some(Self::Memif),
             _ => None,
         }
     }
@@ -189,6 +193,7 @@ pub enum Remote {
     Udp(SocketAddr),
     Tcp(SocketAddr),
     Ether(Mac),
+    Memif(&'static ServerAddress),
 }
 
 impl fmt::Display for Remote {
@@ -198,6 +203,7 @@ impl fmt::Display for Remote {
             Self::Udp(address) => write!(f, "udp{}://{}", family(address), with_zone_name(*address)),
             Self::Tcp(address) => write!(f, "tcp{}://{}", family(address), with_zone_name(*address)),
             Self::Ether(mac) => write!(f, "ether://[{mac}]"),
+            Self::Memif(server) => server.fmt(f),
         }
     }
 }
@@ -208,18 +214,20 @@ impl Remote {
             Self::Udp(address) => Origin::of_udp(address),
             Self::Tcp(address) => Origin::of(address.ip()),
             Self::Ether(mac) => Origin::of_ethernet(mac.0),
+            Self::Memif(_) => Origin::default(),
         }
     }
 
     /// Whether its face shares a port with others, rather than having a connection of its own.
     pub fn is_datagram(self) -> bool {
-        !matches!(self, Self::Tcp(_))
+        !matches!(self, Self::Tcp(_) | Self::Memif(_))
     }
 
     pub fn is_group(self) -> bool {
         match self {
             Self::Udp(address) | Self::Tcp(address) => address.ip().is_multicast(),
             Self::Ether(mac) => mac.is_group(),
+            Self::Memif(_) => false,
         }
     }
 
@@ -281,7 +289,10 @@ impl Remote {
         let make = match Scheme::named(scheme) {
             Some(Scheme::Ip(make)) => make,
             Some(Scheme::Ether) => return Ok(Self::Ether(host.trim_matches(['[', ']']).parse()?)),
-            None => bail!("{text:?} must look like udp://HOST:PORT, tcp://HOST:PORT or ether://[MAC]"),
+            Some(Scheme::Memif) => return ServerAddress::parse(host).map(Self::Memif),
+            None => bail!(
+                "{text:?} must look like udp://HOST:PORT, tcp://HOST:PORT, ether://[MAC] or memif://PATH"
+            ),
         };
         let fits = |address: &SocketAddr| !scheme.ends_with(if address.is_ipv4() { '6' } else { '4' });
         let address = addresses_of(host)?.into_iter().filter(fits).min_by_key(SocketAddr::is_ipv6);

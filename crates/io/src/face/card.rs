@@ -5,11 +5,23 @@ use std::net::IpAddr;
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
 
-use super::address::DEFAULT_PORT;
+use super::address::{DEFAULT_PORT, Mac};
 use crate::units::within;
 
 /// RSS tables have at least this many entries.
 pub const MAX_DIRECT_WORKERS: u32 = 64;
+pub const VXLAN_PORT: u16 = 4789;
+const MAX_TUNNELS: usize = 64;
+
+/// A VXLAN tunnel to one peer, which then is an Ethernet peer of the port.
+#[derive(Clone, Copy, Debug)]
+pub struct Tunnel {
+    pub remote: IpAddr,
+    pub vni: u32,
+    pub inner_remote: Mac,
+    /// The port's own address by default.
+    pub inner_local: Option<Mac>,
+}
 
 #[derive(Clone, Debug)]
 pub struct DpdkPort {
@@ -22,7 +34,12 @@ pub struct DpdkPort {
     pub addresses: Vec<IpNet>,
     pub gateways: Vec<IpAddr>,
     pub udp_port: u16,
+    /// How many from `udp_port` on it listens to. Direct mode has one for each worker.
+    pub udp_ports: u16,
     pub offloads: bool,
+    pub interrupts: bool,
+    pub xdp_filter: bool,
+    pub tunnels: Vec<Tunnel>,
 }
 
 /// DPDK's name for a device, however it is written.
@@ -45,12 +62,20 @@ impl DpdkPort {
             addresses: Vec::new(),
             gateways: Vec::new(),
             udp_port: DEFAULT_PORT,
+            udp_ports: 1,
             offloads: true,
+            interrupts: true,
+            xdp_filter: true,
+            tunnels: Vec::new(),
         }
     }
 
     pub fn is_pci(&self) -> bool {
         self.name().contains(':')
+    }
+
+    pub fn is_xdp(&self) -> bool {
+        self.device.starts_with("net_af_xdp")
     }
 
     pub fn name(&self) -> String {
@@ -67,7 +92,7 @@ impl DpdkPort {
         self.addresses.iter().copied().find(|ours| ours.addr().is_ipv4() == other.is_ipv4())
     }
 
-    /// The most that DPDK takes for it when `threads` have queues on it. `ffi/dpdk.c` makes the pools.
+    /// The most that DPDK takes for it when `threads` have queues on it. `ffi/pools.c` makes the pools.
     pub fn memory_bytes(&self, threads: usize) -> u64 {
         let given = ["qpairs", "queue_count"].iter().find_map(|key| self.argument(key)?.parse::<u8>().ok());
         // Virtual devices use small pages, and a small buffer never spans two of those.
@@ -109,6 +134,26 @@ impl DpdkPort {
             ensure!(
                 self.gateways[..at].iter().all(|other| other.is_ipv4() != gateway.is_ipv4()),
                 "dpdk.port.gateways can have one of each family, so not {gateway} too"
+            );
+        }
+        self.check_tunnels()
+    }
+
+    fn check_tunnels(&self) -> Result<()> {
+        within("the number of a port's [[dpdk.port.vxlan]] tables", self.tunnels.len(), 0..=MAX_TUNNELS)?;
+        for (at, &Tunnel { remote, vni, inner_remote, inner_local }) in self.tunnels.iter().enumerate() {
+            within("dpdk.port.vxlan.vni", vni, 0..=0xff_ffff)?;
+            ensure!(
+                self.address_like(remote).is_some() && !remote.is_multicast() && !remote.is_unspecified(),
+                "dpdk.port.vxlan.remote is {remote}, which must be one host, in a family that dpdk.port.addresses has"
+            );
+            ensure!(
+                !inner_remote.is_group() && !inner_local.is_some_and(Mac::is_group),
+                "the tunnel to {remote} has a multicast address inside it"
+            );
+            ensure!(
+                self.tunnels[..at].iter().all(|other| other.inner_remote != inner_remote),
+                "dpdk.port.vxlan.inner_remote names a tunnel's face, so two tunnels cannot both have {inner_remote}"
             );
         }
         Ok(())

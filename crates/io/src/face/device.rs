@@ -2,12 +2,16 @@
 
 use std::ops::Range;
 
+use super::address::Mac;
+
 /// An Ethernet device, as the control thread sees it. Its queues are [`super::Port`]s.
 pub trait Card: Send + Sync {
     /// Offers, once, the memory that frames will be sent from. A device must map it to avoid a copy.
     fn share_memory(&self, pools: &[Range<usize>]);
-    /// Looks at the link, and tells whether it is up.
+    /// Looks at the link, and tells whether it is up. A device that has failed starts to recover.
     fn check_link(&self) -> bool;
+    /// An Ethernet peer has a face, and so deserves a receive queue.
+    fn add_peer(&self, peer: Mac);
     fn status(&self) -> PortStatus;
 }
 
@@ -23,6 +27,19 @@ pub struct PortStatus {
     pub rx_queues: u16,
     pub tx_queues: u16,
     pub offloads: Vec<String>,
+    /// A hit is not copied on its way to the driver.
+    pub sends_from_cache: bool,
+    /// An idle thread can sleep until a frame arrives.
+    pub has_interrupts: bool,
+    pub has_xdp_filter: bool,
+    /// Datagrams now go to the queue of the UDP port that they are for, rather than to one chosen by their sender.
+    pub is_steering: bool,
+    /// Ethernet peers that have a queue by a rule of the card's.
+    pub placed_peers: u32,
+    /// How often it has been reset or removed.
+    pub restarts: u64,
+    /// Why it is not running, while it is being recovered.
+    pub fault: Option<String>,
     pub is_up: bool,
     pub speed_mbps: Option<u32>,
     pub rx_packets: u64,

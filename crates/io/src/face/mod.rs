@@ -61,7 +61,6 @@ pub enum Wakeup<'a> {
     /// It is polled, and signals the descriptor only while asked to.
     Interrupt(BorrowedFd<'a>),
     /// It can only be polled.
-    #[cfg_attr(not(feature = "dpdk"), allow(dead_code))]
     None,
     /// It only sends.
     Never,
@@ -87,6 +86,12 @@ pub trait Link: Send {
 
 pub trait Port: Send {
     fn wakeup(&self) -> Wakeup<'_>;
+    /// Asks the device to signal, or to stop.
+    fn set_interrupts(&mut self, _on: bool) {}
+    /// For a polled port: whether the next frame is now sure to wake its thread.
+    fn will_signal(&self) -> bool {
+        false
+    }
     fn receive(&mut self, inbox: &mut Inbox<'_>) -> Flow;
     /// The frame may wait for [`Self::flush`].
     fn send(&mut self, to: &Peer, frame: Frame<'_>, counters: &Counters);

@@ -1,276 +1,221 @@
-//! Starts a DPDK device with the queues and offloads that it has, and watches its link.
+//! A DPDK device as the rest of the router sees it, which lasts while the hardware behind it comes and goes.
 
-use std::ffi::{CStr, CString};
 use std::ops::Range;
-use std::ptr;
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 
-use super::interface::Interface;
-use super::{Wanted, eal, steering, sys};
+use super::driver::Queues;
+use super::gate::Gate;
+use super::lane::Lane;
+use super::mapping::Mapping;
+use super::running::{Plan, Running};
+use super::spreading::Spreading;
+use super::xdp::Filter;
+use super::{Wanted, eal, recovery, sys};
 use crate::face::address::Mac;
 use crate::face::card::DpdkPort;
 use crate::face::{Card, PortStatus};
 
-/// Drivers that are given their queues as arguments, and may deliver to any of them.
-const FIXED_QUEUES: [&str; 3] = ["net_af_packet", "net_af_xdp", "net_pcap"];
-/// Drivers that carry jumbo frames, but report 1,518 bytes as their limit.
-const MODEST: [&str; 2] = ["net_af_packet", "net_memif"];
-
-/// How a device's queues are used. Threads that receive have the first transmit queues.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Queues {
-    pub receivers: u16,
-    pub senders: u16,
-    /// How many to configure.
-    pub rx: u16,
-    pub tx: u16,
-}
-
-impl Queues {
-    fn fit(wanted: Wanted, driver: &str, (most_rx, most_tx): (u16, u16), has_rss: bool) -> Self {
-        // A memif's peer decides how many rings there are, and may make only one.
-        let (most_rx, most_tx) = if driver == "net_memif" { (1, 1) } else { (most_rx, most_tx) };
-        let is_fixed = FIXED_QUEUES.contains(&driver);
-        let most_tx = if is_fixed || has_rss { most_tx } else { most_tx.min(most_rx) };
-        let receivers = wanted.receivers.min(most_rx).min(most_tx);
-        let senders = (wanted.receivers - receivers) * u16::from(wanted.is_direct) + wanted.senders;
-        let senders = senders.min(most_tx - receivers);
-        let (rx, tx) = match (is_fixed, has_rss) {
-            (true, _) => (most_rx, most_tx),
-            (false, true) => (receivers, receivers + senders),
-            // Without RSS, queues come in pairs, and the device picks among them.
-            (false, false) => (receivers + senders, receivers + senders),
-        };
-        Self { receivers, senders, rx, tx }
-    }
-}
-
 pub struct Device {
-    pub(super) raw: sys::Port,
-    pub queues: Queues,
-    pub offloads_checksums: bool,
-    /// The driver copies with the processor, so memory needs no DMA mapping.
-    pub is_software: bool,
+    pub(super) plan: Plan,
+    /// One for each thread. Those that receive come first.
+    pub(super) lanes: Vec<Lane>,
+    pub(super) interrupt_turn: Gate<()>,
     /// As of the last look.
-    pub is_up: AtomicBool,
-    chains: bool,
-    /// Memory that it can send from.
-    shared: OnceLock<Vec<Range<usize>>>,
-    /// Virtual drivers report their link as always up, so the kernel is asked instead.
-    interface: Option<Interface>,
-    /// The fields that never change.
-    status: PortStatus,
+    pub(super) is_up: AtomicBool,
+    /// Since the last look, a datagram has come to the port of a worker other than the first.
+    pub(super) has_direct_traffic: AtomicBool,
+    /// When its interface is down, the driver frees a burst and yet may report it unsent.
+    pub(super) miscounts: bool,
+    shared: OnceLock<Vec<Mapping>>,
+    pub(super) filter: Option<Filter>,
+    /// Taken after the control lock.
+    state: Mutex<State>,
+    /// As of the last look.
+    status: Mutex<PortStatus>,
+    this: Weak<Self>,
 }
 
-// SAFETY: the port does not change once it has started, each queue is used by one thread, and every other call
-// holds the control lock.
-unsafe impl Send for Device {}
-// SAFETY: as above.
-unsafe impl Sync for Device {}
+pub(super) struct State {
+    /// `None` while it is being recovered.
+    running: Option<Running>,
+    spreading: Spreading,
+    /// The counts when it last started.
+    earlier: PortStatus,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 impl Device {
-    /// DPDK must have started with this device.
-    pub fn start(config: &DpdkPort, wanted: Wanted) -> Result<Self> {
-        let name = CString::new(config.name())?;
+    /// DPDK must have started with this device, and with the filter if there is one.
+    pub(super) fn start(config: &DpdkPort, wanted: Wanted, filter: Option<Filter>) -> Result<Arc<Self>> {
         let control = eal::lock_control();
-        // SAFETY: zeroes are valid for this C structure, and the name is terminated.
-        let (error, mut can) = unsafe {
-            let mut can: sys::Abilities = std::mem::zeroed();
-            (sys::h2c_port_probe(name.as_ptr(), &mut can), can)
+        let plan = Plan::new(config, wanted)?;
+        let (Queues { receivers, senders, rx, .. }, can) = (plan.queues, &plan.can);
+        let lane = |index: u16| {
+            Lane::new((index..rx).step_by(receivers.into()).filter(|_| index < receivers).collect())
         };
-        ensure!(
-            error == 0,
-            "DPDK has no such device ({}); `h2c doctor` shows what a card needs",
-            eal::describe(error)
-        );
-        // SAFETY: a driver's name is a terminated string that is never freed.
-        let driver = unsafe { CStr::from_ptr(can.driver) }.to_string_lossy().into_owned();
-        let is_modest = MODEST.contains(&&driver[..]);
-        ensure!(
-            is_modest || config.mtu <= can.max_mtu,
-            "its MTU is {}, but {driver} carries at most {}",
-            config.mtu,
-            can.max_mtu
-        );
-
-        let queues = Queues::fit(wanted, &driver, (can.rx_queues, can.tx_queues), can.rss);
-        ensure!(queues.receivers > 0, "it needs a receive queue and a transmit queue");
-        (can.rx_queues, can.tx_queues) = (queues.rx, queues.tx);
-        let uses_ip = !config.addresses.is_empty();
-        can.rss &= queues.rx > 1;
-        can.chains &= config.offloads && config.argument("zero-copy") != Some("yes");
-        can.scatters &= config.offloads;
-        can.tx_checksums &= config.offloads && uses_ip;
-        can.rx_checksums &= config.offloads && uses_ip;
-
-        let steers = wanted.is_direct
-            && uses_ip
-            && can.rss
-            && usize::from(can.rss_key_bytes) >= steering::MIN_KEY_BYTES;
-        let table = steering::table(config.udp_port, queues.rx);
-        let is_ipv6 = config.addresses.first().is_some_and(|first| first.addr().is_ipv6());
-        let setup = sys::Setup {
-            // DPDK keeps the pointer.
-            rss_key: if steers {
-                steering::key(can.rss_key_bytes.into(), is_ipv6).leak().as_mut_ptr()
-            } else {
-                ptr::null_mut()
-            },
-            steering: if steers { table.as_ptr() } else { ptr::null() },
-            device_mtu: if is_modest { config.mtu.min(1500) } else { config.mtu },
-            mtu: config.mtu,
-            data_room: eal::data_room(config),
-        };
-        // SAFETY: zeroes are valid for this C structure, every pointer is valid for the call, and the shim points
-        // `step` at a string literal.
-        let (raw, error, step) = unsafe {
-            let (mut raw, mut step): (sys::Port, _) = (std::mem::zeroed(), ptr::null());
-            let error = sys::h2c_port_start(&mut raw, &can, &setup, &raw mut step);
-            (raw, error, CStr::from_ptr(step).to_string_lossy())
-        };
-        drop(control);
-        ensure!(error == 0, "cannot {step}: {}", eal::describe(error));
-
+        let lanes = (0..receivers + senders).map(lane).collect::<Result<_>>()?;
+        let (running, spreading) = (Running::start(&plan, false)?, Spreading::new(&plan, wanted));
         let offloads = [
             ("multi-segment", can.chains),
             ("scatter", can.scatters),
             ("tx-checksum", can.tx_checksums),
             ("rx-checksum", can.rx_checksums),
             ("rss", can.rss),
-            ("steering", steers),
+            ("steering", spreading.can_steer()),
         ];
         let status = PortStatus {
             name: config.name(),
-            mac: Mac(raw.mac).to_string(),
+            driver: plan.driver.clone(),
             mtu: config.mtu,
             numa_node: can.node.try_into().ok().filter(|_| config.is_pci()),
-            rx_queues: queues.rx,
-            tx_queues: queues.receivers + queues.senders,
+            rx_queues: rx,
+            tx_queues: receivers + senders,
             offloads: offloads.iter().filter(|offload| offload.1).map(|offload| offload.0.into()).collect(),
-            driver,
+            has_xdp_filter: filter.is_some(),
+            is_up: true,
             ..PortStatus::default()
         };
-        let interface =
-            (!config.is_pci() && can.interface != 0).then(|| Interface::with_all_multicast(can.interface));
-        Ok(Self {
-            raw,
-            queues,
-            offloads_checksums: can.tx_checksums,
-            is_software: !config.is_pci(),
+        let device = Arc::new_cyclic(|this| Self {
+            miscounts: plan.driver == "net_af_packet",
+            plan,
+            lanes,
+            interrupt_turn: Gate::default(),
             is_up: true.into(),
-            chains: can.chains,
+            has_direct_traffic: false.into(),
             shared: OnceLock::new(),
-            interface: interface.transpose().context("cannot ask its kernel interface for multicast")?,
-            status,
-        })
+            filter,
+            state: Mutex::new(State { running: None, spreading, earlier: status.clone() }),
+            status: Mutex::new(status),
+            this: this.clone(),
+        });
+        let opened = device.open(running);
+        drop(control);
+        opened.map(|()| device)
     }
 
-    pub fn mac(&self) -> Mac {
-        Mac(self.raw.mac)
+    /// Hands a device that has started to the threads. Call with the control lock.
+    pub(super) fn open(&self, running: Running) -> Result<()> {
+        let overheard = self.filter.as_ref().map(|filter| filter.overhear(&self.plan.config));
+        let mut overheard = overheard.transpose()?;
+        let mut state = lock(&self.state);
+        state.spreading.restore(running.id, &self.plan);
+        for lane in &self.lanes {
+            lane.open(&self.plan, &running, overheard.take());
+        }
+        let mut status = lock(&self.status);
+        (status.mac, status.fault) = (running.mac.to_string(), None);
+        status.has_interrupts = self.lanes[0].can_wake();
+        state.running = Some(running);
+        Ok(())
+    }
+
+    /// Takes it back from them, and returns its port.
+    fn close(&self, state: &mut State) -> Option<u16> {
+        self.is_up.store(false, Relaxed);
+        self.lanes.iter().for_each(Lane::close);
+        state.running.take().map(|running| running.id)
+    }
+
+    pub(super) fn note_fault(&self, text: String) {
+        lock(&self.status).fault = Some(text);
+    }
+
+    pub fn queues(&self) -> Queues {
+        self.plan.queues
+    }
+
+    pub(super) fn mac(&self) -> Mac {
+        lock(&self.state).running.as_ref().map(|running| running.mac).unwrap_or_default()
     }
 
     #[inline]
-    pub fn shared(&self) -> &[Range<usize>] {
+    pub(super) fn shared(&self) -> &[Mapping] {
         self.shared.get().map_or(&[], Vec::as_slice)
     }
 
-    fn link(&self) -> (bool, Option<u32>) {
-        if let Some(interface) = &self.interface {
-            return (interface.has_link(), None);
+    /// Does nothing while it is being recovered, or while another device's recovery holds the control lock.
+    fn if_running(&self, action: impl FnOnce(&mut State, u16)) {
+        let Some(_control) = eal::try_lock_control() else { return };
+        let mut state = lock(&self.state);
+        if let Some(id) = state.running.as_ref().map(|running| running.id) {
+            action(&mut state, id);
         }
-        let (mut speed_mbps, _control) = (0, eal::lock_control());
-        // SAFETY: the port has started.
-        let is_up = unsafe { sys::h2c_port_link(&self.raw, &mut speed_mbps) };
-        (is_up, Some(speed_mbps).filter(|&speed| is_up && speed > 0 && !self.is_software))
+    }
+
+    fn read_counts(&self, state: &mut State) {
+        let Some(running) = &mut state.running else { return };
+        let (now, earlier, mut status) = (running.stats(), &state.earlier, lock(&self.status));
+        status.speed_mbps = running.link().1.filter(|_| self.plan.config.is_pci());
+        status.rx_packets = earlier.rx_packets + now.rx_packets;
+        status.rx_bytes = earlier.rx_bytes + now.rx_bytes;
+        status.rx_missed = earlier.rx_missed + now.rx_missed;
+        status.rx_errors = earlier.rx_errors + now.rx_errors;
+        status.tx_packets = earlier.tx_packets + now.tx_packets;
+        status.tx_bytes = earlier.tx_bytes + now.tx_bytes;
+        status.tx_errors = earlier.tx_errors + now.tx_errors;
+        (status.is_steering, status.placed_peers) =
+            (state.spreading.is_steering(), state.spreading.placed_peers());
     }
 }
 
 impl Card for Device {
     fn share_memory(&self, pools: &[Range<usize>]) {
-        let _control = eal::lock_control();
-        let can_reach = |pool: &&Range<usize>| {
-            // SAFETY: the shim passes the range to the kernel and the device, and never reads it.
-            self.is_software
-                || unsafe {
-                    sys::h2c_port_map(&self.raw, ptr::without_provenance_mut(pool.start), pool.len())
-                }
+        let (_control, Plan { config, driver, can, .. }) = (eal::lock_control(), &self.plan);
+        let map = |pool| {
+            if config.is_pci() { Mapping::new(can.id, driver, pool) } else { Ok(Mapping::in_place(pool)) }
         };
-        let shared = self
-            .shared
-            .get_or_init(|| pools.iter().filter(|_| self.chains).filter(can_reach).cloned().collect());
-        if self.chains && shared.len() < pools.len() {
-            tracing::warn!(
-                "DPDK port {:?} cannot map the cache, so each hit is copied; `h2c doctor` checks the IOMMU and memlock",
-                self.status.name
-            );
+        match pools.iter().filter(|_| can.chains).map(map).collect::<Result<Vec<_>>>() {
+            Ok(mappings) => {
+                lock(&self.status).sends_from_cache = !mappings.is_empty();
+                self.shared.get_or_init(|| mappings);
+            }
+            Err(error) => tracing::warn!(
+                "DPDK port {:?} cannot map the cache ({error}), so each hit is copied; `h2c doctor` checks the IOMMU and memlock",
+                config.name()
+            ),
         }
     }
 
     fn check_link(&self) -> bool {
-        let is_up = self.link().0;
-        self.is_up.store(is_up, Relaxed);
-        is_up
+        self.if_running(|state, id| {
+            let Some(running) = &state.running else { return };
+            let Some(fault) = recovery::Fault::of(running) else {
+                self.is_up.store(running.link().0, Relaxed);
+                let has_direct_traffic = self.has_direct_traffic.swap(false, Relaxed);
+                return state.spreading.follow_senders(id, &self.plan, &self.lanes, has_direct_traffic);
+            };
+            // The counts stay those of the last look, since a card that is gone reads as all ones.
+            lock(&self.status).restarts += 1;
+            state.earlier = lock(&self.status).clone();
+            self.close(state);
+            recovery::begin(self.this.clone(), fault, id);
+        });
+        self.is_up.load(Relaxed)
+    }
+
+    fn add_peer(&self, peer: Mac) {
+        self.if_running(|state, id| state.spreading.place(id, &self.plan, peer));
     }
 
     fn status(&self) -> PortStatus {
-        let control = eal::lock_control();
-        // SAFETY: the port has started.
-        let sys::Stats { rx_packets, rx_bytes, rx_missed, rx_errors, tx_packets, tx_bytes, tx_errors } =
-            unsafe { sys::h2c_port_stats(&self.raw) };
-        drop(control);
-        PortStatus {
-            is_up: self.is_up.load(Relaxed),
-            speed_mbps: self.link().1,
-            rx_packets,
-            rx_bytes,
-            rx_missed,
-            rx_errors,
-            tx_packets,
-            tx_bytes,
-            tx_errors,
-            ..self.status.clone()
-        }
+        self.if_running(|state, _| self.read_counts(state));
+        PortStatus { is_up: self.is_up.load(Relaxed), ..lock(&self.status).clone() }
     }
 }
 
 impl Drop for Device {
     fn drop(&mut self) {
         let _control = eal::lock_control();
-        // SAFETY: the port has started, and is not used again. Its pools outlive it, so mbufs can still be freed.
-        unsafe { sys::h2c_port_close(&self.raw) }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn queues_fit_what_each_kind_of_driver_allows() {
-        let (split, direct) = (
-            Wanted { receivers: 2, senders: 4, is_direct: false },
-            Wanted { receivers: 4, senders: 0, is_direct: true },
-        );
-        let cases = [
-            (split, "net_ixgbe", (128, 64), true, [2, 4, 2, 6]),
-            (split, "net_ixgbe_vf", (4, 4), true, [2, 2, 2, 4]),
-            (direct, "net_i40e", (320, 320), true, [4, 0, 4, 4]),
-            (split, "net_virtio", (8, 8), false, [2, 4, 6, 6]),
-            (split, "net_af_packet", (1, 1), false, [1, 0, 1, 1]),
-            (direct, "net_af_xdp", (8, 8), false, [4, 0, 8, 8]),
-            (direct, "net_pcap", (1, 3), false, [1, 2, 1, 3]),
-            (split, "net_memif", (255, 255), false, [1, 0, 1, 1]),
-        ];
-        for (wanted, driver, most, has_rss, [receivers, senders, rx, tx]) in cases {
-            assert_eq!(
-                Queues::fit(wanted, driver, most, has_rss),
-                Queues { receivers, senders, rx, tx },
-                "{driver}"
-            );
+        if let Some(id) = self.close(&mut lock(&self.state)) {
+            // SAFETY: the port has started, and is not used again.
+            unsafe { sys::h2c_port_close(id, false) }
         }
     }
 }

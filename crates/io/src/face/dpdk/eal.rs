@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::interface::Interface;
 use super::sys;
+use super::xdp::Filter;
 use crate::face::card::DpdkPort;
 
 /// `net_af_packet` has fixed frames, 2,048 bytes unless told. These hold an MTU of 9,000.
@@ -15,9 +16,15 @@ const AF_PACKET_FRAME_BYTES: u16 = 10240;
 
 /// DPDK leaves it to its caller to keep calls that set up, query or close a device from running at once. Receiving
 /// and sending do not take this lock.
+static CONTROL: Mutex<()> = Mutex::new(());
+
 pub fn lock_control() -> MutexGuard<'static, ()> {
-    static CONTROL: Mutex<()> = Mutex::new(());
     CONTROL.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For the control thread, which must not wait while a device is recovered.
+pub fn try_lock_control() -> Option<MutexGuard<'static, ()>> {
+    CONTROL.try_lock().ok()
 }
 
 pub fn describe(error: i32) -> String {
@@ -37,7 +44,23 @@ pub fn data_room(port: &DpdkPort) -> u16 {
     }
 }
 
-fn arguments(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<Vec<String>> {
+pub fn device_arguments(port: &DpdkPort, filter: Option<&Filter>) -> String {
+    let mut device = port.device.clone();
+    if is_af_packet(port) && port.argument("framesz").is_none() {
+        device += &format!(
+            ",framesz={AF_PACKET_FRAME_BYTES},blocksz={},framecnt=1536",
+            12 * u32::from(AF_PACKET_FRAME_BYTES)
+        );
+    }
+    device + &filter.map(|filter| format!(",xdp_prog={}", filter.path())).unwrap_or_default()
+}
+
+fn arguments(
+    ports: &[DpdkPort],
+    filters: &[Option<Filter>],
+    extra: &[String],
+    threads: usize,
+) -> Result<Vec<String>> {
     let is_given =
         |flags: &[&str]| extra.iter().any(|given| flags.iter().any(|flag| given.starts_with(flag)));
     let mut arguments: Vec<String> =
@@ -62,7 +85,7 @@ fn arguments(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<Vec
         };
         arguments.extend(memory);
     }
-    for port in ports {
+    for (port, filter) in ports.iter().zip(filters) {
         if let Some((interface, mtu)) = port
             .argument("iface")
             .and_then(|name| Some((name, Interface::named(name.as_bytes()).ok()?.mtu()?)))
@@ -73,13 +96,7 @@ fn arguments(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<Vec
                 port.mtu
             );
         }
-        let mut device = port.device.clone();
-        if is_af_packet(port) && port.argument("framesz").is_none() {
-            device += &format!(
-                ",framesz={AF_PACKET_FRAME_BYTES},blocksz={},framecnt=1536",
-                12 * u32::from(AF_PACKET_FRAME_BYTES)
-            );
-        }
+        let device = device_arguments(port, filter.as_ref());
         arguments.push(format!("{}={device}", if port.is_pci() { "--allow" } else { "--vdev" }));
     }
     arguments.extend_from_slice(extra);
@@ -87,10 +104,10 @@ fn arguments(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<Vec
 }
 
 /// `threads` is the most that will have queues on one port.
-pub fn init(ports: &[DpdkPort], extra: &[String], threads: usize) -> Result<()> {
+pub fn init(ports: &[DpdkPort], filters: &[Option<Filter>], extra: &[String], threads: usize) -> Result<()> {
     static STARTED: AtomicBool = AtomicBool::new(false);
     ensure!(!STARTED.swap(true, Ordering::SeqCst), "DPDK can start only once in a process");
-    let arguments = arguments(ports, extra, threads)?;
+    let arguments = arguments(ports, filters, extra, threads)?;
     let strings =
         arguments.iter().map(|argument| CString::new(argument.as_str())).collect::<Result<Vec<_>, _>>();
     let strings = strings.context("a DPDK argument holds a zero byte")?;

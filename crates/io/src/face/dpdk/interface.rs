@@ -10,12 +10,14 @@ const GET_CARRIER: u32 = 10;
 
 pub struct Interface {
     name: Vec<u8>,
+    /// Zero if it is known only by name.
+    index: u32,
     socket: Socket,
 }
 
 impl Interface {
     pub fn named(name: &[u8]) -> io::Result<Self> {
-        Ok(Self { name: name.into(), socket: Socket::new(Domain::UNIX, Type::DGRAM, None)? })
+        Ok(Self { name: name.into(), index: 0, socket: Socket::new(Domain::UNIX, Type::DGRAM, None)? })
     }
 
     /// The interface passes all multicast for as long as this lasts, which DPDK's drivers cannot ask of it.
@@ -38,7 +40,7 @@ impl Interface {
             )
         };
         nix::errno::Errno::result(result)?;
-        Ok(Self { name: nix::net::if_::if_indextoname(index)?.into_bytes(), socket })
+        Ok(Self { name: nix::net::if_::if_indextoname(index)?.into_bytes(), index, socket })
     }
 
     /// `data` is for requests that point to more.
@@ -60,6 +62,13 @@ impl Interface {
     pub fn mtu(&self) -> Option<u32> {
         // SAFETY: this request fills in this field.
         self.ask(libc::SIOCGIFMTU, &mut [0; 2]).map(|answer| unsafe { answer.ifr_ifru.ifru_mtu as u32 })
+    }
+
+    /// A new interface of the same name is another one, which the driver's sockets know nothing of.
+    pub fn is_gone(&self) -> bool {
+        // SAFETY: this request fills in this field.
+        let index = |answer: libc::ifreq| unsafe { answer.ifr_ifru.ifru_ifindex as u32 };
+        self.ask(libc::SIOCGIFINDEX, &mut [0; 2]).map(index) != Some(self.index)
     }
 
     pub fn has_link(&self) -> bool {

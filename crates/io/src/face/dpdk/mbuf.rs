@@ -20,12 +20,12 @@ unsafe extern "C" fn release_buf(_: *mut c_void, owner: *mut c_void) {
 }
 
 impl Mbuf {
-    /// `port` has started. `None` if its pool is empty, or its buffers are shorter than `len`.
+    /// `None` if the pool is empty, or its buffers are shorter than `len`.
     #[inline]
-    pub(super) fn new(port: &sys::Port, len: usize) -> Option<Self> {
+    pub(super) fn new(pools: &sys::Pools, len: usize) -> Option<Self> {
         let len = u16::try_from(len).ok()?;
-        // SAFETY: a port that has started has its pools, which are never freed.
-        NonNull::new(unsafe { sys::h2c_mbuf_new(port, len) }).map(Self)
+        // SAFETY: pools are never freed.
+        NonNull::new(unsafe { sys::h2c_mbuf_new(pools, len) }).map(Self)
     }
 
     #[inline]
@@ -46,21 +46,23 @@ impl Mbuf {
         unsafe { std::slice::from_raw_parts_mut(view.head, view.head_len.into()) }
     }
 
-    /// Appends `range` of `packet` without copying it.
+    /// Appends `range` of `packet` without copying it. The device finds those bytes at `iova`.
     #[inline]
     pub(super) fn attach(
         self,
-        port: &sys::Port,
+        pools: &sys::Pools,
         packet: &Buf,
         range: std::ops::Range<usize>,
+        iova: u64,
     ) -> Option<Self> {
         let (bytes, owner) = (&packet[range], packet.clone().into_raw());
         // SAFETY: `owner` keeps the bytes alive and unchanged until DPDK releases it, or we do on failure.
         unsafe {
             let is_attached = sys::h2c_mbuf_attach(
-                port,
+                pools,
                 self.0.as_ptr(),
                 bytes.as_ptr(),
+                iova,
                 bytes.len() as u16,
                 release_buf,
                 owner,

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 
 use h2c_core::counters::{Counter, Counters};
@@ -15,7 +16,7 @@ use h2c_wire::tlv::Writer;
 use super::mbuf::Mbuf;
 use super::raw::RawQueue;
 use crate::face::address::Peer;
-use crate::face::net::{Envelope, Stack};
+use crate::face::net::{Arrival, Envelope, Stack};
 use crate::face::{Flow, Frame, Inbox, MIN_ATTACHED_BYTES, Port, Wakeup};
 
 const MIN_FRAME_BYTES: usize = 60;
@@ -28,6 +29,7 @@ pub struct Queue {
     resolved_at: Time,
     stack: Stack,
     was_up: bool,
+    overheard_at: Time,
     /// Last, so that the device outlives the frames in the other fields.
     raw: RawQueue,
 }
@@ -35,7 +37,7 @@ pub struct Queue {
 impl Queue {
     pub(super) fn new(raw: RawQueue, stack: Stack) -> Self {
         let unresolved = VecDeque::with_capacity(UNRESOLVED_FRAMES);
-        Self { unresolved, resolved_at: Time(0), stack, was_up: false, raw }
+        Self { unresolved, resolved_at: Time(0), stack, was_up: false, overheard_at: Time(0), raw }
     }
 
     pub fn into_raw(self) -> RawQueue {
@@ -55,15 +57,14 @@ impl Queue {
     #[inline]
     fn build(&self, envelope: &Envelope, frame: Frame<'_>) -> Option<Mbuf> {
         let payload = frame.payload();
-        let is_shared = payload.len() >= MIN_ATTACHED_BYTES
-            && self.raw.device.shared().iter().any(|range| range.contains(&payload.as_ptr().addr()));
-        let mut mbuf = match is_shared {
-            true => self.raw.attach(
-                self.copy_of(&[&envelope.bytes, frame.header], 0)?,
-                frame.packet,
-                frame.range,
-            )?,
-            false => self.copy_of(&[&envelope.bytes, frame.header, payload], MIN_FRAME_BYTES)?,
+        let address =
+            if payload.len() >= MIN_ATTACHED_BYTES { self.raw.device_address(payload) } else { None };
+        let mut mbuf = match address {
+            Some(address) => {
+                let head = self.copy_of(&[&envelope.bytes, frame.header], 0)?;
+                self.raw.attach(head, frame.packet, frame.range, address)?
+            }
+            None => self.copy_of(&[&envelope.bytes, frame.header, payload], MIN_FRAME_BYTES)?,
         };
         if let Some((ether_bytes, is_ipv6)) = envelope.offload {
             mbuf.offload_checksum(ether_bytes, is_ipv6);
@@ -93,6 +94,45 @@ impl Queue {
         }
     }
 
+    /// Reads, once a millisecond, the ARP and ICMP frames that an XDP filter has left to the kernel.
+    #[inline(never)]
+    fn overhear(&mut self, inbox: &mut Inbox<'_>) {
+        let now = self.raw.now();
+        if std::mem::replace(&mut self.overheard_at, now) == now {
+            return;
+        }
+        let mut bytes = [0; 4096];
+        for _ in 0..inbox.room() {
+            let next = self
+                .raw
+                .lane()
+                .gate
+                .try_enter()
+                .and_then(|pass| pass.as_ref()?.overheard.as_ref()?.next(&mut bytes));
+            let Some((len, is_ours)) = next else { return };
+            let stripped_vlan = self.stack.identity.vlan.unwrap_or(0);
+            // Whatever the stack refuses is still the kernel's, so it is no drop.
+            let _ =
+                self.stack.receive(&Arrival { stripped_vlan, ..Arrival::whole(&bytes[..len]) }, inbox, now);
+            if !is_ours {
+                self.stack.reply.clear();
+            }
+            self.take_reply(inbox.counters);
+        }
+    }
+
+    /// One datagram of a burst is sample enough.
+    #[inline]
+    fn note_direct_sender(&self, last: Option<&Peer>) {
+        let flag = &self.raw.device.has_direct_traffic;
+        if let Some(Peer::Udp { local: Some(local), .. }) = last
+            && local.port() != *self.stack.identity.udp_ports.start()
+            && !flag.load(Relaxed)
+        {
+            flag.store(true, Relaxed);
+        }
+    }
+
     #[cold]
     fn retry_unresolved(&mut self, now: Time, counters: &Counters) {
         for _ in 0..self.unresolved.len() {
@@ -113,12 +153,29 @@ impl Queue {
 
 impl Port for Queue {
     fn wakeup(&self) -> Wakeup<'_> {
-        if self.raw.rx.is_empty() { Wakeup::Never } else { Wakeup::None }
+        if self.raw.rx.is_empty() {
+            Wakeup::Never
+        } else {
+            Wakeup::Interrupt(self.raw.lane().epoll.0.as_fd())
+        }
+    }
+
+    fn set_interrupts(&mut self, on: bool) {
+        let RawQueue { sleeper, device, tx, .. } = &mut self.raw;
+        sleeper.set_interrupts(on, &device.lanes[usize::from(*tx)], &device.interrupt_turn);
+    }
+
+    fn will_signal(&self) -> bool {
+        self.raw.sleeper.will_be_woken()
     }
 
     fn receive(&mut self, inbox: &mut Inbox<'_>) -> Flow {
-        self.announce(inbox.counters);
+        if self.raw.tx == 0 && self.raw.device.filter.is_some() {
+            self.overhear(inbox);
+        }
         self.raw.poll(inbox.room());
+        self.stack.identity.mac = self.raw.mac;
+        self.announce(inbox.counters);
         for _ in 0..inbox.room() {
             let Some(mbuf) = self.raw.received.pop_front() else { break };
             let now = self.raw.now();
@@ -127,6 +184,7 @@ impl Port for Queue {
             }
             self.take_reply(inbox.counters);
         }
+        self.note_direct_sender(inbox.peers.last());
         self.flush(inbox.counters);
         if self.raw.received.is_empty() { Flow::Done } else { Flow::More }
     }
@@ -156,7 +214,7 @@ impl Port for Queue {
             }
         }
         self.raw.transmit(counters);
-        self.raw.now = None;
+        (self.raw.now, self.stack.identity.mac) = (None, self.raw.mac);
         if self.raw.unsent.is_empty() && self.unresolved.is_empty() { Flow::Done } else { Flow::More }
     }
 
@@ -170,7 +228,7 @@ impl Port for Queue {
     }
 
     fn copies(&self, to: &Peer) -> bool {
-        let sums = matches!(to, Peer::Udp { .. }) && !self.raw.device.offloads_checksums;
-        sums || self.raw.device.is_software || self.raw.device.shared().is_empty()
+        let sums = matches!(to, Peer::Udp { .. }) && !self.stack.identity.offloads_checksums;
+        sums || self.stack.identity.follows_kernel || self.raw.device.shared().is_empty()
     }
 }

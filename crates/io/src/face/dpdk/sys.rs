@@ -1,7 +1,8 @@
-//! The structures and functions of `ffi/dpdk.c`, which describes them.
+//! The structures and functions of the shim in `ffi/`, which describes them.
 
 use std::ffi::{c_char, c_int, c_void};
 
+#[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Abilities {
     pub driver: *const c_char,
@@ -17,26 +18,26 @@ pub struct Abilities {
     pub scatters: bool,
     pub tx_checksums: bool,
     pub rx_checksums: bool,
+    pub interrupts: bool,
 }
 
 #[repr(C)]
 pub struct Setup {
-    pub rss_key: *mut u8,
-    pub steering: *const u16,
     pub device_mtu: u16,
     pub mtu: u16,
     pub data_room: u16,
+    pub is_pci: bool,
+    pub is_xdp: bool,
 }
 
 #[repr(C)]
-pub struct Port {
+pub struct Pools {
     frames: *mut c_void,
+    arrivals: *mut c_void,
     views: *mut c_void,
-    device: *mut c_void,
-    id: u16,
-    pub mac: [u8; 6],
-    miscounts: bool,
 }
+
+pub const WAS_REMOVED: u32 = 2;
 
 #[repr(C)]
 pub struct View {
@@ -47,6 +48,7 @@ pub struct View {
     pub is_checked: bool,
 }
 
+#[derive(Default)]
 #[repr(C)]
 pub struct Stats {
     pub rx_packets: u64,
@@ -57,6 +59,11 @@ pub struct Stats {
     pub tx_bytes: u64,
     pub tx_errors: u64,
 }
+
+/// `struct rte_ether_addr`.
+#[derive(Default)]
+#[repr(C, align(2))]
+pub struct Address(pub [u8; 6]);
 
 /// `struct rte_mbuf`.
 #[repr(C)]
@@ -71,19 +78,38 @@ unsafe extern "C" {
     pub safe fn h2c_dpdk_strerror(error: c_int) -> *const c_char;
     pub fn h2c_dpdk_register_thread();
     pub fn h2c_port_probe(name: *const c_char, can: &mut Abilities) -> c_int;
-    pub fn h2c_port_start(port: &mut Port, can: &Abilities, setup: &Setup, step: *mut *const c_char)
-    -> c_int;
-    pub fn h2c_port_close(port: &Port);
-    pub fn h2c_port_link(port: &Port, speed_mbps: &mut u32) -> bool;
-    pub fn h2c_port_stats(port: &Port) -> Stats;
-    pub fn h2c_port_map(port: &Port, start: *mut c_void, len: usize) -> bool;
-    pub fn h2c_port_receive(port: &Port, queue: u16, mbufs: *mut *mut Mbuf, limit: u16) -> u16;
-    pub fn h2c_port_send(port: &Port, queue: u16, mbufs: *mut *mut Mbuf, count: u16) -> u16;
-    pub fn h2c_mbuf_new(port: &Port, len: u16) -> *mut Mbuf;
+    pub fn h2c_dpdk_is_physical() -> bool;
+    pub fn h2c_pools_make(pools: &mut Pools, can: &Abilities, setup: &Setup) -> c_int;
+    pub fn h2c_port_start(
+        pools: &Pools,
+        can: &Abilities,
+        setup: &Setup,
+        is_again: bool,
+        mac: &mut Address,
+        step: *mut *const c_char,
+    ) -> c_int;
+    pub fn h2c_port_join(id: u16, groups: *mut Address, count: u32) -> bool;
+    pub fn h2c_port_interrupt(id: u16, queue: u16) -> c_int;
+    pub fn h2c_port_set_interrupt(id: u16, queue: u16, on: bool) -> bool;
+    pub fn h2c_port_take_faults(id: u16) -> u32;
+    pub fn h2c_port_reset(id: u16) -> bool;
+    pub fn h2c_port_close(id: u16, forget: bool);
+    pub fn h2c_port_plug(arguments: *const c_char) -> c_int;
+    pub fn h2c_port_link(id: u16, speed_mbps: &mut u32) -> bool;
+    pub fn h2c_port_stats(id: u16) -> Stats;
+    pub fn h2c_port_map(id: u16, start: *mut c_void, iova: u64, len: usize) -> c_int;
+    pub fn h2c_port_set_rss(id: u16, key: *mut u8, key_bytes: u8, queues: *const u16) -> bool;
+    pub fn h2c_flow_add(id: u16, peer: &Address, ether_type: u16, queue: u16) -> *mut c_void;
+    pub fn h2c_flow_remove(id: u16, flow: *mut c_void);
+    pub fn h2c_xdp_clear(interface: c_int, name: *const c_char) -> bool;
+    pub fn h2c_port_receive(id: u16, queue: u16, mbufs: *mut *mut Mbuf, limit: u16) -> u16;
+    pub fn h2c_port_send(id: u16, queue: u16, mbufs: *mut *mut Mbuf, count: u16, miscounts: bool) -> u16;
+    pub fn h2c_mbuf_new(pools: &Pools, len: u16) -> *mut Mbuf;
     pub fn h2c_mbuf_attach(
-        port: &Port,
+        pools: &Pools,
         head: *mut Mbuf,
         bytes: *const u8,
+        iova: u64,
         len: u16,
         release: Release,
         owner: *mut c_void,

@@ -3,6 +3,9 @@
 #[allow(unsafe_code)]
 mod socket;
 
+#[cfg(feature = "dpdk")]
+pub(super) use self::socket::open as open_socket;
+
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsFd;

@@ -1,4 +1,4 @@
-//! One pair of memif rings.
+//! One memif connection's rings. It receives on all that the client has, and sends on the first.
 //!
 //! ```text
 //! ring:  0 cookie u32 | 4 flags u16 | 6 head u16 | 64 tail u16 | 128 descriptors
@@ -11,6 +11,7 @@
 //! The peer is not trusted. Each descriptor is read once, checked against its region, and only that copy is used.
 //! Shared bytes are only ever copied, never borrowed.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -53,7 +54,12 @@ pub struct RingPlace {
     pub region: u16,
     pub offset: u32,
     pub log2_slots: u8,
-    pub interrupt: File,
+}
+
+/// What signals that frames have arrived, and what we signal.
+pub struct Interrupts {
+    pub rx: File,
+    pub tx: File,
 }
 
 struct Ring {
@@ -61,7 +67,6 @@ struct Ring {
     mask: u16,
     /// The next slot that we will use.
     next: u16,
-    interrupt: File,
 }
 
 impl Ring {
@@ -77,7 +82,6 @@ impl Ring {
             base: region.as_mut_ptr().wrapping_add(offset),
             mask: (1 << place.log2_slots) - 1,
             next: 0,
-            interrupt: place.interrupt,
         })
     }
 
@@ -154,7 +158,10 @@ pub enum Refusal {
 
 pub struct Channel {
     rx: Ring,
+    /// Each takes its turn as `rx`.
+    other_rx: VecDeque<Ring>,
     tx: Ring,
+    interrupts: Interrupts,
     /// The first transmit slot that we may not use, as of the last look.
     tx_end: u16,
     tx_published: u16,
@@ -169,12 +176,19 @@ pub struct Channel {
 unsafe impl Send for Channel {}
 
 impl Channel {
-    pub fn server(regions: Vec<SharedRegion>, from_client: RingPlace, to_client: RingPlace) -> Result<Self> {
-        let channel = Self::new(regions, from_client, to_client, None)?;
+    pub fn server(
+        regions: Vec<SharedRegion>,
+        from_client: Vec<RingPlace>,
+        to_client: RingPlace,
+        interrupts: Interrupts,
+    ) -> Result<Self> {
+        let channel = Self::new(regions, from_client, to_client, interrupts, None)?;
         // SAFETY: `Ring::new` checked that each ring is aligned and mapped.
-        let cookies =
-            [&channel.rx, &channel.tx].map(|ring| unsafe { ring.base.cast::<u32>().read_volatile() });
-        ensure!(cookies == [COOKIE; 2], "a ring has the wrong cookie");
+        let has_cookie = |ring: &Ring| unsafe { ring.base.cast::<u32>().read_volatile() } == COOKIE;
+        ensure!(
+            [&channel.rx, &channel.tx].into_iter().chain(&channel.other_rx).all(has_cookie),
+            "a ring has the wrong cookie"
+        );
         Ok(channel)
     }
 
@@ -183,10 +197,11 @@ impl Channel {
         region: SharedRegion,
         to_server: RingPlace,
         from_server: RingPlace,
+        interrupts: Interrupts,
         buffers_at: u32,
         buffer_bytes: u32,
     ) -> Result<Self> {
-        let channel = Self::new(vec![region], from_server, to_server, Some(buffer_bytes))?;
+        let channel = Self::new(vec![region], vec![from_server], to_server, interrupts, Some(buffer_bytes))?;
         let mut offset = buffers_at;
         for ring in [&channel.tx, &channel.rx] {
             for index in 0..ring.slots() {
@@ -204,13 +219,25 @@ impl Channel {
 
     fn new(
         regions: Vec<SharedRegion>,
-        rx: RingPlace,
+        rx: Vec<RingPlace>,
         tx: RingPlace,
+        interrupts: Interrupts,
         client_buffer_bytes: Option<u32>,
     ) -> Result<Self> {
-        let (rx, tx) = (Ring::new(rx, &regions)?, Ring::new(tx, &regions)?);
-        let mut channel =
-            Self { rx, tx, tx_end: 0, tx_published: 0, client_buffer_bytes, regions, charge: None };
+        let mut other_rx =
+            rx.into_iter().map(|place| Ring::new(place, &regions)).collect::<Result<VecDeque<_>>>()?;
+        let (rx, tx) = (other_rx.pop_front().context("a ring is missing")?, Ring::new(tx, &regions)?);
+        let mut channel = Self {
+            rx,
+            other_rx,
+            tx,
+            interrupts,
+            tx_end: 0,
+            tx_published: 0,
+            client_buffer_bytes,
+            regions,
+            charge: None,
+        };
         channel.set_interrupts(false);
         Ok(channel)
     }
@@ -222,12 +249,14 @@ impl Channel {
 
     /// Signalled when frames arrive while interrupts are on. It is never read, so watch it edge-triggered.
     pub fn interrupt(&self) -> BorrowedFd<'_> {
-        self.rx.interrupt.as_fd()
+        self.interrupts.rx.as_fd()
     }
 
     /// After turning them on, look for frames once more before sleeping.
     pub fn set_interrupts(&mut self, on: bool) {
-        self.rx.word(FLAGS_AT).store(if on { 0 } else { MASK_INTERRUPTS }, Relaxed);
+        for ring in std::iter::once(&self.rx).chain(&self.other_rx) {
+            ring.word(FLAGS_AT).store(if on { 0 } else { MASK_INTERRUPTS }, Relaxed);
+        }
         fence(SeqCst);
     }
 
@@ -243,6 +272,21 @@ impl Channel {
     /// `None` if the peer has corrupted the ring itself.
     #[inline(always)]
     pub fn receive(&mut self, limit: usize, mut each: impl FnMut(Option<&Incoming>)) -> Option<usize> {
+        let mut count = 0;
+        for _ in 0..=self.other_rx.len() {
+            count += self.receive_from_one(limit - count, &mut each)?;
+            if let Some(next) = self.other_rx.pop_front() {
+                self.other_rx.push_back(std::mem::replace(&mut self.rx, next));
+            }
+            if count == limit {
+                break;
+            }
+        }
+        Some(count)
+    }
+
+    #[inline(always)]
+    fn receive_from_one(&mut self, limit: usize, each: &mut impl FnMut(Option<&Incoming>)) -> Option<usize> {
         let end =
             self.rx.word(if self.client_buffer_bytes.is_some() { TAIL_AT } else { HEAD_AT }).load(Acquire);
         let waiting = end.wrapping_sub(self.rx.next);
@@ -341,7 +385,7 @@ impl Channel {
 
     /// For a client, which owns its interrupt: turns interrupts on, and tells whether it may now sleep until one.
     pub fn prepare_to_sleep(&mut self) -> bool {
-        let _ = (&self.rx.interrupt).read(&mut [0; 8]);
+        let _ = (&self.interrupts.rx).read(&mut [0; 8]);
         self.set_interrupts(true);
         self.rx.word(TAIL_AT).load(Acquire) == self.rx.next
     }
@@ -391,7 +435,7 @@ impl Channel {
         fence(SeqCst);
         if self.tx.word(FLAGS_AT).load(Relaxed) & MASK_INTERRUPTS == 0 {
             // It can fail only if the counter is full, and then the peer has been signalled enough.
-            let _ = (&self.tx.interrupt).write(&1u64.to_ne_bytes());
+            let _ = (&self.interrupts.tx).write(&1u64.to_ne_bytes());
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Setting up a memif connection, version 2.0, with one ring each way.
+//! Setting up a memif connection, version 2.0.
 //!
 //! The server says hello. The client introduces itself and adds its regions and rings, each acknowledged, then
 //! asks to connect. Messages are packed C structures in the machine's byte order, after a 16-bit type.
@@ -11,12 +11,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use socket2::Socket;
 
 use super::Charge;
-use super::channel::{self, Channel, MAX_LOG2_SLOTS, RingPlace};
+use super::channel::{self, Channel, Interrupts, MAX_LOG2_SLOTS, RingPlace};
 use super::region::SharedRegion;
 use super::socket::{self, MESSAGE_BYTES};
 
@@ -32,6 +33,7 @@ const DISCONNECT: u16 = 8;
 const VERSION: u16 = 0x0200;
 const RING_TO_SERVER: u16 = 1;
 const MAX_REGIONS: u16 = 16;
+const MAX_RINGS: u16 = 16;
 const OUR_NAME: &[u8] = b"h2c";
 
 struct Message([u8; MESSAGE_BYTES]);
@@ -54,6 +56,11 @@ impl Message {
         u16::from_ne_bytes(self.field(at))
     }
 
+    /// Of a disconnection.
+    fn reason(&self) -> impl std::fmt::Display {
+        self.0[6..102].split(|&byte| byte == 0).next().unwrap_or_default().escape_ascii()
+    }
+
     fn send(&self, socket: &Socket, fd: Option<BorrowedFd<'_>>) -> Result<()> {
         socket::send(socket, &self.0, fd).context("the control socket failed")
     }
@@ -68,8 +75,10 @@ pub struct Server {
     regions: Vec<SharedRegion>,
     /// If set, it limits the regions.
     pub charge: Option<Charge>,
-    from_client: Option<RingPlace>,
-    to_client: Option<RingPlace>,
+    from_client: Vec<RingPlace>,
+    /// The first ring's eventfd. With more rings, an epoll set that holds all of theirs, so that they take one descriptor.
+    arrivals: Option<File>,
+    to_client: Option<(RingPlace, File)>,
 }
 
 impl Drop for Server {
@@ -88,19 +97,22 @@ pub enum Step {
 impl Server {
     pub fn greet(socket: Socket) -> Result<Self> {
         socket.set_nonblocking(true)?;
-        // The three limits after the versions are highest indices, so zero rings means one.
+        // The three limits after the versions are highest indices. gomemif takes those of rings for counts, and so
+        // cannot work with zero.
         let hello = Message::new(HELLO)
             .with(2, OUR_NAME)
             .with(34, &VERSION.to_ne_bytes())
             .with(36, &VERSION.to_ne_bytes());
-        hello.with(38, &(MAX_REGIONS - 1).to_ne_bytes()).with(44, &[MAX_LOG2_SLOTS]).send(&socket, None)?;
+        let limits = [MAX_REGIONS - 1, MAX_RINGS - 1, MAX_RINGS - 1].map(u16::to_ne_bytes);
+        hello.with(38, limits.as_flattened()).with(44, &[MAX_LOG2_SLOTS]).send(&socket, None)?;
         Ok(Self {
             socket,
             is_introduced: false,
             interrupt: None,
             regions: Vec::new(),
             charge: None,
-            from_client: None,
+            from_client: Vec::new(),
+            arrivals: None,
             to_client: None,
         })
     }
@@ -137,9 +149,29 @@ impl Server {
             .send(&self.socket, None);
     }
 
+    /// The set keeps an eventfd for as long as the client does.
+    fn add_arrivals(&mut self, interrupt: File) -> Result<()> {
+        let edge = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
+        let set = match self.arrivals.take() {
+            None => {
+                self.arrivals = Some(interrupt);
+                return Ok(());
+            }
+            Some(first) if self.from_client.len() == 1 => {
+                let set = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+                set.add(first, edge).map(|()| set)?
+            }
+            Some(set) => Epoll(set.into()),
+        };
+        set.add(interrupt, edge)?;
+        self.arrivals = Some(set.0.into());
+        Ok(())
+    }
+
     fn handle(&mut self, message: &Message, file: Option<File>) -> Result<Step> {
         match (message.u16(0), self.is_introduced && self.interrupt.is_none()) {
-            (DISCONNECT, _) => return Ok(Step::Closed),
+            (DISCONNECT, _) if self.interrupt.is_some() => return Ok(Step::Closed),
+            (DISCONNECT, _) => bail!("it gave up, saying: {}", message.reason()),
             (INIT, _) if !self.is_introduced => {
                 ensure!(message.u16(2) == VERSION, "only memif version 2.0 is supported");
                 self.is_introduced = true;
@@ -156,22 +188,25 @@ impl Server {
                 self.regions.push(region);
             }
             (ADD_RING, true) => {
-                ensure!(message.u16(4) == 0, "only one ring each way is supported");
                 let interrupt = check_interrupt(file.context("a ring came without its interrupt")?)?;
-                let offset = u32::from_ne_bytes(message.field(8));
-                let place =
-                    RingPlace { region: message.u16(6), offset, log2_slots: message.0[12], interrupt };
-                *if message.u16(2) & RING_TO_SERVER != 0 {
-                    &mut self.from_client
-                } else {
-                    &mut self.to_client
-                } = Some(place);
+                let (index, offset) = (message.u16(4), u32::from_ne_bytes(message.field(8)));
+                ensure!(index < MAX_RINGS, "there can be at most {MAX_RINGS} rings each way");
+                let place = RingPlace { region: message.u16(6), offset, log2_slots: message.0[12] };
+                if message.u16(2) & RING_TO_SERVER != 0 {
+                    ensure!(usize::from(index) == self.from_client.len(), "rings must be numbered in order");
+                    self.add_arrivals(interrupt)?;
+                    self.from_client.push(place);
+                } else if index == 0 {
+                    self.to_client = Some((place, interrupt));
+                }
             }
             (CONNECT, true) => {
-                let (from, to) =
-                    self.from_client.take().zip(self.to_client.take()).context("a ring is missing")?;
-                self.interrupt = Some(to.interrupt.try_clone()?);
-                let mut channel = Channel::server(std::mem::take(&mut self.regions), from, to)?;
+                let (rx, (to, tx)) =
+                    self.arrivals.take().zip(self.to_client.take()).context("a ring is missing")?;
+                self.interrupt = Some(tx.try_clone()?);
+                let (regions, from) =
+                    (std::mem::take(&mut self.regions), std::mem::take(&mut self.from_client));
+                let mut channel = Channel::server(regions, from, to, Interrupts { rx, tx })?;
                 channel.charge = self.charge.take();
                 Message::new(CONNECTED).with(2, OUR_NAME).send(&self.socket, None)?;
                 return Ok(Step::Connected(channel));
@@ -201,8 +236,13 @@ pub struct Shape {
     pub buffer_bytes: u32,
 }
 
-/// The client's side. Blocks until connected. The connection lasts as long as the socket.
+/// The client's side, for the server's interface 0.
 pub fn join(socket: &Socket, shape: Shape) -> Result<Channel> {
+    join_interface(socket, 0, shape)
+}
+
+/// Blocks until connected. The connection lasts as long as the socket.
+pub fn join_interface(socket: &Socket, id: u32, shape: Shape) -> Result<Channel> {
     socket.set_read_timeout(Some(Duration::from_secs(10)))?;
     let hello = expect(socket, HELLO)?;
     ensure!((hello.u16(34)..=hello.u16(36)).contains(&VERSION), "the server does not speak memif 2.0");
@@ -216,18 +256,28 @@ pub fn join(socket: &Socket, shape: Shape) -> Result<Channel> {
     let ask = |message: Message, fd: Option<BorrowedFd<'_>>| {
         message.send(socket, fd).and_then(|()| expect(socket, ACK))
     };
-    ask(Message::new(INIT).with(2, &VERSION.to_ne_bytes()).with(33, OUR_NAME), None)?;
+    ask(
+        Message::new(INIT).with(2, &VERSION.to_ne_bytes()).with(4, &id.to_ne_bytes()).with(33, OUR_NAME),
+        None,
+    )?;
     ask(Message::new(ADD_REGION).with(4, &(bytes as u64).to_ne_bytes()), Some(file.as_fd()))?;
     let add_ring = |flags: u16, offset: u32| {
         let interrupt =
             File::from(OwnedFd::from(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?));
         let message = Message::new(ADD_RING).with(2, &flags.to_ne_bytes()).with(8, &offset.to_ne_bytes());
         ask(message.with(12, &[log2_slots]), Some(interrupt.as_fd()))?;
-        anyhow::Ok(RingPlace { region: 0, offset, log2_slots, interrupt })
+        anyhow::Ok((RingPlace { region: 0, offset, log2_slots }, interrupt))
     };
-    let (to_server, from_server) = (add_ring(RING_TO_SERVER, 0)?, add_ring(0, ring_bytes as u32)?);
-    let mut channel =
-        Channel::client(region, to_server, from_server, 2 * ring_bytes as u32, shape.buffer_bytes)?;
+    let ((to_server, tx), (from_server, rx)) =
+        (add_ring(RING_TO_SERVER, 0)?, add_ring(0, ring_bytes as u32)?);
+    let mut channel = Channel::client(
+        region,
+        to_server,
+        from_server,
+        Interrupts { rx, tx },
+        2 * ring_bytes as u32,
+        shape.buffer_bytes,
+    )?;
     Message::new(CONNECT).with(2, OUR_NAME).send(socket, None)?;
     expect(socket, CONNECTED)?;
     channel.offer_buffers();
@@ -237,8 +287,7 @@ pub fn join(socket: &Socket, shape: Shape) -> Result<Channel> {
 fn expect(socket: &Socket, kind: u16) -> Result<Message> {
     let message = Message(socket::receive(socket).context("the memif server did not answer")?.0);
     if message.u16(0) == DISCONNECT {
-        let reason = message.0[6..102].split(|&byte| byte == 0).next().unwrap_or_default();
-        bail!("the memif server refused: {}", reason.escape_ascii());
+        bail!("the memif server refused: {}", message.reason());
     }
     ensure!(message.u16(0) == kind, "the memif server sent a message out of turn");
     Ok(message)

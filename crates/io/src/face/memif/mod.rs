@@ -6,6 +6,7 @@ mod channel;
 mod charge;
 pub mod handshake;
 mod region;
+mod server_address;
 #[allow(unsafe_code)]
 mod socket;
 
@@ -13,6 +14,7 @@ use h2c_core::counters::{Counter, Counters};
 
 pub use self::channel::{Channel, Refusal};
 pub use self::charge::Charge;
+pub use self::server_address::ServerAddress;
 pub use self::socket::{connect, listen, send};
 use super::backlog::{Backlog, Budget};
 use super::{Flow, Frame, Inbox, Link, Wakeup};

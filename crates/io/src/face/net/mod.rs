@@ -1,4 +1,4 @@
-//! What a kernel would do for a port that bypasses it: Ethernet, VLAN, IP and UDP, with ARP, neighbour discovery
+//! What a kernel would do for a port that bypasses it: Ethernet, VLAN, IP, UDP and VXLAN, with ARP, neighbour discovery
 //! and ping. Frames and the time come as arguments, and it allocates nothing.
 
 mod control;
@@ -7,6 +7,7 @@ mod ip;
 mod neighbours;
 #[cfg(test)]
 mod tests;
+mod vxlan;
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::{Range, RangeInclusive};
@@ -22,9 +23,10 @@ use self::ip::Datagram;
 use self::neighbours::Neighbours;
 use super::Inbox;
 use super::address::{CCNX_ETHER_TYPE, ETHER_TYPE, Mac, Peer, ether_type_of};
+use super::card::Tunnel;
 
 const VLAN: [u8; 2] = [0x81, 0x00];
-const ARP: [u8; 2] = [0x08, 0x06];
+pub const ARP: [u8; 2] = [0x08, 0x06];
 const UDP_HEADER_BYTES: usize = 8;
 
 /// A port's addresses.
@@ -37,6 +39,7 @@ pub struct Identity {
     pub addresses: Vec<IpNet>,
     pub gateways: Vec<IpAddr>,
     pub udp_ports: RangeInclusive<u16>,
+    pub tunnels: Vec<Tunnel>,
     /// Frames may come straight from a kernel that has left their checksums for a card to finish.
     pub follows_kernel: bool,
     pub offloads_checksums: bool,
@@ -65,7 +68,9 @@ impl Identity {
     /// The largest NDN frame that reaches `peer` whole.
     pub fn room_for(&self, peer: &Peer) -> usize {
         match peer {
-            Peer::Ether(_) => self.mtu,
+            Peer::Ether(mac) => self.tunnel_to(*mac).map_or(self.mtu, |tunnel| {
+                self.mtu - ip::header_bytes(tunnel.remote) - UDP_HEADER_BYTES - vxlan::HEADER_BYTES
+            }),
             Peer::Udp { remote, .. } => self.mtu - ip::header_bytes(remote.ip()) - UDP_HEADER_BYTES,
         }
     }
@@ -96,7 +101,7 @@ pub struct Arrival<'a, C> {
 }
 
 impl<'a> Arrival<'a, ()> {
-    fn whole(bytes: &'a [u8]) -> Arrival<'a, impl Fn(usize, &mut [u8])> {
+    pub fn whole(bytes: &'a [u8]) -> Arrival<'a, impl Fn(usize, &mut [u8])> {
         let copy = |at: usize, out: &mut [u8]| out.copy_from_slice(&bytes[at..at + out.len()]);
         Arrival { head: bytes, len: bytes.len(), stripped_vlan: 0, is_checked: false, copy }
     }
@@ -104,7 +109,7 @@ impl<'a> Arrival<'a, ()> {
 
 /// The headers in front of an NDN frame.
 pub struct Envelope {
-    pub bytes: ArrayVec<u8, 72>,
+    pub bytes: ArrayVec<u8, 88>,
     /// The neighbour whose address must go in the first six bytes, once it is known.
     pub unresolved: Option<IpAddr>,
     /// If the device must finish the checksum: the length of the Ethernet header, and whether IPv6 follows.
@@ -172,6 +177,8 @@ impl Stack {
             CCNX_ETHER_TYPE if bytes_at(frame.head, at)? != [h2c_wire::ccnx::VERSION] => {
                 Err(Counter::ForeignFrame)
             }
+            // That peer's face is its tunnel's.
+            ETHER_TYPE | CCNX_ETHER_TYPE if ours.tunnel_to(from).is_some() => Err(Counter::ForeignFrame),
             ETHER_TYPE | CCNX_ETHER_TYPE if to == ours.mac || to == Mac::NDN_GROUP => {
                 if let Some(buf) = inbox.add(frame.len - at) {
                     (frame.copy)(at, buf);
@@ -229,15 +236,20 @@ impl Stack {
     #[inline]
     pub fn envelope(&mut self, to: &Peer, parts: [&[u8]; 2], now: Time) -> Option<Envelope> {
         let mut envelope = Envelope { bytes: ArrayVec::new(), unresolved: None, offload: None };
-        let (remote, local) = match *to {
-            Peer::Udp { remote, local } => (remote, local),
+        let tunnel_headers;
+        let (remote, from_port, inner) = match *to {
+            Peer::Udp { remote, local } => {
+                (remote, local.map_or(*self.identity.udp_ports.start(), |local| local.port()), &[][..])
+            }
             Peer::Ether(mac) => {
-                self.identity.put_ethernet(
-                    &mut envelope.bytes,
-                    mac,
-                    ether_type_of(parts[usize::from(parts[0].is_empty())]),
-                );
-                return Some(envelope);
+                let kind = ether_type_of(parts[usize::from(parts[0].is_empty())]);
+                let Some(tunnel) = self.identity.tunnel_to(mac) else {
+                    self.identity.put_ethernet(&mut envelope.bytes, mac, kind);
+                    return Some(envelope);
+                };
+                let (remote, from_port);
+                (remote, from_port, tunnel_headers) = self.identity.wrap(tunnel, kind);
+                (remote, from_port, &tunnel_headers[..])
             }
         };
         let (from, next_hop) =
@@ -247,17 +259,15 @@ impl Stack {
         self.identity.put_ethernet(out, mac.unwrap_or_default(), ip::ether_type(from));
         envelope.offload = self.identity.offloads_checksums.then_some((out.len(), from.is_ipv6()));
 
-        let len = UDP_HEADER_BYTES + parts[0].len() + parts[1].len();
+        let len = UDP_HEADER_BYTES + inner.len() + parts[0].len() + parts[1].len();
         self.next_id = self.next_id.wrapping_add(1);
         ip::put_header(out, from, remote.ip(), ip::UDP, len, self.next_id);
-        let fields =
-            [local.map_or(*self.identity.udp_ports.start(), |local| local.port()), remote.port(), len as u16]
-                .map(u16::to_be_bytes);
+        let fields = [from_port, remote.port(), len as u16].map(u16::to_be_bytes);
         let mut sum = ip::pseudo_header(from, remote.ip(), ip::UDP, len);
         let checksum = if envelope.offload.is_some() {
             sum.checksum().map(|byte| !byte)
         } else {
-            for part in &[fields.as_flattened(), parts[0], parts[1]] {
+            for part in &[fields.as_flattened(), inner, parts[0], parts[1]] {
                 sum.add_bytes(part);
             }
             // Zero would mean that there is none.
@@ -265,6 +275,9 @@ impl Stack {
         };
         out.put(fields.as_flattened());
         out.put(&checksum);
+        if !inner.is_empty() {
+            out.put(inner);
+        }
         Some(envelope)
     }
 
@@ -291,23 +304,27 @@ fn deliver(
     let header: [u8; UDP_HEADER_BYTES] = bytes_at(frame.head, place.start)?;
     let [from_port, to_port, len, checksum] =
         [0, 2, 4, 6].map(|at| u16::from_be_bytes([header[at], header[at + 1]]));
-    if !identity.udp_ports.contains(&to_port) || from_port == 0 {
-        return Err(Counter::ForeignFrame);
-    }
-    if !(UDP_HEADER_BYTES..=place.len()).contains(&len.into()) {
+    let payload = &frame.head[place.start + UDP_HEADER_BYTES..];
+    let (tunnelled, inner) = match identity.udp_ports.contains(&to_port) && from_port != 0 {
+        true => (None, &[][..]),
+        false => (Some(identity.unwrap(datagram.from, to_port, payload)?), &payload[..vxlan::HEADER_BYTES]),
+    };
+    let headers = UDP_HEADER_BYTES + inner.len();
+    if !(headers..=place.len()).contains(&len.into()) {
         return Err(Counter::BadFrame);
     }
-    let Some(buf) = inbox.add(usize::from(len) - UDP_HEADER_BYTES) else { return Ok(false) };
-    (frame.copy)(place.start + UDP_HEADER_BYTES, buf);
+    let Some(buf) = inbox.add(usize::from(len) - headers) else { return Ok(false) };
+    (frame.copy)(place.start + headers, buf);
     let check = || {
         let mut sum = ip::pseudo_header(datagram.from, datagram.to, ip::UDP, len.into());
         let is_unfinished = identity.follows_kernel
             && datagram.piece.is_none()
             && sum.checksum() == (!checksum).to_be_bytes();
         sum.add_bytes(&header);
+        sum.add_bytes(inner);
         sum.add_bytes(buf);
         match checksum {
-            0 if datagram.from.is_ipv4() => Ok(()),
+            0 if datagram.from.is_ipv4() || tunnelled.is_some() => Ok(()),
             1.. if sum.checksum() == [0; 2] => Ok(()),
             // Several datagrams, which the kernel has also left for a card to cut apart.
             1.. if is_unfinished && usize::from(len) > identity.mtu => Err(Counter::OversizedFrame),
@@ -319,6 +336,6 @@ fn deliver(
         check().inspect_err(|_| drop(inbox.frames.pop()))?;
     }
     let (remote, local) = (SocketAddr::new(datagram.from, from_port), SocketAddr::new(datagram.to, to_port));
-    inbox.peers.push(Peer::Udp { remote, local: Some(local) });
+    inbox.peers.push(tunnelled.map_or(Peer::Udp { remote, local: Some(local) }, Peer::Ether));
     Ok(true)
 }

@@ -16,6 +16,7 @@ fn stacks(host: u8, count: usize, adjust: impl FnOnce(&mut Identity)) -> Vec<Sta
             .into(),
         gateways: Vec::new(),
         udp_ports: 6363..=6364,
+        tunnels: Vec::new(),
         follows_kernel: false,
         offloads_checksums: false,
     };

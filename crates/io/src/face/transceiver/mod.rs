@@ -358,7 +358,8 @@ impl Transceiver {
     pub fn patience_ms(&self) -> Option<u16> {
         if !self.unflushed.is_empty()
             || !self.queuing.is_empty()
-            || self.ports.iter().any(|port| port.is_polled)
+            || self.heard.owes_acks()
+            || self.ports.iter().any(|state| state.is_polled && !state.port.will_signal())
         {
             return Some(1);
         }
@@ -369,10 +370,13 @@ impl Transceiver {
 
     pub fn set_interrupts(&mut self, on: bool) {
         for &source in self.ready.iter().take(if self.polls() { usize::MAX } else { 0 }) {
-            if let Source::Link(id) = source
-                && let Transport::Link(link) = &mut self.attached[id].transport
-            {
-                link.set_interrupts(on);
+            match source {
+                Source::Link(id) => {
+                    if let Transport::Link(link) = &mut self.attached[id].transport {
+                        link.set_interrupts(on);
+                    }
+                }
+                Source::Port(index) => self.ports[index].port.set_interrupts(on),
             }
         }
     }
@@ -380,6 +384,10 @@ impl Transceiver {
     pub fn tick(&mut self, now: Time) {
         self.reassembler.expire(now, &self.counters);
         self.report_changes(now);
+        if self.heard.are_acks_due(now) {
+            self.send_acks();
+            self.flush();
+        }
         if !self.queuing.is_empty() {
             self.serve_queues(now);
         }

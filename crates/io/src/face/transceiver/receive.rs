@@ -176,7 +176,7 @@ impl Transceiver {
         self.frames = frames;
         self.senders.clear();
         self.members.clear();
-        if self.heard.owes_acks() {
+        if self.heard.are_acks_due(now) {
             self.send_acks();
         }
     }

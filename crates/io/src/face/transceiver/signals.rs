@@ -1,7 +1,7 @@
 //! Frames that say something to the link: acknowledgements, requests for them, and prefix announcements.
 //!
 //! A peer that asks is acknowledged whether or not its face is reliable at our end. That takes no state for the face,
-//! since the acknowledgements leave at the end of each burst.
+//! since only the latest face's acknowledgements are held back.
 
 use arrayvec::ArrayVec;
 use h2c_core::counters::Counter;
@@ -19,6 +19,10 @@ use crate::face::Frame;
 
 /// How long an announcement waits for the rest of its packet.
 const ANNOUNCEMENT_MS: u64 = 500;
+/// Acknowledgements wait until there are so many, or for so long. A frame for each would overflow the socket of a busy
+/// NFD, which would then send everything again.
+const ACKS_PER_FRAME: usize = 32;
+const ACK_DELAY_MS: u64 = 2;
 
 /// An announcement, and the first sequence number of the packet that it came with.
 struct Announcement {
@@ -32,6 +36,7 @@ pub(super) struct Heard {
     duplicates: Duplicates,
     acks: ArrayVec<u64, MAX_BURST>,
     acks_for: Option<Face>,
+    acks_due: Time,
     /// Only the latest is kept. A later Data brings a lost one again.
     announcement: Option<Announcement>,
 }
@@ -42,6 +47,7 @@ impl Heard {
             duplicates: Duplicates::new(h2c_mem::secret()),
             acks: ArrayVec::new(),
             acks_for: None,
+            acks_due: Time(0),
             announcement: None,
         }
     }
@@ -49,6 +55,11 @@ impl Heard {
     #[inline(always)]
     pub fn owes_acks(&self) -> bool {
         self.acks_for.is_some()
+    }
+
+    #[inline(always)]
+    pub fn are_acks_due(&self, now: Time) -> bool {
+        self.owes_acks() && (self.acks.len() >= ACKS_PER_FRAME || now >= self.acks_due)
     }
 
     #[inline(always)]
@@ -91,7 +102,7 @@ impl Transceiver {
         if let Some(number) =
             tx_sequence.filter(|_| !face.flags.has(Flags::MULTI_ACCESS) && !frame.payload().is_empty())
         {
-            self.owe_ack(face, number);
+            self.owe_ack(face, number, now);
             if sequence.is_some_and(|sequence| {
                 self.heard.duplicates.is_repeat(face.id, sequence, frame.payload(), now)
             }) {
@@ -118,11 +129,13 @@ impl Transceiver {
         }
     }
 
-    fn owe_ack(&mut self, face: Face, tx_sequence: u64) {
+    fn owe_ack(&mut self, face: Face, tx_sequence: u64, now: Time) {
         if self.heard.acks.is_full() || self.heard.acks_for.is_some_and(|other| other.id != face.id) {
             self.send_acks();
         }
-        self.heard.acks_for = Some(face);
+        if self.heard.acks_for.replace(face).is_none() {
+            self.heard.acks_due = now.after_ms(ACK_DELAY_MS);
+        }
         self.heard.acks.push(tx_sequence);
     }
 
