@@ -339,3 +339,17 @@ fn a_sampled_curve_is_near_the_exact_one() {
         near(found, expected, 0.02);
     }
 }
+
+#[test]
+fn an_object_of_a_new_size_keeps_the_segments_that_are_about_as_large() {
+    let shared = |before: u64, after: u64| {
+        let hashes = |bytes: u64| {
+            let shape = Shape { chunk_bytes: 4096, segment_chunks: 8, object_bytes: None };
+            let mut batch = Vec::with_capacity(100);
+            Segments::new(Box::new([(1, bytes)].into_iter()), shape).fill(&mut batch, 1);
+            batch.into_iter().map(|request| request.hash)
+        };
+        hashes(before).zip(hashes(after)).filter(|(old, new)| old == new).count()
+    };
+    assert_eq!([shared(9000, 15_000), shared(5000, 20_000), shared(1_000_000, 2_000_000)], [1, 0, 30]);
+}
