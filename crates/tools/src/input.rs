@@ -12,6 +12,8 @@ pub type Stream<'a> = Box<dyn BufRead + 'a>;
 const BUFFER_BYTES: usize = 1 << 16;
 /// A file with no line ends must not fill memory.
 const MAX_LINE_BYTES: usize = 1 << 20;
+/// Nor must endless zeros be skipped for ever.
+pub const MAX_HOLE_BYTES: u64 = 16 << 30;
 /// What `zstd --long=31` needs.
 const ZSTD_WINDOW_BITS: u32 = 31;
 
@@ -26,6 +28,18 @@ pub fn peek(mut stream: Stream<'_>, len: u64) -> Result<(Vec<u8>, Stream<'_>)> {
     Ok((start.clone(), Box::new(Cursor::new(start).chain(stream))))
 }
 
+/// A decoder's error. One that reads from another passes it on as it is.
+#[derive(Debug)]
+struct Corrupt(&'static str, io::Error);
+
+impl std::fmt::Display for Corrupt {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the {} data is cut short or corrupt: {}", self.0, self.1)
+    }
+}
+
+impl std::error::Error for Corrupt {}
+
 /// A decoder, with the name of its format for its errors.
 struct Decoder<R>(&'static str, R);
 
@@ -34,7 +48,8 @@ impl<R: Read> Read for Decoder<R> {
         self.1.read(buffer).map_err(|error| match error.kind() {
             io::ErrorKind::Interrupted => error,
             _ if error.raw_os_error().is_some() => error,
-            _ => io::Error::other(format!("the {} data is cut short or corrupt: {error}", self.0)),
+            _ if error.get_ref().is_some_and(|inner| inner.is::<Corrupt>()) => error,
+            _ => io::Error::other(Corrupt(self.0, error)),
         })
     }
 }
@@ -73,6 +88,14 @@ pub fn as_utf8<'a>(stream: Stream<'a>) -> impl Read + 'a {
     encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(stream)
 }
 
+/// Lines with zero bytes, which a crash or `logrotate`'s `copytruncate` leaves in a log.
+#[derive(Clone, Copy, Default)]
+pub struct Holes {
+    pub lines: u64,
+    pub first_line: u64,
+    last_line: u64,
+}
+
 /// The lines of a text that are not blank, whichever of LF, CRLF and CR ends them.
 pub struct Lines<'a> {
     reader: Box<dyn Read + 'a>,
@@ -81,6 +104,8 @@ pub struct Lines<'a> {
     after_return: bool,
     /// Of the last line given, counted from one.
     pub number: u64,
+    /// Without it, a zero byte is an error.
+    pub holes: Option<Holes>,
 }
 
 impl<'a> Lines<'a> {
@@ -95,6 +120,7 @@ impl<'a> Lines<'a> {
             unread: 0..0,
             after_return: false,
             number: 0,
+            holes: None,
         }
     }
 
@@ -133,21 +159,51 @@ impl<'a> Lines<'a> {
             if std::mem::replace(&mut self.after_return, end == b'\r') && end == b'\n' && len == 0 {
                 continue;
             }
-            self.number += 1;
             if end == 0 {
-                bail!(
-                    "line {} holds a zero byte, so this is not text; UTF-16 needs its byte-order mark",
-                    self.number
-                );
+                self.skip_hole(len > 0)?;
+                searched = 0;
+                continue;
             }
+            self.number += 1;
             return Ok(Some(start..start + len));
+        }
+    }
+
+    /// What follows zeros at the start of a line is whole. Zeros inside a line spoil all of it.
+    #[cold]
+    fn skip_hole(&mut self, is_inside_line: bool) -> Result<()> {
+        let line = self.number + 1;
+        let Some(holes) = &mut self.holes else {
+            bail!("line {line} holds a zero byte, so this is not text; UTF-16 needs its byte-order mark");
+        };
+        if holes.lines == 0 {
+            holes.first_line = line;
+        }
+        holes.lines += u64::from(std::mem::replace(&mut holes.last_line, line) != line);
+        let is_end = |&byte: &u8| if is_inside_line { matches!(byte, b'\n' | b'\r') } else { byte != 0 };
+        let mut skipped = 0;
+        loop {
+            if let Some(len) = self.buffer[self.unread.clone()].iter().position(is_end) {
+                self.unread.start += len;
+                return Ok(());
+            }
+            skipped += std::mem::take(&mut self.unread).len() as u64;
+            ensure!(skipped <= MAX_HOLE_BYTES, "line {line} has more than {MAX_HOLE_BYTES} zero bytes");
+            if !self.read_more().with_context(|| format!("line {line}"))? {
+                return Ok(());
+            }
         }
     }
 
     /// False at the end of the stream.
     #[cold]
     fn read_more(&mut self) -> Result<bool> {
-        ensure!(self.unread.len() <= MAX_LINE_BYTES, "it is longer than {MAX_LINE_BYTES} bytes");
+        if self.unread.len() > MAX_LINE_BYTES {
+            let is_json = self.buffer[self.unread.clone()].trim_ascii_start().starts_with(b"{");
+            let advice =
+                "; if it is JSON with a list inside, give each element a line, as jq -c '.data[]' does";
+            bail!("it is longer than {MAX_LINE_BYTES} bytes{}", if is_json { advice } else { "" });
+        }
         self.buffer.copy_within(self.unread.clone(), 0);
         self.unread = 0..self.unread.len();
         if self.unread.end == self.buffer.len() {

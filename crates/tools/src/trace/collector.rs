@@ -44,6 +44,9 @@ pub struct Collector<'a> {
     pub options: &'a Options,
     pub times: Times,
     pub tally: Tally,
+    /// Of the file or member being read, for messages.
+    pub file_name: String,
+    first_file_name: String,
     /// Returns false if no more are wanted.
     send: &'a mut dyn FnMut(Vec<Request>, Summary) -> bool,
     batch: Vec<Request>,
@@ -63,6 +66,8 @@ impl<'a> Collector<'a> {
             options,
             times: Times::default(),
             tally: Tally::default(),
+            file_name: "the input".into(),
+            first_file_name: String::new(),
             send,
             batch: Vec::with_capacity(BATCH),
             has_sent: false,
@@ -105,22 +110,45 @@ impl<'a> Collector<'a> {
             (summary.format, summary.description) = (layout.format, layout.description.clone());
             (summary.key_field, summary.time_field) = (layout.key.clone(), layout.time.clone());
             (summary.size_field, summary.uses_sizes) = (layout.size.clone(), self.reads_sizes);
+            if !self.options.keeps_every_request {
+                (summary.method_field, summary.status_field) = (layout.method.clone(), layout.status.clone());
+            }
+            self.first_file_name = self.file_name.clone();
         } else if (summary.format, &summary.key_field) != (layout.format, &layout.key) {
             let text =
                 format!("a later part is read as {}, with the key from {}", layout.description, layout.key);
             remark(&mut summary.warnings, text);
         }
+        const ADVICE: &str = "name their column with --size-column, or give --object-size a size";
+        if self.reads_sizes && layout.size.is_none() {
+            let leave = if summary.files > 1 { "leave it out, " } else { "" };
+            bail!("it is read as {}, and has no sizes; {leave}{ADVICE}", layout.description);
+        }
         ensure!(
-            !self.reads_sizes || layout.size.is_some(),
-            "it is read as {}, and has no sizes; name their column with --size-column, or give --object-size a size",
-            layout.description
+            self.reads_sizes || self.options.sizes != Sizes::IfGiven || layout.size.is_none(),
+            "it has sizes, but the trace starts with {}, which has no sizes; leave that out, {ADVICE}",
+            self.first_file_name
         );
+        if layout.has_host && self.options.columns.host.is_none() {
+            self.tally.has_guessed_host = true;
+            if layout.has_alike_hosts {
+                self.warn(
+                    "the same paths have the same sizes under several hosts, which may be the servers of one site; \
+                     if so, give --host-column none, or name the sites' column with --host-column"
+                        .into(),
+                );
+            }
+        }
         self.layout = layout;
         Ok(())
     }
 
     pub fn note(&mut self, text: String) {
         remark(&mut self.tally.summary.notes, text);
+    }
+
+    pub fn warn(&mut self, text: String) {
+        remark(&mut self.tally.summary.warnings, text);
     }
 
     pub fn leave_out(&mut self, cause: Cause) -> Result<()> {
@@ -211,9 +239,8 @@ impl<'a> Collector<'a> {
                 continue;
             }
             let object = self.object_of(key)?;
-            if self.reads_sizes && self.layout.has_ranges {
-                let range = sizes::range(record[Role::RangeStart], record[Role::RangeEnd]);
-                self.segments(object, bytes, range.filter(|_| status != Some(200)))?;
+            if self.layout.has_ranges {
+                self.with_range(object, bytes, record, status)?;
             } else if status == Some(206) {
                 self.unknown_range(object, bytes)?;
             } else {
@@ -238,6 +265,24 @@ impl<'a> Collector<'a> {
         let bytes = if self.reads_sizes { self.known_sizes.settle(object, bytes, false) } else { bytes };
         self.pass_on(object, bytes)?;
         self.count(object)
+    }
+
+    /// A request in a trace that has a field for ranges.
+    fn with_range(
+        &mut self,
+        object: u64,
+        bytes: u64,
+        record: &Record<'_>,
+        status: Option<u16>,
+    ) -> Result<()> {
+        let range =
+            sizes::range(record[Role::RangeStart], record[Role::RangeEnd]).filter(|_| status != Some(200));
+        self.tally.ranges_without_offset += u64::from(range.is_none() && status == Some(206));
+        if self.reads_sizes {
+            return self.segments(object, bytes, range);
+        }
+        self.tally.ranges_ignored += u64::from(range.is_some());
+        self.whole_object(object, bytes)
     }
 
     fn unknown_range(&mut self, object: u64, bytes: u64) -> Result<()> {
@@ -343,6 +388,7 @@ impl<'a> Collector<'a> {
         let time = |time: &[u8]| (!time.is_empty()).then(|| values::shortened(time));
         (summary.first_time, summary.last_time) = (time(&self.times.first), time(&self.times.last));
         summary.chunks = self.downloads.chunks;
+        self.tally.size_changes = self.known_sizes.changes;
         let batch = std::mem::replace(&mut self.batch, Vec::with_capacity(BATCH));
         if (self.send)(batch, self.tally.summary()) { Ok(()) } else { Err(Enough.into()) }
     }

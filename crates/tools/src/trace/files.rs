@@ -1,6 +1,6 @@
 //! Unpacks an input, and gives each file in it to the reader of its kind.
 
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -14,6 +14,9 @@ const MAX_LAYERS: u32 = 6;
 const TAR_BLOCK_BYTES: u64 = 512;
 /// Text and binary are told apart by this many bytes.
 const TEXT_TEST_BYTES: usize = 1024;
+
+/// A run of so many zeros may be a hole in a log.
+const LEAST_HOLE_BYTES: usize = 8;
 
 const UNPACK: &str = "unpack it, or use gzip, xz, zstd, bzip2 or tar";
 const EXPORT: &str = "export it as CSV";
@@ -62,7 +65,10 @@ fn read_file(start: &[u8], stream: Stream<'_>, collector: &mut Collector<'_>) ->
         Some(Format::Keys | Format::Oracle) => binary::read(stream, collector),
         Some(Format::Pcap) => capture::read(start, stream, collector),
         None if capture::is_capture(start) => capture::read(start, stream, collector),
-        None if mark.is_empty() && is_binary(start) => binary::read(stream, collector),
+        None if mark.is_empty() && is_binary(start) => match is_text_with_holes(stream)? {
+            (true, stream) => text::read(stream, collector),
+            (false, stream) => binary::read(stream, collector),
+        },
         _ => text::read(Box::new(mark.chain(stream)), collector),
     }
 }
@@ -75,6 +81,25 @@ fn is_binary(start: &[u8]) -> bool {
     let is_text =
         start.contains(&b'\n') && start.iter().filter(is_printable).count() * 20 >= start.len() * 19;
     !is_utf16 && controls > 0 && !is_text
+}
+
+/// Whether the start is text but for long runs of zeros, and the stream from its start.
+fn is_text_with_holes(mut stream: Stream<'_>) -> Result<(bool, Stream<'_>)> {
+    let mut zeros = 0;
+    while zeros < input::MAX_HOLE_BYTES {
+        let len = stream.fill_buf().context("cannot read it")?.iter().take_while(|&&byte| byte == 0).count();
+        if len == 0 {
+            break;
+        }
+        stream.consume(len);
+        zeros += len as u64;
+    }
+    let (start, stream) = input::peek(stream, TEXT_TEST_BYTES as u64)?;
+    let runs = start.chunk_by(|a, b| (*a == 0) == (*b == 0));
+    let text: Vec<u8> =
+        runs.filter(|run| run[0] != 0 || run.len() < LEAST_HOLE_BYTES).flatten().copied().collect();
+    let is_text = text.len() >= 32 && text.contains(&b'\n') && text.iter().all(|&byte| byte >= b'\t');
+    Ok((is_text, Box::new(BufReader::new(io::repeat(0).take(zeros)).chain(stream))))
 }
 
 /// The mark that UTF-16 text should have started with, or nothing.
@@ -133,7 +158,10 @@ fn read_tar(stream: Stream<'_>, collector: &mut Collector<'_>, layers: u32) -> R
             continue;
         }
         let member = input::buffered(Member { left: entry.size(), reader: entry });
+        let archive_name = collector.file_name.clone();
+        collector.file_name = format!("{path:?} in {archive_name}");
         unpack(member, collector, layers + 1).with_context(|| format!("in its member {path:?}"))?;
+        collector.file_name = archive_name;
     }
     // Reading to the end also checks the checksum of the compression around the archive.
     let (mut rest, mut block, mut zeros) = (archive.into_inner(), [0; 4096], 0);

@@ -170,6 +170,7 @@ impl Trace {
             };
             let mut collector = Collector::new(&options, &mut send);
             let mut result = inputs.iter().try_for_each(|input| {
+                collector.file_name = format!("{:?}", input.name);
                 let read = input.open().and_then(|stream| files::read(stream, &mut collector));
                 read.with_context(|| input.about())
             });

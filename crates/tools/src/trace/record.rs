@@ -70,11 +70,17 @@ pub type Record<'a> = ByRole<&'a [u8]>;
 pub struct Layout {
     /// The value of `--trace-format` that reads it.
     pub format: &'static str,
-    /// For people, as are the next three, which say where each field is.
+    /// For people, as are the next five, which say where each field is.
     pub description: String,
     pub key: String,
     pub size: Option<String>,
     pub time: Option<String>,
+    pub method: Option<String>,
+    pub status: Option<String>,
+    /// A host is part of the key.
+    pub has_host: bool,
+    /// Its hosts have the same content, as the servers of one site do.
+    pub has_alike_hosts: bool,
     /// The size is the object's, and not that of what was sent.
     pub has_whole_sizes: bool,
     pub has_ranges: bool,
@@ -96,6 +102,20 @@ pub enum Cause {
     Other(&'static str),
     /// It does not fit the format. A file that is mostly so is refused.
     Unreadable(&'static str),
+}
+
+impl Cause {
+    pub const PARTIAL_PACKET: Self = Self::Unreadable("packets that are malformed or were captured in part");
+    pub const ZERO_BYTES: Self = Self::Unreadable("lines with zero bytes");
+
+    /// What to do about a file that is mostly so.
+    pub fn advice(self) -> &'static str {
+        match self {
+            Self::PARTIAL_PACKET => "capture whole packets, as with tcpdump -s 0",
+            Self::ZERO_BYTES => "if it is UTF-16, it needs its byte-order mark",
+            _ => "check --trace-format and --column, or take those out",
+        }
+    }
 }
 
 impl std::fmt::Display for Cause {

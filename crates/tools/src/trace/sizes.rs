@@ -11,16 +11,27 @@ const SIZE_BITS: u32 = 41;
 
 /// The sizes of the last two million objects or so. Each entry is a tag above a size, and the latest comes first.
 #[derive(Default)]
-pub struct KnownSizes(Vec<[u64; WAYS]>);
+pub struct KnownSizes {
+    sets: Vec<[u64; WAYS]>,
+    /// How often a whole object came with a size far from its last.
+    pub changes: u64,
+}
 
 impl KnownSizes {
     /// The object's size, given that `bytes` is about all of it, or with `is_part` that it has at least so many.
     #[inline]
     pub fn settle(&mut self, object: u64, bytes: u64, is_part: bool) -> u64 {
-        self.update(object, |known| {
+        let mut has_changed = false;
+        let size = self.update(object, |known| {
             let is_same = known > 0 && if is_part { bytes <= known } else { values::are_close(known, bytes) };
-            if is_same { known } else { bytes }
-        })
+            if is_same {
+                return known;
+            }
+            has_changed = known > 0 && !is_part;
+            bytes
+        });
+        self.changes += u64::from(has_changed);
+        size
     }
 
     /// Zero if it is not known.
@@ -30,17 +41,22 @@ impl KnownSizes {
 
     #[inline]
     fn update(&mut self, object: u64, new_size: impl FnOnce(u64) -> u64) -> u64 {
-        if self.0.is_empty() {
-            self.0 = vec![[0; WAYS]; SETS];
+        if self.sets.is_empty() {
+            self.sets = vec![[0; WAYS]; SETS];
         }
         let hash = mix(object);
-        let (set, tag) = (&mut self.0[hash as usize % SETS], hash >> SIZE_BITS);
+        let (set, tag) = (&mut self.sets[hash as usize % SETS], hash >> SIZE_BITS);
         let way = set.iter().position(|entry| entry >> SIZE_BITS == tag);
         let size = new_size(way.map_or(0, |way| set[way] % (1 << SIZE_BITS)));
         set.copy_within(..way.unwrap_or(WAYS - 1), 1);
         set[0] = tag << SIZE_BITS | size.min((1 << SIZE_BITS) - 1);
         size
     }
+}
+
+/// Such as `bytes=0-99` and `bytes 0-99/500`, but not the size in `bytes=99`.
+pub fn is_range_header(text: &[u8]) -> bool {
+    text.get(..5).is_some_and(|unit| unit.eq_ignore_ascii_case(b"bytes")) && range(text, b"").is_some()
 }
 
 /// The bytes asked for, from two numbers or from a header such as `bytes=0-99`. An open range ends at `u64::MAX`.

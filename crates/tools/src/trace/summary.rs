@@ -6,12 +6,15 @@ use std::fmt::Write;
 /// This is also JSON, so fields are never renamed.
 #[derive(Clone, Debug, Default, serde::Serialize)]
 pub struct Summary {
-    /// Of the first file, as are `description` and the three fields.
+    /// Of the first file, as are `description` and the five fields.
     pub format: &'static str,
     pub description: String,
     pub key_field: String,
     pub size_field: Option<String>,
     pub time_field: Option<String>,
+    /// These two are given only if requests are left out by them.
+    pub method_field: Option<String>,
+    pub status_field: Option<String>,
     pub uses_sizes: bool,
     /// The first three that differ.
     pub sample_keys: Vec<String>,
@@ -48,6 +51,11 @@ impl Summary {
                 format_args!("{field}{}", if self.uses_sizes { "" } else { ", not used" }),
             ),
             None => row(&mut text, "size", "none"),
+        }
+        if matches!(self.format, "csv" | "json" | "w3c" | "web" | "squid") {
+            for (label, field) in [("method", &self.method_field), ("status", &self.status_field)] {
+                row(&mut text, label, field.as_deref().unwrap_or("not checked"));
+            }
         }
         let samples: Vec<_> = self.sample_keys.iter().map(|key| format!("{key:?}")).collect();
         row(&mut text, "samples", samples.join(", "));

@@ -19,6 +19,12 @@ pub struct Tally {
     /// Lines or packets that were requests.
     pub kept: u64,
     pub ranges_without_offset: u64,
+    /// The trace gives these, but sizes are not used.
+    pub ranges_ignored: u64,
+    /// Requests whose size is far from the one that their object had before.
+    pub size_changes: u64,
+    /// A host is part of the key, and no flag asked for that.
+    pub has_guessed_host: bool,
     /// The line being read, or zero.
     pub line: u64,
     left_out: Vec<(Cause, u64)>,
@@ -66,7 +72,8 @@ impl Tally {
         let Some((line, cause)) = self.first_unreadable.take() else { return Ok(()) };
         let first = if line > 0 { format!("the first is line {line}: {cause}") } else { cause.to_string() };
         let text = format!("{unreadable} of a file's {records} records cannot be read ({first})");
-        ensure!(unreadable * 2 <= records, "{text}; check --trace-format and --column, or take those out");
+        ensure!(unreadable * 2 <= records, "{text}; {}", cause.advice());
+        let text = if cause == Cause::PARTIAL_PACKET { format!("{text}; {}", cause.advice()) } else { text };
         remark(
             if unreadable * 100 > records { &mut self.summary.warnings } else { &mut self.summary.notes },
             text,
@@ -81,9 +88,14 @@ impl Tally {
         summary.left_out = self.left_out.iter().map(|(cause, count)| (cause.to_string(), *count)).collect();
         let Summary { requests, objects, .. } = summary;
         let mut warn = |is_due: bool, text: &str| summary.warnings.extend(is_due.then(|| text.into()));
+        let or_host =
+            if self.has_guessed_host { ", or leave the host out with --host-column none" } else { "" };
         warn(
             requests >= LEAST_TO_JUDGE && objects >= requests - requests / 20,
-            "nearly every key is distinct, so no cache can help; if the samples are not keys, choose them with --column",
+            &format!(
+                "nearly every key is distinct, so no cache can help; if the samples are not keys, choose them with \
+                 --column{or_host}"
+            ),
         );
         warn(
             requests >= LEAST_TO_JUDGE && self.objects.lead >= requests - requests / 5,
@@ -102,6 +114,22 @@ impl Tally {
                 "{} requests were for ranges (status 206), and count as requests for the start of the object, so hits \
                  may be overstated",
                 self.ranges_without_offset
+            ));
+        }
+        if self.ranges_ignored > 0 {
+            summary.warnings.push(format!(
+                "{} requests give a range, which is ignored since sizes are not used, so hits may be overstated; \
+                 --object-size trace uses both",
+                self.ranges_ignored
+            ));
+        }
+        if self.size_changes > 0 {
+            let is_common = self.size_changes * 100 > requests;
+            let remarks = if is_common { &mut summary.warnings } else { &mut summary.notes };
+            remarks.push(format!(
+                "{} requests have another size than their object had before; if its content changed, hits may be \
+                 overstated, and if these are not objects' sizes, see --size-column",
+                self.size_changes
             ));
         }
         summary

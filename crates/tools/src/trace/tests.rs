@@ -440,3 +440,174 @@ fn an_archive_is_read_whole_or_not_at_all() {
     *flipped.iter_mut().nth_back(6).unwrap() ^= 1;
     assert!(read(flipped).unwrap_err().contains("gzip data is cut short or corrupt"));
 }
+
+#[track_caller]
+fn assert_refused(saved: impl AsRef<[u8]>, words: &str) {
+    let result = read(saved);
+    assert!(result.as_ref().is_err_and(|error| error.contains(words)), "{words}: {result:?}");
+}
+
+#[test]
+fn records_in_a_list_inside_an_object_are_refused_with_a_remedy() {
+    let list = text("", r#"{"url":"/<k>","bytes":<s>},"#).replace('\n', "");
+    let wrapped = |list: &str| format!("{{\"data\":[{}]}}\n", list.trim_end_matches(','));
+    let after_single_records = wrapped(r#"{"url":"/1","bytes":5}"#).repeat(1100) + &wrapped(&list);
+    for saved in [
+        wrapped(&list),
+        wrapped(&list).replace('{', "{\n"),
+        after_single_records,
+        wrapped(&list.repeat(2000)),
+    ] {
+        assert_refused(saved, "jq -c '.data[]'");
+    }
+    assert_refused(r#"{"url":["/a","/b"]}"#, "several records");
+    assert_is_run(text("", r#"{"url":"/<k>","bytes":<s>,"via":[{"a":1},{"a":2}]}"#).as_bytes(), true);
+}
+
+#[test]
+fn a_json_field_that_comes_late_is_used_or_named() {
+    let early = "{\"url\":\"/get\",\"query\":null}\n".repeat(1100);
+    let summary = read(text(&early, r#"{"url":"/get","query":"id=<k>"}"#)).unwrap().1;
+    assert_eq!(summary.objects, 9);
+    assert!(summary.notes[0].contains("\"query\" first comes in line 1101"));
+    assert_eq!(read(text(&early, r#"{"url":"/<k>","status":404}"#)).unwrap().1.requests, 1100);
+    assert!(
+        read(text(&early, r#"{"url":"/","host":"s<k>"}"#)).unwrap().1.warnings.concat().contains("\"host\"")
+    );
+}
+
+#[test]
+fn only_a_site_before_the_client_is_the_host() {
+    for word in [
+        "HIT<u>",
+        "MISS",
+        "2001:db8::<u>",
+        "fe80::<u>",
+        "10.0.0.<u>:80",
+        "2026-03-03T10:00:<i>.1Z",
+        "10:00:<i>",
+        "f3a<i>",
+    ] {
+        let summary = assert_is_run(text("", &format!("{word} {WEB}")).as_bytes(), true);
+        assert_eq!(summary.key_field, "the URL in the quoted request");
+    }
+    assert!(read(text("", &format!("wiki<u> {WEB}"))).unwrap().1.notes[0].contains("--host-column"));
+    assert!(read(text("", &format!("wiki<u>:80 {WEB}"))).unwrap().1.objects > 8);
+    let warnings = read(text("", &format!("s<i>.example {WEB}"))).unwrap().1.warnings;
+    assert!(warnings.iter().any(|text| text.contains("distinct") && text.contains("--host-column none")));
+}
+
+#[test]
+fn hosts_with_the_same_content_get_a_warning() {
+    let warns = |saved: &str, host: Option<&str>| {
+        let summary = read_with(saved, |options| options.columns.host = host.map(Into::into)).unwrap().1;
+        summary.warnings.concat().contains("several hosts")
+    };
+    let table = text("host,uri_path,bytes\n", "web<u>,/<k>,<s>");
+    assert!(warns(&table, None) && warns(&text("", &format!("{WEB} origin<u>.example")), None));
+    assert!(!warns(&table, Some("host")) && !warns(&table, Some("none")));
+    assert!(!warns(&text("host,url,bytes\n", "s<u>.example,/<k>,1<u><s>"), None));
+}
+
+#[test]
+fn files_with_and_without_sizes_are_refused_in_any_order() {
+    let (log, list) = (text("", WEB), text("", "/f/<k>"));
+    let (log, list) = (("access.log", log.as_bytes()), ("keys.txt", list.as_bytes()));
+    for archive in [tar(&[log, list]), tar(&[list, log])] {
+        assert_refused(&archive, "\"keys.txt\"");
+        assert_refused(&archive, "no sizes");
+        assert_eq!(read_with(archive, |options| options.sizes = Sizes::Ignored).unwrap().1.requests, 48);
+    }
+}
+
+#[test]
+fn the_lines_of_an_error_log_are_no_requests() {
+    let row = r#"2026/03/03 10:00:<i> [error] 9#9: *1 open() failed, client: ::1, server: _, request: "GET /x HTTP/1.1", host: "a""#;
+    let errors = text("2026/03/03 10:00:00 [notice] 9#9: start worker processes\n", row);
+    assert_refused(&errors, "error log");
+    assert_eq!(
+        assert_is_run(text(&errors, WEB).as_bytes(), true).left_out_text(),
+        "25 (lines of nginx's error log)"
+    );
+}
+
+#[test]
+fn a_method_and_a_status_are_known_by_their_content_too() {
+    let head = "url,bytes,request_type,outcome\n/a,5,POST,200\n/a,5,GET,404\n";
+    let summary = assert_is_run(text(head, "/<k>,<s>,GET,200").as_bytes(), true);
+    assert_eq!(summary.left_out_text(), "1 (method POST), 1 (status 404)");
+    assert!(summary.layout_text().contains("method    \"request_type\"\n  status    \"outcome\""));
+    assert!(read(text("url,bytes\n", "/<k>,<s>")).unwrap().1.layout_text().contains("status    not checked"));
+}
+
+#[test]
+fn a_range_is_used_or_said_to_be_ignored() {
+    let web = r#"::1 - - [03/Mar/2026:10:00:00 +0000] "GET /f HTTP/1.1" 206 32768 "-" "c" "#;
+    for (head, row) in [
+        ("url,status,bytes,range\n", "/f,206,32768,<r>".into()),
+        ("url,status,bytes,asked\n", "/f,206,32768,<r>".into()),
+        ("", format!("{web}\"<r>\"")),
+        ("", format!("{web}range=\"<r>\"")),
+    ] {
+        let row = |at: u64| row.replace("<r>", &format!("bytes={}-{}", at << 15, (at << 15) + 32767)) + "\n";
+        let saved = head.to_owned() + &[0, 1, 2, 1].map(row).concat();
+        let (requests, summary) = read(&saved).unwrap();
+        assert_eq!((objects(&requests), summary.warnings), (vec![0, 1, 2, 1], vec![]), "{saved}");
+        let summary = read_with(&saved, |options| options.sizes = Sizes::Ignored).unwrap().1;
+        assert!(summary.warnings[0].starts_with("4 requests give a range, which is ignored"));
+    }
+    let last_bytes = read("url,status,bytes,range\n/f,206,500,bytes=-500\n").unwrap().1;
+    assert!(last_bytes.warnings[0].contains("start of the object"));
+}
+
+#[test]
+fn zero_bytes_spoil_no_more_than_their_line() {
+    let log = text("", WEB);
+    let starts: Vec<_> = log.match_indices('\n').map(|(at, _)| at + 1).collect();
+    for len in [1, 2000, 200_000] {
+        let zeros = "\0".repeat(len);
+        for hole in [zeros.clone(), format!("192.0.2{zeros}x\n")] {
+            for at in [starts[2], starts[20], log.len()] {
+                let summary = assert_is_run([&log[..at], &hole, &log[at..]].concat().as_bytes(), true);
+                assert_eq!(summary.left_out_text(), "1 (lines with zero bytes)");
+            }
+        }
+        assert_is_run((zeros + &log).as_bytes(), true);
+    }
+    assert_refused(log.clone() + &log.repeat(2).replace("", "\0"), "UTF-16");
+}
+
+#[test]
+fn a_doubtful_size_is_refused_and_a_changed_one_is_counted() {
+    for size in ["12.000", "12,000", "1.234.567"] {
+        assert_refused(format!("url;size\n/a;{size}\n"), "thousands");
+    }
+    assert_eq!(read("key,size\n1,12011.000\n2,12.0\n").unwrap().0, [(1, 12011), (2, 12)]);
+    assert_is_run(text("url,content_length,bytes_transferred\n", "/<k>,<i>,<s>").as_bytes(), true);
+    assert_refused(text("url,content_length,octets_served\n", "/<k>,<i>,<s>"), "--size-column");
+    assert_is_run(text("url,content_length,request_bytes\n", "/<k>,<s>,<i>").as_bytes(), true);
+    assert!(read("url,size\n/a,9000\n/a,15000\n").unwrap().1.warnings[0].contains("another size"));
+}
+
+#[test]
+fn numbered_titles_and_totals_are_no_requests() {
+    for saved in [
+        text(",0,1\n", "<i>,<k>,<s>"),
+        text("0,1\n", "/f/<k>,<s>"),
+        text("url,size\n", "/f/<k>,<s>") + "Total,123456\n",
+        text("time,key,size\n", "<i>,<k>,<s>") + "Grand Total,,123456\n",
+    ] {
+        assert_is_run(saved.as_bytes(), true);
+    }
+    assert_eq!(read("key,size\napple,5\ntotal,6\n").unwrap().1.requests, 2);
+}
+
+#[test]
+fn what_was_cut_short_says_so_once_and_with_a_remedy() {
+    let log: String = (0..5000).map(|at| format!("/{}\n", counts::mix(at))).collect();
+    let archive = gzip(&tar(&[("a.gz", &gzip(log.as_bytes()))]));
+    assert_eq!(read(&archive[..archive.len() / 2]).unwrap_err().matches("cut short").count(), 1);
+
+    let header = [0xa1b2_c3d4, 0x4_0002, 0, 0, 20, 1, 0, 0, 20, 60].map(u32::to_le_bytes).concat();
+    assert_refused([&header[..], &[2; 12], &[0x86, 0x24, 5, 44, 7, 30, 8, 28]].concat(), "tcpdump -s 0");
+}

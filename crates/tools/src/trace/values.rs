@@ -113,15 +113,24 @@ pub fn size(text: &[u8]) -> Result<u64> {
     const MOST: u64 = 1_100_000_000_000;
     let other = || match text {
         b"" | b"-" | b"-1" | b"-1.0" => Some(0),
+        _ if may_have_thousands(text) => None,
         _ => parse::<f64>(text).filter(|size| size.fract() == 0.0 && *size >= 0.0).map(|size| size as u64),
     };
     whole(text).or_else(other).filter(|&size| size < MOST).with_context(|| {
-        format!(
-            "its size, {}, is not a whole number of bytes up to 1 TiB; correct it, or choose --size-column or \
-             --object-size",
-            quoted(text)
-        )
+        let fault = if may_have_thousands(text) {
+            "may have a separator of thousands; save the sizes as plain digits"
+        } else {
+            "is not a whole number of bytes up to 1 TiB; correct it"
+        };
+        format!("its size, {}, {fault}, or choose --size-column or --object-size", quoted(text))
     })
+}
+
+/// Such as `12.000` and `1,234,567`, but not `12011.000`.
+fn may_have_thousands(text: &[u8]) -> bool {
+    let Some((1..1000, rest)) = leading_number(text) else { return false };
+    let is_group = |group: &[u8]| matches!(group, [b'.' | b',', b'0'..=b'9', b'0'..=b'9', b'0'..=b'9']);
+    !rest.is_empty() && rest.chunks(4).all(is_group)
 }
 
 /// Whether two sizes may be of the same content, logged with other headers or compressed otherwise.
@@ -202,6 +211,17 @@ fn without_port(host: &[u8]) -> &[u8] {
 
 pub fn is_address(text: &[u8]) -> bool {
     parse::<std::net::IpAddr>(text).is_some() || parse::<std::net::SocketAddr>(text).is_some()
+}
+
+/// A domain, `localhost`, or any name with a port. A bare word may as well be `HIT` or a request's ID.
+pub fn is_site(text: &[u8]) -> bool {
+    let is_name_with_port = || {
+        let host = without_port(text);
+        host.len() < text.len()
+            && host.first().is_some_and(u8::is_ascii_alphabetic)
+            && host.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(byte))
+    };
+    is_domain(text) || text == b"localhost" || is_name_with_port()
 }
 
 /// Such as `www.example.com` or `example.com:8080`.

@@ -13,7 +13,7 @@ const NACK: u32 = 800;
 pub const OTHER_TRAFFIC: Cause = Cause::Other("other traffic");
 const DATA: Cause = Cause::Other("Data");
 const NACKS: Cause = Cause::Other("Nacks");
-const MALFORMED: Cause = Cause::Unreadable("packets that are malformed or were captured in part");
+const MALFORMED: Cause = Cause::PARTIAL_PACKET;
 /// So many bytes are enough for [`len`].
 pub const HEAD_BYTES: usize = 12;
 

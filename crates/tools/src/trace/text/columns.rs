@@ -2,11 +2,11 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::sample::Sample;
+use super::sample::{Sample, are_hosts_alike};
 use super::titles;
 use crate::trace::collector::Collector;
 use crate::trace::record::{ByRole, Layout, Role};
-use crate::trace::{Chosen, values};
+use crate::trace::{Chosen, Sizes, sizes, values};
 
 pub type Columns = ByRole<Option<usize>>;
 
@@ -160,6 +160,79 @@ fn is_other_host(sample: &Sample, column: usize, title: &str) -> bool {
         && (sample.share(column, values::is_address) > 0.2 || sample.titles.iter().any(is_telling))
 }
 
+/// Whether a host and a query belong with this key. A forwarder's log may name its own host beside an NDN name.
+pub fn is_url(sample: &Sample, key: usize) -> bool {
+    let title = titles::known(Role::Key, &sample.titles[key]).map_or("", |known| known.1);
+    titles::is_among(titles::URLS, title)
+        || (sample.share(key, values::is_name) > 0.5
+            && !title.ends_with("name")
+            && title != titles::CACHE_KEY)
+}
+
+/// The columns that have no role.
+fn unused(columns: &Columns, sample: &Sample) -> Vec<usize> {
+    (0..sample.width())
+        .filter(|&column| Role::ALL.iter().all(|&role| columns[role] != Some(column)))
+        .collect()
+}
+
+/// Finds the method, the status and the range by what they hold, where no title names them.
+fn add_by_content(columns: &mut Columns, sample: &Sample, is_url: bool, collector: &mut Collector<'_>) {
+    for (role, name) in [(Role::Method, "method"), (Role::Status, "status"), (Role::RangeStart, "range")] {
+        if columns[role].is_some() {
+            continue;
+        }
+        let is_named = |column: usize| titles::plain(sample.titles[column].as_bytes()).contains(name);
+        let mut found = unused(columns, sample);
+        found.retain(|&column| match role {
+            // A lone `r` or `NONE` may be anything.
+            Role::Method => {
+                sample.is_mostly(column, values::is_method)
+                    && sample.values(column).any(|value| value.len() > 1 && values::is_read(value))
+            }
+            Role::Status => (is_url || is_named(column)) && sample.is_status(column),
+            _ => sample.is_mostly(column, sizes::is_range_header),
+        });
+        found.sort_by_key(|&column| !is_named(column));
+        let Some(&first) = found.first() else { continue };
+        columns[role] = Some(first);
+        let rival = found.iter().find(|&&other| sample.pattern(other) != sample.pattern(first));
+        if let Some(&rival) = rival.filter(|_| !collector.options.keeps_every_request) {
+            collector.warn(format!(
+                "{} is taken as the {name}, but {} may be it; if so, give that column the title {name:?}",
+                sample.name(first),
+                sample.name(rival)
+            ));
+        }
+    }
+}
+
+/// A column titled `content_length` may be the request's, while the reply's has a title that is not known.
+fn check_doubtful_size(columns: &Columns, sample: &Sample, key: usize) -> Result<()> {
+    let is_doubtful = |&size: &usize| {
+        titles::known(Role::Size, &sample.titles[size])
+            .is_some_and(|(_, title)| titles::is_among(titles::DOUBTFUL_SIZES, title))
+    };
+    let Some(size) = columns[Role::Size].filter(is_doubtful) else { return Ok(()) };
+    let is_rival = |&other: &usize| {
+        let title = titles::plain(sample.titles[other].as_bytes());
+        let has_any = |words: &[&str]| words.iter().any(|word| title.contains(word));
+        has_any(&["byte", "size", "length", "octet"])
+            && !has_any(&["request", "received", "header", "key"])
+            && sample.is_mostly(other, |value| values::size(value).is_ok())
+            && !sample.values(other).eq(sample.values(size))
+            && (sample.is_size_of(size, key), sample.is_size_of(other, key)) != (Some(true), Some(false))
+    };
+    if let Some(rival) = unused(columns, sample).into_iter().find(is_rival) {
+        bail!(
+            "either {} or {} may be the size; name one with --size-column",
+            sample.name(size),
+            sample.name(rival)
+        );
+    }
+    Ok(())
+}
+
 /// `key` is the key's column, if it is known already.
 pub fn by_titles(sample: &Sample, key: Option<usize>, collector: &mut Collector<'_>) -> Result<Columns> {
     let (mut columns, chosen) = (Columns::default(), &collector.options.columns);
@@ -169,12 +242,7 @@ pub fn by_titles(sample: &Sample, key: Option<usize>, collector: &mut Collector<
         (None, None) => key_by_title(sample)?,
     };
     columns[Role::Key] = Some(key);
-    let key_title = titles::known(Role::Key, &sample.titles[key]).map_or("", |known| known.1);
-    // A forwarder's log may name its own host beside an NDN name.
-    let is_url = titles::is_among(titles::URLS, key_title)
-        || (sample.share(key, values::is_name) > 0.5
-            && !key_title.ends_with("name")
-            && key_title != titles::CACHE_KEY);
+    let is_url = is_url(sample, key);
     let is_absolute = sample.is_mostly(key, values::is_absolute_url);
     for role in Role::ALL.into_iter().filter(|&role| role != Role::Key) {
         let fits = |column: usize, test: fn(&[u8]) -> bool| {
@@ -209,6 +277,10 @@ pub fn by_titles(sample: &Sample, key: Option<usize>, collector: &mut Collector<
         columns[Role::Date] = None;
     }
     apply_flags(&mut columns, sample, chosen)?;
+    add_by_content(&mut columns, sample, is_url, collector);
+    if chosen.size.is_none() && collector.options.sizes != Sizes::Ignored {
+        check_doubtful_size(&columns, sample, key)?;
+    }
     Ok(columns)
 }
 
@@ -221,7 +293,20 @@ pub fn layout(columns: &Columns, sample: &Sample, format: &'static str, descript
     let size_title =
         columns[Role::Size].and_then(|column| titles::known(Role::Size, sample.titles.get(column)?));
     let key = names(&[Role::Host, Role::Key, Role::Query, Role::Variant, Role::SecondVariant]);
+    let keys_are =
+        |test: fn(&[u8]) -> bool| columns[Role::Key].is_some_and(|key| sample.is_mostly(key, test));
+    let rows = sample.rows.iter().map(|row| {
+        [Role::Host, Role::Key, Role::Size]
+            .map(|role| columns[role].and_then(|column| row.get(column)).map_or(&[][..], Vec::as_slice))
+    });
+    // A request line holds its own method.
+    let method_role =
+        if keys_are(|key| values::request_line(key).is_some()) { Role::Key } else { Role::Method };
     Layout {
+        method: names(&[method_role]),
+        status: names(&[Role::Status]),
+        has_host: columns[Role::Host].is_some(),
+        has_alike_hosts: keys_are(|key| key.contains(&b'/')) && are_hosts_alike(rows),
         size: names(&[Role::Size]),
         time: names(&[Role::Date, Role::Time]),
         has_whole_sizes: size_title.is_some_and(|(_, title)| titles::is_among(titles::WHOLE_SIZES, title)),

@@ -18,9 +18,9 @@ use anyhow::{Context, Result, bail};
 use self::wrapping::Wrapping;
 use super::Format;
 use super::collector::Collector;
-use super::record::Layout;
+use super::record::{Cause, Layout};
 use crate::cells::SEPARATORS;
-use crate::input::{self, Lines, Stream};
+use crate::input::{self, Holes, Lines, Stream};
 
 const SAMPLE_LINES: usize = 1000;
 const SAMPLE_BYTES: usize = 4 << 20;
@@ -39,7 +39,7 @@ enum Reader {
     },
     Table(table::Table),
     W3c(w3c::W3c),
-    Json(json::Json),
+    Json(Box<json::Json>),
     Web(web::Web),
     Squid,
     Ndn(ndn::Log),
@@ -111,7 +111,18 @@ pub fn read(stream: Stream<'_>, collector: &mut Collector<'_>) -> Result<()> {
         collector.options.format.is_none_or(|format| format == Format::Json) && json::is_document(&start);
     let mut lines =
         Lines::of_utf8(if is_json { input::buffered(json::ObjectLines::new(stream)) } else { stream });
-    let mut sample = read_sample(&mut lines)?;
+    lines.holes = Some(Holes::default());
+    let result = read_lines(&mut lines, collector);
+    let holes = lines.holes.unwrap_or_default();
+    collector.tally.line = holes.first_line;
+    for _ in 0..holes.lines {
+        collector.tally.leave_out(Cause::ZERO_BYTES);
+    }
+    result
+}
+
+fn read_lines(lines: &mut Lines<'_>, collector: &mut Collector<'_>) -> Result<()> {
+    let mut sample = read_sample(lines)?;
     let mut wrapping = Wrapping::detect(&mut sample, collector);
     let Some((mut reader, first)) = detect(&sample, wrapping.is_quotes(), collector)? else { return Ok(()) };
     let mut read = |number: u64, line: &[u8]| {
@@ -140,11 +151,16 @@ fn detect(sample: &[Line], was_quoted: bool, collector: &mut Collector<'_>) -> R
     // One odd line does not make a list of keys a log.
     let some = |test: fn(&[u8]) -> bool| texts.iter().filter(|line| test(line)).count() * 10 >= texts.len();
 
+    let errors = texts.iter().filter(|line| web::is_error_line(line)).count();
+    let has_requests = || texts.iter().any(|line| web::is_line(line) && !web::is_error_line(line));
+    if is(Format::Web, &|| !has_key) && errors * 2 > texts.len() && !has_requests() {
+        bail!("it is nginx's error log, and no record of requests; leave it out, and name the access logs");
+    }
     if is(Format::W3c, &|| sample.iter().any(|line| w3c::fields(&line.text).is_some())) {
         return Ok(Some((Reader::W3c(w3c::W3c::new(sample, collector)?), 0)));
     }
     if is(Format::Json, &|| some(json::is_object)) {
-        return Ok(Some((Reader::Json(json::Json::new(&texts, collector)?), 0)));
+        return Ok(Some((Reader::Json(Box::new(json::Json::new(&texts, collector)?)), 0)));
     }
     if is(Format::Csv, &|| true)
         && let Some((table, first)) = table::Table::titled(sample, collector)?

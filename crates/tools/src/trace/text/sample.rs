@@ -1,8 +1,28 @@
 //! The first rows of a table, and what they show about its columns.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::trace::{times, values};
+
+/// Whether a path that comes under another host nearly always has the same size there. Rows are host, path and size.
+pub fn are_hosts_alike<'a>(rows: impl Iterator<Item = [&'a [u8]; 3]>) -> bool {
+    // Real sites share a few files, such as a logo.
+    const LEAST_PATHS: usize = 3;
+    let (mut last, mut shared, mut moves, mut same) = (HashMap::new(), HashSet::new(), 0, 0);
+    for [host, path, size] in rows {
+        let Ok(size @ 1..) = values::size(size) else { continue };
+        if let Some((other, earlier)) = last.insert(path, (host, size))
+            && !other.eq_ignore_ascii_case(host)
+        {
+            moves += 1;
+            if size.abs_diff(earlier) <= size / 50 {
+                same += 1;
+                shared.insert(path);
+            }
+        }
+    }
+    shared.len() >= LEAST_PATHS && same * 3 >= moves * 2
+}
 
 #[derive(Default)]
 pub struct Sample {
@@ -78,6 +98,15 @@ impl Sample {
         let falls = numbers.windows(2).filter(|pair| pair[1] < pair[0]).count();
         let is_near = |number: &f64| *number > 5e8 && (number / numbers[0] - 1.0).abs() < 1e-4;
         !numbers.is_empty() && (falls == 0 || (falls * 4 < numbers.len() && numbers.iter().all(is_near)))
+    }
+
+    /// Nearly all are usual HTTP statuses, and some are 200 or 206.
+    pub fn is_status(&self, column: usize) -> bool {
+        let is_usual = |value: &[u8]| {
+            matches!(values::status(value), Some(200..=206 | 301..=308 | 400..=431 | 499..=504))
+        };
+        self.share(column, is_usual) > 0.98
+            && self.share(column, |value| matches!(values::status(value), Some(200 | 206))) > 0.0
     }
 
     /// Whether a column has about one number for each key. `None` if no key comes twice.

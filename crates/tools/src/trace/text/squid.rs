@@ -10,6 +10,8 @@ pub fn layout() -> Layout {
     Layout {
         size: Some("field 5".into()),
         time: Some("field 1".into()),
+        method: Some("field 6".into()),
+        status: Some("field 4".into()),
         ..Layout::new("squid", "Squid's access log", "field 7, the URL")
     }
 }

@@ -7,7 +7,7 @@ use super::sample::Sample;
 use super::split::{self, SEPARATORS, Splitter};
 use super::{Line, is_comment, is_filler, titles};
 use crate::trace::collector::Collector;
-use crate::trace::record::{Record, Role};
+use crate::trace::record::{Cause, Record, Role};
 use crate::trace::values;
 
 /// Captions and comments may come before the titles.
@@ -22,6 +22,16 @@ pub struct Table {
     pub title_line: Vec<u8>,
     /// The key's column, if keys may hold the separator without quotes.
     pub wide_key: Option<usize>,
+    /// Then `Total` may be a key like any other.
+    has_words_as_keys: bool,
+}
+
+/// What a spreadsheet calls a row that sums up the others.
+fn is_total(cell: &[u8]) -> bool {
+    let word = cell.strip_suffix(b":").unwrap_or(cell);
+    ["total", "totals", "grand total", "subtotal", "sum"]
+        .iter()
+        .any(|total| word.eq_ignore_ascii_case(total.as_bytes()))
 }
 
 /// A line that may be the titles.
@@ -76,13 +86,15 @@ fn heading<'a>(
 }
 
 impl Table {
-    pub fn new(separator: u8, columns: &Columns) -> Self {
+    pub fn new(separator: u8, columns: &Columns, sample: &Sample) -> Self {
+        let is_word = |key: &[u8]| key.iter().all(u8::is_ascii_alphabetic) && !is_total(key);
         Self {
             splitter: Splitter::new(separator),
             columns: columns::used(columns),
             width: None,
             title_line: Vec::new(),
             wide_key: None,
+            has_words_as_keys: columns[Role::Key].is_some_and(|key| sample.share(key, is_word) > 0.1),
         }
     }
 
@@ -114,7 +126,7 @@ impl Table {
             collector.note(format!("line {} is taken as a caption", caption.number));
         }
         let (width, title_line) = (Some(sample.titles.len()), line.text.trim_ascii().into());
-        Ok(Some((Self { width, title_line, ..Self::new(separator, &columns) }, line.number + 1)))
+        Ok(Some((Self { width, title_line, ..Self::new(separator, &columns, &sample) }, line.number + 1)))
     }
 
     #[inline]
@@ -132,7 +144,14 @@ impl Table {
             record[role] =
                 row.get(if self.wide_key.is_some_and(|key| column > key) { column + extra } else { column });
         }
-        ensure!(!record[Role::Key].is_empty(), "the key's column is empty");
+        // One test of the first byte lets nearly every row by.
+        if let key @ ([] | [b'T' | b't' | b'G' | b'g' | b'S' | b's', ..]) = record[Role::Key] {
+            let label = if key.is_empty() { row.get(0) } else { key };
+            if !self.has_words_as_keys && is_total(label) {
+                return collector.leave_out(Cause::Other("rows of totals"));
+            }
+            ensure!(!key.is_empty(), "the key's column is empty");
+        }
         let above = if self.title_line.is_empty() { "the first rows" } else { "there are titles" };
         ensure!(row.count() >= self.width.unwrap_or(0), "it has fewer cells than {above}");
         if extra > 0 {

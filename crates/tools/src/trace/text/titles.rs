@@ -21,7 +21,9 @@ pub const DOUBTFUL_KEYS: &str =
 pub const WHOLE_SIZES: &str = "objectsize objsize objectbytes objectsizebytes filesize valuesize";
 const SENT_SIZES: &str = "size bytes sizebytes sizeinbytes bodybytessent responsebodybytes responsebodysize \
     edgeresponsebodybytes downstreamcontentsize responsesize responsebytes bytessent sentbytes scbytes \
-    edgeresponsebytes returnsize responsewritten bytesout length contentlength responsecontentlength sccontentlen";
+    edgeresponsebytes returnsize responsewritten bytesout bytestransferred transferredbytes length contentlength responsecontentlength sccontentlen";
+/// These may as well be the size of the request.
+pub const DOUBTFUL_SIZES: &str = "length contentlength";
 /// A field below one of these is about something other than the request.
 const OTHER_PARENTS: &str = "user client agent useragent referer referrer kubernetes resource labels log upstream \
     tls geo source service process cloud container origin trace error host event input ecs";

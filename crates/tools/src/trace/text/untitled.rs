@@ -88,11 +88,10 @@ fn known(sample: &Sample, width: usize) -> Option<(&'static str, Columns)> {
     Some((known.description, columns))
 }
 
-fn is_status(sample: &Sample, column: usize) -> bool {
-    let is_usual =
-        |value: &[u8]| matches!(values::status(value), Some(200..=206 | 301..=308 | 400..=431 | 499..=504));
-    sample.share(column, is_usual) > 0.98
-        && sample.share(column, |value| values::status(value) == Some(200)) > 0.0
+/// The titles that pandas gives to columns that have none: `0,1,2`, or `,0,1` with its index.
+fn is_numbering(row: &[Vec<u8>]) -> bool {
+    let numbers = &row[usize::from(row.first().is_some_and(Vec::is_empty))..];
+    !numbers.is_empty() && numbers.iter().enumerate().all(|(at, cell)| *cell == at.to_string().as_bytes())
 }
 
 /// Gives roles to the columns by what they hold. The key is left out if more than one column could be it.
@@ -102,7 +101,7 @@ fn by_content(sample: &Sample, chosen_key: Option<usize>) -> Columns {
     let names: Vec<_> = others().filter(|&column| sample.is_mostly(column, values::is_name)).collect();
     let has_names = chosen_key.map_or(!names.is_empty(), |key| sample.is_mostly(key, values::is_name));
     columns[Role::Method] = others().find(|&column| sample.is_mostly(column, values::is_method));
-    columns[Role::Status] = others().find(|&column| has_names && is_status(sample, column));
+    columns[Role::Status] = others().find(|&column| has_names && sample.is_status(column));
     let is_time = |&column: &usize| sample.is_time(column) && (column == 0 || !sample.is_constant(column));
     columns[Role::Time] = others().filter(|&column| Some(column) != columns[Role::Status]).find(is_time);
     let has_role =
@@ -167,7 +166,7 @@ fn continues_names(sample: &Sample) -> bool {
         (is_path || is_file || is_query) && !is_version && !is_site
     };
     let has_fields = (1..sample.width())
-        .any(|column| sample.is_mostly(column, values::is_method) || is_status(sample, column));
+        .any(|column| sample.is_mostly(column, values::is_method) || sample.is_status(column));
     !has_fields && sample.rows.iter().filter(continues).count() * 10 >= sample.rows.len() * 9
 }
 
@@ -206,7 +205,8 @@ pub fn detect(
         let matches =
             typed.iter().filter(|&&(column, kind)| row.get(column).is_some_and(|cell| kind(cell))).count();
         let is_unlike = matches * 2 < typed.len() || (row.len() < width && matches == 0);
-        is_unlike && !splitter.split(&line.text).has_open_quote()
+        let is_numbers = is_numbering(&row) && (row[0].is_empty() || matches < typed.len());
+        (is_unlike || is_numbers) && !splitter.split(&line.text).has_open_quote()
     };
     let (headings, rows) =
         lines.split_at(lines[..lines.len() - sure.len()].iter().take_while(is_heading).count());
@@ -215,6 +215,7 @@ pub fn detect(
         let titles = titles_in(&mut splitter, &line.text);
         // A caption may happen to have a word for each column.
         titles.len() == width
+            && !is_numbering(&splitter.owned(&line.text))
             && (separator != b' '
                 || chosen.key.is_some()
                 || titles.iter().any(|title| titles::is_known(title)))
@@ -273,7 +274,13 @@ pub fn detect(
     for line in headings {
         collector.note(format!("line {} is taken as a title", line.number));
     }
-    let mut table = Table::new(separator, &columns);
+    if headings.is_empty() && is_numbering(&sample.rows[0]) {
+        let number = rows[0].number;
+        collector.note(format!(
+            "line {number} is taken as a request; if it only numbers the columns, take it out"
+        ));
+    }
+    let mut table = Table::new(separator, &columns, &sample);
     // The text at the end of a log's line may have any number of words.
     let is_ragged =
         separator == b' ' && sample.rows.iter().filter(|row| row.len() != width).count() * 20 > rows.len();

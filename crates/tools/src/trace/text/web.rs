@@ -3,12 +3,12 @@
 use anyhow::Result;
 
 use super::columns::{self, Columns};
-use super::sample::Sample;
+use super::sample::{Sample, are_hosts_alike};
 use super::split::{Words, closing_quote};
 use super::titles;
 use crate::trace::collector::Collector;
 use crate::trace::record::{ByRole, Cause, Layout, Record, Role};
-use crate::trace::{times, values};
+use crate::trace::{sizes, times, values};
 
 /// A line: its quoted request, and what is around that.
 struct Parts<'a> {
@@ -32,6 +32,25 @@ fn parts(line: &[u8]) -> Option<Parts<'_>> {
     }
 }
 
+const ERROR_LINES: Cause = Cause::Other("lines of nginx's error log");
+
+/// Such as `2026/10/10 13:00:01 [error] 12#12: ...`. Many of them quote the request that failed.
+pub fn is_error_line(line: &[u8]) -> bool {
+    let words: Vec<_> = line.splitn(5, |&byte| byte == b' ').collect();
+    matches!(
+        words[..],
+        [[_, _, _, _, b'/', _, _, b'/', _, _], _, [b'[', .., b']'], [process @ .., b':'], _] if process.contains(&b'#')
+    )
+}
+
+impl Parts<'_> {
+    /// In a container's output, these come between the lines of the access log.
+    #[inline]
+    fn is_in_error_line(&self) -> bool {
+        self.before.ends_with(b", request: ")
+    }
+}
+
 /// A request in a cell between commas is a table's.
 pub fn is_line(line: &[u8]) -> bool {
     parts(line)
@@ -52,21 +71,31 @@ enum Place {
     VirtualHost,
 }
 
-/// The site in `site client ident user [time]`, or in `client site user [time]`.
+/// The word that is the site in `site client ident user [time]`, or in `client site user [time]`. It may be anything.
 #[inline]
-fn virtual_host(before: &[u8]) -> &[u8] {
+fn word_for_site(before: &[u8]) -> &[u8] {
     let start = &before[..memchr::memrchr(b'[', before).unwrap_or(0)];
     let mut words = start.rsplit(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-    let is_site = |word: &[u8]| {
-        !word.ends_with(b":")
-            && word.iter().any(|&byte| byte.is_ascii_alphabetic() || byte == b':')
-            && word.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_:".contains(byte))
-    };
     match (words.nth(1), words.next(), words.next()) {
-        (Some(b"-"), Some(client), Some(site)) if client != b"-" && is_site(site) => site,
-        (Some(site), Some(_), None) if site.len() > 3 && values::is_domain(site) => site,
+        (Some(b"-"), Some(client), Some(site)) if client != b"-" => site,
+        (Some(site), Some(_), None) if site.len() > 3 => site,
         _ => &[],
     }
+}
+
+#[inline]
+fn virtual_host(before: &[u8]) -> &[u8] {
+    Some(word_for_site(before)).filter(|word| values::is_site(word)).unwrap_or_default()
+}
+
+/// Whether a word that is not clearly a site could be one, as `intranet` could and a cache's `HIT` could not.
+fn may_be_site(word: &[u8]) -> bool {
+    word.first().is_some_and(u8::is_ascii_lowercase)
+        && word.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(byte))
+        && !titles::is_among(
+            "hit miss pass pipe synth expired stale updating revalidated bypass",
+            &String::from_utf8_lossy(word),
+        )
 }
 
 fn label_and_value(word: &[u8]) -> Option<(&[u8], &[u8])> {
@@ -142,7 +171,8 @@ fn first_header(word: &[u8]) -> &[u8] {
 
 impl Web {
     pub fn new(lines: &[&[u8]], collector: &mut Collector<'_>) -> Result<Self> {
-        let parsed: Vec<_> = lines.iter().filter_map(|line| Some((*line, parts(line)?))).collect();
+        let mut parsed: Vec<_> = lines.iter().filter_map(|line| Some((*line, parts(line)?))).collect();
+        parsed.retain(|(_, parts)| !parts.is_in_error_line());
         let dialects: Vec<_> = parsed.iter().take(50).map(|(_, parts)| dialect(parts)).collect();
         let votes = |dialect: &&(&str, Vec<_>)| dialects.iter().filter(|other| other == dialect).count();
         let (description, found) =
@@ -156,20 +186,23 @@ impl Web {
             .first()
             .into_iter()
             .flat_map(|(_, parts)| Words::new(parts.before).chain(Words::new(parts.after)))
+            .filter(|word| !sizes::is_range_header(word))
         {
             let label = String::from_utf8_lossy(label_and_value(word).map_or(&[][..], |(label, _)| label));
             let is_for = |role: &Role| places[*role].is_none() && titles::known(*role, &label).is_some();
-            if let Some(role) = [Role::Size, Role::Status, Role::Host].into_iter().find(is_for) {
+            if let Some(role) =
+                [Role::Size, Role::Status, Role::Host, Role::RangeStart].into_iter().find(is_for)
+            {
                 places[role] = Some(Place::Labelled(labels.len()));
                 labels.push(label.into());
             }
         }
+        let after =
+            Sample { titles: Vec::new(), rows: parsed.iter().map(|(_, parts)| words(parts.after)).collect() };
+        let range = (0..after.width()).find(|&at| after.is_mostly(at, sizes::is_range_header));
+        places[Role::RangeStart] = places[Role::RangeStart].or(range.map(Place::AfterRequest));
         if places[Role::Host].is_none() && places[Role::Status] == Some(Place::AfterRequest(0)) {
             // The referrer and the user agent come first.
-            let after = Sample {
-                titles: Vec::new(),
-                rows: parsed.iter().map(|(_, parts)| words(parts.after)).collect(),
-            };
             let is_host = |&at: &usize| {
                 after.is_mostly(at, values::is_domain) && after.values(at).count() * 2 > parsed.len()
             };
@@ -203,15 +236,36 @@ impl Web {
         };
         let host = name(Role::Host).map(|host| format!(", and the host in {host}")).unwrap_or_default();
         let key = name(Role::Key).unwrap_or("the URL in the quoted request".into()) + &host;
+        let web = Self {
+            places: Role::ALL.into_iter().filter_map(|role| Some((role, places[role]?))).collect(),
+            labels: labels.clone(),
+        };
+        let rows = parsed.iter().map(|(line, parts)| {
+            let field = |role: Role| places[role].and_then(|place| web.field(line, parts, place));
+            let host = first_header(field(Role::Host).unwrap_or_default());
+            [host, field(Role::Key).unwrap_or(parts.url), field(Role::Size).unwrap_or_default()]
+        });
+        let mut unsure = parsed.iter().map(|(_, parts)| word_for_site(parts.before));
+        if let Some(word) = unsure.find(|word| may_be_site(word))
+            && places[Role::Host].is_none()
+            && chosen.host.is_none()
+        {
+            collector.note(format!(
+                "the field with {} is not taken as a part of the key; --host-column makes it one",
+                values::quoted(word)
+            ));
+        }
         collector.begin(Layout {
+            method: Some("in the quoted request".into()),
+            status: name(Role::Status),
+            has_host: places[Role::Host].is_some(),
+            has_alike_hosts: are_hosts_alike(rows),
+            has_ranges: places[Role::RangeStart].is_some(),
             size: name(Role::Size),
             time: name(Role::Time),
             ..Layout::new("web", description, &key)
         })?;
-        Ok(Self {
-            places: Role::ALL.into_iter().filter_map(|role| Some((role, places[role]?))).collect(),
-            labels,
-        })
+        Ok(web)
     }
 
     #[inline]
@@ -243,17 +297,22 @@ impl Web {
                 .is_some_and(|at| closing_quote(&line[at + 3..]).is_some());
             let cause = if is_connection {
                 Cause::Other("connections with no request")
+            } else if is_error_line(line) {
+                ERROR_LINES
             } else {
                 Cause::Unreadable("lines with no quoted request")
             };
             return collector.leave_out(cause);
         };
+        if parts.is_in_error_line() {
+            return collector.leave_out(ERROR_LINES);
+        }
         let mut record = Record::default();
         (record[Role::Method], record[Role::Key]) = (parts.method, parts.url);
         for &(role, place) in &self.places {
             record[role] = match (role, self.field(line, &parts, place)) {
                 (Role::Host, host) => first_header(host.unwrap_or_default()),
-                (Role::Time, time) => time.unwrap_or_default(),
+                (Role::Time | Role::RangeStart, field) => field.unwrap_or_default(),
                 (_, Some(field)) => field,
                 (_, None) => return collector.leave_out(Cause::Unreadable("lines with a field missing")),
             };

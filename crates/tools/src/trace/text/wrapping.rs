@@ -29,7 +29,7 @@ fn inside_quotes(line: &[u8], out: &mut Vec<u8>) -> bool {
 
 fn inside_json(line: &[u8], field: &str, out: &mut Vec<u8>) -> bool {
     out.clear();
-    json::walk(line, &mut String::new(), &mut |path, value| {
+    json::walk(line, &mut json::Position::default(), &mut |path, value| {
         if path == field {
             out.extend_from_slice(value);
         }
