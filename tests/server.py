@@ -11,7 +11,16 @@ from pathlib import Path
 from conftest import H2C, H2C_DPDK, eventually, run
 
 PARTS = Path(__file__).parent.parent / "target" / "guest"
-MODULES = ["vfio-pci", "vfio_iommu_type1", "nvme", "tun", "sch_multiq", "sch_ingress", "cls_flower", "act_skbedit"]
+MODULES = [
+    "vfio-pci",
+    "vfio_iommu_type1",
+    "nvme",
+    "tun",
+    "sch_multiq",
+    "sch_ingress",
+    "cls_flower",
+    "act_skbedit",
+]
 DRIVERS = ["net_e1000", "net_virtio", "net_vmxnet3", "net_tap", "bus_pci", "bus_vdev", "mempool_ring"]
 VIRTIO = "virtio-net-pci,disable-legacy=on,iommu_platform=on,ats=on,mq=on,vectors=12,rss=on,host_mtu=9000"
 # A card's slot is also its subnet: in slot 2 the host is 10.9.2.1, and the router 10.9.2.2.
@@ -24,7 +33,7 @@ for module in /modules/*; do insmod $module; done
 ip link set lo up; echo 300 >/proc/sys/vm/nr_hugepages
 until [ -b /dev/nvme0n1 ]; do sleep 0.1; done
 stty -echo; echo GUEST-IS-UP
-cat | sh
+while IFS= read -r line; do printf '%s\\n' "$line"; done | sh
 """
 
 
@@ -73,7 +82,12 @@ class Machine:
         self.monitor = self.lab.path("monitor")
         command = [PARTS / "usr/bin/qemu-system-x86_64", "-accel", "tcg", "-M", "q35,kernel-irqchip=split"]
         command += ["-cpu", "max", "-nodefaults", "-display", "none", "-serial", "stdio"]
-        command += ["-monitor", f"unix:{self.monitor},server,nowait", "-kernel", *(PARTS / "boot").glob("vmlinuz-*")]
+        command += [
+            "-monitor",
+            f"unix:{self.monitor},server,nowait",
+            "-kernel",
+            *(PARTS / "boot").glob("vmlinuz-*"),
+        ]
         for firmware in ["usr/share/qemu", "usr/share/seabios"]:
             command += ["-L", PARTS / firmware]
         if iommu_bits:
@@ -81,7 +95,10 @@ class Machine:
         for card in cards:
             slot, device = CARDS[card]
             queues = ",queues=4" if card == "virtio" else ""
-            command += ["-netdev", f"tap,id=to-{card},ifname={card},script=no,downscript=no,vhost=off{queues}"]
+            command += [
+                "-netdev",
+                f"tap,id=to-{card},ifname={card},script=no,downscript=no,vhost=off{queues}",
+            ]
             command += ["-device", f"{device},id={card},netdev=to-{card},addr={slot},romfile="]
         env = {**os.environ, "QEMU_MODULE_DIR": str(PARTS / "usr/lib/x86_64-linux-gnu/qemu")}
         self.process = self.lab.spawn(*self.host, *command, *flags, stdin=subprocess.PIPE, env=env)
@@ -98,7 +115,9 @@ class Machine:
     def sh(self, script, check=True, seconds=180):
         self.serial += 1
         start, end = f"<{self.serial}<", f">{self.serial}>"
-        self.process.stdin.write(f"echo '{start}'; {{ {script}\n}} </dev/null 2>&1; echo \"=$?{end}\"\n".encode())
+        self.process.stdin.write(
+            f"echo '{start}'; {{ {script}\n}} </dev/null 2>&1; echo \"=$?{end}\"\n".encode()
+        )
         self.process.stdin.flush()
         self.await_text(end, seconds)
         output, status = self.console.split(f"{start}\n")[1].split(end)[0].rsplit("=", 1)
@@ -132,7 +151,12 @@ class Server(Machine):
         options = "intel_iommu=on" if iommu_bits else "vfio.enable_unsafe_noiommu_mode=1"
         flags = ["-m", 2048, "-smp", 2, "-no-reboot", "-initrd", self.initrd]
         flags += ["-append", f"console=ttyS0 loglevel=1 panic=-1 mitigations=off {options}"]
-        flags += ["-drive", f"file={self.drive},if=none,id=drive,format=raw", "-device", "nvme,drive=drive,serial=1,addr=8"]
+        flags += [
+            "-drive",
+            f"file={self.drive},if=none,id=drive,format=raw",
+            "-device",
+            "nvme,drive=drive,serial=1,addr=8",
+        ]
         self.start(*flags, iommu_bits=iommu_bits)
         if not iommu_bits:
             self.sh("echo Y >/sys/module/vfio/parameters/enable_unsafe_noiommu_mode")
@@ -146,7 +170,9 @@ class Server(Machine):
     def run_router(self, config, *flags):
         self.sh(f"cat >/h2c.toml <<'END'\n{config}\nEND")
         self.sh(f"h2c run --config /h2c.toml {' '.join(flags)} >/log 2>&1 & router=$!")
-        self.sh("until grep -qs NDN_CLIENT /log; do kill -0 $router || break; sleep 0.2; done; cat /log; kill -0 $router")
+        self.sh(
+            "until grep -qs NDN_CLIENT /log; do kill -0 $router || break; sleep 0.2; done; cat /log; kill -0 $router"
+        )
 
     def serve(self, card, threads="workers = 2", mtu=9000):
         slot = CARDS[card][0]
@@ -167,7 +193,19 @@ class Server(Machine):
 
     def consumer(self, card, *flags):
         target = ["--connect", f"udp://10.9.{CARDS[card][0]}.2:6363", "--object-size", "32KiB"]
-        return [*self.host, H2C, "gen", "consumer", *target, "--window", 16, "--lifetime", "20s", "--verify", *flags]
+        return [
+            *self.host,
+            H2C,
+            "gen",
+            "consumer",
+            *target,
+            "--window",
+            16,
+            "--lifetime",
+            "20s",
+            "--verify",
+            *flags,
+        ]
 
     def scan(self, card, objects, *flags):
         """How many Data arrive. Every byte is checked."""

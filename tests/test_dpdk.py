@@ -90,12 +90,12 @@ def memif_device(number, path, role="client"):
     return f"--vdev=net_memif{number},role={role},socket={path},socket-abstract=no"
 
 
-def start_testpmd(lab, *devices):
+def start_testpmd(lab, *devices, wrapper=()):
     """DPDK's own forwarder, passing frames unchanged between two ports with 2,048-byte buffers."""
     eal = ["--no-huge", "-m", 256, "--no-pci", "--no-shconf", "--no-telemetry", "--lcores", "0@0,1@0"]
     options = ["--total-num-mbufs=8192", "--forward-mode=io", "--disable-link-check"]
     process = lab.spawn(
-        "stdbuf", "-oL", "dpdk-testpmd", *eal, *devices, "--", *options, stdin=subprocess.PIPE
+        "stdbuf", "-oL", *wrapper, "dpdk-testpmd", *eal, *devices, "--", *options, stdin=subprocess.PIPE
     )
     lab.await_output(process, "Press enter to exit")
     return process

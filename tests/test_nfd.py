@@ -40,7 +40,7 @@ def test_a_hub_starts_from_nfd_conf_or_from_its_import(lab, is_imported):
     eventually(lambda: response(exchange(peer, register(user.timed), user))[0] == 200, pause=0.2)
     assert response(exchange(peer, register(rsa.timed), rsa))[0] == 403
     faces = {face["remote"]: face["mtu"] for face in router.cli("face")}
-    assert (faces["udp4://10.0.0.2:6363"], faces["udp4://224.0.23.170:56363"]) == (1452, 1472)
+    assert (faces["udp4://10.0.0.2:6363"], faces["udp4://224.0.23.170:56363"]) == (1452, 8800)
 
 
 def test_a_fresh_route_list_has_managements_own_prefix(router):

@@ -98,7 +98,9 @@ def test_ethernet_peers_get_queues_by_the_devices_own_rules(server):
 def test_a_power_cut_under_load_leaves_no_wrong_data_and_a_machine_with_no_iommu_copies(server):
     server.serve("virtio")
     erase(server)
-    load = server.lab.spawn(*server.consumer("virtio", "--workload", "scan", "--objects", 100_000, "--duration", "200s"))
+    load = server.lab.spawn(
+        *server.consumer("virtio", "--workload", "scan", "--objects", 100_000, "--duration", "200s")
+    )
     eventually(lambda: server.status()["drives"][0]["write_bytes"] > 12 << 20, 180, 0.2)
     server.kill()
     load.kill()

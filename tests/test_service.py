@@ -58,6 +58,8 @@ def test_a_reload_changes_what_the_file_says_and_nothing_else(lab):
     assert [face for id, face in faces.items() if id not in before] == [("14", 1200)]
     assert [face[0] for id, face in before.items() if id not in faces] == ["12"]
     assert "only at a restart: cache" in router.log and "DEBUG" in router.log
+    assert router.cli("status")["needs_restart"] == ["cache"]
+    assert "wait for a restart: cache" in run(H2C, "status", env=router.env).stdout
     assert is_no_route(router.peer().ask(interest("/gone"))) and router.peer().ask(
         interest("/cached")
     ) == data("/cached")
@@ -106,6 +108,19 @@ def test_the_watchdog_falls_silent_while_one_thread_is_stuck(lab, role):
         router.process.terminate()
         eventually(lambda: manager.recv(99) == b"STOPPING=1\n")
         assert router.process.wait(60) == 0
+
+
+def test_each_line_has_its_priority_in_the_journal_and_only_there(lab):
+    as_systemd = ["sh", "-c", 'JOURNAL_STREAM=$(stat -L -c %d:%i /proc/$$/fd/2) exec "$@"', "sh"]
+    flags = ["--route", "/=tcp://127.0.0.1:9"]
+    router, child = (
+        lab.router(*flags, wrapper=as_systemd),
+        lab.router(*flags, wrapper=["env", "JOURNAL_STREAM=1:1"]),
+    )
+    lab.await_output(router.process, "cannot connect")
+    assert {line[:3] for line in router.log.splitlines()} == {"<6>", "<4>", "exp"} and "<6>" not in child.log
+    failure = run(*as_systemd, H2C, "run", "--config", lab.write("toml", "[lisen]"), check=False).stderr
+    assert failure.startswith("<3>h2c: ") and all(line.startswith("<3>") for line in failure.splitlines())
 
 
 def test_a_json_log_stays_json_and_a_flood_of_one_message_is_cut(lab):

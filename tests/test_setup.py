@@ -96,6 +96,25 @@ def test_only_idle_network_cards_are_unbound(lab):
 
 
 @pytest.mark.root
+def test_a_card_with_no_iommu_is_bound_only_when_that_is_asked_for(lab):
+    tree, bind = Tree(lab), ["scripts/bind-nic", "--user", "nobody"]
+    for function in range(2):
+        tree.card(f"0000:3b:00.{function}", f"eth{function}", "0x1002")
+    tree.refuses("has an IOMMU", *bind, "--no-iommu", "eth1")
+    (tree.root / "sys/bus/pci/devices/0000:3b:00.0/iommu_group").unlink()
+    tree.refuses("in no IOMMU group", *bind, "eth0")
+    # VFIO makes up a group as it takes the card.
+    group = 'cd "$H2C_ROOT/sys/bus/pci/devices/$2"; mkdir -p 9; echo vfio-noiommu >9/name; ln -sfn 9 iommu_group\n'
+    tree.put("bin/driverctl", DRIVERCTL + group)
+    tree.put("bin/modprobe", "#!/bin/sh\n").chmod(0o755)
+    node = tree.put("dev/vfio/noiommu-9")
+    tree.applies_once(*bind, "--no-iommu", "eth0")
+    assert node.owner() == "nobody" and list((tree.root / "etc/modprobe.d").iterdir())
+    tree.applies_once(*bind, "--undo", "eth0")
+    assert not list((tree.root / "etc/modprobe.d").iterdir())
+
+
+@pytest.mark.root
 def test_only_an_unused_drive_is_given_to_the_service(lab):
     tree, grant = Tree(lab), ["scripts/grant-drive", "--user", "nobody"]
     (blank, _), (used, _) = lab.loop_device(8 << 20), lab.loop_device(8 << 20)

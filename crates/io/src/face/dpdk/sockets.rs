@@ -31,8 +31,13 @@ pub fn xdp() -> BTreeSet<RawFd> {
 /// Those with a ring, which none of our own has.
 pub fn packet(interface: u32) -> BTreeSet<RawFd> {
     let is_bound = |fd| {
-        let address = nix::sys::socket::getsockname::<nix::sys::socket::LinkAddr>(fd);
-        address.is_ok_and(|address| address.ifindex() == interface as usize)
+        // SAFETY: zeroes are a valid address, and the kernel writes no more than `len` bytes of it.
+        unsafe {
+            let (mut address, mut len) =
+                (std::mem::zeroed::<libc::sockaddr_ll>(), size_of::<libc::sockaddr_ll>() as u32);
+            libc::getsockname(fd, (&raw mut address).cast(), &raw mut len) == 0
+                && address.sll_ifindex as u32 == interface
+        }
     };
     let has_ring = |fd| {
         option(fd, libc::SOL_PACKET, libc::PACKET_VERSION).is_some_and(|[version]: [i32; 1]| version > 0)

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use h2c_core::counters::Counters;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
-use super::{UdpPort, path};
+use super::UdpPort;
 use crate::face::address::Peer;
 use crate::face::interface::Interface;
 use crate::face::{Flow, Frame, Inbox, Port, Wakeup};
@@ -15,7 +15,6 @@ pub struct MulticastPort {
     port: UdpPort,
     /// As its face knows it, with no zone.
     group: SocketAddr,
-    mtu: usize,
 }
 
 impl MulticastPort {
@@ -34,8 +33,7 @@ impl MulticastPort {
                 socket.set_multicast_loop_v6(false)?;
             }
         }
-        let mtu = path::datagram_bytes(group, Some(interface.mtu));
-        Ok(Self { port: UdpPort::bind_socket(socket, group)?, group, mtu })
+        Ok(Self { port: UdpPort::bind_socket(socket, group)?, group })
     }
 }
 
@@ -61,8 +59,9 @@ impl Port for MulticastPort {
         self.port.flush(counters)
     }
 
+    /// NFD drops link fragments on its UDP multicast faces, so a large packet is left to IP's.
     fn mtu(&self, _: &Peer) -> usize {
-        self.mtu
+        h2c_wire::MAX_PACKET_BYTES
     }
 
     fn queued_bytes(&self) -> usize {
