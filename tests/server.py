@@ -82,12 +82,7 @@ class Machine:
         self.monitor = self.lab.path("monitor")
         command = [PARTS / "usr/bin/qemu-system-x86_64", "-accel", "tcg", "-M", "q35,kernel-irqchip=split"]
         command += ["-cpu", "max", "-nodefaults", "-display", "none", "-serial", "stdio"]
-        command += [
-            "-monitor",
-            f"unix:{self.monitor},server,nowait",
-            "-kernel",
-            *(PARTS / "boot").glob("vmlinuz-*"),
-        ]
+        command += ["-monitor", f"unix:{self.monitor},server,nowait"]
         for firmware in ["usr/share/qemu", "usr/share/seabios"]:
             command += ["-L", PARTS / firmware]
         if iommu_bits:
@@ -148,8 +143,9 @@ class Server(Machine):
             lab.spawn(*self.host, H2C, "gen", "producer", "--listen", f"10.9.{slot}.1:6363")
 
     def boot(self, iommu_bits=39):
-        options = "intel_iommu=on" if iommu_bits else "vfio.enable_unsafe_noiommu_mode=1"
+        options = "intel_iommu=on" if iommu_bits else ""
         flags = ["-m", 2048, "-smp", 2, "-no-reboot", "-initrd", self.initrd]
+        flags += ["-kernel", *(PARTS / "boot").glob("vmlinuz-*")]
         flags += ["-append", f"console=ttyS0 loglevel=1 panic=-1 mitigations=off {options}"]
         flags += [
             "-drive",
