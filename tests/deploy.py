@@ -89,14 +89,14 @@ class Debian(Machine):
         for card, address in [("e1000e", "192.0.2.1/24"), ("virtio", "198.51.100.1/24")]:
             run(*self.host, "ip", "address", "add", address, "dev", card)
 
-    def boot(self):
+    def boot(self, iommu_bits=39):
         flags = ["-m", 3072, "-smp", 2, "-no-reboot", "-initrd", *(self.root / "boot").glob("initrd.img-*")]
         flags += ["-kernel", *(self.root / "boot").glob("vmlinuz-*")]
         flags += ["-append", "console=ttyS0 quiet root=/dev/vda rw mitigations=off intel_iommu=on iommu=pt"]
         for number, kind in enumerate(["virtio-blk-pci", "nvme,serial=FIRST", "nvme,serial=SECOND"]):
             flags += ["-drive", f"file={self.disks[number]},if=none,id=d{number},format=raw,cache=unsafe"]
             flags += ["-device", f"{kind},drive=d{number},addr={7 + number}"]
-        self.start(*flags, cards=["e1000e", "virtio"])
+        self.start(*flags, cards=["e1000e", "virtio"], iommu_bits=iommu_bits)
 
     def type(self, command, **options):
         print(f"$ {command}", flush=True)
@@ -104,11 +104,11 @@ class Debian(Machine):
         print(output[-3000:], flush=True)
         return output
 
-    def reboot(self):
+    def reboot(self, **options):
         self.process.stdin.write(b"systemctl reboot\n")
         self.process.stdin.flush()
         self.process.wait(300)
-        self.boot()
+        self.boot(**options)
 
     def await_router(self):
         def is_ready():
@@ -225,3 +225,14 @@ def test_the_guide(lab):
     server.await_router()
     print(f"after the upgrade, {(kept := server.fetch())} of 8000 came from SSD")
     assert kept >= 7900
+
+    bind = commands(3)[2]
+    server.type(f"systemctl disable --now h2c; {bind} --undo")
+    server.reboot(iommu_bits=None)
+    assert "--no-iommu" in server.type("sudo -u h2c h2c doctor", check=False)
+    server.type(f"{bind} --no-iommu")
+    assert "no-iommu.conf" in server.type("sudo -u h2c h2c doctor", check=False)
+    server.type("install -D /usr/share/h2c/systemd/no-iommu.conf -t /etc/systemd/system/h2c.service.d")
+    server.type("sudo -u h2c h2c doctor && systemctl daemon-reload && systemctl start h2c")
+    server.await_router()
+    assert server.fetch() >= 7900

@@ -20,6 +20,7 @@ MODULES = [
     "sch_ingress",
     "cls_flower",
     "act_skbedit",
+    "uio_pci_generic",
 ]
 DRIVERS = ["net_e1000", "net_virtio", "net_vmxnet3", "net_tap", "bus_pci", "bus_vdev", "mempool_ring"]
 VIRTIO = "virtio-net-pci,disable-legacy=on,iommu_platform=on,ats=on,mq=on,vectors=12,rss=on,host_mtu=9000"
@@ -96,7 +97,8 @@ class Machine:
             ]
             command += ["-device", f"{device},id={card},netdev=to-{card},addr={slot},romfile="]
         env = {**os.environ, "QEMU_MODULE_DIR": str(PARTS / "usr/lib/x86_64-linux-gnu/qemu")}
-        self.process = self.lab.spawn(*self.host, *command, *flags, stdin=subprocess.PIPE, env=env)
+        # QEMU's own warnings go to pytest, so that they cannot land inside a command's output.
+        self.process = self.lab.spawn(*self.host, *command, *flags, stdin=subprocess.PIPE, stderr=None, env=env)
         self.await_text("GUEST-IS-UP", 600)
 
     @property
@@ -154,10 +156,10 @@ class Server(Machine):
             "nvme,drive=drive,serial=1,addr=8",
         ]
         self.start(*flags, iommu_bits=iommu_bits)
-        if not iommu_bits:
-            self.sh("echo Y >/sys/module/vfio/parameters/enable_unsafe_noiommu_mode")
+        # Debian's kernel has no VFIO without an IOMMU.
+        driver = "vfio-pci" if iommu_bits else "uio_pci_generic"
         for card in CARDS:
-            self.sh(f"echo vfio-pci >/sys/bus/pci/devices/{address_of(card)}/driver_override")
+            self.sh(f"echo {driver} >/sys/bus/pci/devices/{address_of(card)}/driver_override")
             self.bind(card)
 
     def bind(self, card):

@@ -108,6 +108,8 @@ def test_a_card_with_no_iommu_is_bound_only_when_that_is_asked_for(lab):
     tree.put("bin/driverctl", DRIVERCTL + group)
     tree.put("bin/modprobe", "#!/bin/sh\n").chmod(0o755)
     node = tree.put("dev/vfio/noiommu-9")
+    assert "uio_pci_generic" in tree.run(*bind, "--no-iommu", "--dry-run", "eth0").stdout
+    tree.put("sys/module/vfio/parameters/enable_unsafe_noiommu_mode", "N")
     tree.applies_once(*bind, "--no-iommu", "eth0")
     assert node.owner() == "nobody" and list((tree.root / "etc/modprobe.d").iterdir())
     tree.applies_once(*bind, "--undo", "eth0")

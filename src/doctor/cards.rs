@@ -33,6 +33,8 @@ const LIBRARIES: [&str; 5] = [
     "usr/local/lib/x86_64-linux-gnu",
     "usr/local/lib64",
 ];
+/// They give DPDK a card with no IOMMU.
+const UIO: [&str; 2] = ["uio_pci_generic", "igb_uio"];
 const ICE_FIRMWARE: [&str; 2] =
     ["lib/firmware/updates/intel/ice/ddp/ice.pkg", "lib/firmware/intel/ice/ddp/ice.pkg"];
 /// A larger cache may not fit below 39 bits beside DPDK's own memory.
@@ -61,6 +63,9 @@ impl Checks<'_> {
                     "{name} keeps its kernel driver, as mlx5 should; the service needs kernel-ports.conf"
                 ),
             );
+        }
+        if driver.as_deref().is_some_and(|driver| UIO.contains(&driver)) {
+            return self.no_iommu(&name);
         }
         let Some(group) = machine.link(format!("{device}/iommu_group")) else {
             let remedy = "turn on VT-d or AMD-Vi in the firmware, add intel_iommu=on iommu=pt to the kernel's command line, and reboot";
@@ -142,7 +147,9 @@ impl Checks<'_> {
     /// The kernel's name for a card's driver, even while VFIO has the card.
     fn kernel_driver(&self, device: &str) -> Option<String> {
         let machine = self.machine;
-        let bound = machine.link(format!("{device}/driver")).filter(|driver| driver != "vfio-pci");
+        let bound = machine
+            .link(format!("{device}/driver"))
+            .filter(|driver| driver != "vfio-pci" && !UIO.contains(&&driver[..]));
         let listed = || {
             let (alias, release) =
                 (machine.text(format!("{device}/modalias"))?, machine.text("proc/sys/kernel/osrelease")?);

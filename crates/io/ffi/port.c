@@ -89,7 +89,7 @@ static int configure(const struct h2c_abilities *can, const struct h2c_setup *se
 	conf.txmode.offloads = (can->chains ? RTE_ETH_TX_OFFLOAD_MULTI_SEGS : 0) |
 			       (can->tx_checksums ? RTE_ETH_TX_OFFLOAD_UDP_CKSUM : 0);
 	/* With the interrupt, reading the link's state never waits for the card. */
-	conf.intr_conf.lsc = info.if_index == 0 && (*info.dev_flags & RTE_ETH_DEV_INTR_LSC);
+	conf.intr_conf.lsc = info.if_index == 0 && setup->reports_link && (*info.dev_flags & RTE_ETH_DEV_INTR_LSC);
 	conf.intr_conf.rmv = setup->is_pci && (*info.dev_flags & RTE_ETH_DEV_INTR_RMV);
 	conf.intr_conf.rxq = can->interrupts;
 	if (can->rss) {

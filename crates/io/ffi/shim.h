@@ -24,7 +24,7 @@ struct h2c_setup {
 	/* What the driver is told, and what the buffers must hold. */
 	uint16_t device_mtu, mtu;
 	uint16_t data_room;
-	bool is_pci, is_xdp;
+	bool is_pci, is_xdp, reports_link;
 };
 
 /* They never change and are never freed, so an mbuf can outlive its device. */

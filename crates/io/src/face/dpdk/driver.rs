@@ -10,6 +10,9 @@ pub const MODEST: [&str; 2] = ["net_af_packet", "net_memif"];
 /// addresses to a peer that knows only DPDK's own.
 pub const COPYING: [&str; 4] = ["net_af_packet", "net_memif", "net_pcap", "net_tap"];
 
+/// It offers a link interrupt that never comes under VFIO, since it does not route it to an MSI-X vector.
+pub const SILENT_LINK: &str = "net_e1000_em";
+
 /// The card keeps its kernel driver, which translates our own addresses for it with or without an IOMMU.
 pub fn is_bifurcated(driver: &str) -> bool {
     driver.contains("mlx")
@@ -31,6 +34,7 @@ impl Queues {
         let (most_rx, most_tx) = if driver == "net_memif" { (1, 1) } else { (most_rx, most_tx) };
         // virtio opens as many pairs as the larger number, and may deliver to any.
         let has_rss = has_rss && !driver.starts_with("net_virtio");
+        let is_vmxnet3 = driver == "net_vmxnet3";
         let is_fixed = FIXED_QUEUES.contains(&driver);
         let most_tx = if is_fixed || has_rss { most_tx } else { most_tx.min(most_rx) };
         let receivers = wanted.receivers.min(most_rx).min(most_tx);
@@ -38,6 +42,7 @@ impl Queues {
         let senders = senders.min(most_tx - receivers);
         let (rx, tx) = match (is_fixed, has_rss) {
             (true, _) => (most_rx, most_tx),
+            _ if is_vmxnet3 => (receivers.next_power_of_two(), receivers + senders),
             (false, true) => (receivers, receivers + senders),
             // Without RSS, queues come in pairs, and the device picks among them.
             (false, false) => (receivers + senders, receivers + senders),
@@ -62,6 +67,7 @@ mod tests {
             (direct, "net_i40e", (320, 320), true, [4, 0, 4, 4]),
             (split, "net_virtio", (8, 8), false, [2, 4, 6, 6]),
             (split, "net_virtio", (8, 8), true, [2, 4, 6, 6]),
+            (Wanted { receivers: 3, ..split }, "net_vmxnet3", (16, 8), false, [3, 4, 4, 7]),
             (split, "net_af_packet", (1, 1), false, [1, 0, 1, 1]),
             (direct, "net_af_xdp", (8, 8), false, [4, 0, 8, 8]),
             (direct, "net_pcap", (1, 3), false, [1, 2, 1, 3]),

@@ -73,6 +73,7 @@ impl Plan {
             data_room: eal::data_room(config),
             is_pci: config.is_pci(),
             is_xdp: config.is_xdp(),
+            reports_link: driver != driver::SILENT_LINK,
         };
         // SAFETY: zeroes are valid for this C structure.
         let (error, pools) = unsafe {

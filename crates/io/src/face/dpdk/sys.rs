@@ -28,6 +28,7 @@ pub struct Setup {
     pub data_room: u16,
     pub is_pci: bool,
     pub is_xdp: bool,
+    pub reports_link: bool,
 }
 
 #[repr(C)]
