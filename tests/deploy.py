@@ -59,14 +59,11 @@ class Debian(Machine):
         packages = "systemd-sysv,udev,dbus,linux-image-amd64,sudo,iproute2,curl,ca-certificates"
         # The guest has no way out, so what its apt will want waits in its cache.
         hooks = [f"upload {os.environ[f'{age.upper()}_DEB']} /root/{age}.deb" for age in ("old", "new")]
-        hooks += [
-            f'apt-get -qq -y -o APT::Install-Recommends=true --download-only install "$1"/root/{age}.deb prometheus'
-            for age in ("old", "new")
-        ]
-        hooks = [
-            f"--customize-hook={hook.replace('apt-get', 'APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get')}"
-            for hook in hooks
-        ]
+        fetch = (
+            "APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get -qq -y -o APT::Install-Recommends=true --download-only"
+        )
+        hooks.append(f'{fetch} install "$1"/root/new.deb prometheus')
+        hooks = [f"--customize-hook={hook}" for hook in hooks]
         options = ["--variant=apt", f"--include={packages}", "--skip=cleanup/apt", *hooks]
         options += [
             f"--aptopt={line}" for line in run("apt-config", "dump", "Acquire::http").stdout.splitlines()
@@ -213,7 +210,8 @@ def test_the_guide(lab):
     assert kept >= 7900
 
     # The first release hears virtio's host only with offloads off, and writes to SSD only what was asked for twice.
-    server.type("systemctl stop h2c; apt-get install --allow-downgrades /root/old.deb")
+    # Its package also misspells a dependency, and so has to be forced.
+    server.type("systemctl stop h2c; dpkg --install --force-depends /root/old.deb")
     server.type("sed -i 's/^mtu = .*/&\\noffloads = false/; s/^dram = .*/&\\nr_min = 1/' /etc/h2c/h2c.toml")
     for command in commands(3)[-2:]:
         server.type(f"blkdiscard -z {command.split()[-1]}; {command}")

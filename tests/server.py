@@ -98,7 +98,9 @@ class Machine:
             command += ["-device", f"{device},id={card},netdev=to-{card},addr={slot},romfile="]
         env = {**os.environ, "QEMU_MODULE_DIR": str(PARTS / "usr/lib/x86_64-linux-gnu/qemu")}
         # QEMU's own warnings go to pytest, so that they cannot land inside a command's output.
-        self.process = self.lab.spawn(*self.host, *command, *flags, stdin=subprocess.PIPE, stderr=None, env=env)
+        self.process = self.lab.spawn(
+            *self.host, *command, *flags, stdin=subprocess.PIPE, stderr=None, env=env
+        )
         self.await_text("GUEST-IS-UP", 600)
 
     @property

@@ -142,7 +142,8 @@ def assert_benchmarks(lab, binary):
 def test_the_package_has_a_working_router_unit_manual_and_completions(lab):
     package = run(TOP / "scripts/build-deb", "--binary", H2C_DPDK, "--out", lab.dir).stdout.strip()
     run("dpkg-deb", "--extract", package, root := lab.path("root"))
-    assert "librte-net-ixgbe" in run("dpkg-deb", "--field", package, "Depends").stdout
+    assert "librte-net-virtio" in run("dpkg-deb", "--field", package, "Depends").stdout
+    run("apt-get", "install", "--simulate", package)
     h2c, share = root / "usr/bin/h2c", root / "usr/share"
     assert_benchmarks(lab, h2c)
     run(h2c, "config", "check", root / "etc/h2c/h2c.toml")

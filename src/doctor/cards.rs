@@ -186,7 +186,8 @@ impl Checks<'_> {
             .any(|(directory, _)| machine.list(directory).iter().any(|file| file.starts_with(&library)))
         {
             let abi = version["pmds-".len()..].split('.').next().unwrap_or_default();
-            let remedy = format!("sudo apt-get install librte-net-{driver}{abi}");
+            let hyphen = if driver.ends_with(|last: char| last.is_ascii_digit()) { "-" } else { "" };
+            let remedy = format!("sudo apt-get install librte-net-{driver}{hyphen}{abi}");
             self.problem("driver", format!("DPDK lacks its {driver} driver, which {name} needs"), remedy);
         } else if *driver == "ice" && !ICE_FIRMWARE.iter().any(|path| machine.has(path)) {
             let remedy = format!(

@@ -117,6 +117,11 @@ impl Tree {
 /// The entries are the children of what it returns.
 pub fn parse(text: &str) -> Result<Node> {
     ensure!(text.len() <= MAX_BYTES, "it is over {MAX_BYTES} bytes");
+    // Otherwise a comment on the first line would hide all the rest.
+    ensure!(
+        !text.lines().any(|line| line.trim_end().contains('\r')),
+        "its lines end with a carriage return alone"
+    );
     let (mut tree, mut goes_on) = (Tree(vec![Node::default()]), false);
     for (line, text) in (1..).zip(text.lines()) {
         goes_on = tree.add_line(text, line, goes_on).with_context(|| format!("line {line}"))?;

@@ -116,6 +116,7 @@ fn a_fault_is_refused_with_its_line() {
         ("localhop_security", "localhop_secuirty", "expected one of"),
         ("{ faces", "{ rib \"\" faces", "unknown variant `rib`"),
         ("readvertise_nlsr yes\n}", "", "line 43: the section \"rib\" is not closed"),
+        ("log\n", "; the log\rlog\n", "carriage return"),
         ("log\n", "#include \"more.conf\"\nlog\n", "#include is not read"),
     ];
     for (good, bad, message) in cases {

@@ -10,6 +10,10 @@ pub const MODEST: [&str; 2] = ["net_af_packet", "net_memif"];
 /// addresses to a peer that knows only DPDK's own.
 pub const COPYING: [&str; 4] = ["net_af_packet", "net_memif", "net_pcap", "net_tap"];
 
+/// Drivers that are given buffers for whole frames. vmxnet3 never tells the device how many pieces a frame may have, and
+/// QEMU's then takes that for one.
+pub const WHOLE_FRAMES: [&str; 2] = ["net_af_xdp", "net_vmxnet3"];
+
 /// It offers a link interrupt that never comes under VFIO, since it does not route it to an MSI-X vector.
 pub const SILENT_LINK: &str = "net_e1000_em";
 

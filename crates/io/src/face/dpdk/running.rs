@@ -63,7 +63,7 @@ impl Plan {
             driver::COPYING.contains(&&driver[..]) && config.argument("zero-copy") != Some("yes");
         can.rss &= queues.rx > 1;
         can.chains &= config.offloads && (config.is_pci() || is_copying);
-        can.scatters &= config.offloads && !config.is_xdp();
+        can.scatters &= config.offloads && !driver::WHOLE_FRAMES.contains(&&driver[..]);
         can.tx_checksums &= config.offloads && uses_ip;
         can.rx_checksums &= config.offloads && uses_ip;
         can.interrupts = wanted.sleeps && config.interrupts;
