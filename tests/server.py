@@ -48,7 +48,9 @@ def make_initrd(lab):
         (root / name).mkdir(parents=True)
     (root / "var/run").symlink_to("../run")
     shutil.copy(PARTS / "bin/busybox", root / "bin")
-    run("strip", "-o", root / "bin/h2c", H2C_DPDK)
+    # Without DPDK's libraries, commands such as `status` start much sooner.
+    for name, binary in [("h2c", H2C), ("h2c-dpdk", H2C_DPDK)]:
+        run("strip", "-o", root / "bin" / name, binary)
     directory = next(Path("/usr/lib/x86_64-linux-gnu/dpdk").glob("pmds-*"))
     drivers = [next(directory.glob(f"librte_{name}.so.*.*")) for name in DRIVERS]
     libraries = re.findall(r"(/\S+\.so\S*) \(", run("ldd", H2C_DPDK, *drivers).stdout)
@@ -150,7 +152,7 @@ class Server(Machine):
         options = "intel_iommu=on" if iommu_bits else ""
         flags = ["-m", 2048, "-smp", 2, "-no-reboot", "-initrd", self.initrd]
         flags += ["-kernel", *(PARTS / "boot").glob("vmlinuz-*")]
-        flags += ["-append", f"console=ttyS0 loglevel=1 panic=-1 mitigations=off {options}"]
+        flags += ["-append", f"console=ttyS0 loglevel=0 panic=-1 mitigations=off {options}"]
         flags += [
             "-drive",
             f"file={self.drive},if=none,id=drive,format=raw",
@@ -169,7 +171,7 @@ class Server(Machine):
 
     def run_router(self, config, *flags):
         self.sh(f"cat >/h2c.toml <<'END'\n{config}\nEND")
-        self.sh(f"h2c run --config /h2c.toml {' '.join(flags)} >/log 2>&1 & router=$!")
+        self.sh(f"h2c-dpdk run --config /h2c.toml {' '.join(flags)} >/log 2>&1 & router=$!")
         self.sh(
             "until grep -qs NDN_CLIENT /log; do kill -0 $router || break; sleep 0.2; done; cat /log; kill -0 $router"
         )

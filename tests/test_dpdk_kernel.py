@@ -128,7 +128,8 @@ def test_a_vxlan_face_reaches_the_kernels_own_tunnel(lab, driver, remote, local)
     plain.cli("route", "add", "/stray", stray["id"])
     foreign, producer = fast.count("foreign_frame"), fast.producer("/stray")
     plain.peer().send(interest("/stray"))
-    eventually(lambda: fast.count("foreign_frame") > foreign)
+    # The filter leaves another VNI to the kernel.
+    eventually(lambda: driver == "af_xdp" or fast.count("foreign_frame") > foreign)
     assert producer.receive(0.2) is None
 
 

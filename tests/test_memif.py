@@ -77,7 +77,7 @@ def test_a_failed_handshake_is_logged_with_its_cause(lab):
 
 def test_the_router_joins_a_server_whenever_there_is_one(lab):
     path = lab.path("memif")
-    client = lab.router("--route", f"/h2c=memif://{path}")
+    client = lab.router("--route", f"/h2c=memif://{path}?id=0")
     assert "Cannot connect" in refused("face", "create", f"memif://{path}?id=1", "--connect", client.socket)
     assert "?id=NUMBER" in refused(
         "face", "create", f"memif://{path}?role=client", "--connect", client.socket

@@ -78,11 +78,12 @@ def test_direct_mode_spreads_ordinary_peers_and_steers_for_a_sender_that_picks_i
         peer.sendto(interest("/localhost/refused"), ("10.9.3.2", 6363))
         peer.sendto(interest("/h2c/unanswered"), ("10.9.3.2", 6363))
     eventually(lambda: server.status()["drops"]["scope"] == 32)
-    assert 0 < passed_on() - before < 32
+    assert 6 < passed_on() - before < 30
     assert server.scan("virtio", 20, "--direct", 2) == 160
     server.await_port(is_steering=True)
     before = passed_on()
-    assert server.scan("virtio", 20, "--direct", 2) == 160 and passed_on() == before
+    assert server.scan("virtio", 20, "--direct", 2) == 160
+    assert passed_on() - before < 10, "only the requests for the status"
     server.stop_router()
 
 
@@ -110,5 +111,5 @@ def test_a_power_cut_under_load_leaves_no_wrong_data_and_a_machine_with_no_iommu
     assert server.scan("e1000e", 400) == 3200
     status = server.status()
     assert status["counters"]["ssd_hits"] > 1000 and not status["ports"][0]["sends_from_cache"]
-    assert "so it can reach all memory" in server.sh("h2c doctor /h2c.toml", check=False)
+    assert "so it can reach all memory" in server.sh("h2c-dpdk doctor /h2c.toml", check=False)
     assert "the card has no IOMMU" in server.stop_router()

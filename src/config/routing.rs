@@ -65,8 +65,9 @@ impl FromStr for Route {
 
     fn from_str(text: &str) -> Result<Self> {
         let (prefix, via) = text
-            .rsplit_once('=')
-            .filter(|(_, via)| via.contains("://"))
+            .rfind("://")
+            .and_then(|scheme| text[..scheme].rfind('='))
+            .map(|at| (&text[..at], &text[at + 1..]))
             .context("expected PREFIX=udp://HOST:PORT")?;
         Ok(Self { prefix: Text(prefix.parse()?), via: Text(via.parse()?), port: None, cost: 0 })
     }

@@ -57,12 +57,16 @@ impl Checks<'_> {
             format!("{} {}", machine.script("scripts/bind-nic"), shell_word(&name)),
         );
         if driver.as_deref() == Some("mlx5_core") {
-            return self.ok(
-                "VFIO",
-                format!(
-                    "{name} keeps its kernel driver, as mlx5 should; the service needs kernel-ports.conf"
-                ),
-            );
+            let drop_in = "etc/systemd/system/h2c.service.d/kernel-ports.conf";
+            if self.service.is_some() && !machine.has(drop_in) {
+                let remedy = format!("copy /usr/share/h2c/systemd/kernel-ports.conf to /{drop_in}");
+                return self.problem(
+                    "VFIO",
+                    format!("the service may not open {name}, an mlx5 card"),
+                    remedy,
+                );
+            }
+            return self.ok("VFIO", format!("{name} keeps its kernel driver, as mlx5 should"));
         }
         if driver.as_deref().is_some_and(|driver| UIO.contains(&driver)) {
             return self.no_iommu(&name);

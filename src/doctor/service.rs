@@ -65,7 +65,9 @@ impl Service {
 
     /// Why it cannot write there, and the setting that would let it.
     fn obstacle(&self, path: &Path) -> Option<(&'static str, String)> {
-        let path = path.canonicalize().unwrap_or_else(|_| path.into());
+        // A new store is not there yet, though its directory is.
+        let in_directory = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+        let path = path.canonicalize().ok().or_else(in_directory).unwrap_or_else(|| path.into());
         let directory = path.parent()?;
         let hiding =
             HIDDEN.iter().find(|(key, tops)| self.is_on(key) && tops.iter().any(|top| path.starts_with(top)));

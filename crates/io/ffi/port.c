@@ -5,6 +5,7 @@
 #include <rte_dev.h>
 #include <rte_eal.h>
 #include <rte_memory.h>
+#include <rte_timer.h>
 
 #include "shim.h"
 
@@ -45,7 +46,14 @@ int h2c_dpdk_init(int argc, char **argv)
 {
 	if (rte_eal_init(argc, argv) < 0)
 		return rte_errno;
+	rte_timer_subsystem_init();
 	return -rte_dev_event_callback_register(NULL, on_device_event, NULL);
+}
+
+/* For the thread that started DPDK, which is where drivers' timers go. */
+void h2c_dpdk_run_timers(void)
+{
+	rte_timer_manage();
 }
 
 const char *h2c_dpdk_strerror(int error)
@@ -162,15 +170,20 @@ bool h2c_port_reset(uint16_t id)
 	return rte_eth_dev_reset(id) == 0;
 }
 
-/* With `forget`, DPDK also lets go of the device, so that `h2c_port_plug` can take it again. */
-void h2c_port_close(uint16_t id, bool forget)
+void h2c_port_close(uint16_t id)
 {
-	struct rte_eth_dev_info info;
-	bool is_known = rte_eth_dev_info_get(id, &info) == 0;
 	rte_eth_dev_stop(id);
 	rte_eth_dev_close(id);
-	if (forget && is_known)
-		rte_dev_remove(info.device);
+}
+
+/* Lets go of the device, so that `h2c_port_plug` can take it again. It goes by the name alone, since a driver that has
+ * failed may answer no questions. */
+void h2c_port_unplug(const char *name, bool is_pci)
+{
+	uint16_t id;
+	if (rte_eth_dev_get_port_by_name(name, &id) == 0)
+		h2c_port_close(id);
+	rte_eal_hotplug_remove(is_pci ? "pci" : "vdev", name);
 }
 
 /* Returns zero or an error number. */

@@ -148,6 +148,14 @@ impl DpdkPort {
                 "dpdk.port.vxlan.remote is {remote}, which must be one host, in a family that dpdk.port.addresses has"
             );
             ensure!(
+                self.addresses.iter().all(|ours| ours.addr() != remote) && inner_local != Some(inner_remote),
+                "the tunnel to {remote} has the same address at both ends"
+            );
+            ensure!(
+                self.udp_port != VXLAN_PORT,
+                "dpdk.port.udp_port is {VXLAN_PORT}, which its tunnels need"
+            );
+            ensure!(
                 !inner_remote.is_group() && !inner_local.is_some_and(Mac::is_group),
                 "the tunnel to {remote} has a multicast address inside it"
             );

@@ -215,7 +215,7 @@ impl Drop for Device {
         let _control = eal::lock_control();
         if let Some(id) = self.close(&mut lock(&self.state)) {
             // SAFETY: the port has started, and is not used again.
-            unsafe { sys::h2c_port_close(id, false) }
+            unsafe { sys::h2c_port_close(id) }
         }
     }
 }

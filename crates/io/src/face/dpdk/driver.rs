@@ -14,8 +14,8 @@ pub const COPYING: [&str; 4] = ["net_af_packet", "net_memif", "net_pcap", "net_t
 /// QEMU's then takes that for one.
 pub const WHOLE_FRAMES: [&str; 2] = ["net_af_xdp", "net_vmxnet3"];
 
-/// It offers a link interrupt that never comes under VFIO, since it does not route it to an MSI-X vector.
-pub const SILENT_LINK: &str = "net_e1000_em";
+/// They offer a link interrupt that never comes under VFIO in QEMU. Asking them for the link's state is quick.
+pub const SILENT_LINK: [&str; 2] = ["net_e1000_em", "net_vmxnet3"];
 
 /// The card keeps its kernel driver, which translates our own addresses for it with or without an IOMMU.
 pub fn is_bifurcated(driver: &str) -> bool {

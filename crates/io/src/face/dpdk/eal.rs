@@ -24,7 +24,10 @@ pub fn lock_control() -> MutexGuard<'static, ()> {
 
 /// For the control thread, which must not wait while a device is recovered.
 pub fn try_lock_control() -> Option<MutexGuard<'static, ()>> {
-    CONTROL.try_lock().ok()
+    // Any other holder is done in a moment.
+    (0..20).find_map(|_| {
+        CONTROL.try_lock().inspect_err(|_| std::thread::sleep(std::time::Duration::from_micros(100))).ok()
+    })
 }
 
 pub fn describe(error: i32) -> String {
@@ -103,6 +106,16 @@ fn arguments(
     Ok(arguments)
 }
 
+/// ena notices that its card has failed, and asks for a reset, only from a timer.
+fn run_timers() -> ! {
+    loop {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        let _control = lock_control();
+        // SAFETY: this is the thread that started DPDK.
+        unsafe { sys::h2c_dpdk_run_timers() }
+    }
+}
+
 /// `threads` is the most that will have queues on one port.
 pub fn init(ports: &[DpdkPort], filters: &[Option<Filter>], extra: &[String], threads: usize) -> Result<()> {
     static STARTED: AtomicBool = AtomicBool::new(false);
@@ -113,7 +126,8 @@ pub fn init(ports: &[DpdkPort], filters: &[Option<Filter>], extra: &[String], th
     let strings = strings.context("a DPDK argument holds a zero byte")?;
     let _control = lock_control();
     // DPDK pins the thread that starts it, so that is a thread of its own.
-    let started = std::thread::spawn(move || {
+    let ((tell, started), has_cards) = (std::sync::mpsc::channel(), ports.iter().any(DpdkPort::is_pci));
+    std::thread::Builder::new().name("h2c-dpdk".into()).spawn(move || {
         let argv = strings
             .into_iter()
             .map(CString::into_raw)
@@ -121,9 +135,12 @@ pub fn init(ports: &[DpdkPort], filters: &[Option<Filter>], extra: &[String], th
             .collect::<Vec<_>>()
             .leak();
         // SAFETY: `argv` is a terminated array of terminated strings, all leaked, as DPDK may keep them.
-        unsafe { sys::h2c_dpdk_init(argv.len() as i32 - 1, argv.as_mut_ptr()) }
-    });
-    match started.join().map_err(|_| anyhow!("DPDK's start-up thread died"))? {
+        let error = unsafe { sys::h2c_dpdk_init(argv.len() as i32 - 1, argv.as_mut_ptr()) };
+        if tell.send(error).is_ok() && error == 0 && has_cards {
+            run_timers();
+        }
+    })?;
+    match started.recv().map_err(|_| anyhow!("DPDK's start-up thread died"))? {
         0 => Ok(()),
         error => Err(anyhow!("DPDK did not start with {:?}: {}", &arguments[1..], describe(error))),
     }

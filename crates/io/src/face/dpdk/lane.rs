@@ -118,6 +118,15 @@ impl Sleeper {
     pub fn set_interrupts(&mut self, on: bool, lane: &Lane, turn: &Gate<()>) {
         let (pass, armed_at) = (lane.gate.try_enter(), self.armed_at.take());
         let Some(access) = pass.as_ref().and_then(|pass| pass.as_ref()) else { return };
+        // This comes first, because mlx5 takes its event back as the interrupt is turned off.
+        if let Some(since) = armed_at {
+            let has_fired = lane
+                .epoll
+                .wait(&mut [EpollEvent::empty(); 64], EpollTimeout::ZERO)
+                .is_ok_and(|count| count > 0);
+            self.doubts = self.doubts.saturating_sub(has_fired.into());
+            self.was_undisturbed = !has_fired && crate::clock::now().ms_since(since) >= LONG_SLEEP_MS;
+        }
         let is_set = match access.interrupts.is_empty() {
             true if on => {
                 !access.sockets.is_empty()
@@ -129,15 +138,6 @@ impl Sleeper {
                 lane.rx.iter().all(|&queue| unsafe { sys::h2c_port_set_interrupt(access.id, queue, on) })
             }),
         };
-        if on {
-            self.armed_at = is_set.then(crate::clock::now);
-        } else if let Some(since) = armed_at {
-            let has_fired = lane
-                .epoll
-                .wait(&mut [EpollEvent::empty(); 64], EpollTimeout::ZERO)
-                .is_ok_and(|count| count > 0);
-            self.doubts = self.doubts.saturating_sub(has_fired.into());
-            self.was_undisturbed = !has_fired && crate::clock::now().ms_since(since) >= LONG_SLEEP_MS;
-        }
+        self.armed_at = (on && is_set).then(crate::clock::now);
     }
 }

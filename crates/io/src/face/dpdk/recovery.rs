@@ -85,11 +85,12 @@ fn plug(device: &Device) -> Result<()> {
     let config = &device.plan.config;
     // DPDK would fail too, but with several lines of its own each time.
     if config.is_pci() {
-        let bound =
-            std::fs::read_link(format!("/sys/bus/pci/devices/{}/driver", config.name())).unwrap_or_default();
-        let is_usable = driver::is_bifurcated(&device.plan.driver)
-            || ["vfio-pci", "igb_uio", "uio_pci_generic"].iter().any(|name| bound.ends_with(name));
-        ensure!(bound.file_name().is_some() && is_usable, "the card is missing, or is not bound to vfio-pci");
+        let bound = device.plan.bound_to();
+        let is_usable = match driver::is_bifurcated(&device.plan.driver) {
+            true => !bound.is_empty(),
+            false => ["vfio-pci", "igb_uio", "uio_pci_generic"].contains(&&bound[..]),
+        };
+        ensure!(is_usable, "the card is missing, or is not bound to vfio-pci");
     } else if let Some(name) = config.argument("iface").filter(|_| device.plan.driver != "net_tap") {
         ensure!(nix::net::if_::if_nametoindex(name).is_ok(), "there is no interface {name:?}");
     }

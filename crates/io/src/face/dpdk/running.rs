@@ -73,7 +73,7 @@ impl Plan {
             data_room: eal::data_room(config),
             is_pci: config.is_pci(),
             is_xdp: config.is_xdp(),
-            reports_link: driver != driver::SILENT_LINK,
+            reports_link: !driver::SILENT_LINK.contains(&&driver[..]),
         };
         // SAFETY: zeroes are valid for this C structure.
         let (error, pools) = unsafe {
@@ -109,10 +109,21 @@ impl Plan {
 
     /// Makes DPDK let go of the device, if it has it.
     pub fn unplug(&self) {
-        if let Ok(can) = probe(&self.config) {
-            // SAFETY: no thread has the port.
-            unsafe { sys::h2c_port_close(can.id, true) }
+        if let Ok(name) = CString::new(self.config.name()) {
+            // SAFETY: the name is terminated, and no thread has the port.
+            unsafe { sys::h2c_port_unplug(name.as_ptr(), self.config.is_pci()) }
         }
+    }
+
+    /// The kernel's driver for a card, which is empty if it has none or is missing.
+    pub fn bound_to(&self) -> String {
+        let link = std::fs::read_link(format!("/sys/bus/pci/devices/{}/driver", self.config.name()));
+        link.unwrap_or_default().file_name().unwrap_or_default().to_string_lossy().into()
+    }
+
+    /// With uio a card has one vector, and a driver that uses it for its queues no longer hears of its link.
+    fn has_vectors(&self) -> bool {
+        self.config.is_pci() && (driver::is_bifurcated(&self.driver) || self.bound_to() == "vfio-pci")
     }
 }
 
@@ -129,8 +140,11 @@ pub struct Running {
 impl Running {
     pub fn start(plan: &Plan, is_again: bool) -> Result<Self> {
         let (config, found, earlier) = (&plan.config, probe(&plan.config)?, sockets::xdp());
-        let mut can =
-            sys::Abilities { id: found.id, interrupts: plan.can.interrupts && config.is_pci(), ..plan.can };
+        let mut can = sys::Abilities {
+            id: found.id,
+            interrupts: plan.can.interrupts && plan.has_vectors(),
+            ..plan.can
+        };
         let mac = match plan.start(&can, is_again) {
             // No driver says whether it has them, or enough vectors for them.
             Err(error) if can.interrupts => {

@@ -79,6 +79,7 @@ unsafe extern "C" {
     pub safe fn h2c_dpdk_strerror(error: c_int) -> *const c_char;
     pub fn h2c_dpdk_register_thread();
     pub fn h2c_port_probe(name: *const c_char, can: &mut Abilities) -> c_int;
+    pub fn h2c_dpdk_run_timers();
     pub fn h2c_dpdk_is_physical() -> bool;
     pub fn h2c_pools_make(pools: &mut Pools, can: &Abilities, setup: &Setup) -> c_int;
     pub fn h2c_port_start(
@@ -94,7 +95,8 @@ unsafe extern "C" {
     pub fn h2c_port_set_interrupt(id: u16, queue: u16, on: bool) -> bool;
     pub fn h2c_port_take_faults(id: u16) -> u32;
     pub fn h2c_port_reset(id: u16) -> bool;
-    pub fn h2c_port_close(id: u16, forget: bool);
+    pub fn h2c_port_close(id: u16);
+    pub fn h2c_port_unplug(name: *const c_char, is_pci: bool);
     pub fn h2c_port_plug(arguments: *const c_char) -> c_int;
     pub fn h2c_port_link(id: u16, speed_mbps: &mut u32) -> bool;
     pub fn h2c_port_stats(id: u16) -> Stats;

@@ -41,6 +41,7 @@ enum Label {
     Pass,
     Take,
     NextFamily,
+    NoTunnel,
 }
 
 #[derive(Default)]
@@ -119,7 +120,14 @@ impl Program {
         };
         self.read(udp + 2, 2);
         if !port.tunnels.is_empty() {
-            self.jump(IF_EQUAL, VXLAN_PORT.into(), Label::Take);
+            // The kernel may have tunnels of its own.
+            self.jump(IF_UNEQUAL, VXLAN_PORT.into(), Label::NoTunnel);
+            self.read(udp + 12, 4);
+            for tunnel in &port.tunnels {
+                self.jump(IF_EQUAL, tunnel.vni << 8, Label::Take);
+            }
+            self.jump(JUMP, 0, Label::Pass);
+            self.place(Label::NoTunnel);
         }
         self.jump(IF_BELOW, port.udp_port.into(), Label::Pass);
         self.jump(IF_AT_MOST, u32::from(port.udp_port + port.udp_ports - 1), Label::Take);
