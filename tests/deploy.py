@@ -209,8 +209,8 @@ def test_the_guide(lab):
     print(f"after a reboot, {(kept := server.fetch())} of 8000 came from SSD")
     assert kept >= 7900
 
-    # The first release hears virtio's host only with offloads off, and writes to SSD only what was asked for twice.
-    # Its package also misspells a dependency, and so has to be forced.
+    # The first release's package misspells a dependency, and so has to be forced. It hears virtio's host only
+    # with offloads off, and by default writes to SSD only what was asked for twice.
     server.type("systemctl stop h2c; dpkg --install --force-depends /root/old.deb")
     server.type("sed -i 's/^mtu = .*/&\\noffloads = false/; s/^dram = .*/&\\nr_min = 1/' /etc/h2c/h2c.toml")
     for command in commands(3)[-2:]:

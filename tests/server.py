@@ -1,4 +1,4 @@
-"""An emulated server with an IOMMU, PCI cards and an NVMe drive, made from Debian's packages. It needs no KVM."""
+"""An emulated server with an IOMMU, PCI cards and an NVMe drive, from Debian's packages and with no KVM."""
 
 import json
 import os
@@ -172,9 +172,8 @@ class Server(Machine):
     def run_router(self, config, *flags):
         self.sh(f"cat >/h2c.toml <<'END'\n{config}\nEND")
         self.sh(f"h2c-dpdk run --config /h2c.toml {' '.join(flags)} >/log 2>&1 & router=$!")
-        self.sh(
-            "until grep -qs NDN_CLIENT /log; do kill -0 $router || break; sleep 0.2; done; cat /log; kill -0 $router"
-        )
+        self.sh("until grep -qs NDN_CLIENT /log; do kill -0 $router || break; sleep 0.2; done")
+        self.sh("cat /log; kill -0 $router")
 
     def serve(self, card, threads="workers = 2", mtu=9000):
         slot = CARDS[card][0]

@@ -1,4 +1,4 @@
-"""DPDK ports that share an interface with the kernel, or have it at the far end of a tunnel or a virtual device."""
+"""DPDK ports that share an interface with the kernel, or reach it through a tunnel or a virtual device."""
 
 import signal
 import socket

@@ -104,7 +104,8 @@ def test_a_card_with_no_iommu_is_bound_only_when_that_is_asked_for(lab):
     (tree.root / "sys/bus/pci/devices/0000:3b:00.0/iommu_group").unlink()
     tree.refuses("in no IOMMU group", *bind, "eth0")
     # VFIO makes up a group as it takes the card.
-    group = 'cd "$H2C_ROOT/sys/bus/pci/devices/$2"; mkdir -p 9; echo vfio-noiommu >9/name; ln -sfn 9 iommu_group\n'
+    group = 'cd "$H2C_ROOT/sys/bus/pci/devices/$2"\n'
+    group += "mkdir -p 9; echo vfio-noiommu >9/name; ln -sfn 9 iommu_group\n"
     tree.put("bin/driverctl", DRIVERCTL + group)
     tree.put("bin/modprobe", "#!/bin/sh\n").chmod(0o755)
     node = tree.put("dev/vfio/noiommu-9")
