@@ -57,12 +57,15 @@ class Debian(Machine):
             path for path in Path("/etc/apt").rglob("*") if path.name in ("sources.list", "debian.sources")
         ]
         packages = "systemd-sysv,udev,dbus,linux-image-amd64,sudo,iproute2,curl,ca-certificates"
-        # The guest has no way out, so what its apt will want waits in its cache.
         hooks = [f"upload {os.environ[f'{age.upper()}_DEB']} /root/{age}.deb" for age in ("old", "new")]
-        fetch = (
-            "APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get -qq -y -o APT::Install-Recommends=true --download-only"
+        # The guest has no way out, and unpacks slowly. So what the package needs is installed from outside,
+        # and Prometheus waits in apt's cache.
+        fields = ["--showformat=${Depends}, ${Recommends}", "--show", os.environ["NEW_DEB"]]
+        apt = "APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get -qq -y"
+        hooks.append(
+            f'{apt} -o DPkg::Chroot-Directory="$1" satisfy {shlex.quote(run("dpkg-deb", *fields).stdout)}'
         )
-        hooks.append(f'{fetch} install "$1"/root/new.deb prometheus')
+        hooks.append(f"{apt} --download-only install prometheus")
         hooks = [f"--customize-hook={hook}" for hook in hooks]
         options = ["--variant=apt", f"--include={packages}", "--skip=cleanup/apt", *hooks]
         options += [
@@ -75,6 +78,7 @@ class Debian(Machine):
         (units / "serial-getty@ttyS0.service").symlink_to("/dev/null")
         (self.root / "root/shell").write_text(READER)
         (self.root / "root/shell").chmod(0o755)
+        (self.root / "etc/apt/apt.conf.d/few").write_text('APT::Install-Recommends "false";\n')
         (self.root / "etc/apt/apt.conf.d/yes").write_text('APT::Get::Assume-Yes "true"; Dpkg::Use-Pty "0";\n')
         (self.root / "etc/dpkg/dpkg.cfg.d/quick").write_text("force-unsafe-io\nforce-confold\n")
         (self.root / "etc/hosts").write_text(
@@ -165,7 +169,7 @@ def watch(server):
     server.type("sudo systemctl reload prometheus")
     query = "curl -s '127.0.0.1:9090/api/v1/query?query=h2c_port_up'"
     eventually(lambda: address_of("virtio") in server.sh(query, check=False), 300, 5)
-    server.sh("systemctl disable --now prometheus prometheus-node-exporter")
+    server.sh("systemctl disable --now prometheus")
 
 
 def check_the_service(server):
