@@ -213,16 +213,19 @@ def test_the_guide(lab):
     print(f"after a reboot, {(kept := server.fetch())} of 8000 came from SSD")
     assert kept >= 7900
 
-    # The first release's package misspells a dependency, and so has to be forced. It hears virtio's host only
-    # with offloads off, and by default writes to SSD only what was asked for twice.
+    # The first release's package misspells a dependency, and so has to be forced. It cannot use virtio, so it
+    # gets the first port alone. By default it writes to SSD only what was asked for twice.
     server.type("systemctl stop h2c; dpkg --install --force-depends /root/old.deb")
-    server.type("sed -i 's/^mtu = .*/&\\noffloads = false/; s/^dram = .*/&\\nr_min = 1/' /etc/h2c/h2c.toml")
+    config = blocks(2, "toml")[0].rsplit("[[dpdk.port]]", 1)[0].replace("[cache]", "[cache]\nr_min = 1")
+    config += '[[route]]\nprefix = "/"\nvia = "udp://192.0.2.1:6363"\n'
+    server.sh(f"cat >/etc/h2c/h2c.toml <<'END'\n{config}END")
+    lab.spawn(*producer[:-1], "192.0.2.1:6363")
     for command in commands(3)[-2:]:
         server.type(f"blkdiscard -z {command.split()[-1]}; {command}")
     server.type("systemctl start h2c")
     server.await_router()
     assert server.fetch() == 0
-    server.type("cp /root/h2c.toml /etc/h2c; apt-get install /root/new.deb")
+    server.type("apt-get install /root/new.deb")
     eventually(lambda: "sends_from_cache" in server.sh("h2c status --json", check=False), 180, 1)
     server.await_router()
     print(f"after the upgrade, {(kept := server.fetch())} of 8000 came from SSD")
