@@ -152,12 +152,19 @@ def test_a_multicast_face_reaches_every_neighbour_and_keeps_its_routes_through_a
     face = multicast_faces(routers[0])[group]["id"]
     routers[0].cli("route", "add", "/p", face)
     consumer, producers = routers[0].peer(), [router.producer("/p") for router in routers[1:]]
+
+    def is_answered(name):
+        """Multicast can be lost while a link comes up."""
+        consumer.send(interest(name))
+        producers[1].receive(0.2)
+        producers[1].send(reply := data(name, bytes(8000)))
+        return reply in iter(lambda: consumer.receive(0.3), None)
+
     for name in ("/p/before", "/p/after"):
         request = interest(name)
         eventually(lambda: consumer.send(interest(name)) or producers[0].receive(0.2))  # noqa: B023
         assert inside(eventually(lambda: producers[1].receive()))[7] == inside(request)[7]
-        producers[1].send(reply := data(name, bytes(8000)))
-        eventually(lambda: consumer.receive() == reply)  # noqa: B023
+        eventually(lambda: is_answered(name))  # noqa: B023
         for state in ("down", "up"):
             run(*hosts[0].prefix, "ip", "link", "set", "wire", state)
             time.sleep(0.7)
