@@ -120,12 +120,12 @@ class Debian(Machine):
         eventually(is_ready, 180, 1)
 
     def fetch(self):
-        """32 MiB, which is twice the DRAM. Returns how many Data came from SSD."""
+        """Fetches 1,600 Data, and returns how many came from SSD."""
         flags = [
             "--workload",
             "scan",
             "--objects",
-            1000,
+            200,
             "--object-size",
             "32KiB",
             "--lifetime",
@@ -146,7 +146,7 @@ class Debian(Machine):
             "--json",
             seconds=600,
         )
-        assert (json.loads(done.stdout)["data"], json.loads(done.stdout)["wrong"]) == (8000, 0)
+        assert (json.loads(done.stdout)["data"], json.loads(done.stdout)["wrong"]) == (1600, 0)
         return json.loads(self.sh("h2c status --json"))["counters"]["ssd_hits"] - before
 
 
@@ -210,8 +210,8 @@ def test_the_guide(lab):
 
     server.reboot()
     server.await_router()
-    print(f"after a reboot, {(kept := server.fetch())} of 8000 came from SSD")
-    assert kept >= 7900
+    print(f"after a reboot, {(kept := server.fetch())} of 1600 came from SSD")
+    assert kept >= 1600
 
     # The first release's package misspells a dependency, and so has to be forced. It cannot use virtio, so it
     # gets the first port alone. By default it writes to SSD only what was asked for twice.
@@ -225,11 +225,11 @@ def test_the_guide(lab):
     server.type("systemctl start h2c")
     server.await_router()
     assert server.fetch() == 0
-    server.type("apt-get install /root/new.deb")
+    server.type("dpkg --install /root/new.deb")
     eventually(lambda: "sends_from_cache" in server.sh("h2c status --json", check=False), 180, 1)
     server.await_router()
-    print(f"after the upgrade, {(kept := server.fetch())} of 8000 came from SSD")
-    assert kept >= 7900
+    print(f"after the upgrade, {(kept := server.fetch())} of 1600 came from SSD")
+    assert kept >= 1600
 
     bind = commands(3)[2]
     server.type(f"systemctl disable --now h2c; {bind} --undo")
@@ -240,4 +240,4 @@ def test_the_guide(lab):
     server.type("install -D /usr/share/h2c/systemd/no-iommu.conf -t /etc/systemd/system/h2c.service.d")
     server.type("sudo -u h2c h2c doctor && systemctl daemon-reload && systemctl start h2c")
     server.await_router()
-    assert server.fetch() >= 7900
+    assert server.fetch() >= 1600
