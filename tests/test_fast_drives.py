@@ -165,5 +165,6 @@ def test_blocking_calls_fill_the_queue_depth_and_no_more(lab, threads, depth):
     config = f'[ssd]\nbackend = "blocking"\nthreads_per_drive = {threads}\nqueue_depth = {depth}'
     wrapper = ["env", f"LD_PRELOAD={library}", f"MOST={most}"]
     router = start(lab, drive, size="32MiB", config=config, wrapper=wrapper)
+    assert router.count("ssd_recovered") == 100, "asking for the status during a slow recovery loses nothing"
     eventually(lambda: router.scan(100)["data"] == 800 and os.path.getsize(most) >= depth)
     assert os.path.getsize(most) == depth

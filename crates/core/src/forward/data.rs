@@ -233,7 +233,9 @@ impl Forwarder {
     pub(super) fn admit(&mut self, key: Key, chunk: Chunk, data: &Buf, keep: Keep) {
         if self.admits && keep != Keep::No {
             self.store.insert_split(key, chunk, data, keep == Keep::InDramOnly)
-        } else {
+        } else if !data.name().starts_with(MANAGEMENT) {
+            // Management's replies are never stored. Noted during a recovery, they would now and then void a
+            // segment with a like hash.
             self.store.supersede(key, data)
         }
     }
