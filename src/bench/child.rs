@@ -29,6 +29,7 @@ impl Drop for Process {
 pub struct Child {
     process: Process,
     pub memif: Endpoint,
+    pub unix: Endpoint,
     client: Client,
 }
 
@@ -56,7 +57,8 @@ impl Child {
         Ok(Self {
             process,
             memif: Endpoint::Memif(memif),
-            client: Client::new(Endpoint::Unix(unix).connect_stream()?)?,
+            client: Client::new(Endpoint::Unix(unix.clone()).connect_stream()?)?,
+            unix: Endpoint::Unix(unix),
         })
     }
 
@@ -93,12 +95,21 @@ impl Child {
     }
 
     pub fn memory_bytes(&self) -> Result<u64> {
-        memory_bytes(self.process.0.id())
+        memory_bytes(self.pid())
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.0.id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        // It has not been waited for, so it exists.
+        let _ = kill(Pid::from_raw(self.pid() as i32), signal);
     }
 
     /// A clean stop.
     pub fn stop(mut self) -> Result<()> {
-        kill(Pid::from_raw(self.process.0.id() as i32), Signal::SIGTERM)?;
+        self.signal(Signal::SIGTERM);
         ensure!(self.process.0.wait()?.success(), "the router failed as it stopped");
         Ok(())
     }

@@ -13,7 +13,7 @@ use h2c_tools::traffic::{Run, workload};
 
 use super::Setting;
 use super::figures::{Figure, Target};
-use super::rig::{self, PREFIX, Rig, VERIFYING};
+use super::rig::{self, Rig, VERIFYING};
 use crate::config::cluster::Member;
 use crate::config::{Config, Poll, Text};
 use crate::runtime::Router;
@@ -65,7 +65,7 @@ impl Cluster {
             "requests must be at least {}",
             ROUNDS * TURN * self.members
         );
-        let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, self.chunk_size.0)?);
+        let (rig, catalogue) = (Rig::new(setting)?, rig::catalogue(self.chunk_size.0)?);
         let origin = rig.start(&config(&rig, 64 << 10)?)?;
         let mut producer = rig::producer(&rig::endpoint(&origin, "memif")?, &catalogue)?;
         let network =

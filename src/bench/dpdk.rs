@@ -13,7 +13,8 @@ use h2c_mem::region::Commit;
 use h2c_tools::traffic::catalogue::Catalogue;
 use h2c_tools::traffic::connection::Connection;
 
-use super::bare::{Bare, Indexer, working_set};
+use super::bare::Bare;
+use super::bare::answers::{Indexer, working_set};
 use super::rig::{OBJECT_CHUNKS, Rig};
 use crate::config::{Config, Poll};
 
@@ -45,8 +46,7 @@ impl Ports {
     /// It sends straight from its buffers, which it finds by index.
     pub fn responder(&self, rig: &Rig<'_>, catalogue: &Catalogue, objects: u64) -> Result<Bare> {
         let ((_, mut queues), indexer) = (open_port(&self.0[1].0, Wanted::ONE)?, Indexer::new(catalogue));
-        let bytes =
-            objects as usize * OBJECT_CHUNKS as usize * Pool::footprint_of(catalogue.chunk_bytes + 64);
+        let bytes = objects as usize * OBJECT_CHUNKS as usize * Pool::footprint_of(catalogue.data_bytes());
         let mut pool = Pool::new(bytes + (4 << 20), Commit::Now, true)?;
         let packets: Vec<Buf> = working_set(catalogue, objects)
             .map(|data| pool.copy(&data).expect("the pool holds them all").freeze())
@@ -54,7 +54,7 @@ impl Ports {
         let (mut state, counters) = ((queues.remove(0).into_raw(), packets, pool), Counters::default());
         let step = move || {
             let (queue, packets, _) = &mut state;
-            Ok(answer_burst(queue, |interest| &packets[indexer.index(interest)], &counters))
+            Ok(answer_burst(queue, packets, &indexer, &counters))
         };
         Bare::spawn(rig, false, || Ok(step))
     }
@@ -62,10 +62,11 @@ impl Ports {
 
 /// Answers each Ethernet frame where it lies, with no check and no copy of our own. False if none had come.
 #[inline]
-fn answer_burst<'a>(queue: &mut RawQueue, answer: impl Fn(&[u8]) -> &'a Buf, counters: &Counters) -> bool {
+fn answer_burst(queue: &mut RawQueue, packets: &[Buf], indexer: &Indexer, counters: &Counters) -> bool {
     queue.now();
     queue.poll(MAX_BURST);
-    let found = queue.received.iter_mut().map(|mbuf| answer(&mbuf.head_mut()[ETHERNET_BYTES..]));
+    let found =
+        queue.received.iter_mut().map(|mbuf| &packets[indexer.index(&mbuf.head_mut()[ETHERNET_BYTES..])]);
     let answers: ArrayVec<&Buf, { RawQueue::MAX_RECEIVED }> =
         found.inspect(|&packet| h2c_mem::prefetch(packet)).collect();
     for packet in &answers {
@@ -74,8 +75,12 @@ fn answer_burst<'a>(queue: &mut RawQueue, answer: impl Fn(&[u8]) -> &'a Buf, cou
     for packet in &answers {
         let Some(mut request) = queue.received.pop_front() else { break };
         packet.prefetch_rest();
-        let reply = queue.alloc(ETHERNET_BYTES).and_then(|mut header| {
-            header.head_mut().copy_from_slice(&request.head_mut()[..ETHERNET_BYTES]);
+        let (ethernet, interest) = request.head_mut().split_at(ETHERNET_BYTES);
+        let echo = indexer.echo(interest);
+        let reply = queue.alloc(ETHERNET_BYTES + echo.as_bytes().len()).and_then(|mut header| {
+            let (outer, inner) = header.head_mut().split_at_mut(ETHERNET_BYTES);
+            outer.copy_from_slice(ethernet);
+            inner.copy_from_slice(echo.as_bytes());
             // This driver copies, and so needs no address of its own for the bytes.
             queue.attach(header, packet, 0..packet.len(), 0)
         });

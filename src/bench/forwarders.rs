@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, ensure};
-use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::catalogue::{Catalogue, Packets};
 use h2c_tools::traffic::consumer::{Options, Pace};
 use h2c_tools::traffic::endpoint::Endpoint;
 use h2c_tools::traffic::{Run, workload};
@@ -29,7 +29,7 @@ pub fn run(forwarders: &[Forwarder], setting: &Setting<'_>) -> Result<Findings> 
     // A prefix of its own, so that nothing is cached from an earlier run.
     let mut prefix = b"\x08\x03h2c".to_vec();
     prefix.put_element(8, &fastrand::u32(..).to_be_bytes());
-    let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(&prefix, 4096)?);
+    let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(&prefix, 4096, Packets::Real)?);
     rig.become_generator()?;
     let (mut hits, mut misses, mut figures) = (Vec::new(), Vec::new(), Vec::new());
     let name_of = |Forwarder { pid, .. }: &Forwarder| {
@@ -89,6 +89,6 @@ pub fn run(forwarders: &[Forwarder], setting: &Setting<'_>) -> Result<Findings> 
         }
     }
     let description =
-        "Running forwarders: 4 KiB chunks of random objects in a 96 MiB set, and then misses.".into();
+        "Running forwarders, with real packets: 4 KiB chunks of random objects in a 96 MiB set, and then misses.".into();
     Ok(Findings { scenario: "forwarders".into(), description, figures })
 }

@@ -4,12 +4,16 @@ use anyhow::{Result, ensure};
 use h2c_core::counters::Counter;
 use h2c_io::units::Size;
 use h2c_tools::traffic::Run;
+use h2c_tools::traffic::catalogue::Packets;
 use h2c_tools::traffic::connection::Connection;
+use h2c_tools::traffic::consumer::{Options, Pace};
 use h2c_tools::traffic::producer::Producer;
+use h2c_wire::MAX_PACKET_BYTES;
 use serde::Deserialize;
 
 use super::Setting;
-use super::bare::{Bare, Packets};
+use super::bare::answers::Answers;
+use super::bare::{memif, sockets};
 use super::figures::{Figure, Target};
 use super::rig::{self, Rig, Rounds, Side, thread_cpu_ns};
 use super::working_set::WorkingSet;
@@ -48,6 +52,7 @@ enum Transport {
     Memif,
     Dpdk,
     Unix,
+    Tcp,
     Udp,
 }
 
@@ -55,6 +60,12 @@ enum Transport {
 #[serde(deny_unknown_fields)]
 pub struct Hits {
     transport: Transport,
+    /// For UDP: the largest IP packet.
+    mtu: Option<usize>,
+    /// For Unix and TCP: how many connections, each with a window of four.
+    faces: Option<usize>,
+    #[serde(default)]
+    packets: Packets,
     chunk_size: Size,
     working_set: Size,
     target: Option<Target>,
@@ -62,34 +73,67 @@ pub struct Hits {
 
 impl Hits {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
-        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
-        let mut config = rig.config(set.dram_bytes());
-        let (scheme, responder): (_, fn(&Rig<'_>, Packets) -> _) = match self.transport {
-            Transport::Dpdk => return self.over_dpdk(&rig, &set, config),
-            Transport::Memif => ("memif", Bare::memif_responder),
-            Transport::Unix => ("unix", Bare::unix_responder),
-            Transport::Udp => ("udp", Bare::udp_responder),
-        };
-        if self.transport != Transport::Memif {
-            (config.threads.poll, config.listen.udp) =
-                (Poll::Sleep, Some(vec![Text("127.0.0.1:0".parse()?)]));
-        }
-        let router = set.router(&rig, &config)?;
-        let (bare, endpoint) = responder(&rig, Packets::new(&set.catalogue, set.objects)?)?;
-        let ours = Side::of_router(
-            "router",
-            &router,
-            set.consumer(Connection::open(&rig::endpoint(&router, scheme)?)?),
+        let is_stream = matches!(self.transport, Transport::Unix | Transport::Tcp);
+        ensure!(
+            self.mtu.is_none_or(|mtu| self.transport == Transport::Udp && mtu >= 576),
+            "mtu is for udp, and at least 576"
         );
-        let mut sides = [ours, bare.side(set.consumer(Connection::open(&endpoint)?))];
-        if self.transport == Transport::Memif {
-            return Ok(against_bare(&compare(&rig, &[&router], &mut sides)?, self.target));
+        ensure!(
+            self.faces.is_none_or(|faces| is_stream && (2..=2000).contains(&faces)),
+            "faces is for unix and tcp, and from 2 to 2000"
+        );
+        let (rig, set) =
+            (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set, self.packets)?);
+        let config = rig.config(set.dram_bytes());
+        match self.transport {
+            Transport::Memif => self.over_memif(&rig, &set, &config),
+            Transport::Dpdk => self.over_dpdk(&rig, &set, config),
+            Transport::Unix | Transport::Tcp | Transport::Udp => self.over_sockets(&rig, &set, config),
         }
-        sides[0].spent_ns = Box::new(|| thread_cpu_ns("self", Some("h2c-data")));
+    }
+
+    fn over_memif(&self, rig: &Rig<'_>, set: &WorkingSet, config: &Config) -> Result<Vec<Figure>> {
+        let router = set.router(rig, config)?;
+        let (bare, endpoint) = memif::responder(rig, Answers::new(&set.catalogue, set.objects)?)?;
+        let mut sides = [
+            Side::of_router(
+                "router",
+                &router,
+                set.consumer(Connection::open(&rig::endpoint(&router, "memif")?)?),
+            ),
+            bare.side(set.consumer(Connection::open(&endpoint)?)),
+        ];
+        Ok(against_bare(&compare(rig, &[&router], &mut sides)?, self.target))
+    }
+
+    fn over_sockets(&self, rig: &Rig<'_>, set: &WorkingSet, mut config: Config) -> Result<Vec<Figure>> {
+        const IP_AND_UDP_BYTES: usize = 28;
+        let frame_bytes =
+            self.mtu.map_or(MAX_PACKET_BYTES, |mtu| MAX_PACKET_BYTES.min(mtu - IP_AND_UDP_BYTES));
+        let loopback = || anyhow::Ok(Some(vec![Text("127.0.0.1:0".parse()?)]));
+        (config.listen.udp, config.listen.tcp) = (loopback()?, loopback()?);
+        (config.threads.poll, config.links.udp_mtu) = (Poll::Sleep, frame_bytes as u64);
+        let (router, answers) = (set.router(rig, &config)?, Answers::new(&set.catalogue, set.objects)?);
+        let faces = self.faces.unwrap_or(1);
+        let (scheme, (bare, endpoint)) = match self.transport {
+            Transport::Udp => ("udp", sockets::udp_responder(rig, answers, &set.catalogue, frame_bytes)?),
+            Transport::Tcp => ("tcp", sockets::stream_responder(rig, answers, true, faces)?),
+            _ => ("unix", sockets::stream_responder(rig, answers, false, faces)?),
+        };
+        let consumer = |endpoint| {
+            let connection =
+                if faces > 1 { Connection::crowd(&endpoint, faces) } else { Connection::open(&endpoint) };
+            connection.map(|connection| set.consumer(connection))
+        };
+        let theirs = bare.side(consumer(endpoint)?);
+        let spent_ns = Box::new(|| thread_cpu_ns("self", Some("h2c-data")));
+        let mut sides = [Side::new("router", consumer(rig::endpoint(&router, scheme)?)?, spent_ns), theirs];
         for side in &mut sides {
-            side.options = rig::OVER_SOCKETS;
+            side.options = self
+                .faces
+                .map_or(rig::OVER_SOCKETS, |faces| Options { pace: Pace::Window(4 * faces), ..rig::OPTIONS });
         }
-        let rounds = compare(&rig, &[&router], &mut sides)?;
+        let rounds = compare(rig, &[&router], &mut sides)?;
         let [ours, theirs] = [0, 1].map(|side| rounds[side].cost_ns());
         Ok(vec![
             Figure::new("router", "Gbps", rounds[0].each(Run::gbps)),
@@ -126,6 +170,8 @@ impl Hits {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Misses {
+    #[serde(default)]
+    packets: Packets,
     chunk_size: Size,
     working_set: Size,
     target: Option<Target>,
@@ -133,13 +179,17 @@ pub struct Misses {
 
 impl Misses {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
-        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        let (rig, set) =
+            (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set, self.packets)?);
         ensure!(
             self.chunk_size.0 <= 4200,
             "chunk_size must be at most 4200, since the bare relay takes frames of one buffer"
         );
         let router = set.router(&rig, &rig.config(set.dram_bytes()))?;
-        let (memif, (bare, relay)) = (rig::endpoint(&router, "memif")?, Bare::memif_relay(&rig)?);
+        let (memif, (bare, relay)) = (
+            rig::endpoint(&router, "memif")?,
+            memif::relay(&rig, Answers::new(&set.catalogue, set.objects)?)?,
+        );
         let consumer =
             |endpoint| rig::consumer(endpoint, &set.catalogue, rig::downloads(Box::new(set.objects..)));
         let mut sides = [Side::of_router("router", &router, consumer(&memif)?), bare.side(consumer(&relay)?)];
@@ -155,6 +205,8 @@ impl Misses {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Variants {
+    #[serde(default)]
+    packets: Packets,
     chunk_size: Size,
     variants: Vec<Variant>,
     target: Option<Target>,
@@ -177,7 +229,8 @@ impl Variants {
         ensure!(!self.variants.is_empty(), "there must be at least one variant");
         let (rig, mut routers) = (Rig::new(setting)?, Vec::new());
         for variant in &self.variants {
-            let set = WorkingSet::in_format(variant.ccnx, self.chunk_size, variant.working_set)?;
+            let set =
+                WorkingSet::in_format(variant.ccnx, self.chunk_size, variant.working_set, self.packets)?;
             let mut config = rig.config(set.dram_bytes());
             config.threads.burst = variant.burst.unwrap_or(config.threads.burst);
             config.threads.prefetch = variant.prefetch.unwrap_or(config.threads.prefetch);

@@ -6,6 +6,7 @@
 mod bare;
 mod child;
 mod cluster;
+mod copy_limit;
 mod crowds;
 #[cfg(feature = "dpdk")]
 mod dpdk;
@@ -13,6 +14,7 @@ pub mod figures;
 pub mod forwarders;
 mod hits;
 mod original;
+mod polling;
 mod process;
 mod replay;
 mod restart;

@@ -4,13 +4,12 @@ use anyhow::{Result, ensure};
 use h2c_core::admission::Policy;
 use h2c_core::counters::Counter;
 use h2c_io::units::Size;
-use h2c_tools::traffic::catalogue::Catalogue;
 use h2c_tools::traffic::workload;
 use h2c_tools::traffic::workload::Downloads;
 
 use super::Setting;
 use super::figures::Figure;
-use super::rig::{self, OPTIONS, PREFIX, Rig};
+use super::rig::{self, OPTIONS, Rig};
 
 const ROUNDS: u32 = 9;
 
@@ -33,7 +32,7 @@ impl Original {
             self.objects > 0 && self.object_size.0 > 0 && (0.0..=10.0).contains(&self.alpha),
             "objects, object_size or alpha is out of range"
         );
-        let (rig, catalogue, mut figures) = (Rig::new(setting)?, Catalogue::new(PREFIX, 4096)?, Vec::new());
+        let (rig, catalogue, mut figures) = (Rig::new(setting)?, rig::catalogue(4096)?, Vec::new());
         let downloads = |seed, count| {
             Downloads::new(
                 Box::new(workload::zipf(self.objects, self.alpha, seed).take(count)),

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use h2c_core::counters::Counter;
 use h2c_io::units::Size;
+use h2c_tools::traffic::catalogue::Packets;
 use h2c_tools::traffic::workload::{self, Downloads};
 use serde::Deserialize;
 
@@ -16,6 +17,8 @@ use super::working_set::WorkingSet;
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Memory {
+    #[serde(default)]
+    packets: Packets,
     chunk_size: Size,
     working_set: Size,
     target: Option<Target>,
@@ -23,7 +26,8 @@ pub struct Memory {
 
 impl Memory {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
-        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        let (rig, set) =
+            (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set, self.packets)?);
         let mut child =
             Child::start(&rig, Child::this_program()?, &[&format!("--dram={}", self.working_set)])?;
         let tally = set.fill(&rig, &child.memif)?.tally;
@@ -44,13 +48,17 @@ impl Memory {
 #[serde(deny_unknown_fields)]
 pub struct Instructions {
     prefix_cost: Option<Target>,
+    miss_cost: Option<Target>,
+    #[serde(default)]
+    packets: Packets,
     chunk_size: Size,
     working_set: Size,
 }
 
 impl Instructions {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
-        let (rig, set) = (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set)?);
+        let (rig, set) =
+            (Rig::new(setting)?, WorkingSet::new(self.chunk_size, self.working_set, self.packets)?);
         let requests = 4 * set.objects * u64::from(OBJECT_CHUNKS);
         let count = |settings: &str, downloads: Downloads| {
             let config = rig.new_file()?;
@@ -94,6 +102,7 @@ impl Instructions {
         Ok([
             Figure::single("a hit", "instructions", hit),
             Figure::single("a miss", "instructions", miss),
+            Figure::single("a miss, against a hit", "times", miss / hit).against(self.miss_cost),
             Figure::single("a miss of a one-chunk object", "instructions", single),
             Figure::single("a hit, against one without the prefix index", "times", hit / plain_hit),
             Figure::single("a miss, against one without the prefix index", "times", miss / plain_miss)

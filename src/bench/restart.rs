@@ -16,13 +16,13 @@ use h2c_tools::traffic::workload::Downloads;
 use super::Setting;
 use super::child::Child;
 use super::figures::{Figure, Target};
-use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig};
+use super::rig::{self, OBJECT_CHUNKS, Rig};
 use crate::mgmt::status::Status;
 
 /// Few enough objects to fit the write backlog, so that none is dropped.
 const BATCH_OBJECTS: u64 = 64;
-/// Roughly, of a packet's own fields and its share of a record's.
-const PACKET_OVERHEAD_BYTES: u64 = 100;
+/// Roughly, a packet's share of a record's own fields.
+const RECORD_OVERHEAD_BYTES: u64 = 50;
 const MIB: f64 = (1 << 20) as f64;
 
 #[derive(Debug, serde::Deserialize)]
@@ -78,7 +78,7 @@ impl Restart {
         rig: &Rig<'_>,
         Store { size, chunk_size, layout, sector_size }: &Store,
     ) -> Result<Vec<Figure>> {
-        let (file, catalogue) = (rig.new_file()?, Catalogue::new(PREFIX, chunk_size.0)?);
+        let (file, catalogue) = (rig.new_file()?, rig::catalogue(chunk_size.0)?);
         let layout = layout.unwrap_or(LayoutKind::Log);
         let mut device = Device::open(file.path(), Access::Write)?;
         device.sector_bytes = device.sector_bytes.max(sector_size.unwrap_or(0));
@@ -92,7 +92,7 @@ impl Restart {
             anyhow::Ok((child, status))
         };
         let (mut child, _) = start()?;
-        let fit = size.0 / (chunk_size.0 + PACKET_OVERHEAD_BYTES) / u64::from(OBJECT_CHUNKS);
+        let fit = size.0 / (catalogue.data_bytes() as u64 + RECORD_OVERHEAD_BYTES) / u64::from(OBJECT_CHUNKS);
         let status = fill(rig, &mut child, &catalogue, 0..fit / 2)?;
         ensure!(
             status.get(Counter::SsdWriteBusy) + status.get(Counter::SsdEvictions) == 0,

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use h2c_io::units::Size;
 use h2c_tools::traffic;
 use h2c_tools::traffic::Run;
-use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::catalogue::{Catalogue, Packets};
 use h2c_tools::traffic::connection::Connection;
 use h2c_tools::traffic::consumer::{Consumer, Options, Pace};
 use h2c_tools::traffic::endpoint::Endpoint;
@@ -84,10 +84,13 @@ impl Rounds {
         self.0.iter().filter(|round| round.0.was_bottleneck).count() as f64 / self.0.len() as f64
     }
 
-    /// The share of the time that the subject was working.
+    /// The share of each round in which the subject was working.
+    pub fn loads(&self) -> impl Iterator<Item = f64> {
+        self.0.iter().map(|(run, spent_ns)| *spent_ns as f64 / 1e9 / run.seconds)
+    }
+
     pub fn load(&self) -> f64 {
-        self.0.iter().map(|(run, spent_ns)| *spent_ns as f64 / 1e9 / run.seconds).sum::<f64>()
-            / self.0.len() as f64
+        self.loads().sum::<f64>() / self.0.len() as f64
     }
 
     /// Of the subject's time, for each Data.
@@ -229,6 +232,11 @@ pub fn endpoint(router: &Router, scheme: &str) -> Result<Endpoint> {
         .find(|uri| uri.starts_with(scheme))
         .with_context(|| format!("the router has no {scheme} channel"))?
         .parse()
+}
+
+/// Real packets under [`PREFIX`].
+pub fn catalogue(chunk_bytes: u64) -> Result<Catalogue> {
+    Catalogue::new(PREFIX, chunk_bytes, Packets::Real)
 }
 
 pub fn producer(endpoint: &Endpoint, catalogue: &Catalogue) -> Result<Producer> {

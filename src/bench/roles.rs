@@ -19,16 +19,16 @@ use h2c_io::units::Size;
 use h2c_mem::pool::{Buf, Pool};
 use h2c_mem::region::Commit;
 use h2c_mem::time::Time;
-use h2c_tools::traffic::catalogue::{Catalogue, Head};
+use h2c_tools::traffic::catalogue::Catalogue;
 use h2c_tools::traffic::workload;
 use h2c_wire::lp::LinkFields;
 use h2c_wire::segment::Sharding;
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
 
 use super::Setting;
-use super::bare::working_set;
+use super::bare::answers::working_set;
 use super::figures::Figure;
-use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig};
+use super::rig::{self, OBJECT_CHUNKS, Rig};
 use crate::runtime::plan::pin;
 use crate::runtime::{Outgoing, forwarder_config};
 
@@ -120,7 +120,10 @@ impl Bench {
             .open(Flags::LOCAL, 0, Default::default())
             .and_then(|id| faces.get(id))
             .expect("the table is empty");
-        let config = rig.config(objects * u64::from(OBJECT_CHUNKS) * 4400 + (1 << 20));
+        let config = rig.config(
+            objects * u64::from(OBJECT_CHUNKS) * Pool::footprint_of(catalogue.data_bytes()) as u64
+                + (1 << 20),
+        );
         let config =
             forwarder_config(&config, 0, Sharding { workers: 1, ..SHARDING }, &[], h2c_mem::secret());
         let mut forwarder = Forwarder::new(config, faces.clone(), Arc::default(), counters.clone())?;
@@ -132,11 +135,8 @@ impl Bench {
             let data = packet.into_buf();
             forwarder.store.insert(forwarder.store.key_of(data.name()), &data, false);
         }
-        let (mut interests, mut head) = (Vec::new(), Head::new());
-        for id in rig::downloads(workload::uniform(objects, 1)).take(1 << 20) {
-            catalogue.write_interest(&mut head, id, 1, 1000);
-            interests.extend_from_slice(&head);
-        }
+        let ids = rig::downloads(workload::uniform(objects, 1)).take(1 << 20);
+        let interests: Vec<u8> = ids.flat_map(|id| catalogue.interest_frame(id, 1, 1000)).collect();
         let mut transceiver = Transceiver::new(
             0,
             Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?),
@@ -147,7 +147,7 @@ impl Bench {
         );
         transceiver.command(Command::AttachLink(
             face.id,
-            Box::new(Source { interests: interests.into(), len: head.len(), at: 0 }),
+            Box::new(Source { len: interests.len() >> 20, interests: interests.into(), at: 0 }),
         ));
         Ok(Self {
             transceiver,
@@ -170,9 +170,10 @@ impl Bench {
             let count = self.receive();
             for packet in self.packets.drain(..) {
                 black_box(packet.worker(&SHARDING));
-                let buf = packet.into_buf();
-                self.transceiver.send(self.face, &LinkFields::default(), &buf, Time(0));
-                self.forwarder.store.pool().release(buf);
+                if let Packet::Interest(request) = &packet {
+                    self.transceiver.send(self.face, &request.fields, request.packet.buffer(), Time(0));
+                }
+                self.forwarder.store.pool().release(packet.into_buf());
             }
             self.transceiver.flush();
             count
@@ -228,7 +229,7 @@ impl Bench {
 
 impl Roles {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
-        let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, 4096)?);
+        let (rig, catalogue) = (Rig::new(setting)?, rig::catalogue(4096)?);
         rig.need_two_cores()?;
         ensure!(self.working_set.0 >= 1 << 20, "working_set must be at least 1MiB");
         let (objects, time, other_core) =
@@ -261,7 +262,7 @@ impl Roles {
             .map(|(at, (label, unit))| Figure::new(label, unit, rounds.iter().map(|round| round[at])))
             .collect();
         let [receive, hand_off, worker, scaling] = [0, 1, 2, 3].map(|at| figures[at].median);
-        let packet_bits = 8.0 * working_set(&catalogue, 1).next().map_or(0, |data| data.len()) as f64;
+        let packet_bits = 8.0 * catalogue.data_bytes() as f64;
         for &gbps in &self.line_gbps {
             let cores_for =
                 |ns: f64| (f64::from(gbps) / packet_bits * (ns + hand_off) / (scaling / 2.0).min(1.0)).ceil();

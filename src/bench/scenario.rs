@@ -5,7 +5,8 @@ use serde::Deserialize;
 
 use super::figures::Findings;
 use super::{
-    Setting, cluster, crowds, hits, original, process, replay, restart, roles, ssd_hits, tables, wear,
+    Setting, cluster, copy_limit, crowds, hits, original, polling, process, replay, restart, roles, ssd_hits,
+    tables, wear,
 };
 
 macro_rules! built_in {
@@ -13,12 +14,17 @@ macro_rules! built_in {
 }
 
 pub const BUILT_IN: &[(&str, &str)] = built_in![
+    "copy-limit",
     "hits-memif",
     "hits-small",
     "hits-dpdk",
     "hits-unix",
+    "hits-tcp",
     "hits-udp",
+    "hits-udp-1500",
+    "hits-faces",
     "misses",
+    "polling",
     "memory",
     "working-set",
     "features",
@@ -49,6 +55,8 @@ pub struct Scenario {
 #[serde(rename_all = "kebab-case")]
 enum Measure {
     Hits(hits::Hits),
+    CopyLimit(copy_limit::CopyLimit),
+    Polling(polling::Polling),
     Misses(hits::Misses),
     Variants(hits::Variants),
     Memory(process::Memory),
@@ -82,6 +90,8 @@ impl Scenario {
         let figures = match &self.measure {
             Measure::Hits(hits) => hits.run(setting),
             Measure::Misses(misses) => misses.run(setting),
+            Measure::CopyLimit(limit) => limit.run(setting),
+            Measure::Polling(polling) => polling.run(setting),
             Measure::Variants(variants) => variants.run(setting),
             Measure::Memory(memory) => memory.run(setting),
             Measure::Instructions(instructions) => instructions.run(setting),

@@ -16,7 +16,7 @@ use h2c_tools::traffic::workload;
 
 use super::Setting;
 use super::figures::{Figure, Target};
-use super::rig::{self, OBJECT_CHUNKS, OPTIONS, PREFIX, Rig, whole};
+use super::rig::{self, OBJECT_CHUNKS, OPTIONS, Rig, whole};
 use crate::config::{Drive, Poll};
 use crate::runtime::Router;
 
@@ -133,7 +133,7 @@ fn fill(rig: &Rig<'_>, router: &Router, catalogue: &Catalogue, size: Size) -> Re
 impl SsdHits {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
         ensure!(self.size.0 >= 512 << 20, "size must be at least 512MiB");
-        let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, 4096)?);
+        let (rig, catalogue) = (Rig::new(setting)?, rig::catalogue(4096)?);
         let (file, mut config) = (rig.new_file()?, rig.config(DRAM_BYTES));
         config.ssd.drives.push(Drive { path: file.path().into(), size: Some(self.size) });
         config.cache.admission = Policy::Probation;

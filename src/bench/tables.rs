@@ -20,7 +20,7 @@ use h2c_wire::mgmt::{FACE_ID, Parameters};
 
 use super::Setting;
 use super::figures::{Figure, Target};
-use super::rig::{self, PREFIX, Rig, Side};
+use super::rig::{self, Rig, Side};
 use crate::mgmt::client::Client;
 use crate::runtime::Router;
 
@@ -80,7 +80,7 @@ fn prepare(rig: &Rig<'_>, catalogue: &Catalogue, size: u64) -> Result<(Router, P
     let memif = rig::endpoint(&router, "memif")?;
     let (mut upstream, mut holder) = (Connection::open(&memif)?, Connection::open(&memif)?);
     let sink = Parameters::named(SINK).with(FACE_ID, u64::from(FaceId::NULL.0));
-    let routes = (0..size).map(|object| Parameters::named(&object_name(PREFIX, object))).chain([sink]);
+    let routes = (0..size).map(|object| Parameters::named(&catalogue.object_name(object))).chain([sink]);
     pour(
         rig,
         &mut upstream,
@@ -130,8 +130,7 @@ impl Tables {
             10_000 <= self.small && self.small <= self.large,
             "small must be at least 10000, and large no smaller"
         );
-        let (rig, catalogue, sizes) =
-            (Rig::new(setting)?, Catalogue::new(PREFIX, 100)?, [self.small, self.large]);
+        let (rig, catalogue, sizes) = (Rig::new(setting)?, rig::catalogue(100)?, [self.small, self.large]);
         let (small, large) = (prepare(&rig, &catalogue, sizes[0])?, prepare(&rig, &catalogue, sizes[1])?);
         let (routers, switches, is_over) =
             ([&small.0, &large.0], [(); 2].map(|()| AtomicBool::new(false)), AtomicBool::new(false));

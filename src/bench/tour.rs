@@ -2,12 +2,11 @@
 
 use anyhow::Result;
 use h2c_core::counters::Counter;
-use h2c_tools::traffic::catalogue::Catalogue;
 use h2c_tools::traffic::workload::Downloads;
 use h2c_tools::traffic::{Run, workload};
 
 use super::Setting;
-use super::rig::{self, OPTIONS, PREFIX, Rig, VERIFYING};
+use super::rig::{self, OPTIONS, Rig, VERIFYING};
 
 pub const DRAM_BYTES: u64 = 256 << 20;
 pub const SSD_BYTES: u64 = 1 << 30;
@@ -30,7 +29,7 @@ pub struct Tour {
 }
 
 pub fn run(setting: &Setting<'_>) -> Result<Tour> {
-    let (rig, catalogue) = (Rig::new(setting)?, Catalogue::new(PREFIX, CHUNK_BYTES)?);
+    let (rig, catalogue) = (Rig::new(setting)?, rig::catalogue(CHUNK_BYTES)?);
     let router = rig.start_with_ssd(rig.config(DRAM_BYTES), SSD_BYTES)?;
     let (memif, downloads) =
         (rig::endpoint(&router, "memif")?, |objects| Downloads::new(objects, OBJECT_CHUNKS, 32));

@@ -4,13 +4,12 @@ use anyhow::{Result, ensure};
 use h2c_core::counters::Counter;
 use h2c_core::store::layout::LayoutKind;
 use h2c_io::units::Size;
-use h2c_tools::traffic::catalogue::Catalogue;
 use h2c_tools::tune::recording::Recorded;
 
 use super::Setting;
 use super::child::Child;
 use super::figures::{Figure, Target};
-use super::rig::{self, OBJECT_CHUNKS, PREFIX, Rig};
+use super::rig::{self, OBJECT_CHUNKS, Rig};
 
 const PAGE_BYTES: u64 = 4096;
 const BLOCK_PAGES: usize = 256;
@@ -120,7 +119,7 @@ impl Wear {
 
     /// The writes of a router that admits everything, while objects of four times its size are drawn at random.
     fn record(&self, rig: &Rig<'_>, layout: LayoutKind, workers: u32) -> Result<Vec<(u64, u64)>> {
-        let (file, catalogue) = (rig.new_file()?, Catalogue::new(PREFIX, CHUNK_BYTES)?);
+        let (file, catalogue) = (rig.new_file()?, rig::catalogue(CHUNK_BYTES)?);
         let flags: [&dyn AsRef<_>; _] = [
             &"--dram=4MiB",
             &"--r-min=1",

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use h2c_io::units::Size;
 use h2c_mem::pool::Pool;
-use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::catalogue::{Catalogue, Packets};
 use h2c_tools::traffic::connection::Connection;
 use h2c_tools::traffic::consumer::Consumer;
 use h2c_tools::traffic::endpoint::Endpoint;
@@ -19,25 +19,23 @@ pub struct WorkingSet {
 }
 
 impl WorkingSet {
-    pub fn new(chunk_size: Size, size: Size) -> Result<Self> {
-        Self::in_format(false, chunk_size, size)
+    pub fn new(chunk_size: Size, size: Size, packets: Packets) -> Result<Self> {
+        Self::in_format(false, chunk_size, size, packets)
     }
 
-    pub fn in_format(is_ccnx: bool, chunk_size: Size, size: Size) -> Result<Self> {
+    pub fn in_format(is_ccnx: bool, chunk_size: Size, size: Size, packets: Packets) -> Result<Self> {
         let root = if is_ccnx { h2c_wire::ccnx::key::ROOT } else { &[] };
-        let catalogue = Catalogue::new(&[root, PREFIX].concat(), chunk_size.0)?;
+        let catalogue = Catalogue::new(&[root, PREFIX].concat(), chunk_size.0, packets)?;
         let objects = size.0 / chunk_size.0 / u64::from(OBJECT_CHUNKS);
         ensure!(objects > 0, "working_set is {size}, but must hold at least {OBJECT_CHUNKS} chunks");
         Ok(Self { catalogue, objects })
     }
 
     pub fn dram_bytes(&self) -> u64 {
-        self.objects
-            * u64::from(OBJECT_CHUNKS)
-            * Pool::footprint_of(
-                self.catalogue.chunk_bytes + if self.catalogue.ccnx_chunk_type.is_some() { 96 } else { 48 },
-            ) as u64
-            + (1 << 20)
+        // A CCNx object is cached with its key.
+        let key_bytes = self.catalogue.ccnx_chunk_type.map_or(0, |_| self.catalogue.name_bytes());
+        let footprint = Pool::footprint_of(self.catalogue.data_bytes() + key_bytes) as u64;
+        self.objects * u64::from(OBJECT_CHUNKS) * footprint + (1 << 20)
     }
 
     pub fn fill(&self, rig: &Rig<'_>, memif: &Endpoint) -> Result<Run> {

@@ -168,12 +168,12 @@ fn print_tour(tour: &Tour, as_json: bool) -> Result<()> {
     }
     if as_json {
         return print_json(
-            &json!({ "phases": phases, "dram_pages": tour.dram_pages, "io_uring": tour.uses_io_uring }),
+            &json!({ "phases": phases, "dram_pages": tour.dram_pages, "io_uring": tour.uses_io_uring, "machine": machine() }),
         );
     }
     print(format_args!(
         "One router core over memif: {} of DRAM on {} pages, and {} of SSD through {}.\n\
-         {} objects of {} in {} chunks, Zipf {}.\n\n{table}",
+         {} objects of {} in {} chunks, Zipf {}, with real packets.\n\n{table}\n\n{}",
         Size(tour::DRAM_BYTES),
         tour.dram_pages,
         Size(tour::SSD_BYTES),
@@ -182,5 +182,6 @@ fn print_tour(tour: &Tour, as_json: bool) -> Result<()> {
         Size(tour::CHUNK_BYTES * u64::from(tour::OBJECT_CHUNKS)),
         Size(tour::CHUNK_BYTES),
         tour::ALPHA,
+        machine(),
     ))
 }

@@ -6,7 +6,7 @@ use h2c_core::counters::Counter;
 use h2c_io::face::memif::handshake::Shape;
 use h2c_io::ssd::engine::Backend;
 use h2c_io::units::Size;
-use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::catalogue::{Catalogue, Packets};
 use h2c_tools::traffic::connection::Connection;
 use h2c_tools::traffic::consumer::{Consumer, Options, Pace};
 use h2c_tools::traffic::drive;
@@ -74,7 +74,7 @@ fn hits_misses_and_ssd_traffic_allocate_nothing_on_any_transport_or_layout() {
         config.ssd.drives.push(Drive { path: directory.path().join("ssd"), size: Some(Size(256 << 20)) });
         (config.ssd.backend, config.threads.poll) = (backend, poll);
         let (router, catalogue) =
-            (Router::start(&config).unwrap(), Catalogue::new(b"\x08\x01p", 4096).unwrap());
+            (Router::start(&config).unwrap(), Catalogue::new(b"\x08\x01p", 4096, Packets::Real).unwrap());
         let mut producer = producer(connect(&router, "memif"), &catalogue);
         let mut consumers = ["memif", "unix", "tcp4", "tcp6", "udp4", "udp6"]
             .map(|scheme| consumer(connect(&router, scheme), &catalogue));
@@ -137,7 +137,7 @@ fn large_data_crosses_memif_rings_with_small_buffers() {
     let directory = tempfile::tempdir().unwrap();
     let (_router, catalogue) = (
         Router::start(&config(directory.path(), 1, Layout::Auto)).unwrap(),
-        Catalogue::new(b"", 8000).unwrap(),
+        Catalogue::new(b"", 8000, Packets::Short).unwrap(),
     );
     // The window is larger than the rings, so frames also wait in the face's queue.
     let link = |buffer_bytes, log2_slots| {

@@ -8,7 +8,7 @@ pub use super::builders::DataBuilder;
 use super::interest::open;
 use super::name::Location;
 use super::segment::Chunk;
-use super::tlv::{self, Element};
+use super::tlv::{self, Element, plain_value};
 use super::{Component, MAX_PACKET_BYTES, Malformed, Name, Span, ccnx};
 
 pub const META_INFO: u32 = 20;
@@ -17,7 +17,7 @@ pub const SIGNATURE_INFO: u32 = 22;
 pub const SIGNATURE_VALUE: u32 = 23;
 pub const CONTENT_TYPE: u32 = 24;
 pub const FRESHNESS_PERIOD: u32 = 25;
-pub(super) const FINAL_BLOCK_ID: u32 = 26;
+pub const FINAL_BLOCK_ID: u32 = 26;
 pub const SIGNATURE_TYPE: u32 = 27;
 pub const DIGEST_SHA256: u64 = 0;
 
@@ -192,18 +192,6 @@ impl Fields {
             }
         }
         Ok(())
-    }
-}
-
-/// Where the value of the element at `at` would be, if it has this type and a header of two or four bytes.
-#[inline(always)]
-fn plain_value(packet: &[u8], kind: u32, at: usize) -> Option<std::ops::Range<usize>> {
-    match *packet.get(at..)? {
-        [first, len @ 0..253, ..] if first == kind as u8 => Some(at + 2..at + 2 + usize::from(len)),
-        [first, 253, high, low, ..] if first == kind as u8 => {
-            Some(at + 4..at + 4 + usize::from(u16::from_be_bytes([high, low])))
-        }
-        _ => None,
     }
 }
 

@@ -12,12 +12,12 @@ use super::{Buffer, MAX_PACKET_BYTES, Malformed, Name, Span, ccnx};
 
 pub const NONCE: u32 = 10;
 pub const LIFETIME: u32 = 12;
-pub(super) const MUST_BE_FRESH: u32 = 18;
+pub const MUST_BE_FRESH: u32 = 18;
 pub(super) const FORWARDING_HINT: u32 = 30;
 /// The wrapper around each hint name in packets from before 2022.
 const DELEGATION: u32 = 31;
 pub(super) const CAN_BE_PREFIX: u32 = 33;
-pub(super) const HOP_LIMIT: u32 = 34;
+pub const HOP_LIMIT: u32 = 34;
 pub const PARAMETERS: u32 = 36;
 
 pub const DEFAULT_LIFETIME_MS: u32 = 4000;

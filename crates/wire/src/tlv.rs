@@ -114,6 +114,18 @@ pub fn header(bytes: &[u8], at: usize) -> Option<(u64, u64, usize)> {
     Some((kind, len, at))
 }
 
+/// Where the value of the element at `at` would be, if it has this type and a header of two or four bytes.
+#[inline(always)]
+pub(crate) fn plain_value(packet: &[u8], kind: u32, at: usize) -> Option<std::ops::Range<usize>> {
+    match *packet.get(at..)? {
+        [first, len @ 0..253, ..] if first == kind as u8 => Some(at + 2..at + 2 + usize::from(len)),
+        [first, 253, high, low, ..] if first == kind as u8 => {
+            Some(at + 4..at + 4 + usize::from(u16::from_be_bytes([high, low])))
+        }
+        _ => None,
+    }
+}
+
 /// [`header`], if the type is valid and the length is not absurd.
 #[cold]
 fn wide_header(bytes: &[u8], at: usize) -> Option<(u32, usize, usize)> {

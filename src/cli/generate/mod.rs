@@ -7,7 +7,7 @@ use std::io::{BufWriter, Write};
 
 use anyhow::{Result, anyhow, ensure};
 use h2c_io::units::Size;
-use h2c_tools::traffic::catalogue::Catalogue;
+use h2c_tools::traffic::catalogue::{Catalogue, Packets};
 use h2c_tools::traffic::endpoint::Endpoint;
 use h2c_wire::ccnx::DEFAULT_CHUNK_TYPE;
 
@@ -47,6 +47,9 @@ struct Common {
     /// The content in each Data packet.
     #[arg(long, value_name = "SIZE", default_value = "4KiB")]
     chunk_size: Size,
+    /// short, or real for what applications send: long names, PIT tokens and signatures. Give both ends the same.
+    #[arg(long, value_name = "KIND", default_value = "short")]
+    packets: Packets,
     /// Each thread has a connection of its own.
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=256))]
     threads: u32,
@@ -60,7 +63,7 @@ struct Common {
 
 impl Common {
     fn catalogue(&self) -> Result<Catalogue> {
-        let mut catalogue = Catalogue::new(&self.prefix.0, self.chunk_size.0)?;
+        let mut catalogue = Catalogue::new(&self.prefix.0, self.chunk_size.0, self.packets)?;
         catalogue.ccnx_chunk_type = catalogue.ccnx_chunk_type.and(Some(self.chunk_type));
         Ok(catalogue)
     }

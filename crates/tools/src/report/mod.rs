@@ -19,12 +19,17 @@ pub fn number(value: f64) -> String {
 pub fn machine() -> String {
     let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();
     let cpuinfo = read("/proc/cpuinfo");
-    let model = cpuinfo
-        .lines()
-        .find_map(|line| line.strip_prefix("model name"))
-        .map_or("unknown", |rest| rest.trim_start_matches(['\t', ' ', ':']));
+    let field = |key: &str| {
+        let mut fields = cpuinfo.lines().filter_map(|line| line.split_once(':'));
+        fields.find(|field| field.0.trim() == key).map(|field| field.1.trim())
+    };
+    // A virtual machine may give no more than the brand as its name.
+    let numbers = field("cpu family").zip(field("model"));
+    let numbers =
+        numbers.map_or(String::new(), |(family, model)| format!(" (family {family}, model {model})"));
+    let model = field("model name").unwrap_or("unknown");
     let cores = cpuinfo.lines().filter(|line| line.starts_with("processor")).count();
-    format!("{model}, {cores} cores, Linux {}", read("/proc/sys/kernel/osrelease").trim())
+    format!("{model}{numbers}, {cores} cores, Linux {}", read("/proc/sys/kernel/osrelease").trim())
 }
 
 /// Quotes text that a shell would not take as it is.

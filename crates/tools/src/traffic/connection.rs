@@ -30,12 +30,15 @@ use h2c_wire::{MAX_FRAME_BYTES, ccnx, tlv};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use socket2::Socket;
 
+use super::crowd::Crowd;
 use super::endpoint::Endpoint;
 use crate::traffic::commands::{accepted, command_interest};
 
 /// A 4 KiB chunk fits one buffer, and an odd number of cache lines spreads the buffers over the cache's sets.
-pub const MEMIF_SHAPE: Shape = Shape { log2_slots: 9, buffer_bytes: 67 * 64 };
+pub const MEMIF_SHAPE: Shape = Shape { log2_slots: 9, buffer_bytes: 71 * 64 };
 const SEND_QUEUE_BYTES: usize = 16 << 20;
+/// Room for a link header with nothing but the generator's PIT token.
+const USUAL_HEADER_BYTES: usize = 18;
 
 /// A received packet.
 pub struct Received<'a> {
@@ -70,6 +73,7 @@ impl Steering {
 
 enum Transport {
     Stream(StreamLink),
+    Crowd(Crowd),
     Port { port: Box<dyn Port>, peer: Peer, mtu: usize, next_sequence: u64, steering: Option<Steering> },
 }
 
@@ -111,6 +115,11 @@ impl Connection {
             }
             Endpoint::Dpdk(..) => Ok(Self::open_many(endpoint, 1)?.remove(0)),
         }
+    }
+
+    /// So many Unix or TCP connections, used as one.
+    pub fn crowd(endpoint: &Endpoint, count: usize) -> Result<Self> {
+        Self::buffered(Transport::Crowd(Crowd::connect(endpoint, count)?))
     }
 
     pub fn memif(path: &std::path::Path, shape: Shape) -> Result<Self> {
@@ -224,6 +233,7 @@ impl Connection {
             Inner::Memif { channel, .. } => channel.flush(),
             Inner::Buffered(buffered) => match &mut buffered.transport {
                 Transport::Stream(link) => _ = link.flush(&buffered.counters),
+                Transport::Crowd(crowd) => crowd.flush(&buffered.counters),
                 Transport::Port { port, .. } => _ = port.flush(&buffered.counters),
             },
         }
@@ -248,7 +258,8 @@ impl Connection {
             else {
                 return;
             };
-            let (len, start) = (frame.len(), &mut scratch[..frame.len().min(skip + wanted)]);
+            let (len, start) =
+                (frame.len(), &mut scratch[..frame.len().min(skip + USUAL_HEADER_BYTES + wanted)]);
             frame.copy_to(start);
             // A forwarder may have added hop-by-hop headers in front of the name.
             if matches!(start[skip..], [ccnx::VERSION, _, _, _, _, _, _, 21..=255, ..]) {
@@ -268,7 +279,12 @@ impl Connection {
                     sender: None,
                 });
             }
-            frame.copy_to(&mut scratch[..len]);
+            // Only the link header is read here, so it does not matter what lies beyond the copy.
+            let is_usual =
+                |frame: LinkPacket<&[u8]>| usize::from(frame.into_payload().1.at) <= USUAL_HEADER_BYTES;
+            if !LinkPacket::parse(&scratch[skip..len]).is_ok_and(is_usual) {
+                frame.copy_to(&mut scratch[..len]);
+            }
             if let Ok(frame) = LinkPacket::parse(&scratch[skip..len])
                 && !frame.is_fragment()
             {
@@ -298,6 +314,7 @@ impl Connection {
                 }
                 Inner::Buffered(buffered) => match &buffered.transport {
                     Transport::Stream(link) => (link.wakeup(), link.queued_bytes() > 0),
+                    Transport::Crowd(crowd) => (crowd.wakeup(), false),
                     Transport::Port { port, .. } => (port.wakeup(), false),
                 },
             };
@@ -363,6 +380,7 @@ impl Buffered {
         let frame = Frame::new(header, packet);
         let (port, mut peer, mtu, next_sequence, steering) = match &mut self.transport {
             Transport::Stream(link) => return link.send(frame).is_ok(),
+            Transport::Crowd(crowd) => return crowd.send(frame),
             Transport::Port { port, peer, mtu, next_sequence, steering } => {
                 (port, *peer, *mtu, next_sequence, steering)
             }
@@ -393,6 +411,7 @@ impl Buffered {
             Inbox { pool, counters, frames, members, peers: senders, limit: limit.min(MAX_BURST) };
         let flow = match transport {
             Transport::Stream(link) => link.receive(&mut inbox),
+            Transport::Crowd(crowd) => crowd.receive(&mut inbox),
             Transport::Port { port, .. } => port.receive(&mut inbox),
         };
         if flow == Flow::Closed {

@@ -13,7 +13,6 @@ use h2c_mem::list::{Linked, Links, List, NIL};
 use h2c_mem::slab::Slab;
 use h2c_mem::table::Table;
 use h2c_wire::MAX_FRAME_BYTES;
-use h2c_wire::lp::LinkFields;
 use hdrhistogram::Histogram;
 
 use super::catalogue::{Catalogue, ChunkId, Head};
@@ -277,9 +276,14 @@ impl Consumer {
                 tally.unsent += pending.drop_waiting(at);
             }
             let start_ns = pending.finish(at);
+            // Some forwarders repeat no token.
+            let has_own_token = || {
+                packet.fields.token.as_bytes().is_empty()
+                    || packet.fields.token == catalogue.link_fields(id).token
+            };
             if is_nack {
                 tally.nacks += 1;
-            } else if options.verify && !catalogue.is_right(packet.bytes, id) {
+            } else if options.verify && !(catalogue.is_right(packet.bytes, id) && has_own_token()) {
                 tally.wrong += 1;
             } else {
                 tally.data += 1;
@@ -340,12 +344,13 @@ impl Consumer {
 
     #[inline]
     fn send(&mut self, now_ns: u64) -> bool {
-        let (before, mut interest, bare) = (self.tally.interests, Head::new(), LinkFields::default());
+        let (before, mut interest) = (self.tally.interests, Head::new());
         while let Some(&at) = self.pending.unsent.front() {
             let request = &mut self.pending.requests[at];
             self.nonce = self.nonce.wrapping_add(1);
             self.catalogue.write_interest(&mut interest, request.id, self.nonce, self.options.lifetime_ms);
-            let is_sent = self.connection.send(&bare, [&interest, &[], &[]]);
+            let is_sent =
+                self.connection.send(&self.catalogue.link_fields(request.id), [&interest, &[], &[]]);
             // A request that the link cannot take within its lifetime is left to time out.
             if !is_sent
                 && now_ns.saturating_sub(request.start_ns) < u64::from(self.options.lifetime_ms) * 1_000_000

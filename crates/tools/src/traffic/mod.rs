@@ -5,6 +5,7 @@ mod ccnx;
 pub mod commands;
 pub mod connection;
 pub mod consumer;
+mod crowd;
 pub mod drain;
 pub mod endpoint;
 pub mod on_off;

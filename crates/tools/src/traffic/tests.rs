@@ -32,8 +32,10 @@ impl Script {
     fn run(self, mut answer: impl FnMut(u64, u64) -> Vec<u64>) -> (Run, u64) {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("socket");
-        let (listener, catalogue) =
-            (UnixListener::bind(&path).unwrap(), Catalogue::new(&self.prefix, 10).unwrap());
+        let (listener, catalogue) = (
+            UnixListener::bind(&path).unwrap(),
+            Catalogue::new(&self.prefix, 10, Default::default()).unwrap(),
+        );
         let mut consumer = Consumer::new(
             Connection::open(&Endpoint::Unix(path)).unwrap(),
             catalogue.clone(),

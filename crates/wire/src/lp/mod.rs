@@ -6,7 +6,7 @@ use std::num::NonZeroU32;
 
 use arrayvec::ArrayVec;
 
-pub use self::outgoing::{Envelope, Outline, ack_frame_len, acks_within, put_ack_frame};
+pub use self::outgoing::{Envelope, Outline, TokenHeader, ack_frame_len, acks_within, put_ack_frame};
 use super::tlv::{self, Element, Reader};
 use super::{MAX_FRAME_BYTES, Malformed, Span};
 
@@ -38,13 +38,21 @@ const MAX_TOKEN_BYTES: usize = 32;
 pub type Header = ArrayVec<u8, 128>;
 
 /// A downstream's PIT token. Empty means none.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, Eq)]
 pub struct Token {
     len: u8,
+    /// Those beyond `len` are arbitrary.
     bytes: [u8; MAX_TOKEN_BYTES],
 }
 
+impl PartialEq for Token {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_bytes() == other.as_bytes()
+    }
+}
+
 impl Token {
+    #[inline]
     pub fn new(value: &[u8]) -> Option<Self> {
         let mut token = Self { len: value.len() as u8, ..Self::default() };
         token.bytes.get_mut(..value.len())?.copy_from_slice(value);
@@ -54,6 +62,31 @@ impl Token {
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes[..self.len.into()]
     }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+}
+
+/// Reads the usual link header, a PIT token and nothing else, quickly. Returns where the packet is.
+#[inline(always)]
+pub fn split_token(frame: &[u8]) -> Option<(Token, Span)> {
+    let fields = tlv::plain_value(frame, tlv::LP_PACKET, 0)?;
+    let &[kind, len @ 1..=32, ref rest @ ..] = frame.get(fields.clone())? else { return None };
+    let payload = tlv::plain_value(frame, FRAGMENT, fields.start + 2 + usize::from(len))?;
+    if u32::from(kind) != PIT_TOKEN
+        || payload.end != fields.end
+        || payload.is_empty()
+        || fields.end > MAX_FRAME_BYTES
+    {
+        return None;
+    }
+    let token = match rest.first_chunk() {
+        Some(&bytes) => Token { len, bytes },
+        None => Token::new(rest.get(..len.into())?)?,
+    };
+    Some((token, Span::new(payload.start, payload.end)))
 }
 
 /// Why an Interest was refused, by an NDN Nack or a CCNx Interest Return. They are ordered from the least severe
@@ -259,6 +292,9 @@ struct Layout {
 impl Layout {
     #[inline(always)]
     fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        if let Some((token, payload)) = split_token(bytes) {
+            return Ok(Self { fields: LinkFields { token, ..LinkFields::NONE }, payload, ..Self::default() });
+        }
         let outer = Reader::new(bytes).read()?;
         if outer.end() > MAX_FRAME_BYTES {
             return Err(Malformed::TooLarge);
@@ -352,8 +388,13 @@ impl LinkFields {
     /// Whether the packet can go bare.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.token.len == 0
-            && self.nack.is_none()
+        self.token.is_empty() && self.has_only_token()
+    }
+
+    /// Whether it has no field, or only a PIT token.
+    #[inline(always)]
+    pub fn has_only_token(&self) -> bool {
+        self.nack.is_none()
             && self.congestion_mark == 0
             && self.tag == Tag::None
             && self.cached.is_none()

@@ -8,18 +8,57 @@ use crate::tlv::Writer;
 const ACK_BYTES: usize = 12;
 /// The widest type and length of a link packet.
 const OUTER_BYTES: usize = 4;
+/// The header of a fragment that has no other field, if it is over 252 bytes and one of at most 255.
+const PIECE_BYTES: usize = 24;
+/// From this MTU on, an even share of any packet leaves room for the fields of its first fragment.
+const EVEN_MTU: usize = 600;
+/// Room for the header of a packet with nothing but a PIT token.
+pub type TokenHeader = [u8; 2 * OUTER_BYTES + 2 + MAX_TOKEN_BYTES];
+
+/// The type and length of an element of under 64 KiB, and how many of those bytes count.
+#[inline(always)]
+fn short_header(kind: u32, len: usize) -> ([u8; 4], usize) {
+    match len {
+        ..253 => ([kind as u8, len as u8, 0, 0], 2),
+        _ => ([kind as u8, 253, (len >> 8) as u8, len as u8], 4),
+    }
+}
+
+impl Token {
+    /// The header of a packet of `payload_len` bytes that goes with this alone. Every copy has a fixed length.
+    #[inline(always)]
+    pub fn header<'a>(&self, payload_len: usize, out: &'a mut TokenHeader) -> &'a [u8] {
+        let len = usize::from(self.len).min(MAX_TOKEN_BYTES);
+        let (inner, inner_len) = short_header(FRAGMENT, payload_len);
+        let (outer, at) = short_header(tlv::LP_PACKET, 2 + len + inner_len + payload_len);
+        out[..4].copy_from_slice(&outer);
+        out[at..][..2].copy_from_slice(&[PIT_TOKEN as u8, len as u8]);
+        out[at + 2..][..MAX_TOKEN_BYTES].copy_from_slice(&self.bytes);
+        out[at + 2 + len..][..4].copy_from_slice(&inner);
+        &out[..at + 2 + len + inner_len]
+    }
+}
 
 impl LinkFields {
     /// What goes in front of `payload_len` bytes of packet: nothing, if no field is set and it is whole.
     #[inline]
     pub fn header(&self, piece: Option<Piece>, payload_len: usize) -> Header {
-        if piece.is_none() && self.is_empty() { Header::new() } else { self.encode(piece, payload_len) }
+        match piece {
+            None if self.is_empty() => Header::new(),
+            None if self.has_only_token() => {
+                let mut header = Header::new();
+                header.put(self.token.header(payload_len, &mut [0; _]));
+                header
+            }
+            _ => self.encode(piece, false, payload_len),
+        }
     }
 
-    fn encode(&self, piece: Option<Piece>, payload_len: usize) -> Header {
+    /// A fragment that `is_padded` takes two bytes for its count.
+    fn encode(&self, piece: Option<Piece>, is_padded: bool, payload_len: usize) -> Header {
         let mut fields = Header::new();
         if let Some(piece) = piece {
-            piece.put(&mut fields);
+            piece.put(is_padded, &mut fields);
         }
         self.put_early(&mut fields);
         self.put_late(&mut fields, &[]);
@@ -69,29 +108,56 @@ impl LinkFields {
 
     /// Cuts a packet into frames of at most `mtu` bytes, numbered from `sequence`. The fields go in the first.
     /// `None` if the MTU is too small for that.
+    ///
+    /// At ordinary MTUs the frames are all of one length, so that those of many packets can share a segmented send.
     pub fn fragments(
         &self,
         packet_len: usize,
         mtu: usize,
         sequence: u64,
     ) -> Option<impl ExactSizeIterator<Item = (Header, Range<usize>)> + use<>> {
-        let room = |fields: &Self| mtu.checked_sub(fields.encode(Some(Piece::WIDEST), mtu).len());
-        let fields = *self;
-        let pieces = cut(packet_len, room(self)?, room(&Self::NONE)?, sequence)?;
-        Some(pieces.map(move |(piece, range)| {
-            let fields = if piece.index == 0 { &fields } else { &Self::NONE };
-            (fields.encode(Some(piece), range.len()), range)
-        }))
+        let mut measure = tlv::Measure(0);
+        self.put_early(&mut measure);
+        self.put_late(&mut measure, &[]);
+        let (fields, fields_len, total) = (*self, measure.0, packet_len + measure.0);
+        // Each frame has a share of the fields, the packet and the padding.
+        let (share, count, padded) = if mtu >= EVEN_MTU {
+            let count = total.div_ceil(mtu - PIECE_BYTES);
+            (total.div_ceil(count), count, total.next_multiple_of(count) - total)
+        } else {
+            let share = mtu.checked_sub(Self::NONE.encode(Some(Piece::WIDEST), false, mtu).len())?;
+            (share, total.div_ceil(share.max(1)), 0)
+        };
+        let end_of =
+            move |frames: usize| (frames * share - frames.min(padded)).min(total).saturating_sub(fields_len);
+        (share > fields_len && count <= MAX_FRAGMENTS).then(|| {
+            (0..count).map(move |index| {
+                let sequence = sequence.wrapping_add(index as u64);
+                let (piece, range) = (
+                    Piece { sequence, index: index as u16, count: count as u16 },
+                    end_of(index)..end_of(index + 1),
+                );
+                let fields = if index == 0 { &fields } else { &Self::NONE };
+                (fields.encode(Some(piece), index < padded, range.len()), range)
+            })
+        })
     }
 }
 
 impl Piece {
     const WIDEST: Self = Self { sequence: 0, index: u16::MAX, count: u16::MAX };
 
-    fn put(self, out: &mut impl Writer) {
-        out.put_element(SEQUENCE, &self.sequence.to_be_bytes());
-        out.put_number(FRAG_INDEX, self.index.into());
-        out.put_number(FRAG_COUNT, self.count.into());
+    #[inline(always)]
+    fn put(self, is_padded: bool, out: &mut impl Writer) {
+        let [a, b, c, d, e, f, g, h] = self.sequence.to_be_bytes();
+        out.put(&[SEQUENCE as u8, 8, a, b, c, d, e, f, g, h]);
+        for (kind, number, is_wide) in [(FRAG_INDEX, self.index, false), (FRAG_COUNT, self.count, is_padded)]
+        {
+            match number.to_be_bytes() {
+                [0, low] if !is_wide => out.put(&[kind as u8, 1, low]),
+                [high, low] => out.put(&[kind as u8, 2, high, low]),
+            }
+        }
     }
 }
 
@@ -162,7 +228,7 @@ impl Outline<'_> {
     /// Those up to the TxSequence, which is zero.
     fn put_early(&self, out: &mut impl Writer) {
         match self.piece {
-            piece if piece.count > 1 => piece.put(out),
+            piece if piece.count > 1 => piece.put(false, out),
             piece if self.envelope.is_reliable => out.put_element(SEQUENCE, &piece.sequence.to_be_bytes()),
             _ => {}
         }
@@ -229,6 +295,49 @@ pub fn put_ack_frame(out: &mut impl Writer, acks: &[u64]) {
 mod tests {
     use super::*;
     use crate::testing::data;
+
+    #[test]
+    fn fragments_fit_their_mtu_and_at_ordinary_ones_are_of_one_length() {
+        let tokens = [&[][..], &[9; 8], &[9; 32]].map(|token| Token::new(token).unwrap_or_default());
+        for (mtu, token) in
+            [100, 599, 600, 1232, 1472].into_iter().flat_map(|mtu| tokens.map(|token| (mtu, token)))
+        {
+            let fields = LinkFields { token, ..LinkFields::NONE };
+            for len in (mtu + 1..=8800).step_by(13) {
+                let packet: Vec<u8> = (0..len).map(|at| at as u8).collect();
+                let frames = fields.fragments(len, mtu, 5).unwrap();
+                let frames: Vec<_> =
+                    frames.map(|(header, range)| [&header[..], &packet[range]].concat()).collect();
+                let mut joined = Vec::new();
+                for (index, bytes) in (0..).zip(&frames) {
+                    let frame = LinkPacket::parse(bytes).unwrap();
+                    let piece = Piece { sequence: 5 + u64::from(index), index, count: frames.len() as u16 };
+                    assert_eq!(frame.piece(), Some(piece));
+                    assert_eq!(frame.fields(), if index == 0 { &fields } else { &LinkFields::NONE });
+                    assert!(
+                        bytes.len() <= mtu && (mtu < 1232 || bytes.len() == frames[0].len()),
+                        "{len} in {mtu}"
+                    );
+                    joined.put(frame.payload());
+                }
+                assert_eq!(joined, packet);
+            }
+        }
+    }
+
+    #[test]
+    fn a_token_alone_is_written_and_read_as_any_field_is() {
+        for (token_len, len) in (1..=32).flat_map(|token| (2..300).chain([8800]).map(move |len| (token, len)))
+        {
+            let token: Vec<u8> = (1..=token_len).collect();
+            let fields = LinkFields { token: Token::new(&token).unwrap(), ..LinkFields::NONE };
+            let header = fields.header(None, len);
+            assert_eq!(header, fields.encode(None, false, len));
+            let frame = [&header[..], &vec![7; len]].concat();
+            assert_eq!(split_token(&frame), Some((fields.token, Span::new(header.len(), frame.len()))));
+            assert_eq!(split_token(&frame[..frame.len() - 1]), None);
+        }
+    }
 
     #[test]
     fn written_frames_fit_their_mtu_and_read_back() {

@@ -383,6 +383,11 @@ impl Channel {
         Ok(())
     }
 
+    /// For a client: how many buffers the server has filled that have not been received.
+    pub fn filled(&self) -> usize {
+        self.rx.word(TAIL_AT).load(Acquire).wrapping_sub(self.rx.next).into()
+    }
+
     /// For a client, which owns its interrupt: turns interrupts on, and tells whether it may now sleep until one.
     pub fn prepare_to_sleep(&mut self) -> bool {
         let _ = (&self.interrupts.rx).read(&mut [0; 8]);

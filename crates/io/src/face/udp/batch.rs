@@ -3,10 +3,12 @@
 use std::io;
 use std::mem::zeroed;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use h2c_wire::MAX_FRAME_BYTES;
 use libc::{c_int, in_pktinfo, in6_pktinfo, iovec, mmsghdr, msghdr, sockaddr_in, sockaddr_in6, sockaddr_ll};
+use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::face::Fault;
 use crate::face::address::Peer;
@@ -14,6 +16,14 @@ use crate::face::address::Peer;
 pub const BATCH: usize = 64;
 /// One more byte than any frame, so that a longer datagram shows as too long.
 const SLOT_BYTES: usize = (MAX_FRAME_BYTES + 1).next_multiple_of(64);
+/// For datagrams that the kernel has joined. An odd number of cache lines spreads the slots over the cache's sets.
+const JOINED_SLOT_BYTES: usize = (64 << 10) + 64;
+/// The most frames in one call, which may be more than its messages.
+pub const SEND_FRAMES: usize = 4 * BATCH;
+/// A segmented send must fit in one IP packet's length field.
+const MAX_RUN_BYTES: usize = 65_000;
+/// Kernels before 6.9 take no more.
+const MAX_RUN_FRAMES: usize = 64;
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -32,7 +42,7 @@ struct Headers {
     messages: [mmsghdr; BATCH],
     addresses: [Address; BATCH],
     controls: [Control; BATCH],
-    vectors: [iovec; 2 * BATCH],
+    vectors: [iovec; 2 * SEND_FRAMES],
 }
 
 // SAFETY: the pointers inside are set afresh before each call, and not used after it.
@@ -45,7 +55,7 @@ impl Headers {
     }
 
     /// Points message `at` to its address, its control data and its vectors.
-    fn prepare(&mut self, at: usize, vectors: std::ops::Range<usize>) -> &mut msghdr {
+    fn prepare(&mut self, at: usize, vectors: Range<usize>) -> &mut msghdr {
         let header = &mut self.messages[at].msg_hdr;
         header.msg_name = (&raw mut self.addresses[at]).cast();
         header.msg_namelen = size_of::<Address>() as u32;
@@ -60,27 +70,60 @@ impl Headers {
 pub struct ReceiveBatch {
     headers: Headers,
     slots: Vec<u8>,
+    slot_bytes: usize,
+    /// The messages that have not been passed on, and how much of the first has.
+    unread: Range<usize>,
+    read_bytes: usize,
 }
 
 impl ReceiveBatch {
+    /// For a packet socket.
     pub fn new() -> Box<Self> {
-        Box::new(Self { headers: Headers::new(), slots: vec![0; BATCH * SLOT_BYTES] })
+        Self::with_slots(SLOT_BYTES)
     }
 
-    /// Passes up to `wanted` datagrams to `each`, and returns how many there were.
+    /// For a UDP socket, which is asked to join the datagrams of one sender where it can.
+    pub fn joining(socket: &impl AsFd) -> Box<Self> {
+        let joins = setsockopt(socket, sockopt::UdpGroSegment, &true).is_ok();
+        Self::with_slots(if joins { JOINED_SLOT_BYTES } else { SLOT_BYTES })
+    }
+
+    fn with_slots(slot_bytes: usize) -> Box<Self> {
+        let slots = vec![0; BATCH * slot_bytes];
+        Box::new(Self { headers: Headers::new(), slots, slot_bytes, unread: 0..0, read_bytes: 0 })
+    }
+
+    /// Passes up to `wanted` datagrams to `each`, and returns how many. If that is all that were wanted, more may be
+    /// waiting here, which the socket does not signal.
     pub fn receive(
         &mut self,
         socket: BorrowedFd<'_>,
         wanted: usize,
         mut each: impl FnMut(Peer, &[u8]),
     ) -> usize {
-        let count = self.fill(socket, wanted);
-        for (at, slot) in self.slots.chunks(SLOT_BYTES).enumerate().take(count) {
+        if self.unread.is_empty() {
+            self.unread = 0..self.fill(socket, wanted);
+        }
+        let mut count = 0;
+        for at in self.unread.clone() {
             let message = &self.headers.messages[at];
-            // SAFETY: the kernel has just filled in this message, whose control data is a `Control`.
-            let local = unsafe { read_local(&message.msg_hdr) };
+            // SAFETY: the kernel has filled in this message, whose control data is a `Control`.
+            let (local, datagram_bytes) = unsafe { read_controls(&message.msg_hdr) };
             let peer = Peer::Udp { remote: read_address(&self.headers.addresses[at]), local };
-            each(peer, &slot[..message.msg_len as usize]);
+            let joined = &self.slots[at * self.slot_bytes..][..message.msg_len as usize];
+            loop {
+                if count == wanted {
+                    return count;
+                }
+                let rest = &joined[self.read_bytes..];
+                each(peer, &rest[..rest.len().min(datagram_bytes)]);
+                count += 1;
+                if rest.len() <= datagram_bytes {
+                    break;
+                }
+                self.read_bytes += datagram_bytes;
+            }
+            (self.unread.start, self.read_bytes) = (at + 1, 0);
         }
         count
     }
@@ -93,7 +136,7 @@ impl ReceiveBatch {
         mut each: impl FnMut(&sockaddr_ll, &[u8]),
     ) -> usize {
         let count = self.fill(socket, wanted);
-        for (at, slot) in self.slots.chunks(SLOT_BYTES).enumerate().take(count) {
+        for (at, slot) in self.slots.chunks(self.slot_bytes).enumerate().take(count) {
             // SAFETY: it is plain data, and the union is initialised throughout.
             each(
                 unsafe { &self.headers.addresses[at].link },
@@ -105,8 +148,8 @@ impl ReceiveBatch {
 
     #[inline]
     fn fill(&mut self, socket: BorrowedFd<'_>, wanted: usize) -> usize {
-        for (at, slot) in self.slots.chunks_mut(SLOT_BYTES).enumerate().take(wanted) {
-            self.headers.vectors[at] = iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT_BYTES };
+        for (at, slot) in self.slots.chunks_mut(self.slot_bytes).enumerate().take(wanted) {
+            self.headers.vectors[at] = iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: slot.len() };
             self.headers.prepare(at, at..at + 1);
         }
         let messages = self.headers.messages[..wanted].as_mut_ptr();
@@ -133,28 +176,56 @@ fn read_address(address: &Address) -> SocketAddr {
     SocketAddrV6::new(v6.sin6_addr.s6_addr.into(), u16::from_be(v6.sin6_port), 0, v6.sin6_scope_id).into()
 }
 
-/// The address that a datagram was sent to. It is the only control data that the socket asks for.
+/// The address that a message was sent to, and the length of each datagram in it but the last. The socket asks for
+/// no other control data.
 ///
 /// # Safety
 /// `header` points to a live [`Control`].
-unsafe fn read_local(header: &msghdr) -> Option<SocketAddr> {
-    // SAFETY: a `Control` has room for a header and either structure, and any bytes are valid for those.
+unsafe fn read_controls(header: &msghdr) -> (Option<SocketAddr>, usize) {
+    let (mut local, mut datagram_bytes) = (None, usize::MAX);
+    // SAFETY: a `Control` has room for both parts, each type says what follows its header, and any bytes are valid for those.
     unsafe {
-        let control = libc::CMSG_FIRSTHDR(header);
-        let data = libc::CMSG_DATA(control.as_ref().map(|_| control)?);
-        match ((*control).cmsg_level, (*control).cmsg_type) {
-            (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                Some((data.cast::<in_pktinfo>().read_unaligned().ipi_spec_dst.s_addr.to_ne_bytes(), 0).into())
+        let mut next = libc::CMSG_FIRSTHDR(header);
+        while let Some(part) = next.as_ref() {
+            let data = libc::CMSG_DATA(next);
+            match (part.cmsg_level, part.cmsg_type) {
+                (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
+                    let address = data.cast::<in_pktinfo>().read_unaligned().ipi_spec_dst;
+                    local = Some((address.s_addr.to_ne_bytes(), 0).into());
+                }
+                (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
+                    let info = data.cast::<in6_pktinfo>().read_unaligned();
+                    let address = Ipv6Addr::from(info.ipi6_addr.s6_addr);
+                    let zone = if address.is_unicast_link_local() { info.ipi6_ifindex } else { 0 };
+                    local =
+                        (!address.is_multicast()).then_some(SocketAddrV6::new(address, 0, 0, zone).into());
+                }
+                (libc::SOL_UDP, libc::UDP_GRO) => {
+                    datagram_bytes = data.cast::<c_int>().read_unaligned().max(1) as usize
+                }
+                _ => {}
             }
-            (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                let info = data.cast::<in6_pktinfo>().read_unaligned();
-                let local = Ipv6Addr::from(info.ipi6_addr.s6_addr);
-                let zone = if local.is_unicast_link_local() { info.ipi6_ifindex } else { 0 };
-                (!local.is_multicast()).then_some(SocketAddrV6::new(local, 0, 0, zone).into())
-            }
-            _ => None,
+            next = libc::CMSG_NXTHDR(header, next);
         }
     }
+    (local, datagram_bytes)
+}
+
+/// How many of `frames`, each with its peer and its length, can go from the first on as one segmented send.
+#[inline]
+pub fn run_len<'a>(mut frames: impl Iterator<Item = (&'a Peer, usize)>) -> usize {
+    let Some((peer, size)) = frames.next() else { return 0 };
+    let mut count = 1;
+    for (_, len) in frames.take_while(|&(next, len)| next == peer && len <= size) {
+        if count == MAX_RUN_FRAMES || count * size + len > MAX_RUN_BYTES {
+            break;
+        }
+        count += 1;
+        if len < size {
+            break;
+        }
+    }
+    count
 }
 
 /// One datagram, or several of `segment_bytes` each but for the last.
@@ -171,7 +242,8 @@ impl SendBatch {
         Box::new(Self(Headers::new()))
     }
 
-    /// How many messages went, or why the first did not. There are at most [`BATCH`] frames of two parts each.
+    /// How many messages went, or why the first did not. There are at most [`BATCH`], with [`SEND_FRAMES`] frames
+    /// of two parts each.
     pub fn send<'a, P: Iterator<Item = &'a [u8]>>(
         &mut self,
         socket: BorrowedFd<'_>,

@@ -1,6 +1,6 @@
 //! A UDP socket shared by many faces: `recvmmsg` in, `sendmmsg` out, straight from the cache's buffers.
 //!
-//! Runs of equal frames to one peer go as a single segmented send. Frames are cut to the path MTU; if that has
+//! Runs of equal frames to one peer go as a single segmented send, and the kernel joins those that arrive. Frames are cut to the path MTU; if that has
 //! shrunk since it was last read, the kernel fragments them, so nothing is lost and no face closes.
 //!
 //! An ICMP error about one peer also fails the socket's next call, whoever that is for. So a failed send is tried
@@ -23,13 +23,11 @@ use h2c_wire::lp::Header;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
-use self::batch::{BATCH, Message, ReceiveBatch, SendBatch};
+use self::batch::{BATCH, Message, ReceiveBatch, SEND_FRAMES, SendBatch, run_len};
 use super::address::Peer;
 use super::{Fault, Flow, Frame, Inbox, Port, Wakeup};
 
 pub const SOCKET_BUFFER_BYTES: usize = 8 << 20;
-/// A segmented send must fit in one IP packet's length field.
-const MAX_RUN_BYTES: usize = 65_000;
 /// How often one datagram is tried while errors about others keep arriving.
 const MAX_ATTEMPTS: usize = 32;
 
@@ -65,7 +63,7 @@ fn is_unreachable(code: i32) -> bool {
 }
 
 /// Only a privileged process may exceed the system's limits.
-pub(super) fn enlarge_buffers(socket: &Socket) -> io::Result<()> {
+pub fn enlarge_buffers(socket: &Socket) -> io::Result<()> {
     if setsockopt(socket, sockopt::RcvBufForce, &SOCKET_BUFFER_BYTES).is_err() {
         socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
     }
@@ -117,10 +115,10 @@ impl UdpPort {
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
         Ok(Self {
+            incoming: ReceiveBatch::joining(&socket),
             socket,
-            incoming: ReceiveBatch::new(),
             outgoing: SendBatch::new(),
-            queue: Vec::with_capacity(BATCH),
+            queue: Vec::with_capacity(SEND_FRAMES),
             can_segment,
             faults: Faults::default(),
         })
@@ -137,14 +135,6 @@ impl UdpPort {
     pub fn address(&self) -> io::Result<SocketAddr> {
         self.socket.local_addr()?.as_socket().ok_or_else(|| io::Error::other("not an IP socket"))
     }
-}
-
-/// How many frames from the start of `queue` can go as one segmented send.
-fn run_len(queue: &[Queued]) -> usize {
-    let size = queue[0].len();
-    let fits =
-        |pair: &[Queued]| pair[0].len() == size && pair[1].len() <= size && pair[0].peer == pair[1].peer;
-    (1 + queue.windows(2).take_while(|pair| fits(pair)).count()).min(MAX_RUN_BYTES / size)
 }
 
 impl Port for UdpPort {
@@ -164,7 +154,7 @@ impl Port for UdpPort {
     }
 
     fn send(&mut self, to: &Peer, frame: Frame<'_>, counters: &Counters) {
-        if self.queue.len() == BATCH {
+        if self.queue.len() == SEND_FRAMES {
             self.flush(counters);
         }
         let header = frame.header.try_into().expect("it was a `Header`");
@@ -180,10 +170,11 @@ impl Port for UdpPort {
             let from_anywhere = if let Peer::Udp { remote, .. } = first { Peer::udp(remote) } else { first };
             let mut unsent = rest;
             let runs = std::iter::from_fn(|| {
-                let len = (!unsent.is_empty()).then(|| if segment { run_len(unsent) } else { 1 })?;
+                let frames = unsent.iter().map(|frame| (&frame.peer, frame.len()));
+                let len = (!unsent.is_empty()).then(|| if segment { run_len(frames) } else { 1 })?;
                 unsent.split_off(..len)
             });
-            let runs: ArrayVec<&[Queued], BATCH> = runs.collect();
+            let runs: ArrayVec<&[Queued], BATCH> = runs.take(BATCH).collect();
             let messages = runs.iter().map(|run| Message {
                 peer: if drops_source && run[0].peer == first { &from_anywhere } else { &run[0].peer },
                 segment_bytes: (run.len() > 1).then(|| run[0].len() as u16),
