@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use h2c_core::counters::Counter;
 use h2c_io::face::memif::{self, Channel, handshake};
 use h2c_io::units::Size;
@@ -146,8 +146,9 @@ impl Clients<'_> {
         self.consumer.check(ids, is_whole, |frame, at| {
             let is_asked = |id: &ChunkId| *id == ids[at] || (by_prefix[at] && id.object == ids[at].object);
             let id = catalogue.identify(frame.payload()).filter(is_asked);
-            id.is_some_and(|id| !is_whole || catalogue.is_right(frame.payload(), id))
-                && *frame.fields() == catalogue.link_fields(ids[at])
+            let is_right = id.is_some_and(|id| !is_whole || catalogue.is_right(frame.payload(), id));
+            (is_right && *frame.fields() == catalogue.link_fields(ids[at]))
+                || (by_prefix[at] && frame.nack().is_some())
         })?;
         Ok(time)
     }
@@ -208,9 +209,12 @@ impl Case {
             }
             rounds.push([ours, theirs].map(|time| time.as_nanos() as f64 / (RINGS_PER_ROUND * RING) as f64));
         }
-        if !self.misses && router.shared.total(Counter::Misses) > misses {
-            bail!("some requests missed the cache");
-        }
+        // The prefix index forgets a few objects, where too many share a bucket.
+        let allowed = (rounds.len() * RINGS_PER_ROUND * RING) as f64 * self.prefix_share / 1000.0;
+        ensure!(
+            self.misses || (router.shared.total(Counter::Misses) - misses) as f64 <= allowed,
+            "some requests missed the cache"
+        );
         let [ours, theirs] = [0, 1].map(|side| rounds[1..].iter().map(move |round| round[side]));
         Ok([
             Figure::new(format!("{}: router", self.label), "ns", ours.clone()),

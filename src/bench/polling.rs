@@ -28,6 +28,8 @@ pub struct Polling {
 
 impl Polling {
     pub fn run(&self, setting: &Setting<'_>) -> Result<Vec<Figure>> {
+        // Each of two links has two loads.
+        let setting = &Setting { duration: setting.duration / 4, directory: None, ..*setting };
         let (rig, set) = (Rig::new(setting)?, WorkingSet::new(Size(4096), self.working_set, Packets::Real)?);
         rig.need_two_cores()?;
         let mut children = Vec::new();
@@ -55,7 +57,11 @@ impl Polling {
                 });
             }
         }
-        let (rounds, mut figures) = (rig.alternate(&mut sides)?, Vec::new());
+        let (rounds, mut figures) = (
+            sides.chunks_mut(MODES.len()).map(|modes| rig.alternate(modes)).collect::<Result<Vec<_>>>()?,
+            Vec::new(),
+        );
+        let rounds: Vec<_> = rounds.into_iter().flatten().collect();
         for (at, (side, its)) in sides.iter().zip(&rounds).enumerate() {
             let (label, is_default) = (&side.label, at % MODES.len() == 0);
             if matches!(side.options.pace, Pace::Rate(_)) {

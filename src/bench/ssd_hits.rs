@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use h2c_core::admission::Policy;
 use h2c_core::counters::Counter;
+use h2c_core::store::layout::LayoutKind;
 use h2c_io::clock::now_ns;
 use h2c_io::units::Size;
 use h2c_tools::traffic::catalogue::Catalogue;
@@ -69,9 +70,12 @@ fn fio(path: &Path, read_bytes: u64, depth: usize, core: usize, time: Duration) 
         .ok()
         .and_then(|json| json["jobs"][0]["read"]["bw_bytes"].as_f64());
     Ok(8e-9
-        * result
-            .filter(|_| output.status.success())
-            .with_context(|| format!("fio failed: {}", String::from_utf8_lossy(&output.stderr)))?)
+        * result.filter(|_| output.status.success()).with_context(|| {
+            format!(
+                "fio failed: {}",
+                String::from_utf8_lossy(&output.stderr).lines().next().unwrap_or_default()
+            )
+        })?)
 }
 
 /// The p99 of `hot` in microseconds, while `cold` keeps the drive busy if it is given.
@@ -136,7 +140,7 @@ impl SsdHits {
         let (rig, catalogue) = (Rig::new(setting)?, rig::catalogue(4096)?);
         let (file, mut config) = (rig.new_file()?, rig.config(DRAM_BYTES));
         config.ssd.drives.push(Drive { path: file.path().into(), size: Some(self.size) });
-        config.cache.admission = Policy::Probation;
+        (config.cache.admission, config.ssd.layout) = (Policy::Probation, Some(LayoutKind::Log));
         (config.cache.r_min, config.ssd.stop_timeout.0, config.threads.poll) =
             (1, Duration::ZERO, Poll::Sleep);
         let router = rig.start(&config)?;
@@ -159,7 +163,8 @@ impl SsdHits {
             let before = total(Counter::SsdHitBytes);
             let seconds = rig.run(&mut cold, None, Some(time), "SSD hits")?.seconds;
             ours.push((total(Counter::SsdHitBytes) - before) as f64 * 8e-9 / seconds);
-            let read_bytes = total(Counter::SsdReadBytes) / total(Counter::SsdReads);
+            // The log's records are not aligned, but fio's reads must be.
+            let read_bytes = (total(Counter::SsdReadBytes) / total(Counter::SsdReads)).next_multiple_of(4096);
             theirs.push(fio(file.path(), read_bytes, config.ssd.queue_depth, rig.subject_core(), time)?);
             for ((_, options), [idle, saturated]) in paces.iter().zip(&mut p99s) {
                 p99_beside(&mut hot, OPTIONS, None, time / 20)?;

@@ -17,6 +17,7 @@ mod requests;
 mod rings;
 mod roles;
 pub mod shared;
+mod spin;
 mod thread;
 pub mod watchdog;
 

@@ -10,12 +10,13 @@ use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags, EpollTimeout};
 
 use super::roles::{IoRole, TransceiverRole, WorkerRings, WorkerRole};
 use super::shared::{Phase, Shared};
+use super::spin::Spin;
 use crate::config::Poll;
 
 /// The token of descriptors that only end a sleep.
 const WAKE: u64 = u64::MAX;
-/// How long `adaptive` keeps polling after the last piece of work.
-const SPIN_US: u64 = 200;
+/// A segment from SSD takes as long to check and copy as a dozen hits, which wait for it if they share its thread.
+const SHARED_COLLECTS_PER_POLL: usize = 2;
 /// How often a busy thread looks at its sockets.
 const SOCKET_CHECK_US: u64 = 25;
 
@@ -41,31 +42,37 @@ impl Thread {
     }
 
     pub fn run(&mut self) {
+        if self.worker.is_some() {
+            self.io.iter_mut().for_each(|io| io.engine.collects_per_poll = SHARED_COLLECTS_PER_POLL);
+        }
         let mut events = [EpollEvent::empty(); 128];
         let (mut worked_at, mut checked_at, mut was_idle) = (0, 0, true);
+        let (mut spin, mut has_waited) = (Spin::default(), false);
         while self.shared.phase() != Phase::Halted {
             let us = now_us();
             if !was_idle {
                 self.shared.threads[self.index].busy_us.add(us - worked_at);
+                spin.note_work(worked_at, us);
             }
             if let Some(faces) = &self.faces
                 && faces.index < self.shared.readers
                 && (us - checked_at >= SOCKET_CHECK_US
-                    || (was_idle && self.poll != Poll::Sleep && !faces.transceiver.polls()))
+                    || (was_idle && !has_waited && !faces.transceiver.polls()))
             {
                 self.wait(&mut events, 0);
                 checked_at = us;
             }
-            was_idle = !self.step(us);
+            (was_idle, has_waited) = (!self.step(us), false);
             if !was_idle {
                 worked_at = us;
-            }
-            let spins = self.poll == Poll::Busy || (self.poll == Poll::Adaptive && us - worked_at < SPIN_US);
-            if was_idle && (spins || self.io.iter().any(|io| io.engine.must_spin())) {
+            } else if self.poll == Poll::Busy
+                || (self.poll == Poll::Adaptive && spin.goes_on(us))
+                || self.io.iter().any(|io| io.engine.must_spin())
+            {
                 if self.has_own_core { std::hint::spin_loop() } else { std::thread::yield_now() }
-            } else if was_idle {
+            } else {
                 self.sleep(&mut events, us);
-                checked_at = now_us();
+                (checked_at, has_waited) = (now_us(), true);
             }
         }
     }

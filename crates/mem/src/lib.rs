@@ -27,6 +27,19 @@ pub fn prefetch<T>(target: *const T) {
     let _ = target;
 }
 
+/// Starts taking a cache line that is about to be written from whichever core holds it.
+#[inline(always)]
+#[allow(unsafe_code)]
+pub fn prefetch_for_write<T>(target: *const T) {
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    // SAFETY: as above. The intrinsic would give this instruction only in a build for a particular processor.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) target.addr(), options(nostack, nomem, preserves_flags));
+    }
+    #[cfg(not(all(target_arch = "x86_64", not(miri))))]
+    let _ = target;
+}
+
 /// Starts loading `len` bytes into the second-level cache, which has room for several times as many loads in
 /// flight as the first. A 4 KiB copy from DRAM takes a fifth less time after this than after a first-level prefetch.
 #[inline(always)]

@@ -123,8 +123,22 @@ impl Table {
     }
 
     /// The entry must be present.
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, hash: u32, value: u32) {
+        self.len -= 1;
+        let home = self.home(hash);
+        let bucket = &mut self.homes[home];
+        let way = bucket.ways_with(tag_of(hash)).trailing_zeros() as usize;
+        if bucket.next != NIL || bucket.values.get(way) != Some(&value) {
+            return self.remove_from_chain(hash, value);
+        }
+        let last = bucket.len() - 1;
+        (bucket.tags[way], bucket.values[way]) = (bucket.tags[last], bucket.values[last]);
+        bucket.tags[last] = 0;
+    }
+
+    #[inline(never)]
+    fn remove_from_chain(&mut self, hash: u32, value: u32) {
         let (mut at, mut before, mut hole) = (At::Home(self.home(hash)), None, None);
         loop {
             let bucket = self.bucket(at);
@@ -150,7 +164,6 @@ impl Table {
             self.bucket(before).next = NIL;
             self.release(emptied);
         }
-        self.len -= 1;
     }
 
     #[inline(always)]

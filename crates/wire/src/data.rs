@@ -8,7 +8,7 @@ pub use super::builders::DataBuilder;
 use super::interest::open;
 use super::name::Location;
 use super::segment::Chunk;
-use super::tlv::{self, Element, plain_value};
+use super::tlv::{self, Element, split_plain};
 use super::{Component, MAX_PACKET_BYTES, Malformed, Name, Span, ccnx};
 
 pub const META_INFO: u32 = 20;
@@ -120,39 +120,28 @@ struct Fields {
 }
 
 impl Fields {
-    /// The usual Data, quickly: a plain name, every field present and in order, and no unknown one.
+    /// The usual Data, quickly: a plain name, content and a signature, and no unknown field.
     #[inline(always)]
     fn parse_plain(packet: &[u8]) -> Option<Self> {
-        let fields = plain_value(packet, tlv::DATA, 0)?;
-        if fields.end != packet.len() || packet.len() > MAX_PACKET_BYTES {
+        let (fields, []) = split_plain(packet, tlv::DATA)? else { return None };
+        let (name, rest) = split_plain(fields, tlv::NAME).filter(|_| packet.len() <= MAX_PACKET_BYTES)?;
+        let (mut meta_info, rest) = split_plain(rest, META_INFO).unwrap_or((&[], rest));
+        let (content, rest) = split_plain(rest, CONTENT)?;
+        let (_, []) = split_plain(split_plain(rest, SIGNATURE_INFO)?.1, SIGNATURE_VALUE)? else {
             return None;
-        }
-        let name = plain_value(packet, tlv::NAME, fields.start)?;
-        let meta_info = plain_value(packet, META_INFO, name.end)?;
-        let content = plain_value(packet, CONTENT, meta_info.end)?;
-        let signature_info = plain_value(packet, SIGNATURE_INFO, content.end)?;
-        if plain_value(packet, SIGNATURE_VALUE, signature_info.end)?.end != packet.len() {
-            return None;
-        }
-        let mut data = Self {
-            name: Location {
-                span: Span::new(name.start, name.end),
-                chunk: Chunk::of_plain(packet.get(name)?)?,
-            },
-            content: Span::new(content.start, content.end),
-            ..Self::default()
         };
-        let mut at = meta_info.start;
-        if let Some(kind) = plain_value(packet, CONTENT_TYPE, at) {
-            (_, at) = (tlv::number(packet.get(kind.clone())?)?, kind.end);
+        let mut data = Self { content: Span::of_part(packet, content), ..Self::default() };
+        if let Some((kind, rest)) = split_plain(meta_info, CONTENT_TYPE) {
+            (_, meta_info) = (tlv::number(kind)?, rest);
         }
-        if let Some(period) = plain_value(packet, FRESHNESS_PERIOD, at) {
-            (data.freshness_ms, at) = (tlv::number(packet.get(period.clone())?)?, period.end);
+        if let Some((period, rest)) = split_plain(meta_info, FRESHNESS_PERIOD) {
+            (data.freshness_ms, meta_info) = (tlv::number(period)?, rest);
         }
-        if let Some(block) = plain_value(packet, FINAL_BLOCK_ID, at) {
-            (data.final_block, at) = (Span::new(block.start, block.end), block.end);
+        if let Some((block, rest)) = split_plain(meta_info, FINAL_BLOCK_ID) {
+            (data.final_block, meta_info) = (Span::of_part(packet, block), rest);
         }
-        (at == meta_info.end).then_some(data)
+        data.name = Location { span: Span::of_part(packet, name), chunk: Chunk::of_plain(name)? };
+        meta_info.is_empty().then_some(data)
     }
 
     #[inline(never)]

@@ -50,34 +50,41 @@ struct Fields {
 }
 
 impl Fields {
-    /// The usual Interest, quickly: under 255 bytes, with no digest, hint, parameters or unknown field.
+    /// Reads the usual Interest into the default, quickly: one with a nonce, and no digest, hint, parameters or unknown
+    /// field. Each field is stored as it is found, since too few registers could hold them all.
     #[inline(always)]
-    fn parse_plain(packet: &[u8]) -> Option<Self> {
-        let &[kind, len @ 0..253, name_kind, name_len @ 1..253, ..] = packet else { return None };
-        if (kind.into(), name_kind.into(), 2 + usize::from(len)) != (tlv::INTEREST, tlv::NAME, packet.len()) {
-            return None;
+    fn read_plain(&mut self, packet: &[u8]) -> Option<()> {
+        const PREFIX: u8 = CAN_BE_PREFIX as u8;
+        const FRESH: u8 = MUST_BE_FRESH as u8;
+        const HOPS: u8 = HOP_LIMIT as u8;
+        const LIFE: u8 = LIFETIME as u8;
+        let (fields, []) = tlv::split_plain(packet, tlv::INTEREST)? else { return None };
+        let (name, mut rest) =
+            tlv::split_plain(fields, tlv::NAME).filter(|_| packet.len() <= MAX_PACKET_BYTES)?;
+        self.name.span = Span::of_part(packet, name);
+        if let [PREFIX, 0, after @ ..] = rest {
+            (self.can_be_prefix, rest) = (true, after);
         }
-        let span = Span { at: 4, len: name_len.into() };
-        let name = Location { span, chunk: Chunk::of_plain(packet.get(span.range())?)? };
-        let mut rest = &packet[name.span.end()..];
-        let can_be_prefix = take::<0>(&mut rest, CAN_BE_PREFIX).is_some();
-        let must_be_fresh = take::<0>(&mut rest, MUST_BE_FRESH).is_some();
-        let nonce_at = (packet.len() - rest.len()) as u16;
-        let nonce = take(&mut rest, NONCE).map(u32::from_be_bytes);
-        let lifetime_ms =
-            take(&mut rest, LIFETIME).map_or(DEFAULT_LIFETIME_MS, |ms| u16::from_be_bytes(ms).into());
-        let hop_limit_at = take::<1>(&mut rest, HOP_LIMIT).map_or(0, |_| packet.len() as u16 - 1);
-        let fields = Self {
-            nonce,
-            lifetime_ms,
-            nonce_at,
-            hop_limit_at,
-            can_be_prefix,
-            must_be_fresh,
-            name,
-            ..Self::default()
+        if let [FRESH, 0, after @ ..] = rest {
+            (self.must_be_fresh, rest) = (true, after);
+        }
+        self.nonce_at = (packet.len() - rest.len()) as u16;
+        let (&[a, b, c, d], rest) = rest.strip_prefix(&[NONCE as u8, 4])?.split_first_chunk()?;
+        self.nonce = Some(u32::from_be_bytes([a, b, c, d]));
+        let (lifetime_ms, rest) = match *rest {
+            [LIFE, 2, high, low, ref rest @ ..] => (u16::from_be_bytes([high, low]).into(), rest),
+            [LIFE, 1, only, ref rest @ ..] => (only.into(), rest),
+            [LIFE, 4, a, b, c, d, ref rest @ ..] => (u32::from_be_bytes([a, b, c, d]), rest),
+            _ => (DEFAULT_LIFETIME_MS, rest),
         };
-        rest.is_empty().then_some(fields)
+        self.lifetime_ms = lifetime_ms;
+        match rest {
+            [HOPS, 1, _] => self.hop_limit_at = packet.len() as u16 - 1,
+            [] => {}
+            _ => return None,
+        }
+        self.name.chunk = Chunk::of_plain(name)?;
+        Some(())
     }
 
     #[inline(never)]
@@ -221,8 +228,9 @@ impl<B: AsRef<[u8]>> Interest<B> {
     /// [`Self::parse`] for the usual Interest, quickly. Any other bytes are given back.
     #[inline(always)]
     pub fn parse_plain(bytes: B) -> Result<Self, B> {
-        match Fields::parse_plain(bytes.as_ref()) {
-            Some(fields) => Ok(Self { bytes, fields }),
+        let mut fields = Fields::default();
+        match fields.read_plain(bytes.as_ref()) {
+            Some(()) => Ok(Self { bytes, fields }),
             None => Err(bytes),
         }
     }
@@ -315,6 +323,12 @@ impl<B: AsRef<[u8]>> Interest<B> {
         self.matches_longer_names() || self.name_beside_hash().is_some()
     }
 
+    /// Whether it asks by its name alone.
+    #[inline(always)]
+    pub fn is_exact(&self) -> bool {
+        !self.fields.can_be_prefix && !self.fields.has_digest
+    }
+
     /// Whether Data with a longer name can answer. Nothing follows an implicit digest.
     #[inline]
     pub fn matches_longer_names(&self) -> bool {
@@ -382,12 +396,23 @@ impl<B: AsRef<[u8]>> Interest<B> {
     }
 }
 
-/// Takes the first of `fields` off, if it has this type and a value of `N` bytes.
-#[inline(always)]
-fn take<const N: usize>(fields: &mut &[u8], kind: u32) -> Option<[u8; N]> {
-    let (value, rest) = fields.strip_prefix(&[kind as u8, N as u8])?.split_first_chunk()?;
-    *fields = rest;
-    Some(*value)
+/// For the router, which checks a packet where it lies, and only then hides the link header around it.
+#[doc(hidden)]
+#[derive(Default)]
+pub struct PlainInterest(Fields);
+
+impl PlainInterest {
+    /// False unless `packet` is the usual Interest. Call it once.
+    #[inline(never)]
+    pub fn read(&mut self, packet: &[u8]) -> bool {
+        self.0.read_plain(packet).is_some()
+    }
+
+    /// `bytes` must give the packet that was read.
+    #[inline(always)]
+    pub fn held_by<B>(&self, bytes: B) -> Interest<B> {
+        Interest { bytes, fields: self.0 }
+    }
 }
 
 /// The fields of `packet`, which must be exactly one element of type `kind`.

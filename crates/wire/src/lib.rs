@@ -145,6 +145,12 @@ impl Span {
         Self { at: start as u16, len: (end - start) as u16 }
     }
 
+    /// Where `part` is in `whole`, of which it is a slice.
+    #[inline(always)]
+    pub(crate) fn of_part(whole: &[u8], part: &[u8]) -> Self {
+        Self { at: (part.as_ptr().addr() - whole.as_ptr().addr()) as u16, len: part.len() as u16 }
+    }
+
     #[inline]
     pub fn of(self, packet: &[u8]) -> &[u8] {
         &packet[self.range()]

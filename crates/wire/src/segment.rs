@@ -35,16 +35,23 @@ pub struct Chunk {
 impl Chunk {
     /// Splits a checked name.
     pub fn of(name: &[u8]) -> Self {
-        Self::with_last_component(name, Reader::new(name).last().map_or(0, |last| last.start))
+        let last_at = || Reader::new(name).last().map_or(0, |last| last.start);
+        Self::of_plain(name).unwrap_or_else(|| Self::with_last_component(name, last_at()))
     }
 
     /// Checks and splits the usual name, quickly. `None` unless its components have one-byte headers and none is a
     /// digest.
     #[inline(always)]
     pub(super) fn of_plain(name: &[u8]) -> Option<Self> {
+        // Two slices of one length spare the loop its bounds checks.
+        let (kinds, lens) = (name.split_last()?.1, &name[1..]);
         let (mut last_at, mut next_at) = (0, 0);
-        while let Some(&[3..253, len @ 0..253, ..]) = name.get(next_at..) {
-            (last_at, next_at) = (next_at, next_at + 2 + usize::from(len));
+        while next_at < kinds.len() {
+            // A longer header of length would overrun a short name.
+            if kinds[next_at].wrapping_sub(3) >= 250 || (name.len() >= 255 && lens[next_at] >= 253) {
+                return None;
+            }
+            (last_at, next_at) = (next_at, next_at + 2 + usize::from(lens[next_at]));
         }
         (next_at == name.len()).then(|| Self::with_last_component(name, last_at))
     }
@@ -52,17 +59,29 @@ impl Chunk {
     /// Splits a checked name whose last component starts at `last_at`.
     #[inline(always)]
     pub fn with_last_component(name: &[u8], last_at: usize) -> Self {
+        let (stem_len, numbering) = (last_at as u16, Numbering::Segment);
+        match name[last_at..] {
+            [kind, 1, only] if u32::from(kind) == SEGMENT => {
+                Self { number: only.into(), stem_len, numbering }
+            }
+            [kind, 2, high @ 1..=255, low] if u32::from(kind) == SEGMENT => {
+                Self { number: u16::from_be_bytes([high, low]).into(), stem_len, numbering }
+            }
+            _ => Self::with_any_last_component(name, last_at),
+        }
+    }
+
+    #[inline(never)]
+    fn with_any_last_component(name: &[u8], last_at: usize) -> Self {
         let (numbering, digits) = match &name[last_at..] {
             [kind, _, digits @ ..] if u32::from(*kind) == SEGMENT => (Numbering::Segment, digits),
             [kind, _, digits @ ..] if u32::from(*kind) == SEQUENCE => (Numbering::Sequence, digits),
             [kind, _, 0, digits @ ..] if u32::from(*kind) == GENERIC => (Numbering::Marker, digits),
             _ => (Numbering::None, &[][..]),
         };
-        match tlv::number(digits) {
-            Some(number) if tlv::number_len(number) == digits.len() => {
-                Self { number, stem_len: last_at as u16, numbering }
-            }
-            _ => Self { number: 0, stem_len: name.len() as u16, numbering: Numbering::None },
+        match tlv::number(digits).filter(|&number| tlv::number_len(number) == digits.len()) {
+            Some(number) => Self { number, stem_len: last_at as u16, numbering },
+            None => Self { number: 0, stem_len: name.len() as u16, numbering: Numbering::None },
         }
     }
 }

@@ -114,14 +114,16 @@ pub fn header(bytes: &[u8], at: usize) -> Option<(u64, u64, usize)> {
     Some((kind, len, at))
 }
 
-/// Where the value of the element at `at` would be, if it has this type and a header of two or four bytes.
+/// The value of the first element and what follows it, if it has this type and a header of two or four bytes.
 #[inline(always)]
-pub(crate) fn plain_value(packet: &[u8], kind: u32, at: usize) -> Option<std::ops::Range<usize>> {
-    match *packet.get(at..)? {
-        [first, len @ 0..253, ..] if first == kind as u8 => Some(at + 2..at + 2 + usize::from(len)),
-        [first, 253, high, low, ..] if first == kind as u8 => {
-            Some(at + 4..at + 4 + usize::from(u16::from_be_bytes([high, low])))
-        }
+pub(crate) fn split_plain(bytes: &[u8], kind: u32) -> Option<(&[u8], &[u8])> {
+    let (&[first, len], rest) = bytes.split_first_chunk()?;
+    match len {
+        _ if first != kind as u8 => None,
+        ..253 => rest.split_at_checked(len.into()),
+        253 => rest
+            .split_first_chunk()
+            .and_then(|(&len, rest)| rest.split_at_checked(u16::from_be_bytes(len).into())),
         _ => None,
     }
 }
@@ -145,7 +147,7 @@ fn varnum(bytes: &[u8], at: usize) -> Option<(u64, usize)> {
 }
 
 /// Decodes a NonNegativeInteger.
-#[inline]
+#[inline(always)]
 pub fn number(value: &[u8]) -> Option<u64> {
     match *value {
         [a] => Some(a.into()),

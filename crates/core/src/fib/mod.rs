@@ -71,7 +71,7 @@ impl Fib {
     }
 
     /// Fills the empty `hops` from the longest entry that has any for `name`, by rising cost.
-    #[inline]
+    #[inline(always)]
     pub fn next_hops(&self, name: &[u8], hops: &mut NextHops) {
         if self.hops_of_longest(name, hops) && hops.is_empty() {
             self.next_hops_above(name, hops);
@@ -79,10 +79,22 @@ impl Fib {
     }
 
     /// Fills the empty `hops` from the longest entry for `name`, with what it inherits. False if none matches.
-    #[inline]
+    #[inline(always)]
     pub fn hops_of_longest(&self, name: &[u8], hops: &mut NextHops) -> bool {
-        let mut matches = self.matches(name);
-        let Some(entry) = matches.next() else { return false };
+        let Some((len, entry)) = self.longest(name, usize::MAX) else { return false };
+        match entry.hops[..] {
+            [only @ Hop { role: Role::Own | Role::OwnAndHeritable, .. }]
+                if !entry.inherits || !self.may_match_below(len) =>
+            {
+                hops.push(only)
+            }
+            _ => Self::resolve(entry, self.matches(name, len), hops),
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn resolve<'a>(entry: &FibEntry, mut matches: impl Iterator<Item = &'a FibEntry>, hops: &mut NextHops) {
         entry.hops.iter().filter(|hop| hop.role != Role::Heritable).for_each(|&hop| _ = hops.try_push(hop));
         let own = hops.len();
         while let Some(ancestor) = entry.inherits.then(|| matches.next()).flatten() {
@@ -101,7 +113,6 @@ impl Fib {
             hops.sort_unstable_by_key(|hop| (hop.cost, hop.face));
         }
         keep(hops, |hop| hop.role != Role::Masked);
-        true
     }
 
     /// An entry whose hops have all been removed from the FIB stays for its heirs, but matches nothing.

@@ -29,10 +29,22 @@ pub struct PrefixMap<V> {
     nodes: Slab<Node<V>>,
     /// How many prefixes have each length in bytes, modulo 256. A lookup skips the lengths that none has.
     lengths: [u32; 256],
-    /// The shortest and the longest that any prefix has been.
+    /// How many have each [`start_of`]. A name whose start none has can match only the root.
+    starts: [u32; 256],
+    root: Option<u32>,
+    /// The shortest and the longest that any prefix but the root has been.
     shortest: usize,
     longest: usize,
     secret: u64,
+}
+
+/// A quick hash of the first component.
+#[inline(always)]
+fn start_of(name: &[u8]) -> usize {
+    match *name {
+        [_, len @ 1..=255, first, ..] => len.wrapping_mul(37).wrapping_add(first).into(),
+        _ => 0,
+    }
 }
 
 impl<V> PrefixMap<V> {
@@ -41,6 +53,8 @@ impl<V> PrefixMap<V> {
             table: Table::new(limit, true),
             nodes: Slab::new(limit, true),
             lengths: [0; 256],
+            starts: [0; 256],
+            root: None,
             shortest: usize::MAX,
             longest: 0,
             secret,
@@ -52,24 +66,23 @@ impl<V> PrefixMap<V> {
         xxh3_64_with_seed(prefix, self.secret) as u32
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&self, prefix: &[u8]) -> Option<u32> {
         self.table.find(self.hash(prefix), |id| self.nodes[id].prefix[..] == *prefix)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, prefix: &[u8]) -> Option<&V> {
         self.nodes[self.find(prefix)?].value.as_ref()
     }
 
-    /// The length of the longest prefix of `name` that may be present, and is shorter than `below`.
+    /// The length of the longest prefix of `name` that may be present, and is shorter than `below`. It is never the root.
     #[inline(always)]
     fn candidate(&self, name: &[u8], below: usize) -> Option<usize> {
-        if below <= self.shortest {
+        if below <= self.shortest || self.starts[start_of(name)] == 0 {
             return None;
         }
-        let below = below.min(self.longest + 1);
-        let mut found = (below > 0 && self.lengths[0] > 0 && name::is_under(name, &[])).then_some(0);
+        let (below, mut found) = (below.min(self.longest + 1), None);
         for len in name::prefix_lens(name).take(MAX_DEPTH) {
             if len >= below {
                 break;
@@ -81,10 +94,15 @@ impl<V> PrefixMap<V> {
         found
     }
 
-    /// The values of the prefixes of `name`, longest first.
+    /// Whether any prefix may be shorter than `len`.
+    #[inline(always)]
+    pub fn may_match_below(&self, len: usize) -> bool {
+        len > self.shortest || (len > 0 && self.root.is_some())
+    }
+
+    /// The values of the prefixes of `name` that are shorter than `below`, longest first.
     #[inline]
-    pub fn matches<'a>(&'a self, name: &'a [u8]) -> impl Iterator<Item = &'a V> {
-        let mut below = usize::MAX;
+    pub fn matches<'a>(&'a self, name: &'a [u8], mut below: usize) -> impl Iterator<Item = &'a V> {
         std::iter::from_fn(move || {
             let value;
             (below, value) = self.longest(name, below)?;
@@ -95,12 +113,14 @@ impl<V> PrefixMap<V> {
     /// The longest prefix of `name` that is present and shorter than `below`: its length and its value.
     #[inline(always)]
     pub fn longest(&self, name: &[u8], mut below: usize) -> Option<(usize, &V)> {
-        loop {
-            below = self.candidate(name, below)?;
-            if let Some(value) = self.get(&name[..below]) {
-                return Some((below, value));
+        let root = self.root.filter(|_| below > 0 && name::is_under(name, &[]));
+        while let Some(len) = self.candidate(name, below) {
+            if let Some(value) = self.get(&name[..len]) {
+                return Some((len, value));
             }
+            below = len;
         }
+        Some((0, self.nodes[root?].value.as_ref()?))
     }
 
     /// Starts loading the bucket of the longest prefix that may match, and returns its hash.
@@ -135,13 +155,21 @@ impl<V> PrefixMap<V> {
             (Some(id), None) => {
                 self.table.remove(hash, id);
                 self.nodes.remove(id);
+                if prefix.is_empty() {
+                    return self.root = None;
+                }
                 self.lengths[prefix.len() % 256] -= 1;
+                self.starts[start_of(prefix)] -= 1;
             }
             (None, Some(value)) => {
                 let node = Node { hash, prefix: prefix.into(), value: Some(value) };
                 let id = self.nodes.insert(node).expect("management keeps within the limit");
                 self.table.insert(hash, id, |id| self.nodes[id].hash);
+                if prefix.is_empty() {
+                    return self.root = Some(id);
+                }
                 self.lengths[prefix.len() % 256] += 1;
+                self.starts[start_of(prefix)] += 1;
                 self.shortest = self.shortest.min(prefix.len());
                 self.longest = self.longest.max(prefix.len());
             }

@@ -202,7 +202,7 @@ impl Forwarder {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn satisfy(
         &mut self,
         id: EntryId,

@@ -35,20 +35,27 @@ impl DeadNonces {
         (hash as usize & (self.buckets.len() - 1), hash >> TIME_BITS)
     }
 
+    #[inline(always)]
+    pub fn is_empty(&self, now: Time) -> bool {
+        now >= self.last_expiry
+    }
+
     #[inline]
     pub fn prefetch(&self, name_hash: u64, nonce: u32, now: Time) {
-        if now < self.last_expiry {
+        if !self.is_empty(now) {
             prefetch(&self.buckets[self.locate(name_hash, nonce).0]);
         }
     }
 
     #[inline]
     pub fn contains(&self, name_hash: u64, nonce: u32, now: Time) -> bool {
-        now < self.last_expiry && {
+        !self.is_empty(now) && {
             let (bucket, fingerprint) = self.locate(name_hash, nonce);
-            self.buckets[bucket]
-                .iter()
-                .any(|&entry| entry >> TIME_BITS == fingerprint && left_ms(entry, now) > 0)
+            let (ways, is_like) = (&self.buckets[bucket], |entry: &u64| entry >> TIME_BITS == fingerprint);
+            // The first test has no branch, so it is done in vectors.
+            ways.iter().fold(false, |any, entry| {
+                any | ((entry >> 32) as u32 == (fingerprint >> (32 - TIME_BITS)) as u32)
+            }) && ways.iter().any(|entry| is_like(entry) && left_ms(*entry, now) > 0)
         }
     }
 

@@ -1,22 +1,25 @@
 //! A burst of packets as far as the cache, which is all the way for a hit.
 
+use arrayvec::ArrayVec;
 use h2c_wire::lp::LinkFields;
 use h2c_wire::segment::{Chunk, Segment};
 
-use super::{Context, Egress, Forwarder, MAX_BURST, name_hash};
+use super::{Context, Egress, Forwarder, MAX_BURST, dead_nonces, name_hash};
 use crate::counters::Counter;
 use crate::faces::FaceId;
 use crate::links::{ANNOTATED, annotate};
 use crate::packet::{Packet, Request};
 use crate::protocol;
-use crate::store::{Key, Lookup, MapId, Query, TicketId};
+use crate::store::{Key, Lookup, MapId, Query, Store, TicketId};
 
 /// What prefetching has found out about one packet of a burst.
 #[derive(Clone, Copy, Default)]
 struct Place {
     key: Key,
-    /// The map that probably holds its Data.
+    /// The map that is probably its segment's.
     map: Option<MapId>,
+    /// It is an Interest that will probably hit.
+    is_cached: bool,
     /// The hash of the FIB entry that it will probably take.
     route: Option<u32>,
 }
@@ -32,40 +35,44 @@ impl Forwarder {
     ///
     /// Each pass reads what the one before it began to load, so the cache misses of a burst overlap. Names are
     /// loaded in a pass of their own because their page-table walks then overlap too, which saves a tenth of a hit.
+    #[inline(never)]
     pub fn process<E: Egress>(&mut self, packets: &mut Vec<Packet>, cx: &mut Context<'_, E>) {
-        let mut places = [Place::default(); MAX_BURST];
-        let places = &mut places[..packets.len()];
-        for (place, packet) in places.iter_mut().zip(&*packets) {
-            place.key = self.key(packet.key());
+        let mut places = ArrayVec::<Place, MAX_BURST>::new();
+        self.locate(packets, &mut places, cx);
+        let ahead = self.prefetch;
+        for (packet, place) in packets.iter().zip(&places).take(ahead) {
+            self.prefetch_payload(packet, place, cx);
+        }
+        for (at, (packet, place)) in packets.iter().zip(&places).enumerate() {
+            if matches!(packet, Packet::Interest(request) if protocol::is_named_at_end(&request.packet)) {
+                self.prefetch_key(places.get(at + ahead + 1));
+            }
+            if let Some((later, place)) = packets.get(at + ahead).zip(places.get(at + ahead)) {
+                self.prefetch_payload(later, place, cx);
+            }
+            self.handle(packet, place.key, place.map, cx);
+        }
+        for packet in packets.drain(..) {
+            self.store.pool().release(packet.into_buf());
+        }
+    }
+
+    #[inline(never)]
+    fn locate<E>(&self, packets: &[Packet], places: &mut ArrayVec<Place, MAX_BURST>, cx: &Context<'_, E>) {
+        for packet in packets {
+            let key = self.key(packet.key());
+            places.push(Place { key, ..Place::default() });
             if self.prefetch > 0 {
-                self.store.prefetch_bucket(place.key);
+                self.store.prefetch_bucket(key);
             }
         }
         if self.prefetch > 0 {
             for place in places.iter_mut() {
                 place.map = self.store.prefetch_map(place.key);
             }
-            for (place, packet) in places.iter_mut().zip(&*packets) {
+            for (place, packet) in places.iter_mut().zip(packets) {
                 self.prefetch_name(packet, place, cx);
             }
-        }
-        for (at, packet) in packets.iter().enumerate() {
-            if matches!(packet, Packet::Interest(request) if protocol::is_named_at_end(&request.packet)) {
-                self.prefetch_key(places.get(at + self.prefetch + 1));
-            }
-            match places.get(at + self.prefetch) {
-                Some(&Place { map: Some(map), key, .. }) => {
-                    if let Some(chunk) = self.store.peek(map, key) {
-                        cx.out.prepare(packets[at + self.prefetch].face(), chunk);
-                    }
-                }
-                Some(&Place { route: Some(hash), .. }) => cx.routes.fib.prefetch_entry(hash),
-                _ => {}
-            }
-            self.handle(packet, places[at].key, places[at].map, cx);
-        }
-        for packet in packets.drain(..) {
-            self.store.pool().release(packet.into_buf());
         }
     }
 
@@ -86,10 +93,15 @@ impl Forwarder {
     #[inline(always)]
     fn prefetch_name<E>(&self, packet: &Packet, place: &mut Place, cx: &Context<'_, E>) {
         let key = place.key;
-        place.map = place
-            .map
-            .filter(|&map| matches!(packet, Packet::Interest(_)) && self.store.prefetch_name(map, key));
-        if place.map.is_none() {
+        place.is_cached = match (packet, place.map) {
+            (Packet::Interest(_), Some(map)) => self.store.prefetch_name(map, key),
+            (Packet::Data(_), map) => {
+                self.store.prefetch_insertion(map, key);
+                false
+            }
+            _ => false,
+        };
+        if !place.is_cached {
             self.pit.prefetch(name_hash(key));
             if let Packet::Interest(Request { packet: interest, .. }) = packet
                 && let Some(nonce) = interest.nonce()
@@ -97,6 +109,20 @@ impl Forwarder {
                 self.dead_nonces.prefetch(name_hash(key), nonce, cx.now);
                 place.route = cx.routes.fib.prefetch_bucket(interest.key());
             }
+        }
+    }
+
+    /// Starts loading the Data that will probably answer, or else what the last step of a miss needs.
+    #[inline(always)]
+    fn prefetch_payload<E: Egress>(&self, packet: &Packet, place: &Place, cx: &Context<'_, E>) {
+        if place.is_cached {
+            if let Some(chunk) = place.map.and_then(|map| self.store.peek(map, place.key)) {
+                cx.out.prepare(packet.face(), chunk);
+            }
+        } else if matches!(packet, Packet::Data(_)) {
+            self.store.prefetch_hint(place.key);
+        } else if let Some(hash) = place.route {
+            cx.routes.fib.prefetch_entry(hash);
         }
     }
 
@@ -133,12 +159,20 @@ impl Forwarder {
         may_wait: bool,
         cx: &mut Context<'_, E>,
     ) {
-        // Other looped Interests are harmless if the cache answers them, so only a miss checks those.
-        if request.packet.must_be_fresh() && self.is_dead(request, key, cx.now) {
+        // A looped Interest is harmless if the cache answers it, so a miss checks for itself. But as in NFD, one that
+        // would take Data which is about to go stale is refused. Only an exact name tells which Data that is.
+        let is_soon_stale =
+            |store: &Store| store.fresh_ms(map, key, cx.now).is_some_and(|ms| ms < dead_nonces::LIFETIME_MS);
+        if request.packet.must_be_fresh()
+            && !self.dead_nonces.is_empty(cx.now)
+            && (!request.packet.is_exact() || is_soon_stale(&self.store))
+            && self.is_dead(request, key, cx.now)
+        {
             return self.refuse(request, Counter::Loop, &mut cx.erased());
         }
         match self.answer_from_store(request, request.packet.key(), key, map, may_wait, cx) {
             Answer::Sent => {}
+            Answer::Absent if request.packet.is_exact() => self.on_miss(request, key, &mut cx.erased()),
             answer => self.on_uncached(request, key, answer, &mut cx.erased()),
         }
     }
@@ -170,16 +204,16 @@ impl Forwarder {
             self.counters.bump(Counter::FaceGone);
             return Answer::Sent;
         };
-        let (token, mut echo) = (&request.fields.token, None);
-        let mut fields = &LinkFields::NONE;
-        if !token.as_bytes().is_empty() || face.flags.has(ANNOTATED) {
-            let echo = echo.insert(LinkFields { token: *token, ..LinkFields::NONE });
-            if face.flags.has(ANNOTATED) {
-                *echo = annotate(echo, face, FaceId::CONTENT_STORE, data, cx.now);
-            }
-            fields = echo;
-        }
         self.counters.bump(Counter::DataOut);
+        let (asked, echo) =
+            (&request.fields, || LinkFields { token: request.fields.token, ..LinkFields::NONE });
+        let other;
+        let fields = if asked.has_only_token() && !face.flags.has(ANNOTATED) {
+            asked
+        } else {
+            other = annotate(&echo(), face, FaceId::CONTENT_STORE, data, cx.now);
+            &other
+        };
         cx.out.send(face, fields, data);
         Answer::Sent
     }

@@ -72,6 +72,7 @@ impl Forwarder {
         request.packet.nonce().is_some_and(|nonce| self.dead_nonces.contains(name_hash(key), nonce, now))
     }
 
+    #[inline(never)]
     pub(super) fn on_miss(&mut self, request: &Request, key: Key, cx: &mut Context<'_>) {
         let Request { face, fields, packet: interest } = request;
         if self.env.is_notice(interest) {
@@ -119,7 +120,9 @@ impl Forwarder {
                 self.pit.watch(id);
             }
         }
-        self.pit.pool.release(stored.into_inner());
+        if let Some(newest) = self.pit.newest_downstream(id) {
+            newest.interest.buffer().drop_twin(stored.into_inner());
+        }
         // News that a face has closed can overtake its last Interests: in a ring, behind an SSD read, or relayed.
         if self.faces.get(*face).is_none() {
             self.pit.take_downstream(id, *face);
@@ -142,19 +145,17 @@ impl Forwarder {
         }
         let stored = protocol::copy_for_pit(interest, &self.regions, &mut self.rng, &mut self.pit.pool)?;
         self.pit.check_room(found, face, stored.buffer().len(), claim)?;
-        let expiry = self.env.expiry_of(&stored, now);
-        let id = found.unwrap_or_else(|| {
-            let prefix_len = stored.awaits_other_names().then(|| stored.key().len() as u16);
-            if let Some(len) = prefix_len {
-                self.pending_prefixes.insert(hash, len);
-            }
-            self.pit.insert(hash, stored.must_be_fresh(), prefix_len, expiry, now)
-        });
-        let token = request.fields.token;
-        self.pit.set_downstream(
-            id,
-            Downstream { face, origin: claim.origin(), interest: stored.clone(), expiry, token },
-        );
+        let (expiry, token) = (self.env.expiry_of(&stored, now), request.fields.token);
+        let downstream = Downstream { face, origin: claim.origin(), interest: stored.clone(), expiry, token };
+        if let Some(id) = found {
+            self.pit.set_downstream(id, downstream);
+            return Ok((id, stored));
+        }
+        let prefix_len = stored.awaits_other_names().then(|| stored.key().len() as u16);
+        if let Some(len) = prefix_len {
+            self.pending_prefixes.insert(hash, len);
+        }
+        let id = self.pit.insert(hash, prefix_len, downstream, now);
         Ok((id, stored))
     }
 

@@ -6,7 +6,7 @@ use h2c_wire::ccnx;
 use h2c_wire::ccnx::{FIXED_BYTES, INTEREST, Keyed};
 use h2c_wire::lp::{Cached, LinkFields, NackReason, Tag};
 
-use super::{Content, Incoming, Packet};
+use super::{Content, Incoming, Packet, push_in_place};
 use crate::counters::Counter;
 use crate::faces::{Face, Flags};
 
@@ -32,13 +32,11 @@ pub fn decode_plain(
     buf: BufMut,
     face: Face,
     chunk_type: u16,
+    pool: &mut Pool,
     packets: &mut Vec<Packet>,
 ) -> Result<(), BufMut> {
-    if packets.len() == packets.capacity() {
-        return Err(buf);
-    }
-    let packet = ccnx::add_plain_key(buf, chunk_type)?.convert();
-    packets.push(Packet::Interest(Incoming { face: face.id, fields: LinkFields::NONE, packet }));
+    let packet = ccnx::add_plain_key(buf, chunk_type, |buf, len| pool.enlarge(buf, len))?.convert();
+    push_in_place(packets, || Packet::Interest(Incoming { face: face.id, fields: LinkFields::NONE, packet }));
     Ok(())
 }
 

@@ -5,11 +5,11 @@ pub mod ccnx;
 use h2c_mem::pool::{Buf, BufMut, Label, Pool};
 use h2c_mem::time::Time;
 use h2c_wire::data::Data;
-use h2c_wire::interest::Interest;
-use h2c_wire::lp::{Cached, LinkFields, Tag};
+use h2c_wire::interest::{Interest, PlainInterest};
+use h2c_wire::lp::{Cached, LinkFields, Tag, Token, split_token};
 use h2c_wire::name::LOCALHOST;
 use h2c_wire::segment::{Chunk, Sharding};
-use h2c_wire::tlv;
+use h2c_wire::{Span, tlv};
 
 use crate::counters::Counter;
 use crate::faces::{Face, FaceId, Flags};
@@ -66,10 +66,22 @@ pub enum Packet {
 
 /// `most_ms` is the longest that it may stay fresh.
 #[inline(always)]
-fn label(data: Data<BufMut>, most_ms: u64, now: Time) -> Content {
+fn label(data: Data<&[u8]>, most_ms: u64, now: Time) -> (Label, Chunk) {
     let (chunk, fresh_until) = (data.chunk(), now.after_ms(data.freshness_ms().min(most_ms)));
-    let (buf, name) = data.into_named();
-    Content { buf: buf.freeze_labelled(Label { name, fresh_until }), chunk }
+    (Label { name: data.into_named().1, fresh_until }, chunk)
+}
+
+#[inline(never)]
+fn plain_label(packet: &[u8], face: Face, now: Time) -> Option<(Label, Chunk)> {
+    let data = Data::parse_plain(packet).ok().filter(|data| is_in_scope(data.name().as_bytes(), face))?;
+    Some(label(data, u64::MAX, now))
+}
+
+/// Knowing that the vector will not grow lets the compiler write each field straight into it.
+#[inline(always)]
+fn push_in_place(packets: &mut Vec<Packet>, make: impl FnOnce() -> Packet) {
+    assert!(packets.len() < packets.capacity(), "there is room for a burst");
+    packets.push(make());
 }
 
 /// The Data and the announcement in a buffer that is tagged [`Tag::Announced`].
@@ -93,7 +105,9 @@ impl Packet {
             Kind::Interest => Self::Interest(request(buf)?),
             Kind::Nack => Self::Nack(request(buf)?),
             Kind::Data => {
-                let packet = label(Data::parse(buf)?, fields.cached.map_or(u64::MAX, Cached::fresh_ms), now);
+                let (label, chunk) =
+                    label(Data::parse(&buf[..])?, fields.cached.map_or(u64::MAX, Cached::fresh_ms), now);
+                let packet = Content { buf: buf.freeze_labelled(label), chunk };
                 Self::Data(Incoming { face: face.id, fields, packet })
             }
         };
@@ -112,31 +126,41 @@ impl Packet {
         }
     }
 
-    /// [`Self::decode`] for the usual frame, a bare and plain packet, which it builds in its place at the end of
-    /// `packets`. Any other frame is given back.
+    /// [`Self::decode`] for the usual frame: a plain packet, bare or with a PIT token. It builds it in its place at the end
+    /// of `packets`, which must have room. Any other frame is given back.
     #[inline(always)]
-    pub fn decode_plain(buf: BufMut, face: Face, now: Time, packets: &mut Vec<Self>) -> Result<Kind, BufMut> {
-        // Knowing that the vector will not grow lets the compiler write each field straight into it.
-        let (has_room, fields) = (packets.len() < packets.capacity(), LinkFields::NONE);
-        match Interest::parse_plain(buf).map_err(Data::parse_plain) {
-            Ok(interest)
-                if has_room && interest.hop_limit() != Some(0) && is_in_scope(interest.key(), face) =>
-            {
-                packets.push(Self::Interest(Incoming { face: face.id, fields, packet: interest.convert() }));
-                Ok(Kind::Interest)
+    pub fn decode_plain(
+        mut buf: BufMut,
+        face: Face,
+        now: Time,
+        packets: &mut Vec<Self>,
+    ) -> Result<Kind, BufMut> {
+        let frame = &buf[..];
+        let (token, payload) = split_token(frame).unwrap_or((Span::default(), Span::new(0, frame.len())));
+        let (bytes, fields) =
+            (payload.of(frame), || LinkFields { token: Token::within(frame, token), ..LinkFields::NONE });
+        let mut plain = PlainInterest::default();
+        if bytes.first() == Some(&(tlv::INTEREST as u8)) && plain.read(bytes) {
+            let interest = plain.held_by(bytes);
+            if interest.hop_limit() == Some(0) || !is_in_scope(interest.key(), face) {
+                return Err(buf);
             }
-            Err(Ok(data)) if has_room && is_in_scope(data.name().as_bytes(), face) => {
-                packets.push(Self::Data(Incoming {
-                    face: face.id,
-                    fields,
-                    packet: label(data, u64::MAX, now),
-                }));
-                Ok(Kind::Data)
-            }
-            Ok(interest) => Err(interest.into_inner()),
-            Err(Ok(data)) => Err(data.into_inner()),
-            Err(Err(buf)) => Err(buf),
+            let fields = fields();
+            buf.narrow(payload);
+            push_in_place(packets, || {
+                Self::Interest(Incoming { face: face.id, fields, packet: plain.held_by(buf.freeze()) })
+            });
+            return Ok(Kind::Interest);
         }
+        let is_data = bytes.first() == Some(&(tlv::DATA as u8));
+        let Some((label, chunk)) = is_data.then(|| plain_label(bytes, face, now)).flatten() else {
+            return Err(buf);
+        };
+        let fields = fields();
+        buf.narrow(payload);
+        let packet = Content { buf: buf.freeze_labelled(label), chunk };
+        push_in_place(packets, || Self::Data(Incoming { face: face.id, fields, packet }));
+        Ok(Kind::Data)
     }
 
     /// Puts a prefix announcement after Data in a new buffer, for [`Tag::Announced`]. Without room it is left out.

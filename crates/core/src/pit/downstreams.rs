@@ -170,7 +170,7 @@ impl Downstreams {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, entry: EntryId, list: &mut List, downstream: Downstream) {
         let (units, place) = (units_of(downstream.interest.buffer().len()), self.place_of(downstream.face));
         self.quota.charge(downstream.origin, units);

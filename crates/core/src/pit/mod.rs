@@ -21,7 +21,7 @@ use self::downstreams::Downstreams;
 pub use self::room::{Claim, PitLimits};
 use self::room::{EXTRA_UPSTREAMS, MANAGEMENT_UNITS, UNIT_BYTES};
 pub use self::upstreams::Upstream;
-use self::upstreams::Upstreams;
+use self::upstreams::{Sent, Upstreams};
 use crate::counters::Counter;
 use crate::faces::{FaceId, FaceTable, Flags};
 
@@ -29,7 +29,7 @@ use crate::faces::{FaceId, FaceTable, Flags};
 pub const PIT_BYTES_PER_UNIT: usize = UNIT_BYTES
     + (size_of::<Entry>() + 4)
     + (size_of::<downstreams::Record>() + 4)
-    + (1 + EXTRA_UPSTREAMS) * (size_of::<upstreams::Record>() + 4)
+    + EXTRA_UPSTREAMS * (size_of::<upstreams::Record>() + 4)
     + 3 * 14;
 /// Room for Interests that wait for an SSD read or are on their way out.
 const PASSING_BYTES: usize = 8 << 20;
@@ -61,7 +61,7 @@ pub struct Entry {
     expiry: Time,
     timer: Time,
     downstreams: List,
-    upstreams: u32,
+    upstreams: Sent,
     /// The length of the name, if Data that is known by another can answer.
     pub prefix_len: Option<u16>,
     pub must_be_fresh: bool,
@@ -85,7 +85,7 @@ impl Default for Entry {
             expiry: Time(0),
             timer: NEVER,
             downstreams: List::default(),
-            upstreams: NIL,
+            upstreams: Sent::NONE,
             prefix_len: None,
             must_be_fresh: false,
             strategy: 0,
@@ -286,21 +286,16 @@ impl Pit {
         self.downstreams.check_room(face, len, entry.and_then(|id| self.record_of(id, face)), claim)
     }
 
-    /// The caller has checked for room, and adds a downstream next.
-    #[inline]
-    pub fn insert(
-        &mut self,
-        hash: u64,
-        must_be_fresh: bool,
-        prefix_len: Option<u16>,
-        expiry: Time,
-        now: Time,
-    ) -> EntryId {
+    /// The caller has checked for room.
+    #[inline(always)]
+    pub fn insert(&mut self, hash: u64, prefix_len: Option<u16>, first: Downstream, now: Time) -> EntryId {
+        let (must_be_fresh, expiry) = (first.interest.must_be_fresh(), first.expiry);
         if self.entries.len() == 0 {
             (self.tick, self.cursor) = (now.0, None);
         }
         let entry = Entry { hash, expiry, prefix_len, must_be_fresh, ..Entry::default() };
         let id = self.entries.insert(entry).expect("every entry takes a unit");
+        self.downstreams.add(EntryId(id), &mut self.entries[id].downstreams, first);
         self.table.insert(hash as u32, id, |id| self.entries[id].hash as u32);
         self.wheel[slot_of(expiry)].push_head(self.entries.places_mut(), id);
         EntryId(id)
@@ -323,7 +318,7 @@ impl Pit {
         self.table.remove(entry.hash as u32, id.0);
     }
 
-    #[inline]
+    #[inline(always)]
     fn unschedule(&mut self, id: EntryId) {
         let entry = &self.entries[id.0];
         if self.cursor == Some(id.0) {
@@ -389,22 +384,22 @@ impl Pit {
                 || self.upstreams(id).any(|upstream| upstream.nonce == nonce))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn upstreams(&self, id: EntryId) -> impl Iterator<Item = &Upstream> {
-        self.upstreams.iter(self.entries[id.0].upstreams)
+        self.upstreams.iter(&self.entries[id.0].upstreams)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn upstream(&self, id: EntryId, face: FaceId) -> Option<&Upstream> {
         self.upstreams(id).find(|upstream| upstream.face == face)
     }
 
     pub fn upstream_mut(&mut self, id: EntryId, face: FaceId) -> Option<&mut Upstream> {
-        self.upstreams.get_mut(self.entries[id.0].upstreams, face)
+        self.upstreams.get_mut(&mut self.entries[id.0].upstreams, face)
     }
 
     /// Adds or replaces the face's record. The entry lives as long as its last downstream.
-    #[inline]
+    #[inline(never)]
     pub fn set_downstream(&mut self, id: EntryId, downstream: Downstream) {
         let (current, mut expiry) = (self.entries[id.0].expiry, downstream.expiry);
         self.take_downstream(id, downstream.face);

@@ -47,6 +47,7 @@ impl Claim {
     }
 }
 
+#[inline(always)]
 pub fn units_of(len: usize) -> usize {
     Pool::footprint_of(len).div_ceil(UNIT_BYTES)
 }

@@ -1,4 +1,4 @@
-//! The faces that PIT entries were sent to. An entry has few, so they are a plain list.
+//! The faces that PIT entries were sent to. The first is in the entry itself. There are few others, so they are a plain list.
 
 use h2c_mem::list::NIL;
 use h2c_mem::slab::Slab;
@@ -36,74 +36,90 @@ impl Upstream {
 pub struct Record {
     upstream: Upstream,
     next: u32,
-    /// Who pays, unless it was its entry's first, which always has room.
-    payer: Option<Origin>,
+    payer: Origin,
+}
+
+/// One entry's upstreams.
+pub struct Sent {
+    /// The oldest, which always has room.
+    first: Option<Upstream>,
+    /// The newest of the rest.
+    others: u32,
+}
+
+impl Sent {
+    pub const NONE: Self = Self { first: None, others: NIL };
 }
 
 pub struct Upstreams {
     records: Slab<Record>,
-    extras: Quota,
+    quota: Quota,
 }
 
 impl Upstreams {
     pub fn new(limits: PitLimits, huge: bool) -> Self {
-        let extras = EXTRA_UPSTREAMS * limits.units;
-        Self {
-            records: Slab::new(limits.units + extras + 2 * MANAGEMENT_UNITS, huge),
-            extras: Quota::new(extras),
-        }
+        let most = EXTRA_UPSTREAMS * limits.units;
+        Self { records: Slab::new(most + MANAGEMENT_UNITS, huge), quota: Quota::new(most) }
     }
 
-    #[inline]
-    fn ids(&self, first: u32) -> impl Iterator<Item = u32> {
+    #[inline(always)]
+    fn ids(&self, newest: u32) -> impl Iterator<Item = u32> {
         let listed = |id: u32| (id != NIL).then_some(id);
-        std::iter::successors(listed(first), move |&id| listed(self.records[id].next))
+        std::iter::successors(listed(newest), move |&id| listed(self.records[id].next))
+    }
+
+    /// Newest first.
+    #[inline(always)]
+    pub fn iter<'a>(&'a self, sent: &'a Sent) -> impl Iterator<Item = &'a Upstream> {
+        self.ids(sent.others).map(|id| &self.records[id].upstream).chain(&sent.first)
     }
 
     #[inline]
-    pub fn iter(&self, first: u32) -> impl Iterator<Item = &Upstream> {
-        self.ids(first).map(|id| &self.records[id].upstream)
-    }
-
-    #[inline]
-    pub fn get_mut(&mut self, first: u32, face: FaceId) -> Option<&mut Upstream> {
-        let id = self.ids(first).find(|&id| self.records[id].upstream.face == face)?;
-        Some(&mut self.records[id].upstream)
+    pub fn get_mut<'a>(&'a mut self, sent: &'a mut Sent, face: FaceId) -> Option<&'a mut Upstream> {
+        let other = self.ids(sent.others).find(|&id| self.records[id].upstream.face == face);
+        other
+            .map(|id| &mut self.records[id].upstream)
+            .or(sent.first.as_mut().filter(|first| first.face == face))
     }
 
     /// Adds or replaces the face's record. `claim` is asked for only if the entry has another.
-    #[inline]
+    #[inline(always)]
     pub fn set(
         &mut self,
-        first: &mut u32,
+        sent: &mut Sent,
         upstream: Upstream,
         claim: impl FnOnce() -> Claim,
     ) -> Result<(), Counter> {
-        let mut payer = None;
-        if *first != NIL {
-            if let Some(old) = self.get_mut(*first, upstream.face) {
-                *old = upstream;
-                return Ok(());
-            }
-            let claim = claim();
-            self.extras.check(claim, 1, 1)?;
-            self.extras.charge(*payer.insert(claim.origin()), 1);
+        if sent.first.is_some() || sent.others != NIL {
+            return self.set_other(sent, upstream, claim());
         }
-        *first = self.records.insert(Record { upstream, next: *first, payer }).expect("the quota has room");
+        sent.first = Some(upstream);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn set_other(&mut self, sent: &mut Sent, upstream: Upstream, claim: Claim) -> Result<(), Counter> {
+        if let Some(old) = self.get_mut(sent, upstream.face) {
+            *old = upstream;
+            return Ok(());
+        }
+        self.quota.check(claim, 1, 1)?;
+        self.quota.charge(claim.origin(), 1);
+        let record = Record { upstream, next: sent.others, payer: claim.origin() };
+        sent.others = self.records.insert(record).expect("the quota has room");
         Ok(())
     }
 
     /// Removes all that `matches`.
-    #[inline]
-    pub fn remove(&mut self, first: &mut u32, matches: impl Fn(&Upstream) -> bool) {
-        let (mut before, mut id) = (NIL, *first);
+    #[inline(always)]
+    pub fn remove(&mut self, sent: &mut Sent, matches: impl Fn(&Upstream) -> bool) {
+        sent.first.take_if(|first| matches(first));
+        let (mut before, mut id) = (NIL, sent.others);
         while id != NIL {
             let next = self.records[id].next;
             if matches(&self.records[id].upstream) {
-                if let Some(payer) = self.records.remove(id).payer {
-                    self.extras.refund(payer, 1);
-                }
-                *if before == NIL { &mut *first } else { &mut self.records[before].next } = next;
+                self.quota.refund(self.records.remove(id).payer, 1);
+                *if before == NIL { &mut sent.others } else { &mut self.records[before].next } = next;
             } else {
                 before = id;
             }

@@ -171,7 +171,9 @@ impl Router {
             return Vec::new();
         };
         let mut plain = Vec::with_capacity(1);
-        let Err(buf) = packet::ccnx::decode_plain(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut plain) else {
+        let Err(buf) =
+            packet::ccnx::decode_plain(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut self.pool, &mut plain)
+        else {
             return self.run(plain.pop());
         };
         match packet::ccnx::decode(buf, face, ccnx::DEFAULT_CHUNK_TYPE, &mut self.pool, (now, || now.0)) {

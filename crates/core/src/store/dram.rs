@@ -81,6 +81,8 @@ pub struct Dram<C = Buf> {
     segment_chunks: usize,
     chunk_count: usize,
     bytes: usize,
+    /// How many chunks of the next segment to be evicted have been prefetched.
+    victim_chunks: usize,
 }
 
 impl Dram {
@@ -92,6 +94,16 @@ impl Dram {
         prefetch(maps.as_ptr().wrapping_add(links.prev as usize));
         prefetch(maps.as_ptr().wrapping_add(links.next as usize));
         self.chunk(id, index).inspect(|chunk| chunk.prefetch_name()).is_some()
+    }
+
+    /// Call for each chunk of `len` bytes that enters. New Data will soon be copied over the oldest segment's buffers,
+    /// and loading them one at a time lets that overlap with other work.
+    #[inline(always)]
+    pub fn prefetch_victim(&mut self, len: usize) {
+        if let Some(id) = self.lru[0].tail().filter(|_| self.victim_chunks < self.segment_chunks) {
+            self.chunk(MapId(id), self.victim_chunks as u8).inspect(|chunk| chunk.prefetch_whole(len));
+            self.victim_chunks += 1;
+        }
     }
 }
 
@@ -108,6 +120,7 @@ impl<C: Held> Dram<C> {
             segment_chunks,
             chunk_count: 0,
             bytes: 0,
+            victim_chunks: 0,
         }
     }
 
@@ -235,7 +248,7 @@ impl<C: Held> Dram<C> {
     }
 
     /// Replaces one chunk. If that empties the map, the caller removes it.
-    #[inline]
+    #[inline(always)]
     pub fn set_chunk(&mut self, id: MapId, index: u8, chunk: Option<C>, pool: &mut C::Pool) {
         let in_front = usize::from(self.maps[id.0].is_front);
         if let Some(new) = &chunk {
@@ -253,10 +266,15 @@ impl<C: Held> Dram<C> {
     }
 
     pub fn remove(&mut self, id: MapId, pool: &mut C::Pool) {
-        self.chunks(id).for_each(C::prefetch);
-        for index in 0..self.segment_chunks {
-            self.set_chunk(id, index as u8, None, pool);
+        let prefetched = std::mem::take(&mut self.victim_chunks);
+        self.chunks(id).skip(prefetched).for_each(C::prefetch);
+        let (places, mut bytes) = (self.place(id, 0)..self.place(id, 0) + self.segment_chunks, 0);
+        for chunk in self.chunks[places].iter_mut().filter_map(Option::take) {
+            (bytes, self.chunk_count) = (bytes + chunk.footprint(), self.chunk_count - 1);
+            chunk.release(pool);
         }
+        self.bytes -= bytes;
+        self.front_bytes -= bytes * usize::from(self.maps[id.0].is_front);
         self.lru[usize::from(self.maps[id.0].is_front)].remove(self.maps.places_mut(), id.0);
         let map = self.maps.remove(id.0);
         self.table.remove(map.hash as u32, id.0);

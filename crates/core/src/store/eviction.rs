@@ -74,8 +74,16 @@ impl Store {
     }
 
     /// Evicts until the store is within its limits. True if it evicted any.
-    #[inline]
+    #[inline(always)]
     pub(super) fn make_room(&mut self) -> bool {
+        let is_within = self.dram.bytes() <= self.rules.limits.bytes
+            && self.dram.chunk_count() <= self.max_chunks
+            && self.pool.unused_bytes() >= HEADROOM_BYTES / 2;
+        !is_within && self.evict_some()
+    }
+
+    #[inline(never)]
+    fn evict_some(&mut self) -> bool {
         for evicted in 0..EVICTIONS_PER_STEP {
             let is_crowded = self.dram.chunk_count() > self.max_chunks
                 || (self.pool.unused_bytes() < HEADROOM_BYTES / 2

@@ -23,6 +23,23 @@ fn freshest<'a>(chunks: impl Iterator<Item = &'a Buf>) -> Time {
 }
 
 impl Store {
+    /// Starts loading what [`Self::index_chunk`] will read. `map` is probably the segment's.
+    #[inline(always)]
+    pub fn prefetch_insertion(&self, map: Option<MapId>, key: Key) {
+        if let Some((map, before)) = map.zip(key.index.checked_sub(1)) {
+            self.dram.prefetch_name(map, before);
+        }
+        self.recent_records.prefetch(key.hash);
+    }
+
+    /// The second step of that.
+    #[inline(always)]
+    pub fn prefetch_hint(&self, key: Key) {
+        if let Some(index) = &self.config.prefix_index {
+            index.prefetch_arrival(&self.recent_records, key.hash);
+        }
+    }
+
     /// Notes a chunk that has just entered DRAM, in the map `id`.
     #[inline(always)]
     pub(super) fn index_chunk(

@@ -253,20 +253,24 @@ impl Store {
         self.dram.chunk(map, key.index)
     }
 
+    /// How much longer the chunk in DRAM with this key stays fresh. `guess` is as for [`Self::lookup_near`].
+    #[inline(always)]
+    pub fn fresh_ms(&self, guess: Option<MapId>, key: Key, now: Time) -> Option<u64> {
+        let chunk = self.dram.chunk(guess.or_else(|| self.dram.find(key.hash))?, key.index)?;
+        Some(chunk.label().fresh_until.ms_since(now))
+    }
+
     /// `guess` saves a probe of the table if it is the segment's map.
     #[inline(always)]
     pub fn lookup_near(&mut self, guess: Option<MapId>, query: &Query<'_>, now: Time) -> Lookup<'_> {
         let Key { hash, index } = query.key;
-        let holds_chunk = |&id: &MapId| self.dram.chunk(id, index).is_some();
-        let id = match guess.filter(|&id| self.dram.hash(id) == hash).filter(holds_chunk) {
+        let id = match guess.filter(|&id| self.dram.hash(id) == hash && self.dram.chunk(id, index).is_some())
+        {
             Some(id) => id,
-            None => match self.dram.find(hash) {
-                Some(id) if holds_chunk(&id) => id,
-                partial => match self.look_on_ssd(query, partial) {
-                    Ok(id) => id,
-                    Err(Some(ticket)) => return Lookup::Reading(ticket),
-                    Err(None) => return Lookup::Miss,
-                },
+            None => match self.find(query.name, query.key, query.may_wait) {
+                Ok(id) => id,
+                Err(Some(ticket)) => return Lookup::Reading(ticket),
+                Err(None) => return Lookup::Miss,
             },
         };
         let answers = |chunk: &Buf| {
@@ -293,12 +297,17 @@ impl Store {
     }
 
     /// The segment's map if it could be had at once, or else the read to wait for, if any.
-    fn look_on_ssd(&mut self, query: &Query<'_>, partial: Option<MapId>) -> Result<MapId, Option<TicketId>> {
-        if self.flash.is_none() || !query.may_wait || partial.is_some_and(|id| self.dram.map(id).merged) {
+    #[inline(never)]
+    fn find(&mut self, name: &[u8], key: Key, may_wait: bool) -> Result<MapId, Option<TicketId>> {
+        let partial = self.dram.find(key.hash);
+        if let Some(id) = partial.filter(|&id| self.dram.chunk(id, key.index).is_some()) {
+            return Ok(id);
+        }
+        if self.flash.is_none() || !may_wait || partial.is_some_and(|id| self.dram.map(id).merged) {
             return Err(None);
         }
-        match self.fetch(self.public_hash(query.name), query.key.hash) {
-            Source::Queued(_) => self.dram.find(query.key.hash).ok_or(None),
+        match self.fetch(self.public_hash(name), key.hash) {
+            Source::Queued(_) => self.dram.find(key.hash).ok_or(None),
             Source::Reading(ticket) => Err(Some(ticket)),
             Source::Unreachable => {
                 self.counters.bump(Counter::SsdReadBusy);
@@ -368,6 +377,7 @@ impl Store {
         if self.flash.is_some() && (!map.merged || is_same == Some(false)) {
             self.reconcile(id, key.hash, self.public_hash(data.name()), is_same == Some(false));
         }
+        self.dram.prefetch_victim(data.len());
         self.make_room();
     }
 

@@ -9,7 +9,7 @@ use crate::protocol;
 pub(super) struct BestRoute(pub Suppression);
 
 impl BestRoute {
-    #[inline]
+    #[inline(always)]
     pub fn choose(&self, hops: &[Hop], pending: &mut Pending<'_>) {
         let [cheapest, ..] = hops else { return pending.no_route() };
         let face = if !pending.is_forwarded() || protocol::is_subscription(pending.interest) {

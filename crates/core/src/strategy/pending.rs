@@ -128,7 +128,7 @@ impl<'a> Pending<'a> {
     }
 
     /// Whether it has been sent to a next hop that may still answer.
-    #[inline]
+    #[inline(always)]
     pub fn is_forwarded(&self) -> bool {
         self.pit.upstreams(self.id).any(|upstream| upstream.may_answer(&self.env.faces, self.now))
     }
@@ -237,7 +237,7 @@ impl Pending<'_> {
     }
 
     /// Fills the empty `hops` as for an Interest from `sender`, and says why there may be none.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find_hops(&self, sender: FaceId, hops: &mut NextHops) -> Unroutable {
         if !self.interest.has_hint() || !self.find_hinted_hops(sender, hops) {
             self.fib.next_hops(self.name().as_bytes(), hops);
@@ -287,7 +287,7 @@ impl Pending<'_> {
     }
 
     /// The caller has checked the scope.
-    #[inline]
+    #[inline(always)]
     pub(super) fn send(
         &mut self,
         face: FaceId,

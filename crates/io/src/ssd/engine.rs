@@ -52,6 +52,8 @@ pub struct Engine {
     id: u64,
     mask: Mask,
     depth: usize,
+    /// The most jobs that one poll finishes.
+    pub collects_per_poll: usize,
     reads: VecDeque<Box<Job>>,
     writes: VecDeque<Box<Job>>,
     /// Lent to writes while they are in flight.
@@ -110,6 +112,7 @@ impl Engine {
             id: label.id,
             mask: Mask::new(label, device.len),
             depth,
+            collects_per_poll: PACKS_PER_POLL,
             reads: VecDeque::with_capacity(max_jobs),
             writes: VecDeque::with_capacity(max_jobs),
             blocks: (0..depth)
@@ -166,13 +169,21 @@ impl Engine {
     /// Passes finished jobs to `done` and starts waiting ones. True if it did either.
     #[inline]
     pub fn poll(&mut self, done: impl FnMut(Box<Job>)) -> bool {
-        !self.is_idle() && self.collect(done) | self.start()
+        if self.is_idle() {
+            return false;
+        }
+        // A call to the kernel costs much the same for one job as for several. So while finished jobs keep this thread
+        // busy, new ones wait until a good part of the queue is free.
+        let collected = self.collect(done);
+        let is_busy = collected >= self.collects_per_poll
+            && 4 * (self.reads_in_flight + self.writes_in_flight) > 3 * self.depth;
+        (!is_busy && self.start()) || collected > 0
     }
 
-    fn collect(&mut self, mut done: impl FnMut(Box<Job>)) -> bool {
+    fn collect(&mut self, mut done: impl FnMut(Box<Job>)) -> usize {
         let mut clocks = None;
         let mut collected = 0;
-        while let Some(run) = (collected < PACKS_PER_POLL).then(|| self.queue.collect()).flatten() {
+        while let Some(run) = (collected < self.collects_per_poll).then(|| self.queue.collect()).flatten() {
             for mut job in run {
                 if job.kind == Kind::Write {
                     self.blocks.extend(job.block.take_if(|_| !job.is_on_log));
@@ -188,7 +199,7 @@ impl Engine {
                 done(job);
             }
         }
-        collected > 0
+        collected
     }
 
     /// Reads go first, but writes keep a quarter of the depth so that they cannot starve.

@@ -101,7 +101,7 @@ pub fn encode(about: Head, chunks: &[Buf], block: &mut [u8], id: u64, clocks: Cl
     let body = &body[..body.len() - padding];
 
     let mut out = &mut head[8..];
-    for field in [xxh3_64_with_seed(body, id), about.public_hash, about.epoch, clocks.unix_ms] {
+    for field in [body_checksum(body, id), about.public_hash, about.epoch, clocks.unix_ms] {
         out.put(&field.to_le_bytes());
     }
     for field in [about.slot_bytes, about.generation, body.len() as u32] {
@@ -134,6 +134,11 @@ pub fn unpack(job: &mut Job, id: u64, clocks: Clocks) {
     }
 }
 
+/// XXH3 like the head's, from a crate that chooses its vector instructions at run time.
+fn body_checksum(body: &[u8], id: u64) -> u64 {
+    twox_hash::XxHash3_64::oneshot_with_seed(id, body)
+}
+
 pub fn read_head(slot: &[u8], id: u64) -> Option<Head> {
     unseal(slot, id).map(|sealed| sealed.head)
 }
@@ -161,7 +166,7 @@ pub fn read(slot: &[u8], id: u64, clocks: Clocks, found: &mut Vec<Found>) -> Opt
     let sealed = unseal(slot, id)?;
     let body = slot[RECORD_HEAD_BYTES..].get(..sealed.body_bytes)?;
     let count = usize::from(sealed.head.chunks);
-    if count > found.capacity() || xxh3_64_with_seed(body, id) != sealed.body_checksum {
+    if count > found.capacity() || body_checksum(body, id) != sealed.body_checksum {
         return None;
     }
     let mut at = count * CHUNK_ENTRY_BYTES;

@@ -12,7 +12,8 @@ use crate::region::Region;
 use crate::time::Time;
 use crate::{prefetch, prefetch_bulk};
 
-const NAME_LINES: usize = 2;
+/// These hold the header, a link header and a name of 130 bytes.
+const NAME_LINES: usize = 3;
 /// Only leaked references can reach this. It is far enough from wrapping for any number of threads to clone at once.
 pub(super) const MAX_REFS: u32 = i32::MAX as u32;
 
@@ -159,6 +160,24 @@ impl Buf {
                 start,
                 (self.header().view.end() + HEADER_BYTES).saturating_sub(NAME_LINES * LINE),
             ),
+        }
+    }
+
+    /// Starts loading a buffer that probably has about `len` bytes, without reading its header.
+    #[inline(always)]
+    pub fn prefetch_whole(&self, len: usize) {
+        prefetch_bulk(self.0.as_ptr().cast(), HEADER_BYTES + len);
+    }
+
+    /// Drops `other`. If it is the only other reference to this buffer, that takes no atomic write, which would have to
+    /// wait for every earlier store.
+    #[inline(always)]
+    pub fn drop_twin(&self, other: Self) {
+        let refs = &self.header().refs;
+        // This thread has both, since `Buf` is not `Sync`.
+        if self.0 == other.0 && refs.load(Acquire) == 2 {
+            refs.store(1, Relaxed);
+            std::mem::forget(other);
         }
     }
 

@@ -213,6 +213,15 @@ impl Pool {
         Some(self.copy(bytes)?.freeze_labelled(label))
     }
 
+    /// Moves the bytes of `buf` to the start of a longer one. False if the pool is exhausted.
+    #[inline(always)]
+    pub fn enlarge(&mut self, buf: &mut BufMut, len: usize) -> bool {
+        let Some(mut larger) = self.alloc(len.max(buf.len())) else { return false };
+        larger[..buf.len()].copy_from_slice(buf);
+        self.release(std::mem::replace(buf, larger).freeze());
+        true
+    }
+
     /// Drops `buf`. Faster than a plain drop when it is the last reference to one of our own.
     #[inline(always)]
     pub fn release(&mut self, buf: Buf) {

@@ -30,13 +30,18 @@ pub enum Refusal {
     NoBuffer,
 }
 
-/// [`add_key`] for the usual Interest, which has hops left. Any other frame is given back.
+/// [`add_key`] for the usual Interest, which has hops left. Any other frame is given back. If the key does not fit,
+/// `enlarge` is asked to move the frame to a buffer of so many bytes.
 #[inline(always)]
-pub fn add_plain_key<B: Buffer>(mut frame: B, chunk_type: u16) -> Result<Interest<B>, B> {
-    let plain = Plain::parse(frame.as_ref());
-    let Some(plain) =
-        plain.filter(|plain| plain.room() <= MAX_PACKET_BYTES && frame.try_resize(plain.room()))
-    else {
+pub fn add_plain_key<B: Buffer>(
+    mut frame: B,
+    chunk_type: u16,
+    enlarge: impl FnOnce(&mut B, usize) -> bool,
+) -> Result<Interest<B>, B> {
+    let has_room = |plain: &Plain, frame: &mut B| {
+        plain.room() <= MAX_PACKET_BYTES && (frame.try_resize(plain.room()) || enlarge(frame, plain.room()))
+    };
+    let Some(plain) = Plain::parse(frame.as_ref()).filter(|plain| has_room(plain, &mut frame)) else {
         return Err(frame);
     };
     let Some((key_len, chunk)) = plain.write_key(frame.as_mut(), chunk_type) else { return Err(frame) };

@@ -9,6 +9,7 @@ use crate::segment::Chunk;
 
 /// A key is at most so much longer than its plain name.
 const KEY_GROWTH: usize = 8;
+const WIDE: usize = 31;
 
 pub struct Plain {
     pub len: usize,
@@ -45,6 +46,18 @@ impl Plain {
         let (packet, key) = buffer.split_at_mut(self.len);
         let (mut name, mut last_at, mut at) = (&packet[self.name_at..], 0, ROOT.len());
         key[..at].copy_from_slice(ROOT);
+        // Segments that one copy of fixed length can move. Its excess is overwritten or unused.
+        while let (Some(from), Some(to)) =
+            (name.first_chunk::<{ 4 + WIDE }>(), key[at..].first_chunk_mut::<{ 2 + WIDE }>())
+        {
+            let len = usize::from(from[3]);
+            if from[..3] != tlv_header(NAME_SEGMENT, 0)[..3] || !(1..=WIDE).contains(&len) {
+                break;
+            }
+            to[1..].copy_from_slice(&from[3..]);
+            to[0] = GENERIC as u8;
+            (name, last_at, at) = (&name[4 + len..], at, at + 2 + len);
+        }
         while let &[high, low, 0, len @ 1..=252, ref rest @ ..] = name {
             let (kind, value);
             (kind, (value, name)) = (u16::from_be_bytes([high, low]), rest.split_at_checked(len.into())?);
@@ -90,12 +103,13 @@ mod tests {
             "ccnx:/abc/longer-than-eight/chunk=70000",
             "ccnx:/a/chunk=4294967296",
             "ccnx:/a/0x0005=%00%01",
+            "ccnx:/example/a-segment-of-just-thirty-one-bs/b/a-segment-of-just-thirty-two-bts/c/long-enough/chunk=3",
         ];
         let (mut rng, mut accepted) = (fastrand::Rng::with_seed(1), 0);
         for round in 0..200_000 {
-            let sample = Sample::interest(names[round % 5]);
+            let sample = Sample::interest(names[round / 2 % 6]);
             let mut frame = if round % 2 == 0 { sample.header(LIFETIME, 500) } else { sample }.build();
-            for _ in 0..round / 10 % 3 {
+            for _ in 0..round / 12 % 3 {
                 let at = rng.usize(..frame.len());
                 frame[at] = if rng.bool() { rng.u8(..8) } else { rng.u8(..) };
             }

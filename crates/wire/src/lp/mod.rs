@@ -39,10 +39,11 @@ pub type Header = ArrayVec<u8, 128>;
 
 /// A downstream's PIT token. Empty means none.
 #[derive(Clone, Copy, Debug, Default, Eq)]
+#[repr(C)]
 pub struct Token {
-    len: u8,
     /// Those beyond `len` are arbitrary.
     bytes: [u8; MAX_TOKEN_BYTES],
+    len: u8,
 }
 
 impl PartialEq for Token {
@@ -59,6 +60,17 @@ impl Token {
         (!value.is_empty()).then_some(token)
     }
 
+    /// The one that [`split_token`] found, or none if the span is empty.
+    #[inline(always)]
+    pub fn within(frame: &[u8], span: Span) -> Self {
+        // A copy of fixed length needs no call.
+        let bytes = match frame.get(span.at.into()..).and_then(<[u8]>::first_chunk) {
+            Some(&bytes) => bytes,
+            None => Self::new(span.of(frame)).unwrap_or_default().bytes,
+        };
+        Self { len: span.len as u8, bytes }
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes[..self.len.into()]
     }
@@ -69,24 +81,14 @@ impl Token {
     }
 }
 
-/// Reads the usual link header, a PIT token and nothing else, quickly. Returns where the packet is.
+/// Reads the usual link header, a PIT token and nothing else, quickly. Returns where the token and the packet are.
 #[inline(always)]
-pub fn split_token(frame: &[u8]) -> Option<(Token, Span)> {
-    let fields = tlv::plain_value(frame, tlv::LP_PACKET, 0)?;
-    let &[kind, len @ 1..=32, ref rest @ ..] = frame.get(fields.clone())? else { return None };
-    let payload = tlv::plain_value(frame, FRAGMENT, fields.start + 2 + usize::from(len))?;
-    if u32::from(kind) != PIT_TOKEN
-        || payload.end != fields.end
-        || payload.is_empty()
-        || fields.end > MAX_FRAME_BYTES
-    {
-        return None;
-    }
-    let token = match rest.first_chunk() {
-        Some(&bytes) => Token { len, bytes },
-        None => Token::new(rest.get(..len.into())?)?,
-    };
-    Some((token, Span::new(payload.start, payload.end)))
+pub fn split_token(frame: &[u8]) -> Option<(Span, Span)> {
+    let (fields, _padding) = tlv::split_plain(frame, tlv::LP_PACKET)?;
+    let (token, rest) = tlv::split_plain(fields, PIT_TOKEN)?;
+    let (payload, []) = tlv::split_plain(rest, FRAGMENT)? else { return None };
+    ((1..=MAX_TOKEN_BYTES).contains(&token.len()) && frame.len() <= MAX_FRAME_BYTES)
+        .then(|| (Span::of_part(frame, token), Span::of_part(frame, payload)))
 }
 
 /// Why an Interest was refused, by an NDN Nack or a CCNx Interest Return. They are ordered from the least severe
@@ -293,6 +295,7 @@ impl Layout {
     #[inline(always)]
     fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         if let Some((token, payload)) = split_token(bytes) {
+            let token = Token::within(bytes, token);
             return Ok(Self { fields: LinkFields { token, ..LinkFields::NONE }, payload, ..Self::default() });
         }
         let outer = Reader::new(bytes).read()?;
@@ -394,10 +397,11 @@ impl LinkFields {
     /// Whether it has no field, or only a PIT token.
     #[inline(always)]
     pub fn has_only_token(&self) -> bool {
-        self.nack.is_none()
-            && self.congestion_mark == 0
-            && self.tag == Tag::None
-            && self.cached.is_none()
-            && self.incoming_face | self.next_hop_face == 0
+        let bytes = self.nack.map_or(0, |reason| reason as u8) | self.congestion_mark | self.tag as u8;
+        u32::from(bytes)
+            | self.cached.map_or(0, |cached| cached.0.get())
+            | self.incoming_face
+            | self.next_hop_face
+            == 0
     }
 }

@@ -18,10 +18,12 @@ pub type TokenHeader = [u8; 2 * OUTER_BYTES + 2 + MAX_TOKEN_BYTES];
 /// The type and length of an element of under 64 KiB, and how many of those bytes count.
 #[inline(always)]
 fn short_header(kind: u32, len: usize) -> ([u8; 4], usize) {
-    match len {
-        ..253 => ([kind as u8, len as u8, 0, 0], 2),
-        _ => ([kind as u8, 253, (len >> 8) as u8, len as u8], 4),
-    }
+    let (word, used) = if len < 253 {
+        (kind << 24 | (len as u32) << 16, 2)
+    } else {
+        (kind << 24 | 253 << 16 | len as u32, 4)
+    };
+    (word.to_be_bytes(), used)
 }
 
 impl Token {
@@ -334,7 +336,11 @@ mod tests {
             let header = fields.header(None, len);
             assert_eq!(header, fields.encode(None, false, len));
             let frame = [&header[..], &vec![7; len]].concat();
-            assert_eq!(split_token(&frame), Some((fields.token, Span::new(header.len(), frame.len()))));
+            let (token, payload) = split_token(&frame).unwrap();
+            assert_eq!(
+                (Token::within(&frame, token), payload.range()),
+                (fields.token, header.len()..frame.len())
+            );
             assert_eq!(split_token(&frame[..frame.len() - 1]), None);
         }
     }

@@ -122,6 +122,11 @@ impl PrefixIndex {
         self.table(tier).add_object::<3>(&name[..chunk.stem_len.into()], entry)
     }
 
+    #[inline(always)]
+    pub(crate) fn prefetch_arrival(&self, recent: &RecentRecords, secret_hash: u64) {
+        self.table(Medium::Dram).prefetch_record(recent.0[secret_hash as usize % RECENT_RECORDS].1);
+    }
+
     /// [`Self::add`] for a chunk that has arrived in DRAM. True if that took a new record.
     #[inline(always)]
     pub(crate) fn add_arrival(
@@ -150,13 +155,20 @@ impl PrefixIndex {
 
 /// How many objects' heads are on their way from memory at once during recovery.
 const PREFETCHED_OBJECTS: usize = 32;
-const RECENT_RECORDS: usize = 4096;
+const RECENT_RECORDS: usize = 16384;
 
 /// The records of the segments that one worker is filling, by secret hash, so that only their first chunks need hashing.
-pub(crate) struct RecentRecords(Box<[(u64, Record); RECENT_RECORDS]>);
+pub(crate) struct RecentRecords(Box<[(u64, Record)]>);
+
+impl RecentRecords {
+    #[inline(always)]
+    pub fn prefetch(&self, secret_hash: u64) {
+        h2c_mem::prefetch(&self.0[secret_hash as usize % RECENT_RECORDS]);
+    }
+}
 
 impl Default for RecentRecords {
     fn default() -> Self {
-        Self(Box::new([Default::default(); RECENT_RECORDS]))
+        Self(vec![Default::default(); RECENT_RECORDS].into())
     }
 }

@@ -229,6 +229,14 @@ impl Table {
         }
     }
 
+    /// The hints lie just before the first link.
+    #[inline(always)]
+    pub fn prefetch_record(&self, Record(position): Record) {
+        let at = position.checked_rem(self.ring.len() as u64).unwrap_or(0) as usize;
+        h2c_mem::prefetch(self.ring.as_ptr().wrapping_add(at));
+        h2c_mem::prefetch(self.ring.as_ptr().wrapping_add(at).cast::<HintWords>().wrapping_sub(3));
+    }
+
     /// A link and its record's hints, unless more than `max_age` words have been written since.
     #[inline(always)]
     fn link(&self, position: u64, max_age: usize) -> Option<(&AtomicU64, u64, &[HintWords])> {

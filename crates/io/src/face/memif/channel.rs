@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicU16, fence};
 
 use anyhow::{Context, Result, ensure};
 use arrayvec::ArrayVec;
-use h2c_mem::prefetch;
+use h2c_mem::{prefetch, prefetch_for_write};
 
 use super::Charge;
 use super::region::SharedRegion;
@@ -38,6 +38,8 @@ pub const MAX_LOG2_SLOTS: u8 = 14;
 const MAX_CHAIN: usize = 72;
 /// How many slots ahead to prefetch.
 const AHEAD: u16 = 8;
+/// The lines that hold an ordinary Interest, or what a peer reads of a Data to know it.
+const FIRST_LINES: [usize; 3] = [0, 64, 128];
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -120,17 +122,41 @@ impl Ring {
     }
 }
 
+/// Spares a link header of ordinary length the cost of a call.
+///
+/// # Safety
+/// `to` has room for `part`, and does not overlap it.
+#[inline(always)]
+unsafe fn copy_part(part: &[u8], to: *mut u8) {
+    let (from, len) = (part.as_ptr(), part.len());
+    // SAFETY: every copy lies within the first `len` bytes.
+    unsafe {
+        match len {
+            0 => {}
+            8..=24 => {
+                for at in [0, (len - 8) / 2, len - 8] {
+                    ptr::copy_nonoverlapping(from.add(at), to.add(at), 8);
+                }
+            }
+            _ => ptr::copy_nonoverlapping(from, to, len),
+        }
+    }
+}
+
 pub fn ring_bytes(log2_slots: u8) -> usize {
     DESCRIPTORS_AT + (size_of::<Descriptor>() << log2_slots)
 }
 
+/// The start and the length of a buffer that lies within its region.
+type Piece = (*const u8, usize);
+
 /// A received frame, still in the peer's reach.
-pub struct Incoming {
-    pieces: ArrayVec<(*const u8, usize), MAX_CHAIN>,
+pub struct Incoming<'a> {
+    pieces: &'a [Piece],
     len: usize,
 }
 
-impl Incoming {
+impl Incoming<'_> {
     #[inline(always)]
     pub fn len(&self) -> usize {
         self.len
@@ -139,7 +165,7 @@ impl Incoming {
     /// Copies as much of the frame as fits.
     #[inline(always)]
     pub fn copy_to(&self, mut out: &mut [u8]) {
-        for &(from, len) in &self.pieces {
+        for &(from, len) in self.pieces {
             let (head, rest) = out.split_at_mut(len.min(out.len()));
             // SAFETY: the piece was checked against its region, which stays mapped while `self` is lent out.
             unsafe { ptr::copy_nonoverlapping(from, head.as_mut_ptr(), head.len()) };
@@ -168,6 +194,7 @@ pub struct Channel {
     /// The size of the client's buffers, if we are the client.
     client_buffer_bytes: Option<u32>,
     regions: Vec<SharedRegion>,
+    last_region: *const u8,
     /// For the regions, so it is dropped after them.
     pub(super) charge: Option<Charge>,
 }
@@ -235,6 +262,7 @@ impl Channel {
             tx_end: 0,
             tx_published: 0,
             client_buffer_bytes,
+            last_region: regions.last().map_or(ptr::null(), |region| region.as_mut_ptr()),
             regions,
             charge: None,
         };
@@ -271,7 +299,7 @@ impl Channel {
     /// Passes up to `limit` frames to `each`, with `None` for one whose descriptors are bad, and returns how many.
     /// `None` if the peer has corrupted the ring itself.
     #[inline(always)]
-    pub fn receive(&mut self, limit: usize, mut each: impl FnMut(Option<&Incoming>)) -> Option<usize> {
+    pub fn receive(&mut self, limit: usize, mut each: impl FnMut(Option<&Incoming<'_>>)) -> Option<usize> {
         let mut count = 0;
         for _ in 0..=self.other_rx.len() {
             count += self.receive_from_one(limit - count, &mut each)?;
@@ -286,46 +314,81 @@ impl Channel {
     }
 
     #[inline(always)]
-    fn receive_from_one(&mut self, limit: usize, each: &mut impl FnMut(Option<&Incoming>)) -> Option<usize> {
+    fn receive_from_one(
+        &mut self,
+        limit: usize,
+        each: &mut impl FnMut(Option<&Incoming<'_>>),
+    ) -> Option<usize> {
         let end =
             self.rx.word(if self.client_buffer_bytes.is_some() { TAIL_AT } else { HEAD_AT }).load(Acquire);
         let waiting = end.wrapping_sub(self.rx.next);
         if waiting == 0 || waiting > self.rx.slots() {
             return (waiting == 0).then_some(0);
         }
-        let prefetch_slot = |channel: &Self, index: u16| {
-            let buffer = channel.buffer(&channel.rx.read(index), 0);
-            buffer.inspect(|&start| prefetch(start));
-        };
-        (0..waiting.min(AHEAD)).for_each(|ahead| prefetch_slot(self, self.rx.next.wrapping_add(ahead)));
-        let mut frame = Incoming { pieces: ArrayVec::new(), len: 0 };
-        let (mut count, mut is_sound) = (0, true);
+        (0..waiting.min(AHEAD)).for_each(|ahead| self.prefetch_received(self.rx.next.wrapping_add(ahead)));
+        let mut count = 0;
         while self.rx.next != end && count < limit {
             if end.wrapping_sub(self.rx.next) > AHEAD {
-                prefetch_slot(self, self.rx.next.wrapping_add(AHEAD));
+                self.prefetch_received(self.rx.next.wrapping_add(AHEAD));
             }
-            let descriptor = self.rx.read(self.rx.next);
-            let piece = self
-                .buffer(&descriptor, descriptor.length)
-                .map(|at| (at.cast_const(), descriptor.length as usize));
-            is_sound &= piece.is_some_and(|piece| frame.pieces.try_push(piece).is_ok());
-            frame.len += descriptor.length as usize;
-            if let Some(bytes) = self.client_buffer_bytes {
-                self.rx.set_contents(self.rx.next, 0, bytes);
+            match self.take_piece() {
+                (Some((start, len)), false) => each(Some(&Incoming { pieces: &[(start, len)], len })),
+                first => self.receive_chain(first, end, each),
             }
-            self.rx.next = self.rx.next.wrapping_add(1);
-            let continues = descriptor.flags & NEXT != 0;
-            if !continues || self.rx.next == end {
-                each((is_sound && !continues).then_some(&frame));
-                frame.pieces.clear();
-                (frame.len, is_sound, count) = (0, true, count + 1);
-            }
+            count += 1;
         }
         match self.client_buffer_bytes {
             Some(_) => self.offer_buffers(),
             None => self.rx.word(TAIL_AT).store(self.rx.next, Release),
         }
         Some(count)
+    }
+
+    /// Where a buffer probably is, for a prefetch. Few clients have their buffers in more than the last region.
+    #[inline(always)]
+    fn address(&self, ring: &Ring, index: u16) -> *const u8 {
+        // SAFETY: as for `Ring::read`.
+        self.last_region
+            .wrapping_add(unsafe { (&raw const (*ring.slot(index)).offset).read_volatile() } as usize)
+    }
+
+    #[inline(always)]
+    fn prefetch_received(&self, index: u16) {
+        let start = self.address(&self.rx, index);
+        prefetch(self.rx.slot(index.wrapping_add(2 * AHEAD)));
+        FIRST_LINES.into_iter().for_each(|line| prefetch(start.wrapping_add(line)));
+    }
+
+    /// The next buffer, unless its descriptor is bad, and whether its frame goes on.
+    #[inline(always)]
+    fn take_piece(&mut self) -> (Option<Piece>, bool) {
+        let descriptor = self.rx.read(self.rx.next);
+        if let Some(bytes) = self.client_buffer_bytes {
+            self.rx.set_contents(self.rx.next, 0, bytes);
+        }
+        self.rx.next = self.rx.next.wrapping_add(1);
+        let start = self.buffer(&descriptor, descriptor.length);
+        (start.map(|start| (start.cast_const(), descriptor.length as usize)), descriptor.flags & NEXT != 0)
+    }
+
+    /// Takes the rest of a frame whose first buffer is bad, or not its last.
+    #[inline(never)]
+    fn receive_chain(
+        &mut self,
+        (mut piece, mut continues): (Option<Piece>, bool),
+        end: u16,
+        each: &mut impl FnMut(Option<&Incoming<'_>>),
+    ) {
+        let (mut pieces, mut is_sound) = (ArrayVec::<Piece, MAX_CHAIN>::new(), true);
+        loop {
+            is_sound &= piece.is_some_and(|piece| pieces.try_push(piece).is_ok());
+            if !continues || self.rx.next == end {
+                break;
+            }
+            (piece, continues) = self.take_piece();
+        }
+        let frame = Incoming { pieces: &pieces, len: pieces.iter().map(|piece| piece.1).sum() };
+        each((is_sound && !continues).then_some(&frame));
     }
 
     /// Whether the transmit slot `index` is ours to fill.
@@ -350,14 +413,20 @@ impl Channel {
         if !self.can_fill(index) {
             return Err(Refusal::Full);
         }
+        // The peer has these lines, from when it read what was in them before.
+        if self.tx_end.wrapping_sub(index) > AHEAD {
+            let later = self.address(&self.tx, index.wrapping_add(AHEAD / 2));
+            prefetch_for_write(self.tx.slot(index.wrapping_add(AHEAD)));
+            FIRST_LINES.into_iter().for_each(|line| prefetch_for_write(later.wrapping_add(line)));
+        }
         let descriptor = self.tx.read(index);
         if len > self.client_buffer_bytes.unwrap_or(descriptor.length) as usize {
             return self.send_chain(parts);
         }
         let mut buffer = self.buffer(&descriptor, len as u32).ok_or(Refusal::BadDescriptor)?;
-        for part in parts.into_iter().filter(|part| !part.is_empty()) {
+        for part in parts {
             // SAFETY: the parts add up to `len` bytes, which are within a region that none of them overlaps.
-            unsafe { ptr::copy_nonoverlapping(part.as_ptr(), buffer, part.len()) };
+            unsafe { copy_part(part, buffer) };
             buffer = buffer.wrapping_add(part.len());
         }
         self.tx.set_contents(index, 0, len as u32);
@@ -367,8 +436,8 @@ impl Channel {
 
     /// Copies a frame from another channel's ring straight into one buffer of ours, for the bare relay.
     #[inline(always)]
-    pub fn relay(&mut self, frame: &Incoming) -> Result<(), Refusal> {
-        let (index, &[(from, len)]) = (self.tx.next, &frame.pieces[..]) else {
+    pub fn relay(&mut self, frame: &Incoming<'_>) -> Result<(), Refusal> {
+        let (index, &[(from, len)]) = (self.tx.next, frame.pieces) else {
             return Err(Refusal::TooLarge);
         };
         let descriptor = self.can_fill(index).then(|| self.tx.read(index)).ok_or(Refusal::Full)?;

@@ -26,7 +26,7 @@ use h2c_mem::time::Time;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 
 use self::signals::Heard;
-use self::transmit::KernelQueue;
+use self::transmit::{KernelQueue, Slack};
 use super::address::Peer;
 use super::capture::Tap;
 use super::congestion::Marker;
@@ -112,6 +112,7 @@ struct Attached {
     transport: Transport,
     marker: Marker,
     kernel_queue: KernelQueue,
+    slack: Slack,
     /// Not yet reported.
     error: Option<i32>,
     has_changed: bool,

@@ -149,7 +149,7 @@ impl Transceiver {
         progressed
     }
 
-    #[inline]
+    #[inline(never)]
     fn decode_frames(&mut self, source: Source, pool: &mut Pool, packets: &mut Vec<Packet>, now: Time) {
         let mut frames = std::mem::take(&mut self.frames);
         let mut face = match source {
@@ -239,15 +239,10 @@ impl Transceiver {
             }
             Err(other) => other,
         };
-        if !is_ccnx(&other) {
-            return self.decode_any(other, face, pool, packets, now);
+        match is_ccnx(&other) {
+            true => self.decode_ccnx(other, face, pool, packets, now),
+            false => self.decode_any(other, face, pool, packets, now),
         }
-        if let Err(other) = ccnx::decode_plain(other, face, self.chunk_type, packets) {
-            return self.decode_ccnx(other, face, pool, packets, now);
-        }
-        self.counters.bump(Counter::CcnxIn);
-        count_packet(&usage.received, Kind::Interest);
-        Ok(())
     }
 
     #[inline(never)]
@@ -259,6 +254,11 @@ impl Transceiver {
         packets: &mut Vec<Packet>,
         now: Time,
     ) -> Result<(), Counter> {
+        let Err(buf) = ccnx::decode_plain(buf, face, self.chunk_type, pool, packets) else {
+            self.counters.bump(Counter::CcnxIn);
+            count_packet(&self.faces.usage(self.index, face.id).received, Kind::Interest);
+            return Ok(());
+        };
         let packet = ccnx::decode(buf, face, self.chunk_type, pool, (now, unix_ms)).map_err(|refusal| {
             if let Some((fields, interest)) = refusal.returned {
                 self.counters.bump(Counter::NacksOut);

@@ -8,7 +8,7 @@ use h2c_core::packet::Kind;
 use h2c_mem::pool::Buf;
 use h2c_mem::time::Time;
 use h2c_wire::lp::{LinkFields, Tag};
-use h2c_wire::{MAX_PACKET_BYTES, ccnx};
+use h2c_wire::{MAX_PACKET_BYTES, ccnx, tlv};
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 
 use super::receive::count_packet;
@@ -60,16 +60,29 @@ pub(super) struct KernelQueue {
 }
 
 impl KernelQueue {
-    /// Call for each packet, with its length.
     #[inline]
-    fn bytes(&mut self, len: usize, threshold_bytes: u64, now: Time, read: impl FnOnce() -> usize) -> u64 {
+    fn bytes(&mut self, threshold_bytes: u64, now: Time, read: impl FnOnce() -> usize) -> u64 {
         if now.ms_since(self.read_at) >= QUEUE_REFRESH_MS
             && self.bytes + self.sent_since_bytes > threshold_bytes
         {
             *self = Self { bytes: read() as u64, sent_since_bytes: 0, read_at: now };
         }
-        self.sent_since_bytes += len as u64;
         self.bytes
+    }
+}
+
+/// How far a send queue was under its threshold, less what has been sent since. While some is left, the queue is not
+/// looked at again in that millisecond.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Slack {
+    bytes: u64,
+    found_at: Time,
+}
+
+impl Slack {
+    #[inline(always)]
+    fn is_left(self, now: Time) -> bool {
+        self.bytes > 0 && self.found_at == now
     }
 }
 
@@ -99,9 +112,49 @@ impl Transceiver {
     #[inline(always)]
     pub fn send(&mut self, face: Face, fields: &LinkFields, packet: &Buf, now: Time) {
         let Some(id) = self.find(face.id) else { return self.counters.bump(Counter::FaceGone) };
+        let attached = &mut self.attached[id];
+        attached.kernel_queue.sent_since_bytes += packet.len() as u64;
+        attached.slack.bytes = attached.slack.bytes.saturating_sub(packet.len() as u64);
+        // The usual case has nothing to mark, queue, capture or cut.
+        if let Transport::Link(link) = &mut attached.transport
+            && (attached.slack.is_left(now) || !face.flags.has(Flags::CONGESTION_MARKING))
+            && !face.flags.has(Flags::QUEUED | Flags::CAPTURED)
+            && fields.has_only_token()
+            && !ccnx::is_ccnx(packet)
+        {
+            let room = &mut [0; _];
+            let header = if fields.token.is_empty() { &[] } else { fields.token.header(packet.len(), room) };
+            let sent = link.send(Frame::new(header, packet)).map(|()| header.len() + packet.len());
+            if !attached.needs_flush && !attached.awaits_writable {
+                self.mark_unflushed(Source::Link(id));
+            }
+            return self.count_sent(
+                face,
+                if packet[0] == tlv::DATA as u8 { Kind::Data } else { Kind::Interest },
+                sent,
+            );
+        }
+        self.send_any(id, face, fields, packet, now);
+    }
+
+    #[inline(always)]
+    fn count_sent(&self, face: Face, kind: Kind, bytes: Result<usize, Counter>) {
+        match bytes {
+            Ok(bytes) => {
+                let sent = &self.faces.usage(self.index, face.id).sent;
+                count_packet(sent, kind);
+                sent.bytes.add(bytes as u64);
+            }
+            Err(reason) => self.counters.bump(reason),
+        }
+    }
+
+    #[inline(never)]
+    fn send_any(&mut self, id: u32, face: Face, fields: &LinkFields, packet: &Buf, now: Time) {
         let marked;
         let fields = if face.flags.has(Flags::CONGESTION_MARKING)
-            && self.should_mark(id, packet.len(), now)
+            && !self.attached[id].slack.is_left(now)
+            && self.should_mark(id, now)
             && packet.len() <= MAX_MARKED_BYTES
             && !ccnx::is_ccnx(packet)
         {
@@ -111,25 +164,19 @@ impl Transceiver {
         } else {
             fields
         };
-        match self.send_frames(id, face, fields, packet, now) {
-            Ok(bytes) => {
-                let sent = &self.faces.usage(self.index, face.id).sent;
-                count_packet(sent, Kind::of(packet, fields));
-                sent.bytes.add(bytes as u64);
-            }
-            Err(reason) => self.counters.bump(reason),
-        }
+        let sent = self.send_frames(id, face, fields, packet, now);
+        self.count_sent(face, Kind::of(packet, fields), sent);
     }
 
-    #[inline]
-    fn should_mark(&mut self, id: u32, len: usize, now: Time) -> bool {
+    #[inline(never)]
+    fn should_mark(&mut self, id: u32, now: Time) -> bool {
         let attached = &mut self.attached[id];
         let details = self.faces.details(attached.face);
         let threshold = details.congestion_threshold_bytes.get();
         let queued_bytes = match &attached.transport {
             Transport::Link(link) => {
                 link.queued_bytes()
-                    + attached.kernel_queue.bytes(len, threshold, now, || link.kernel_bytes()) as usize
+                    + attached.kernel_queue.bytes(threshold, now, || link.kernel_bytes()) as usize
             }
             Transport::Peer { port, .. } => {
                 let state = &mut self.ports[*port];
@@ -143,6 +190,7 @@ impl Transceiver {
         let queued_bytes = queued_bytes + attached.queue.waiting_bytes();
         if queued_bytes as u64 <= threshold {
             attached.marker = Marker::default();
+            attached.slack = Slack { bytes: threshold - queued_bytes as u64, found_at: now };
             return false;
         }
         attached.marker.is_due(queued_bytes as u64, threshold, details.congestion_interval_ms.get(), now)
@@ -158,7 +206,7 @@ impl Transceiver {
         packet: &Buf,
         now: Time,
     ) -> Result<usize, Counter> {
-        let (header, fixed);
+        let (header, fixed, mut room);
         let frame = if let Some(len) = ccnx::stated_len(packet) {
             self.counters.bump(Counter::CcnxOut);
             if packet[1] == ccnx::OBJECT && fields.cached.is_none() {
@@ -167,12 +215,13 @@ impl Transceiver {
                 fixed = ccnx::outgoing_header(packet, fields);
                 Frame { header: &fixed, packet, range: fixed.len()..len }
             }
-        } else if face.flags.has(Flags::QUEUED) {
+        } else if face.flags.has(Flags::QUEUED) || fields.tag == Tag::Announced {
             return self.enqueue(id, face, fields, packet, now);
         } else if fields.is_empty() {
             Frame::new(&[], packet)
-        } else if fields.tag == Tag::Announced {
-            return self.enqueue(id, face, fields, packet, now);
+        } else if fields.has_only_token() {
+            room = [0; _];
+            Frame::new(fields.token.header(packet.len(), &mut room), packet)
         } else {
             header = fields.header(None, packet.len());
             Frame::new(&header, packet)
@@ -215,7 +264,7 @@ impl Transceiver {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn send_to_peer(
         &mut self,
         id: u32,
@@ -305,10 +354,11 @@ mod tests {
     fn the_kernel_is_asked_seldom_and_only_when_its_queue_could_be_long() {
         let (mut queue, mut asked_at) = (KernelQueue::default(), Vec::new());
         for ms in 0..80 {
-            queue.bytes(2, 99, Time(ms), || {
+            queue.bytes(99, Time(ms), || {
                 asked_at.push(ms);
                 if ms < 60 { 500 } else { 0 }
             });
+            queue.sent_since_bytes += 2;
         }
         assert_eq!(asked_at, [50, 60]);
     }
