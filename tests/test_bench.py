@@ -7,9 +7,13 @@ import pytest
 from conftest import H2C, refused, run
 
 SMALL = 'chunk_size = "4KiB"\nworking_set = "8MiB"\n'
+REAL = f'packets = "real"\n{SMALL}'
 SCENARIOS = {
     "memif": f'[measure.hits]\ntransport = "memif"\n{SMALL}target = {{ at_least = 1000 }}',
     "unix": f'[measure.hits]\ntransport = "unix"\n{SMALL}target = {{ at_least = 1000 }}',
+    "udp": f'[measure.hits]\ntransport = "udp"\nmtu = 1500\n{REAL}target = {{ at_least = 1000 }}',
+    "faces": f'[measure.hits]\ntransport = "tcp"\nfaces = 20\n{REAL}target = {{ at_least = 1000 }}',
+    "real": f'[measure.hits]\ntransport = "memif"\n{REAL}target = {{ at_least = 1000 }}',
     "misses": f"[measure.misses]\n{SMALL}target = {{ at_least = 1000 }}",
 }
 
@@ -26,6 +30,21 @@ def test_a_scenario_reports_both_sides_and_a_missed_target(lab, name):
     assert "router" in done.stdout and "bare" in done.stdout and "MISSED" in done.stdout.upper(), done
     assert "<svg" in page.read_text() and "&lt;script&gt;mine" in page.read_text()
     assert "<script>" not in page.read_text()
+
+
+def test_the_copy_limit_and_the_polling_modes_are_reported(lab):
+    cases = "".join(
+        f'[[measure.copy-limit.cases]]\nlabel = "{label}"\n{REAL}{more}\n'
+        for label, more in [("a", ""), ("b", "misses = true"), ("c", "prefix_share = 0.01")]
+    )
+    modes = '[measure.polling]\nworking_set = "8MiB"\nlight_rate = 1000'
+    done = bench(lab, *(lab.write("toml", f'description = "x"\n{text}') for text in (cases, modes)), "--json")
+    assert done.returncode == 0, done
+    report = json.loads(done.stdout)
+    figures = {figure["label"]: figure["median"] for each in report["scenarios"] for figure in each["figures"]}
+    for label in ["a: router / copying", "b: router / copying", "c: router", "memif, adaptive: peak / busy"]:
+        assert figures[label] > 0
+    assert "family" in report["machine"]
 
 
 def test_a_running_forwarder_is_measured_through_its_socket(lab):

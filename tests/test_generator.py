@@ -351,3 +351,15 @@ def test_the_planner_repeats_its_one_timers_without_a_seed():
     flags = ["--one-timers", 0.3, "--count", 20_000, "--dram-items", 100, "--ssd-items", 1000, "--json"]
     results = [json.loads(run(H2C, "plan", "replay", *flags, *seed).stdout) for seed in ([], ["--seed", 1])]
     assert len({(result["dram_hits"], result["ssd_hits"]) for result in results}) == 1
+
+
+@pytest.mark.parametrize("prefix", ["/h2c/gen", "ccnx:/h2c/gen"])
+def test_real_packets_miss_and_then_hit_through_fragments(lab, prefix):
+    mtu = "" if prefix.startswith("ccnx") else "[links]\nudp_mtu = 1472\n"
+    router = lab.router("--udp", "127.0.0.1:0", config=mtu)
+    flags = ["--packets", "real", "--prefix", prefix]
+    router.generator(*flags)
+    results = [router.scan(40, *flags, "--connect", router.channel("udp4")) for _ in range(2)]
+    assert [result["data"] for result in results] == [320, 320]
+    assert results[0]["data_bytes"] / 320 > 4096 + 90 + 71
+    assert (router.count("dram_hits"), router.count("packets_fragmented")) == (320, 640 if mtu else 0)
