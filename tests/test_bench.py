@@ -41,7 +41,9 @@ def test_the_copy_limit_and_the_polling_modes_are_reported(lab):
     done = bench(lab, *(lab.write("toml", f'description = "x"\n{text}') for text in (cases, modes)), "--json")
     assert done.returncode == 0, done
     report = json.loads(done.stdout)
-    figures = {figure["label"]: figure["median"] for each in report["scenarios"] for figure in each["figures"]}
+    figures = {
+        figure["label"]: figure["median"] for each in report["scenarios"] for figure in each["figures"]
+    }
     for label in ["a: router / copying", "b: router / copying", "c: router", "memif, adaptive: peak / busy"]:
         assert figures[label] > 0
     assert "family" in report["machine"]

@@ -17,7 +17,7 @@ use crate::mgmt::client::Client;
 use crate::mgmt::status::Status;
 
 /// Killed when dropped.
-struct Process(std::process::Child);
+pub struct Process(pub std::process::Child);
 
 impl Drop for Process {
     fn drop(&mut self) {

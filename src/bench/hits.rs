@@ -1,5 +1,10 @@
 //! DRAM hits and misses: the router against a bare responder or relay, and against itself with other settings.
 
+use std::io::Write;
+use std::net::{SocketAddr, TcpStream};
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use h2c_core::counters::Counter;
 use h2c_io::units::Size;
@@ -9,6 +14,7 @@ use h2c_tools::traffic::connection::Connection;
 use h2c_tools::traffic::consumer::{Options, Pace};
 use h2c_tools::traffic::producer::Producer;
 use h2c_wire::MAX_PACKET_BYTES;
+use nix::sys::resource::{Resource, getrlimit};
 use serde::Deserialize;
 
 use super::Setting;
@@ -62,7 +68,7 @@ pub struct Hits {
     transport: Transport,
     /// For UDP: the largest IP packet.
     mtu: Option<usize>,
-    /// For Unix and TCP: how many connections, each with a window of four.
+    /// For Unix and TCP: how many connections. They get four Interests at a time, in turn.
     faces: Option<usize>,
     #[serde(default)]
     packets: Packets,
@@ -115,6 +121,9 @@ impl Hits {
         (config.threads.poll, config.links.udp_mtu) = (Poll::Sleep, frame_bytes as u64);
         let (router, answers) = (set.router(rig, &config)?, Answers::new(&set.catalogue, set.objects)?);
         let faces = self.faces.unwrap_or(1);
+        // Each connection has two ends on each side, and the router has raised the limit as far as it goes.
+        let (needed, (limit, _)) = (4 * faces as u64 + 256, getrlimit(Resource::RLIMIT_NOFILE)?);
+        ensure!(needed <= limit, "it needs {needed} open files, but `ulimit -Hn` allows {limit}");
         let (scheme, (bare, endpoint)) = match self.transport {
             Transport::Udp => ("udp", sockets::udp_responder(rig, answers, &set.catalogue, frame_bytes)?),
             Transport::Tcp => ("tcp", sockets::stream_responder(rig, answers, true, faces)?),
@@ -222,6 +231,24 @@ struct Variant {
     huge_pages: Option<bool>,
     #[serde(default)]
     ccnx: bool,
+    /// Its status page is read throughout, ten times as often as a browser would.
+    #[serde(default)]
+    page: bool,
+}
+
+/// Until the result is dropped.
+fn read_page(address: SocketAddr) -> Sender<()> {
+    let (sender, receiver) = channel();
+    std::thread::spawn(move || {
+        while receiver.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
+            let read = TcpStream::connect(address).and_then(|mut stream| {
+                stream.write_all(b"GET /page.json HTTP/1.0\r\n\r\n")?;
+                std::io::copy(&mut stream, &mut std::io::sink())
+            });
+            read.err().inspect(|error| tracing::warn!("the status page was not read: {error}"));
+        }
+    });
+    sender
 }
 
 impl Variants {
@@ -235,8 +262,11 @@ impl Variants {
             config.threads.burst = variant.burst.unwrap_or(config.threads.burst);
             config.threads.prefetch = variant.prefetch.unwrap_or(config.threads.prefetch);
             config.cache.huge_pages = variant.huge_pages.unwrap_or(config.cache.huge_pages);
+            config.metrics.listen = variant.page.then(|| "127.0.0.1:0".parse().map(Text)).transpose()?;
             routers.push((set.router(&rig, &config)?, set));
         }
+        let _readers: Vec<_> =
+            routers.iter().filter_map(|(router, _)| router.metrics).map(read_page).collect();
         let mut sides = Vec::new();
         for ((router, set), variant) in routers.iter().zip(&self.variants) {
             sides.push(Side::of_router(

@@ -12,6 +12,7 @@ mod crowds;
 mod dpdk;
 pub mod figures;
 pub mod forwarders;
+mod get;
 mod hits;
 mod original;
 mod polling;

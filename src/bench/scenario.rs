@@ -5,8 +5,8 @@ use serde::Deserialize;
 
 use super::figures::Findings;
 use super::{
-    Setting, cluster, copy_limit, crowds, hits, original, polling, process, replay, restart, roles, ssd_hits,
-    tables, wear,
+    Setting, cluster, copy_limit, crowds, get, hits, original, polling, process, replay, restart, roles,
+    ssd_hits, tables, wear,
 };
 
 macro_rules! built_in {
@@ -25,6 +25,8 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "hits-faces",
     "misses",
     "polling",
+    "get",
+    "page",
     "memory",
     "working-set",
     "features",
@@ -57,6 +59,7 @@ enum Measure {
     Hits(hits::Hits),
     CopyLimit(copy_limit::CopyLimit),
     Polling(polling::Polling),
+    Get(get::Get),
     Misses(hits::Misses),
     Variants(hits::Variants),
     Memory(process::Memory),
@@ -92,6 +95,7 @@ impl Scenario {
             Measure::Misses(misses) => misses.run(setting),
             Measure::CopyLimit(limit) => limit.run(setting),
             Measure::Polling(polling) => polling.run(setting),
+            Measure::Get(get) => get.run(setting),
             Measure::Variants(variants) => variants.run(setting),
             Measure::Memory(memory) => memory.run(setting),
             Measure::Instructions(instructions) => instructions.run(setting),

@@ -135,7 +135,8 @@ pub fn run(Args { manage, command }: Args) -> Result<()> {
 }
 
 fn table(faces: &[Face]) -> Table {
-    let mut table = Table::new(&["ID", "REMOTE", "LOCAL", "PERSISTENCY", "MTU", "IN (I/D/N)", "OUT (I/D/N)"]);
+    let mut table =
+        Table::new(&["ID", "REMOTE, then LOCAL", "PERSISTENCY", "MTU", "IN (I/D/N)", "OUT (I/D/N)"]);
     for face in faces {
         let [received, sent] = [&face.received, &face.sent]
             .map(|traffic| format!("{}/{}/{}", traffic.interests, traffic.data, traffic.nacks));
@@ -144,7 +145,10 @@ fn table(faces: &[Face]) -> Table {
             .map_or("unknown", |persistency| ["persistent", "on-demand", "permanent"][persistency as usize]);
         let persistency = format!("{persistency}{}", if face.reliability { ", reliable" } else { "" });
         let mtu = face.mtu.map(|mtu| mtu.to_string()).unwrap_or_default();
-        table.row(&[&face.id, &face.remote, &face.local, &persistency, &mtu, &received, &sent]);
+        table.row(&[&face.id, &face.remote, &persistency, &mtu, &received, &sent]);
+        if face.local != face.remote {
+            table.row(&[&"", &face.local]);
+        }
     }
-    table
+    table.within(super::columns())
 }

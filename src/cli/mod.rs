@@ -7,10 +7,14 @@ mod cs;
 mod doctor;
 mod face;
 mod generate;
+mod get;
 mod log;
 mod manual;
+mod peek;
+mod ping;
 mod plan;
 mod progress;
+mod put;
 mod route;
 mod run;
 mod settings;
@@ -51,6 +55,14 @@ struct Cli {
 enum Command {
     /// Run the router.
     Run(run::Args),
+    /// Publish a file or a folder under a name, until stopped.
+    Put(put::Args),
+    /// Fetch a file by its name.
+    Get(get::Args),
+    /// Fetch one packet by its name.
+    Peek(peek::Args),
+    /// Measure the round trip to a producer.
+    Ping(ping::Args),
     /// Show a running router's state and counters.
     Status(status::Args),
     /// Watch a running router's rates and load.
@@ -91,6 +103,10 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(args) => run::run(args),
         Command::Status(args) => status::run(&args),
+        Command::Put(args) => put::run(&args),
+        Command::Get(args) => get::run(&args),
+        Command::Peek(args) => peek::run(&args),
+        Command::Ping(args) => ping::run(&args),
         Command::Top(args) => top::run(&args),
         Command::Capture(args) => capture::run(&args),
         Command::Config(command) => config::run(&command),
@@ -155,6 +171,12 @@ struct Manage {
     /// Print JSON.
     #[arg(long, global = true)]
     json: bool,
+    #[command(flatten)]
+    signing: Signing,
+}
+
+#[derive(clap::Args)]
+struct Signing {
     /// Sign commands as this certificate, for a router that checks who may manage it.
     #[arg(long, value_name = "FILE", global = true)]
     certificate: Option<PathBuf>,
@@ -163,11 +185,16 @@ struct Manage {
     key: Option<PathBuf>,
 }
 
+impl Signing {
+    fn signer(&self) -> Result<Option<Signer>> {
+        self.certificate.as_ref().map(|file| Signer::load(file, self.key.as_deref())).transpose()
+    }
+}
+
 impl Manage {
     fn client(&self) -> Result<Client> {
         let mut client = Client::new(self.connect.endpoint()?.connect_stream()?)?;
-        client.signer =
-            self.certificate.as_ref().map(|file| Signer::load(file, self.key.as_deref())).transpose()?;
+        client.signer = self.signing.signer()?;
         Ok(client)
     }
 
@@ -183,6 +210,13 @@ fn print(text: impl Display) -> Result<()> {
 
 fn print_json(value: &impl serde::Serialize) -> Result<()> {
     print(serde_json::to_string_pretty(value)?)
+}
+
+/// The terminal's width, or 80 columns for a file or a pipe.
+fn columns() -> usize {
+    let is_terminal = std::io::IsTerminal::is_terminal(&std::io::stdout());
+    let size = is_terminal.then(ratatui::crossterm::terminal::size).and_then(Result::ok);
+    size.map(|size| usize::from(size.0)).filter(|&columns| columns > 0).unwrap_or(80)
 }
 
 /// Checks, before the work, that its results can go to `path`, and that no drive or store is there.

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use h2c_io::units::Size;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Interrupt;
@@ -74,5 +75,26 @@ impl<'a> Share<'a> {
         self.live.show((share * Self::STEPS) as u64, self.began.elapsed().as_secs_f64(), || percent + doing);
         anyhow::ensure!(!self.interrupt.has_come(), "interrupted");
         Ok(())
+    }
+}
+
+/// Progress in bytes, of a total that may not be known.
+pub struct Download {
+    live: Live,
+    began: Instant,
+}
+
+impl Download {
+    pub fn new() -> Self {
+        Self { live: Live::with(ProgressBar::no_length(), "{bar:24} {wide_msg}"), began: Instant::now() }
+    }
+
+    pub fn update(&self, bytes: u64, total: Option<u64>) {
+        let seconds = self.began.elapsed().as_secs_f64();
+        total.inspect(|&total| self.live.bar.set_length(total));
+        self.live.show(bytes, seconds, || {
+            let of = total.map_or(String::new(), |total| format!(" of about {:#}", Size(total)));
+            format!("{:#}{of}, {:#}/s", Size(bytes), Size((bytes as f64 / seconds) as u64))
+        });
     }
 }

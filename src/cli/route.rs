@@ -1,5 +1,7 @@
 //! `h2c route`.
 
+use std::collections::HashMap;
+
 use anyhow::{Result, ensure};
 use h2c_core::faces::FaceId;
 use h2c_io::units::Period;
@@ -12,7 +14,7 @@ use super::{Manage, face};
 use crate::config::Prefix;
 use crate::mgmt::client::Client;
 use crate::mgmt::records;
-use crate::mgmt::records::Route;
+use crate::mgmt::records::{Face, Route};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -69,7 +71,7 @@ pub fn run(Args { manage, command }: Args) -> Result<()> {
     match command.unwrap_or(Command::List) {
         Command::List => {
             let routes = list(client)?;
-            manage.print(&routes, table(&routes))
+            manage.print(&routes, table(&routes, &face::list(client)?))
         }
         Command::Add { prefix, via, cost, origin, no_inherit, capture, expires } => {
             let face = if via.parse::<u64>().is_ok() {
@@ -89,7 +91,7 @@ pub fn run(Args { manage, command }: Args) -> Result<()> {
                 .with(codec::EXPIRATION_PERIOD, expires.map(Period::ms));
             let added = client.command("rib/register", &parameters)?;
             let route = Route::new(added.name(), |field| added.number(field));
-            manage.print(&route, table(std::slice::from_ref(&route)))
+            manage.print(&route, table(std::slice::from_ref(&route), &face::list(client)?))
         }
         Command::Remove { prefix, via, origin } => {
             let (face, uri) = (face::find(client, &via)?.id, Uri(&prefix.0).to_string());
@@ -116,13 +118,22 @@ pub fn run(Args { manage, command }: Args) -> Result<()> {
     }
 }
 
-fn table(routes: &[Route]) -> Table {
-    let mut table = Table::new(&["PREFIX", "FACE", "ORIGIN", "COST", "FLAGS", "EXPIRES"]);
+fn table(routes: &[Route], faces: &[Face]) -> Table {
+    let addresses: HashMap<_, _> = faces.iter().map(|face| (face.id, &face.remote[..])).collect();
+    let mut table = Table::new(&["PREFIX", "FACE", "ADDRESS", "ORIGIN", "COST", "FLAGS", "EXPIRES"]);
     for route in routes {
         let flags = [route.child_inherit.then_some("inherit"), route.capture.then_some("capture")];
         let flags = flags.into_iter().flatten().collect::<Vec<_>>().join(",");
         let expires = route.expires_in_ms.map_or("never".into(), |ms| format!("in {}s", ms.div_ceil(1000)));
-        table.row(&[&route.prefix, &route.face, &route.origin, &route.cost, &flags, &expires]);
+        table.row(&[
+            &route.prefix,
+            &route.face,
+            addresses.get(&route.face).unwrap_or(&""),
+            &route.origin,
+            &route.cost,
+            &flags,
+            &expires,
+        ]);
     }
-    table
+    table.within(super::columns())
 }

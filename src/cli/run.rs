@@ -143,6 +143,7 @@ fn announce(router: &Router) {
     }
     if let Some(address) = &router.metrics {
         tracing::info!("metrics at http://{address}/metrics");
+        tracing::info!("status page at http://{address}/");
     }
     // A closed standard output is no reason to stop routing.
     let _ = writeln!(std::io::stdout(), "export NDN_CLIENT_TRANSPORT={}", shell_word(&router.channels[0]));

@@ -72,7 +72,7 @@ pub struct Settings {
     /// The share of DRAM for hot content that other members own, such as 0.1 [default: 0]
     #[arg(long, value_name = "SHARE")]
     front_cache: Option<f64>,
-    /// Serve Prometheus metrics at http://ADDR/metrics, such as 127.0.0.1:9363.
+    /// Serve a status page at http://ADDR/ and Prometheus metrics at /metrics, such as 127.0.0.1:9363.
     #[arg(long, value_name = "ADDR")]
     metrics: Option<MetricsAddress>,
     /// The least severe messages to log [default: info]

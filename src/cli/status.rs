@@ -7,7 +7,7 @@ use h2c_core::counters::{Counter, Group};
 use h2c_io::units::Size;
 use h2c_tools::report::table::Table;
 
-use super::Manage;
+use super::{Manage, columns};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,6 +38,17 @@ pub fn run(args: &Args) -> Result<()> {
             status.dram_pages
         ),
     ]);
+    let served = status.totals.served();
+    let all: u64 = served.iter().sum();
+    let [hits, dram, ssd] =
+        [status.hits(), served[0], served[1]].map(|part| 100.0 * part as f64 / all as f64);
+    match all {
+        0 => summary.row(&[&"hits", &"no requests yet"]),
+        _ => summary.row(&[
+            &"hits",
+            &format_args!("{hits:.1}% of {all} requests: {dram:.1}% from DRAM, {ssd:.1}% from SSD"),
+        ]),
+    }
     for drive in &status.drives {
         let fault = drive.fault.as_ref().map(|fault| format!(": {fault}")).unwrap_or_default();
         let size =
@@ -81,7 +92,7 @@ pub fn run(args: &Args) -> Result<()> {
             &format_args!("{} ({place}), {load:.1}% busy since start", thread.roles.join(", ")),
         ]);
     }
-    let mut text = summary.to_string();
+    let mut text = summary.within(columns()).to_string();
     for (group, title) in [(Group::Events, "COUNTER"), (Group::Drops, "DROPPED")] {
         let mut table = Table::new(&[title, "COUNT", ""]);
         let mut counted = Counter::ALL
@@ -90,7 +101,7 @@ pub fn run(args: &Args) -> Result<()> {
             .peekable();
         if counted.peek().is_some() {
             counted.for_each(|&counter| table.row(&[&counter.name(), &status.get(counter), &counter.help()]));
-            text += &format!("\n\n{table}");
+            text += &format!("\n\n{}", table.within(columns()));
         }
     }
     args.manage.print(&status, text)

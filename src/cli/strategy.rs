@@ -82,5 +82,5 @@ fn table(choices: &[StrategyChoice]) -> Table {
     for choice in choices {
         table.row(&[&choice.prefix, &choice.strategy]);
     }
-    table
+    table.within(super::columns())
 }

@@ -294,6 +294,8 @@ pub type WebSocketAddress = Address<9696>;
 #[serde(default, deny_unknown_fields)]
 pub struct Metrics {
     pub listen: Option<Text<MetricsAddress>>,
+    /// On the status page. By default, only if it is on loopback.
+    pub show_names: Option<bool>,
 }
 
 impl Config {

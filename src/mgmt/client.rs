@@ -23,6 +23,16 @@ pub struct Client {
     pub signer: Option<Signer>,
 }
 
+/// Without a signer, it is signed with a digest.
+pub fn command(signer: Option<&Signer>, topic: &str, parameters: &Parameters) -> Vec<u8> {
+    match signer {
+        Some(signer) => {
+            signer.command(&command_name(name::MANAGEMENT, topic, parameters), PATIENCE.as_millis() as u64)
+        }
+        None => command_interest(topic, parameters),
+    }
+}
+
 impl Client {
     /// `socket` is a connected stream.
     pub fn new(socket: Socket) -> Result<Self> {
@@ -31,12 +41,7 @@ impl Client {
     }
 
     pub fn try_command(&mut self, topic: &str, parameters: &Parameters) -> Result<Response> {
-        let interest = match &self.signer {
-            Some(signer) => signer
-                .command(&command_name(name::MANAGEMENT, topic, parameters), PATIENCE.as_millis() as u64),
-            None => command_interest(topic, parameters),
-        };
-        let data = self.exchange(&interest)?;
+        let data = self.exchange(&command(self.signer.as_ref(), topic, parameters))?;
         Response::decode(data.content()).context("the router's response is malformed")
     }
 

@@ -73,7 +73,10 @@ impl Management {
 
     pub fn status(&self, host: &mut impl Host) -> Status {
         let own = 1 + usize::from(self.gate.is_open_to_neighbours());
-        Status { routes: self.rib.route_count().saturating_sub(own) as u64, ..host.status() }
+        let status = host.status();
+        let requests: u64 = status.totals.served().iter().sum();
+        let hit_ratio = (requests > 0).then(|| status.hits() as f64 / requests as f64);
+        Status { routes: self.rib.route_count().saturating_sub(own) as u64, hit_ratio, ..status }
     }
 
     pub(super) fn cache_capacity(&self, status: &Status) -> u64 {

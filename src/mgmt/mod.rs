@@ -11,6 +11,7 @@ pub mod face_info;
 mod gate;
 mod learning;
 pub mod metrics;
+pub mod overview;
 mod publisher;
 mod readvertise;
 pub mod records;

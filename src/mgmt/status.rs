@@ -13,6 +13,8 @@ pub struct Status {
     pub pid: u32,
     pub uptime_ms: u64,
     pub threads: Vec<ThreadStatus>,
+    /// The share of all requests so far that the cache answered. Absent before the first.
+    pub hit_ratio: Option<f64>,
     pub faces: u64,
     pub routes: u64,
     pub dram_capacity_bytes: u64,
@@ -99,6 +101,11 @@ impl Totals {
             members.map(|&counter| (counter.name().to_owned(), value_of(counter))).collect()
         };
         Self { counters: group(Group::Events), drops: group(Group::Drops), gauges: group(Group::Gauges) }
+    }
+
+    /// The requests that were DRAM hits, SSD hits and misses.
+    pub fn served(&self) -> [u64; 3] {
+        [Counter::DramHits, Counter::SsdHits, Counter::Misses].map(|counter| self.get(counter))
     }
 
     pub fn get(&self, counter: Counter) -> u64 {

@@ -6,6 +6,7 @@ use h2c_core::routes::MAX_STRATEGY_CHOICES;
 use h2c_core::store::layout::LayoutKind;
 use h2c_core::store::{FlashConfig, StoreConfig, log};
 use h2c_io::face::card::DpdkPort;
+use h2c_io::face::udp::batch::JOINING_BYTES;
 use h2c_io::ssd::counts;
 use h2c_io::ssd::engine::Engine;
 use h2c_io::ssd::volume::bitmap_memory_bytes;
@@ -73,7 +74,7 @@ fn drive_thread_bytes(config: &Config) -> usize {
 }
 
 /// What faces and management can be made to take.
-fn for_peers(config: &Config) -> [(&'static str, u64, bool); 7] {
+fn for_peers(config: &Config) -> [(&'static str, u64, bool); 8] {
     let (limits, threads) = (&config.limits, &config.threads);
     let names = route_name_bytes(limits.routes);
     // The newest dataset is made before older ones are dropped.
@@ -84,6 +85,8 @@ fn for_peers(config: &Config) -> [(&'static str, u64, bool); 7] {
             PROGRAM_BYTES + (threads.workers + threads.receivers) as usize * THREAD_BYTES,
         ),
         ("limits.faces", limits.faces * FACE_BYTES),
+        // Loopback's two unless others are named, and one of each family for faces that we open.
+        ("UDP sockets' receive slots", (config.listen.udp.as_ref().map_or(2, Vec::len) + 2) * JOINING_BYTES),
         ("limits.memif", if config.listen.memif.is_some() { limits.memif.0 as usize } else { 0 }),
         ("the routes' prefixes", NAME_COPIES * names),
         ("strategy choices", MAX_STRATEGY_CHOICES * STRATEGY_CHOICE_BYTES + STRATEGY_BYTES),

@@ -84,6 +84,10 @@ impl Control {
                         .status(&mut Managed { components: &mut self.components, members: &self.members }),
                 )
             }
+            HandleRequest::Overview(reply) => {
+                let host = &mut Managed { components: &mut self.components, members: &self.members };
+                let _ = reply.send(self.management.overview(host));
+            }
             HandleRequest::Reload(config, reply) => {
                 let result = config.and_then(|config| {
                     self.configure(&config)?;

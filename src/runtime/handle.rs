@@ -8,12 +8,14 @@ use anyhow::{Context, Result};
 
 use super::shared::Shared;
 use crate::config::Config;
+use crate::mgmt::overview::Overview;
 use crate::mgmt::status::Status;
 
 const STATUS_PATIENCE: Duration = Duration::from_secs(5);
 
 pub enum HandleRequest {
     Status(Sender<Status>),
+    Overview(Sender<Overview>),
     /// New settings, or why they could not be read.
     Reload(Result<Box<Config>>, Sender<Result<()>>),
 }
@@ -35,6 +37,11 @@ impl Handle {
     /// `None` if the router is stuck or stopping.
     pub fn status(&self) -> Option<Status> {
         self.ask(HandleRequest::Status, STATUS_PATIENCE)
+    }
+
+    /// `None` as for [`Self::status`].
+    pub fn overview(&self) -> Option<Overview> {
+        self.ask(HandleRequest::Overview, STATUS_PATIENCE)
     }
 
     /// Applies the faces, routes, strategies and members of `config`: all of them, or none.

@@ -161,8 +161,11 @@ impl Router {
             scrapes.as_ref().map(|listener| listener.local_addr()).transpose()?,
         );
         if let Some(listener) = scrapes {
-            let handle = handle.clone();
-            let serve = move || handle.shared.guard("the metrics thread", || http::serve(&listener, &handle));
+            let is_on_loopback = listener.local_addr()?.ip().to_canonical().is_loopback();
+            let site =
+                http::Site { handle: handle.clone(), show_names: config.metrics.show_names, is_on_loopback };
+            let serve =
+                move || site.handle.shared.guard("the metrics thread", || http::serve(&listener, &site));
             std::thread::Builder::new().name("h2c-metrics".into()).spawn(serve)?;
         }
 

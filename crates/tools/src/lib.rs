@@ -10,4 +10,5 @@ pub mod plan;
 pub mod report;
 pub mod trace;
 pub mod traffic;
+pub mod transfer;
 pub mod tune;

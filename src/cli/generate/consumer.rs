@@ -220,7 +220,7 @@ pub fn run(args: &Args) -> Result<()> {
     ensure!(run.tally.wrong == 0, "{} Data packets were wrong", run.tally.wrong);
     ensure!(
         run.tally.data > 0 || run.tally.interests == 0,
-        "no Data came back; is a producer running, and is there a route to it?"
+        "no Data came back; is a producer running with the same --packets, and is there a route to it?"
     );
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use h2c_mem::pool::Buf;
+use h2c_wire::ccnx::wire_len;
 use h2c_wire::interest::Interest;
 use h2c_wire::lp::{LinkFields, Tag};
 use h2c_wire::name::MANAGEMENT;
@@ -195,6 +196,7 @@ impl Forwarder {
             }
             let mut fields =
                 LinkFields { token, congestion_mark: arrival.congestion_mark, ..LinkFields::NONE };
+            self.counters.add(Counter::MissBytes, if arrival.only_to.is_none() { wire_len(data) } else { 0 });
             arrival.marks.pass_on(to, &self.faces, &mut fields);
             let departure =
                 Departure { to, from: arrival.from, kind: Kind::Data, fields: &fields, packet: data };

@@ -4,7 +4,7 @@ use h2c_mem::pool::{Buf, BufMut};
 use h2c_mem::time::Time;
 use h2c_wire::interest::Interest;
 use h2c_wire::lp::LinkFields;
-use h2c_wire::name::MANAGEMENT;
+use h2c_wire::name::{MANAGEMENT, REMOTE_MANAGEMENT};
 
 use super::hit::Answer;
 use super::parking::Resume;
@@ -104,7 +104,11 @@ impl Forwarder {
             Ok(added) => added,
             Err(reason) => return self.refuse(request, reason, cx),
         };
-        self.counters.bump(Counter::Misses);
+        let is_for_management = stored.key().starts_with(MANAGEMENT);
+        self.counters.add(
+            Counter::Misses,
+            (!is_for_management && !stored.key().starts_with(REMOTE_MANAGEMENT)).into(),
+        );
 
         let mut pending = self.pending(id, choice, Sender { face: *face, interest: &stored, fields }, cx);
         pending.has_returned = verdict == Verdict::Returned;
@@ -112,7 +116,7 @@ impl Forwarder {
             self.counters.bump(Counter::Aggregated);
         } else if fields.next_hop_face != 0 {
             pending.steer(FaceId(fields.next_hop_face));
-        } else if stored.key().starts_with(MANAGEMENT) {
+        } else if is_for_management {
             pending.ask_management();
         } else {
             choice.strategy().on_interest(&mut pending);

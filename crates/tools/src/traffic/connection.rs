@@ -345,7 +345,12 @@ impl Connection {
 
     /// Sends a management command, and waits for it to be accepted.
     pub fn command(&mut self, topic: &str, parameters: &Parameters) -> Result<()> {
-        self.send(&LinkFields::default(), [&command_interest(topic, parameters), &[], &[]]);
+        self.send_command(topic, &command_interest(topic, parameters))
+    }
+
+    /// The same, for one that is encoded already.
+    pub fn send_command(&mut self, topic: &str, interest: &[u8]) -> Result<()> {
+        self.send(&LinkFields::default(), [interest, &[], &[]]);
         let (deadline, mut response) = (Instant::now() + Duration::from_secs(10), None);
         while response.is_none() {
             ensure!(Instant::now() < deadline, "the forwarder did not answer {topic}");

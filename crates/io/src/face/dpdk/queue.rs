@@ -64,7 +64,12 @@ impl Queue {
                 // The tap driver sums each buffer by itself, which is wrong after one of odd length.
                 let odd = frame.header.len() % 2;
                 let head = self.copy_of(&[&envelope.bytes, frame.header, &payload[..odd]], 0)?;
-                self.raw.attach(head, frame.packet, frame.range.start + odd..frame.range.end, address + odd as u64)?
+                self.raw.attach(
+                    head,
+                    frame.packet,
+                    frame.range.start + odd..frame.range.end,
+                    address + odd as u64,
+                )?
             }
             None => self.copy_of(&[&envelope.bytes, frame.header, payload], MIN_FRAME_BYTES)?,
         };

@@ -18,6 +18,8 @@ pub const BATCH: usize = 64;
 const SLOT_BYTES: usize = (MAX_FRAME_BYTES + 1).next_multiple_of(64);
 /// For datagrams that the kernel has joined. An odd number of cache lines spreads the slots over the cache's sets.
 const JOINED_SLOT_BYTES: usize = (64 << 10) + 64;
+/// The most memory of a [`ReceiveBatch::joining`], which takes it as it is used.
+pub const JOINING_BYTES: usize = BATCH * JOINED_SLOT_BYTES;
 /// The most frames in one call, which may be more than its messages.
 pub const SEND_FRAMES: usize = 4 * BATCH;
 /// A segmented send must fit in one IP packet's length field.

@@ -1,5 +1,7 @@
-//! Serves the metrics over HTTP from one thread. Every connection has a deadline, and the oldest of the address
+//! Serves the metrics and the status page over HTTP from one thread. Every connection has a deadline, and the oldest of the address
 //! that has most makes way for a new one, so no client can keep Prometheus out.
+
+mod site;
 
 use std::collections::VecDeque;
 use std::io::{ErrorKind, Read, Write};
@@ -9,10 +11,9 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::handle::Handle;
+pub use self::site::Site;
 use super::listen::descriptors;
 use super::shared::Phase;
-use crate::mgmt::metrics;
 
 const MAX_REQUEST_BYTES: usize = 8192;
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -26,36 +27,9 @@ struct Client {
     response: Option<VecDeque<u8>>,
 }
 
-/// `None` until the request is whole.
-fn respond(request: &[u8], handle: &Handle) -> Option<String> {
-    let mut headers = [httparse::EMPTY_HEADER; 64];
-    let mut parsed = httparse::Request::new(&mut headers);
-    let (status, body) = match parsed.parse(request) {
-        Ok(httparse::Status::Partial) if request.len() < MAX_REQUEST_BYTES => return None,
-        Ok(httparse::Status::Partial) | Err(_) => {
-            ("400 Bad Request", "This is not an HTTP request of a sensible size.\n".into())
-        }
-        Ok(_) if !matches!(parsed.method, Some("GET" | "HEAD")) => {
-            ("405 Method Not Allowed\r\nAllow: GET, HEAD", "Use GET.\n".into())
-        }
-        Ok(_) if parsed.path?.split('?').next() != Some("/metrics") => {
-            ("404 Not Found", "The metrics are at /metrics.\n".into())
-        }
-        Ok(_) => match handle.status() {
-            Some(status) => ("200 OK", metrics::render(&status)),
-            None => ("503 Service Unavailable", "The router is stuck or stopping.\n".into()),
-        },
-    };
-    let (len, body) = (body.len(), if parsed.method == Some("HEAD") { "" } else { &body });
-    let kind = "text/plain; version=0.0.4; charset=utf-8";
-    Some(format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {len}\r\nConnection: close\r\n\r\n{body}"
-    ))
-}
-
 impl Client {
     /// False once it is finished with.
-    fn step(&mut self, handle: &Handle) -> bool {
+    fn step(&mut self, site: &Site) -> bool {
         let moved = match &mut self.response {
             Some(response) => {
                 self.stream.write(response.as_slices().0).inspect(|&len| drop(response.drain(..len)))
@@ -64,7 +38,7 @@ impl Client {
                 let mut block = [0; MAX_REQUEST_BYTES];
                 self.stream.read(&mut block).inspect(|&len| {
                     self.request.extend_from_slice(&block[..len]);
-                    self.response = respond(&self.request, handle).map(|text| text.into_bytes().into());
+                    self.response = site.respond(&self.request).map(|text| text.into_bytes().into());
                 })
             }
         };
@@ -83,9 +57,9 @@ fn make_room(clients: &mut VecDeque<Client>) {
 }
 
 /// `listener` does not block. Returns once the router has halted.
-pub fn serve(listener: &TcpListener, handle: &Handle) {
+pub fn serve(listener: &TcpListener, site: &Site) {
     let mut clients = VecDeque::<Client>::new();
-    while handle.shared.phase() != Phase::Halted {
+    while site.handle.shared.phase() != Phase::Halted {
         let events =
             |client: &Client| if client.response.is_some() { PollFlags::POLLOUT } else { PollFlags::POLLIN };
         let mut fds: Vec<_> =
@@ -93,7 +67,7 @@ pub fn serve(listener: &TcpListener, handle: &Handle) {
         fds.push(PollFd::new(listener.as_fd(), PollFlags::POLLIN));
         let _ = poll(&mut fds, 1000u16);
         drop(fds);
-        clients.retain_mut(|client| client.step(handle));
+        clients.retain_mut(|client| client.step(site));
         match listener
             .accept()
             .and_then(|(stream, peer)| stream.set_nonblocking(true).map(|()| (stream, peer)))

@@ -1,58 +1,66 @@
-//! `h2c top`.
+//! The rates between two readings of a router, as tables.
 
-use std::io::IsTerminal;
+use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use h2c_core::counters::{Counter, Group};
-use h2c_io::units::{Period, Size};
+use h2c_core::faces::FaceId;
+use h2c_io::units::Size;
 use h2c_tools::report::number;
 use h2c_tools::report::table::Table;
 
-use super::{Connect, Interrupt, print};
+use crate::cli::face;
 use crate::mgmt::client::Client;
+use crate::mgmt::records::Face;
 use crate::mgmt::status::{Status, Totals};
 
-#[derive(clap::Args)]
-pub struct Args {
-    /// The time between updates.
-    #[arg(long, value_name = "TIME", default_value = "1s")]
-    interval: Period,
-    /// Stop after this many updates [default: at Ctrl-C]
-    #[arg(long, short = 'n', value_name = "N")]
-    count: Option<u64>,
-    #[command(flatten)]
-    connect: Connect,
+/// How many faces are printed into a pipe.
+const PRINTED_FACES: usize = 10;
+pub const FACE_TITLES: [&str; 7] =
+    ["FACE", "ADDRESS", "INT IN/S", "DATA OUT/S", "NACKS/S", "IN MBPS", "OUT MBPS"];
+
+pub struct Reading {
+    pub status: Status,
+    faces: Vec<Face>,
 }
 
-pub fn run(args: &Args) -> Result<()> {
-    ensure!(args.interval.0 >= Duration::from_millis(100), "--interval must be at least 100ms");
-    let (mut client, interrupt) =
-        (Client::new(args.connect.endpoint()?.connect_stream()?)?, Interrupt::catch()?);
-    let mut before = client.status()?;
-    for _ in (0..args.count.unwrap_or(u64::MAX)).take_while(|_| interrupt.sleep(args.interval.0)) {
-        let after = client.status()?;
-        let screen = Interval { before: &before, after: &after }.screen();
-        match std::io::stdout().is_terminal() {
-            // Each line is drawn over the last, and only then is the rest erased, so that nothing flickers.
-            true => print(format_args!("\x1b[H{}\x1b[J", screen.replace('\n', "\x1b[K\n")))?,
-            false => print(format_args!("{screen}\n"))?,
-        }
-        before = after;
+impl Reading {
+    pub fn take(client: &mut Client) -> Result<Self> {
+        Ok(Self { status: client.status()?, faces: face::list(client)? })
     }
-    Ok(())
 }
 
-struct Interval<'a> {
+/// A column of [`FACE_TITLES`]. Rates go from high to low and the rest upwards, unless it is reversed.
+#[derive(Clone, Copy)]
+pub struct Order {
+    pub column: usize,
+    pub is_reversed: bool,
+}
+
+impl Order {
+    pub const BUSIEST_FIRST: Self = Self { column: FACE_TITLES.len() - 1, is_reversed: false };
+}
+
+pub struct Interval<'a> {
     before: &'a Status,
     after: &'a Status,
+    faces: [&'a [Face]; 2],
 }
 
-fn percent(share: f64) -> String {
+pub fn percent(share: f64) -> String {
     if share.is_finite() { format!("{:.1}%", 100.0 * share) } else { "-".into() }
 }
 
-impl Interval<'_> {
+impl<'a> Interval<'a> {
+    pub fn new(before: &'a Reading, after: &'a Reading) -> Self {
+        Self { before: &before.status, after: &after.status, faces: [&before.faces, &after.faces] }
+    }
+
+    pub fn rate_of(&self, counter: Counter) -> f64 {
+        self.rate(self.before.get(counter), self.after.get(counter))
+    }
+
     fn rate(&self, before: u64, after: u64) -> f64 {
         after.saturating_sub(before) as f64 * 1e3
             / self.after.uptime_ms.saturating_sub(self.before.uptime_ms).max(1) as f64
@@ -66,46 +74,72 @@ impl Interval<'_> {
         number(self.rate(before, after) * 8e-9)
     }
 
-    fn screen(&self) -> String {
+    pub fn title(&self) -> String {
         let Status { version, faces, routes, .. } = self.after;
         let uptime = humantime::format_duration(Duration::from_secs(self.after.uptime_ms / 1000));
         let (used, capacity) =
             (Size(self.after.get(Counter::DramBytes)), Size(self.after.dram_capacity_bytes));
-        let title = format!(
+        format!(
             "h2c {}, up {uptime}: {faces} faces, {routes} routes, {used:#} of {capacity:#} in DRAM",
             version.escape_debug()
-        );
-        let tables = [self.workers(), self.threads(), self.drives(), self.ports(), self.drops()];
-        tables
-            .iter()
-            .filter(|table| table.has_rows())
-            .fold(title, |screen, table| format!("{screen}\n\n{table}"))
+        )
     }
 
-    fn workers(&self) -> Table {
-        let mut table = Table::new(&[
-            "WORKER",
-            "INTERESTS/S",
-            "DATA/S",
-            "DRAM",
-            "SSD",
-            "MISS",
-            "DRAM GBPS",
-            "SSD GBPS",
-            "PENDING",
-        ]);
+    /// Everything, as plain text.
+    pub fn text(&self) -> String {
+        let faces = self.faces(Order::BUSIEST_FIRST, PRINTED_FACES);
+        let tables = [self.workers(), faces, self.threads(), self.drives(), self.ports(), self.drops()];
+        let tables = tables.iter().filter(|table| table.has_rows());
+        tables.fold(self.title(), |text, table| format!("{text}\n\n{}", table.within(80)))
+    }
+
+    pub fn faces(&self, order: Order, most: usize) -> Table {
+        let counts = |Face { received, sent, .. }: &Face| {
+            [received.interests, sent.data, sent.nacks, received.bytes, sent.bytes]
+        };
+        let earlier: HashMap<_, _> = self.faces[0].iter().map(|face| (face.id, counts(face))).collect();
+        let rates = |face: &Face| -> [f64; 5] {
+            let before = earlier.get(&face.id).copied().unwrap_or_default();
+            std::array::from_fn(|at| self.rate(before[at], counts(face)[at]))
+        };
+        let faces = self.faces[1].iter().filter(|face| face.id >= FaceId::FIRST.0.into());
+        let mut rows: Vec<_> = faces.map(|face| (face, rates(face))).collect();
+        rows.sort_by(|(a, a_rates), (b, b_rates)| match order.column {
+            0 => a.id.cmp(&b.id),
+            1 => a.remote.cmp(&b.remote),
+            column => b_rates[column - 2].total_cmp(&a_rates[column - 2]),
+        });
+        if order.is_reversed {
+            rows.reverse();
+        }
+        let mut table = Table::new(&FACE_TITLES);
+        for (face, [interests, data, nacks, bytes_in, bytes_out]) in rows.into_iter().take(most) {
+            let [mbps_in, mbps_out] = [bytes_in, bytes_out].map(|rate| format!("{:.1}", rate * 8e-6));
+            table.row(&[
+                &face.id,
+                &face.remote,
+                &interests.round(),
+                &data.round(),
+                &nacks.round(),
+                &mbps_in,
+                &mbps_out,
+            ]);
+        }
+        table
+    }
+
+    pub fn workers(&self) -> Table {
+        let mut table =
+            Table::new(&["WORKER", "REQUESTS/S", "DRAM", "SSD", "MISS", "DRAM GBPS", "SSD GBPS", "PENDING"]);
         let mut row = |name: String, before: &Totals, after: &Totals| {
             let rate = |counter| self.rate(before.get(counter), after.get(counter));
             let served = [Counter::DramHits, Counter::SsdHits, Counter::Misses].map(rate);
             let [dram, ssd, miss] = served.map(|part| percent(part / served.iter().sum::<f64>()));
             let [dram_gbps, ssd_gbps] =
                 [Counter::DramHitBytes, Counter::SsdHitBytes].map(|counter| number(rate(counter) * 8e-9));
-            let [interests, data] =
-                [Counter::InterestsIn, Counter::DataOut].map(|counter| rate(counter).round());
             table.row(&[
                 &name,
-                &interests,
-                &data,
+                &served.iter().sum::<f64>().round(),
                 &dram,
                 &ssd,
                 &miss,
@@ -122,7 +156,7 @@ impl Interval<'_> {
         table
     }
 
-    fn threads(&self) -> Table {
+    pub fn threads(&self) -> Table {
         let mut table = Table::new(&["THREAD", "CORE", "LOAD", ""]);
         for (before, after) in self.before.threads.iter().zip(&self.after.threads) {
             let load = (self.rate(before.busy_us, after.busy_us) / 1e6).min(1.0);
@@ -131,13 +165,13 @@ impl Interval<'_> {
                 &after.roles.join(", "),
                 &core,
                 &percent(load),
-                &"#".repeat((load * 30.0).round() as usize),
+                &"#".repeat((load * 20.0).round() as usize),
             ]);
         }
         table
     }
 
-    fn drives(&self) -> Table {
+    pub fn drives(&self) -> Table {
         let mut table =
             Table::new(&["DRIVE", "STATE", "READS/S", "READ GBPS", "WRITES/S", "WRITE GBPS", "ERRORS"]);
         for (before, after) in self.before.drives.iter().zip(&self.after.drives) {
@@ -152,7 +186,7 @@ impl Interval<'_> {
         table
     }
 
-    fn ports(&self) -> Table {
+    pub fn ports(&self) -> Table {
         let mut table = Table::new(&["PORT", "LINK", "IN/S", "IN GBPS", "OUT/S", "OUT GBPS", "MISSED/S"]);
         for (before, after) in self.before.ports.iter().zip(&self.after.ports) {
             table.row(&[
@@ -168,8 +202,8 @@ impl Interval<'_> {
         table
     }
 
-    fn drops(&self) -> Table {
-        let mut table = Table::new(&["DROPPED", "A SECOND", "IN ALL"]);
+    pub fn drops(&self) -> Table {
+        let mut table = Table::new(&["DROPPED", "A SECOND", "IN ALL", "MEANING"]);
         for &counter in Counter::ALL
             .iter()
             .filter(|&&counter| counter.group() == Group::Drops && self.after.get(counter) > 0)
@@ -178,6 +212,7 @@ impl Interval<'_> {
                 &counter.name(),
                 &self.whole_rate(self.before.get(counter), self.after.get(counter)),
                 &self.after.get(counter),
+                &counter.help(),
             ]);
         }
         table
