@@ -175,8 +175,8 @@ function showDrives({ status }, rate) {
     const wearText = Number.isFinite(wear) ? `${Number(wear.toPrecision(2))} a day` : "–";
     return [drive.path, state, bytes(drive.size_bytes), of("read_bytes"), of("write_bytes"), bytes(drive.write_bytes), wearText, drive.errors];
   };
-  const recovery = status.drives.some((drive) => drive.state === "recovering") ? "has found so far" : "found at the start";
-  const note = `${count(status.gauges.ssd_segments)} segments are stored. Recovery ${recovery} ${count(status.counters.ssd_recovered)}.`;
+  const recovery = status.drives.some((drive) => drive.state === "recovering") ? "Recovered so far" : "Recovered at the start";
+  const note = `Segments stored: ${count(status.gauges.ssd_segments)}. ${recovery}: ${count(status.counters.ssd_recovered)}.`;
   const titles = ["Drive", "State", "#Size", "#Reading", "#Writing", "#Written", "#Wear", "#Errors"];
   fill("drives", titles, status.drives.map(row), status.drives.length ? note : undefined);
 }
