@@ -1,6 +1,7 @@
 """`h2c put`, `get`, `peek` and `ping`. H2C_FILE_MIB sets the size of the large file."""
 
 import filecmp
+import hashlib
 import os
 import random
 import signal
@@ -118,6 +119,8 @@ def test_a_folder_serves_its_files_and_nothing_else(router, root):
     (folder / "later").write_text("new")
     fetched = [get(router, f"{root}site{path}").stdout for path in ("/a%20b/é.txt", "/in", "/later", "")]
     assert fetched == ["inner", "inner", "new", "a%20b/\ndot\nin\nlater\nout\npipe\n"]
+    (folder / "later").unlink()
+    assert "the producer refused discovery" in get(router, f"{root}site/later").stderr
     for path in (".env", "out", "dot", "pipe", "absent", "later/x", f"...../{secret.name}", "a%20b%2Fé.txt"):
         done = get(router, f"{root}site/{path}", check=False)
         assert (done.returncode, done.stdout) == (1, "") and "cannot find" in done.stderr, path
@@ -141,6 +144,37 @@ def test_a_file_that_changes_is_never_mixed_with_its_old_version(router):
     done = get(router, "/f/v=7", "-o", router.lab.path("bin"), check=False)
     assert done.returncode == 1 and "/f/v=7/seg=1" in done.stderr
     assert "has changed" in producer.log.read_text()
+
+
+def test_one_version_in_two_chunk_sizes_is_refused(lab):
+    router, path = lab.router(), noise(lab, 100_000)
+    first = put(router, "/f/v=7", path)
+    run(H2C, "peek", "/f/v=7/seg=0", "-o", lab.path("bin"), env=router.env)
+    withdraw(router, first)
+    put(router, "/f/v=7", path, "--chunk-size", 4000)
+    assert "published twice" in refused("get", "/f", "-o", lab.path("bin"), "--connect", router.socket)
+
+
+def test_a_link_is_followed_anew_and_a_folder_cannot_take_a_files_place(lab):
+    router, link, folder = lab.router(), lab.path("link"), lab.path("dir")
+    folder.mkdir()
+    (folder / "inner").write_text("secret")
+    link.symlink_to(lab.write("txt", "old"))
+    put(router, "/f", link)
+    for target, name, text in [(lab.write("txt", "new"), "/f", "new"), (folder, "/f/inner", "")]:
+        link.unlink()
+        link.symlink_to(target)
+        assert get(router, name, check=False).stdout == text
+
+
+def test_an_output_keeps_its_plain_permissions_and_a_descriptor_is_not_replaced(lab):
+    router, old, log = lab.router(), lab.write("txt", "old"), lab.write("txt", "before ")
+    put(router, "/f", lab.write("txt", "new"))
+    old.chmod(0o6777)
+    get(router, "/f", "-o", old)
+    with log.open("a") as out:
+        subprocess.run([H2C, "get", "/f", "-o", "/dev/stdout"], stdout=out, env=router.env, check=True)
+    assert (old.stat().st_mode & 0o7777, log.read_text()) == (0o777, "before new")
 
 
 @pytest.mark.parametrize("fault", ["does not match its digest", "no answer in", "interrupted"])
@@ -196,7 +230,11 @@ def test_ping_and_peek(router, root):
     version = get(router, f"{root}f").stderr.split()[1].rstrip(":")
     asked = ["/f", "--prefix", "--fresh"] if root == "/" else [f"{version}/chunk=0"]
     assert run(H2C, "peek", *asked, env=router.env).stdout == "hello"
-    assert "no route" in refused("peek", f"{root}f", "--connect", router.socket)
+    if root == "/":
+        run(H2C, "peek", *asked, "--raw", "-o", raw := router.lab.path("bin"), env=router.env)
+        full_name = f"{version}/seg=0/sha256digest={hashlib.sha256(raw.read_bytes()).hexdigest()}"
+        assert run(H2C, "peek", full_name, env=router.env).stdout == "hello"
+    assert "does not offer" in refused("peek", f"{root}f", "--connect", router.socket)
 
 
 def test_bad_arguments_are_refused_with_their_cause(lab):

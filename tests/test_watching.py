@@ -119,8 +119,11 @@ def test_top_draws_in_colour_sorts_and_quits(lab):
     eventually(lambda: shows(r"no_route +0 +1 +An Interest has no usable"))
     os.write(ours, b"q")
     assert top.wait(30) == 0 and termios.tcgetattr(theirs) == before
+    orphan = lab.spawn(H2C, "top", env=router.env, **options)
+    eventually(lambda: termios.tcgetattr(theirs) != before)
     os.close(ours)
     os.close(theirs)
+    assert orphan.wait(30) == 1
 
 
 def test_management_is_neither_hit_nor_miss_and_tables_fit(router):

@@ -44,18 +44,15 @@ pub fn run(args: &Args) -> Result<()> {
     let interrupt = output.is_partial_file().then(Interrupt::catch).transpose()?;
     let is_interrupted = || interrupt.as_ref().is_some_and(Interrupt::has_come);
     let mut client = Client::new(connection, &is_interrupted);
-    let Discovery { found, is_fallback, has_latest } = discover(&mut client, &args.name.0, args.timeout.0)?;
+    let Discovery { found, fallback, has_latest } = discover(&mut client, &args.name.0, args.timeout.0)?;
     let name = match &found {
         Found::Chunks(name) => name.clone(),
         Found::Packet(answer) => answer.name().into(),
     };
-    match (is_fallback, version_of(&name)) {
-        (false, _) => {}
-        (true, Some(_)) => eprintln!(
-            "no producer answered discovery; taking {}, the newest version in the cache",
-            Uri(&name)
-        ),
-        (true, None) => eprintln!("no producer answered discovery; taking {} as it was found", Uri(&name)),
+    match (fallback, version_of(&name)) {
+        (None, _) => {}
+        (Some(why), Some(_)) => eprintln!("{why}; taking {}, the newest version in the cache", Uri(&name)),
+        (Some(why), None) => eprintln!("{why}; taking {} as it was found", Uri(&name)),
     }
     let (began, bar) = (Instant::now(), (!args.quiet).then(Download::new));
     let report = |progress: &Progress| {
@@ -73,13 +70,13 @@ pub fn run(args: &Args) -> Result<()> {
         }
     };
     output.finish()?;
+    let seconds = began.elapsed().as_secs_f64();
     if has_latest {
         // The file is whole, whatever becomes of this.
-        let _ = renew_latest(&mut client, &args.name.0, &name);
+        let _ = renew_latest(&mut client, &name);
     }
     drop(bar);
     if !args.quiet {
-        let seconds = began.elapsed().as_secs_f64();
         let checks = match unchecked {
             0 => "all checked".into(),
             _ => format!("{unchecked} not checked, since they carry no plain digest"),

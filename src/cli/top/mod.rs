@@ -4,10 +4,12 @@ mod console;
 mod interval;
 
 use std::io::IsTerminal;
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use h2c_io::units::Period;
+use nix::poll::{PollFd, PollFlags, ppoll};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event};
 
@@ -38,8 +40,10 @@ pub fn run(args: &Args) -> Result<()> {
     let mut before = Reading::take(&mut client)?;
     if args.count.is_none() && std::io::stdout().is_terminal() && std::io::stdin().is_terminal() {
         let console = Console::new(before, Reading::take(&mut client)?);
-        let result = interact(&mut ratatui::try_init()?, console, &mut client, args.interval.0, &interrupt);
-        ratatui::restore();
+        // Dropping it would print, and so panic, if the terminal has gone.
+        let mut terminal = std::mem::ManuallyDrop::new(ratatui::try_init()?);
+        let result = interact(&mut terminal, console, &mut client, args.interval.0, &interrupt);
+        let _ = (ratatui::try_restore(), terminal.show_cursor());
         return result;
     }
     for _ in (0..args.count.unwrap_or(u64::MAX)).take_while(|_| interrupt.sleep(args.interval.0)) {
@@ -48,6 +52,23 @@ pub fn run(args: &Args) -> Result<()> {
         before = after;
     }
     Ok(())
+}
+
+/// The library's own wait would spin for ever on a terminal that has gone.
+fn has_event(patience: Duration) -> Result<bool> {
+    let stdin = std::io::stdin();
+    for wait in [Duration::ZERO, patience] {
+        let mut watched = [PollFd::new(stdin.as_fd(), PollFlags::POLLIN)];
+        let _ = ppoll(&mut watched, Some(wait.into()), None);
+        ensure!(
+            watched[0].revents().is_none_or(|events| PollFlags::POLLIN.contains(events)),
+            "the terminal has closed"
+        );
+        if event::poll(Duration::ZERO)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn interact(
@@ -62,7 +83,7 @@ fn interact(
         if std::mem::take(&mut has_changed) {
             terminal.draw(|frame| console.draw(frame))?;
         }
-        if event::poll(interval.saturating_sub(read_at.elapsed()).min(KEY_PATIENCE))? {
+        if has_event(interval.saturating_sub(read_at.elapsed()).min(KEY_PATIENCE))? {
             has_changed = true;
             if matches!(event::read()?, Event::Key(key) if !console.on_key(key)) {
                 break;

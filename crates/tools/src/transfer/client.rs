@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use h2c_core::forward::MAX_BURST;
 use h2c_wire::lp::LinkFields;
+use h2c_wire::name::IMPLICIT_DIGEST;
+use h2c_wire::tlv::Reader;
 use h2c_wire::uri::Uri;
 use h2c_wire::{CcnxKind, CcnxPacket, MAX_FRAME_BYTES, NackReason};
 
@@ -35,9 +37,9 @@ pub fn describe(reason: NackReason) -> &'static str {
         NackReason::HopLimit => "no hops left",
         NackReason::MtuTooLarge => "too large for a link",
         NackReason::PathError => "a link has failed",
-        NackReason::Prohibited => "prohibited",
+        NackReason::Prohibited | NackReason::Unspecified => "the producer does not offer it",
         NackReason::Malformed | NackReason::UnsupportedHash => "not understood",
-        _ => "no reason given",
+        _ => "for an unknown reason",
     }
 }
 
@@ -111,6 +113,9 @@ impl<'a> Client<'a> {
     /// One Interest, which with `retries` is sent again at growing intervals until `patience` is over.
     pub fn ask(&mut self, request: &Request<'_>, patience: Duration, retries: bool) -> Result<Outcome> {
         request.check()?;
+        // An implicit digest is no part of the name of what answers. The router has compared it.
+        let last = Reader::new(request.name).last().filter(|last| last.kind == IMPLICIT_DIGEST);
+        let wanted = &request.name[..last.map_or(request.name.len(), |last| last.start)];
         let (began, mut next_try, mut outcome) = (Instant::now(), Duration::ZERO, Outcome::Silence);
         while let Some(left) = patience.checked_sub(began.elapsed()) {
             self.check_interrupt()?;
@@ -121,7 +126,7 @@ impl<'a> Client<'a> {
             self.receive(left.min(next_try.saturating_sub(began.elapsed())), |name, reply| match reply {
                 _ if matches!(outcome, Outcome::Answer(_)) => {}
                 Reply::Answer { answer, .. }
-                    if name == request.name || (request.can_be_prefix && name.starts_with(request.name)) =>
+                    if name == wanted || (request.can_be_prefix && name.starts_with(wanted)) =>
                 {
                     outcome = Outcome::Answer(answer)
                 }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use h2c_wire::NackReason;
 use h2c_wire::ccnx::{self, key};
 use h2c_wire::tlv::{self, Reader, Writer};
 use h2c_wire::uri::Uri;
@@ -27,9 +28,9 @@ pub enum Found {
 
 pub struct Discovery {
     pub found: Found,
-    /// No producer said which version is the newest.
-    pub is_fallback: bool,
-    /// The producer has the packet for [`renew_latest`].
+    /// Set if no producer said which version is the newest, to why.
+    pub fallback: Option<&'static str>,
+    /// The producer may have the packet for [`renew_latest`].
     pub has_latest: bool,
 }
 
@@ -72,7 +73,11 @@ pub fn version_of(name: &[u8]) -> Option<u64> {
 pub fn discover(client: &mut Client<'_>, name: &[u8], timeout: Duration) -> Result<Discovery> {
     Request { name, ..Request::default() }.check()?;
     if version_of(name).is_some() {
-        return Ok(Discovery { found: Found::Chunks(name.into()), is_fallback: false, has_latest: false });
+        return Ok(Discovery {
+            found: Found::Chunks(name.into()),
+            fallback: None,
+            has_latest: key::is_key(name),
+        });
     }
     let metadata = Request {
         name: &join(name, &[METADATA]),
@@ -82,14 +87,21 @@ pub fn discover(client: &mut Client<'_>, name: &[u8], timeout: Duration) -> Resu
     };
     let began = Instant::now();
     loop {
-        let why = match client.ask(&metadata, PRODUCER_PATIENCE.min(timeout), true)? {
+        let outcome = client.ask(&metadata, PRODUCER_PATIENCE.min(timeout), true)?;
+        let fallback = match outcome {
+            Outcome::Answer(_) | Outcome::Refusal(NackReason::Prohibited | NackReason::Unspecified) => {
+                "the producer refused discovery"
+            }
+            _ => "no producer answered discovery",
+        };
+        let why = match outcome {
             Outcome::Answer(answer) if !answer.is_denial => return read_metadata(name, &answer),
             Outcome::Answer(_) => "the producer has no such content".into(),
             Outcome::Refusal(reason) => format!("the Interest was refused ({})", describe(reason)),
             Outcome::Silence => "no producer answered".into(),
         };
         if let Some(found) = search_caches(client, name, CACHE_PATIENCE.min(timeout))? {
-            return Ok(Discovery { found, is_fallback: true, has_latest: false });
+            return Ok(Discovery { found, fallback: Some(fallback), has_latest: false });
         }
         ensure!(began.elapsed() < STARTING_PATIENCE, "cannot find {}: {why}, and no cache has it", Uri(name));
         std::thread::sleep(STARTING_PATIENCE / 2);
@@ -103,11 +115,12 @@ fn read_metadata(name: &[u8], answer: &Answer) -> Result<Discovery> {
     // Our own producer is known by this form of metadata.
     let has_latest = *answer.name() == metadata_name(name, version_of(&versioned).unwrap_or(0))
         && answer.last_chunk.is_none();
-    Ok(Discovery { found: Found::Chunks(versioned), is_fallback: false, has_latest })
+    Ok(Discovery { found: Found::Chunks(versioned), fallback: None, has_latest })
 }
 
-/// Draws the packet of [`encode_latest`] through the caches on the way, in place of any older one.
-pub fn renew_latest(client: &mut Client<'_>, name: &[u8], versioned: &[u8]) -> Result<()> {
+/// Draws the packet that names the newest version through the caches on the way, in place of any older one.
+pub fn renew_latest(client: &mut Client<'_>, versioned: &[u8]) -> Result<()> {
+    let Some((name, _)) = split_last(versioned) else { return Ok(()) };
     let object_hash = key::is_key(name).then(|| ccnx::object_hash(&encode_latest(name, versioned)));
     let request =
         Request { name: &join(name, &[LATEST]), can_be_prefix: false, must_be_fresh: true, object_hash };

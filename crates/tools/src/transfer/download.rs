@@ -100,6 +100,12 @@ fn fetch(
         )?;
         let (now, mut is_whole) = (began.elapsed(), false);
         while let Some((chunk, answer)) = (!is_whole).then(|| pipeline.take()).flatten() {
+            ensure!(
+                pipeline.last.zip(answer.last_chunk).is_none_or(|(earlier, later)| earlier == later),
+                "{} disagrees with earlier chunks on how many there are, so that name has been published twice; \
+                 remove the old chunks from the cache with `h2c cs erase`",
+                Uri(&answer.name())
+            );
             pipeline.last = answer.last_chunk.or(pipeline.last);
             ensure!(
                 pipeline.last.is_none_or(|last| chunk <= last),

@@ -71,6 +71,8 @@ pub fn spool() -> io::Result<File> {
 pub struct Files {
     /// `None` for a copy, which is always the open one.
     root: Option<PathBuf>,
+    /// It was one at the start. A folder that takes a file's place is not served.
+    is_folder: bool,
     versions: HashMap<PathBuf, Known>,
     open: Option<Object>,
     newest: u64,
@@ -79,15 +81,14 @@ pub struct Files {
 }
 
 impl Files {
-    /// `root` is a file or a folder, with no symbolic link in its path.
-    pub fn at(root: PathBuf, fixed: Option<u64>) -> Self {
-        Self { root: Some(root), versions: HashMap::new(), open: None, newest: 0, fixed }
+    pub fn at(root: PathBuf, is_folder: bool, fixed: Option<u64>) -> Self {
+        Self { root: Some(root), is_folder, versions: HashMap::new(), open: None, newest: 0, fixed }
     }
 
     pub fn of_copy(file: File, fixed: Option<u64>) -> io::Result<Self> {
         let (version, len) = (fixed.unwrap_or_else(unix_ms), file.metadata()?.len());
         let open = Some(Object { version, len, path: PathBuf::new(), file, stamp: None });
-        Ok(Self { root: None, versions: HashMap::new(), open, newest: version, fixed })
+        Ok(Self { root: None, is_folder: false, versions: HashMap::new(), open, newest: version, fixed })
     }
 
     /// The file with these names under the root: that `version` of it, or else the newest.
@@ -97,7 +98,7 @@ impl Files {
         let path: PathBuf = names.iter().map(|name| OsStr::from_bytes(name)).collect();
         let is_wanted =
             |object: &Object| object.path == path && version.is_none_or(|version| version == object.version);
-        if !names.iter().all(is_plain) {
+        if !names.iter().all(is_plain) || !(self.is_folder || names.is_empty()) {
             return Err(io::ErrorKind::NotFound.into());
         }
         if let Some(root) =
@@ -109,10 +110,11 @@ impl Files {
     }
 
     fn reopen(&mut self, root: &Path, path: &Path, may_be_new: bool) -> io::Result<Object> {
+        let root = &root.canonicalize()?;
         let real = if path.as_os_str().is_empty() { root.into() } else { root.join(path).canonicalize()? };
         let is_hidden = |within: &Path| within.iter().any(|name| name.as_bytes().starts_with(b"."));
         if real.strip_prefix(root).map_or(true, is_hidden)
-            || !real.metadata().is_ok_and(|found| found.is_file() || found.is_dir())
+            || !real.metadata().is_ok_and(|found| found.is_file() || (found.is_dir() && self.is_folder))
         {
             return Err(io::ErrorKind::NotFound.into());
         }

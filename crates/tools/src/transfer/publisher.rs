@@ -19,8 +19,8 @@ use super::names::{LATEST, METADATA, PING, Part, join, parts_after, split_last};
 use super::packets::{encode_data, name_of};
 use crate::traffic::connection::Connection;
 
-/// So short that discovery reaches the producer, as in ndn-cxx.
-const METADATA_FRESH_MS: u64 = 10;
+/// So short that discovery reaches the producer.
+const METADATA_FRESH_MS: u64 = 1;
 /// A chunk's fields besides its name, with room for a link header, which ndn-cxx counts towards the limit.
 const OVERHEAD_BYTES: usize = 160;
 
@@ -49,12 +49,19 @@ impl Publisher {
             );
             return Self::of_stream(name, std::fs::File::open(path)?, settings);
         }
+        // Such as those in /proc, whose length says nothing.
+        if metadata.is_file()
+            && metadata.len() == 0
+            && std::fs::File::open(path).is_ok_and(|mut file| matches!(file.read(&mut [0]), Ok(1)))
+        {
+            return Self::of_stream(name, std::fs::File::open(path)?, settings);
+        }
         let mut publisher = Self::new(name, settings, |fixed| {
             ensure!(
                 fixed.is_none() || metadata.is_file(),
                 "a folder's name cannot have a version, since each file has its own"
             );
-            Ok(Files::at(path.canonicalize()?, fixed))
+            Ok(Files::at(std::path::absolute(path)?, metadata.is_dir(), fixed))
         })?;
         publisher.files.open(&[], None).with_context(|| format!("cannot read {path:?}"))?;
         Ok(publisher)
@@ -202,7 +209,8 @@ fn check_size(name: &[u8], chunk_bytes: usize) -> Result<()> {
 
 /// Tells the consumer at once, rather than leaving it to wait.
 fn refusal(interest: &[u8], fields: LinkFields) -> (LinkFields, Vec<u8>) {
-    let refused = LinkFields { nack: Some(NackReason::NoRoute), ..fields };
+    let reason = if ccnx::is_ccnx(interest) { NackReason::Prohibited } else { NackReason::Unspecified };
+    let refused = LinkFields { nack: Some(reason), ..fields };
     match interest.get(ccnx::FIXED_BYTES..).filter(|_| ccnx::is_ccnx(interest)) {
         Some(rest) => (LinkFields::NONE, [&ccnx::outgoing_header(interest, &refused), rest].concat()),
         None => (refused, interest.into()),
