@@ -34,13 +34,17 @@ fn time(rig: &Rig<'_>, command: &mut Command) -> Result<(f64, f64)> {
     let (began, program, mut mib) = (Instant::now(), format!("{:?}", command.get_program()), 0.0);
     let mut process =
         Process(command.stdout(Stdio::null()).spawn().with_context(|| format!("cannot run {program}"))?);
+    let mut looks = 0u64;
     loop {
         if let Some(status) = process.0.try_wait()? {
             ensure!(status.success(), "{program} failed");
             return Ok((began.elapsed().as_secs_f64(), mib));
         }
-        mib = peak_mib(&process).unwrap_or(0.0).max(mib);
-        rig.report(&program)?;
+        if looks.is_multiple_of(10) {
+            mib = peak_mib(&process).unwrap_or(0.0).max(mib);
+            rig.report(&program)?;
+        }
+        looks += 1;
         std::thread::sleep(Duration::from_millis(5));
     }
 }

@@ -94,6 +94,7 @@ pub fn discover(client: &mut Client<'_>, name: &[u8], timeout: Duration) -> Resu
             }
             _ => "no producer answered discovery",
         };
+        let had_no_route = matches!(outcome, Outcome::Refusal(NackReason::NoRoute));
         let why = match outcome {
             Outcome::Answer(answer) if !answer.is_denial => return read_metadata(name, &answer),
             Outcome::Answer(_) => "the producer has no such content".into(),
@@ -101,6 +102,12 @@ pub fn discover(client: &mut Client<'_>, name: &[u8], timeout: Duration) -> Resu
             Outcome::Silence => "no producer answered".into(),
         };
         if let Some(found) = search_caches(client, name, CACHE_PATIENCE.min(timeout))? {
+            // It may have come from a producer that has started meanwhile.
+            if had_no_route
+                && let Outcome::Answer(answer) = client.ask(&metadata, CACHE_PATIENCE.min(timeout), false)?
+            {
+                return read_metadata(name, &answer);
+            }
             return Ok(Discovery { found, fallback: Some(fallback), has_latest: false });
         }
         ensure!(began.elapsed() < STARTING_PATIENCE, "cannot find {}: {why}, and no cache has it", Uri(name));
