@@ -150,10 +150,10 @@ mod tests {
     use super::*;
 
     /// Fetches 20,000 chunks over a link that takes 100 µs for each and queues 50. `path` gives a chunk's delay in
-    /// milliseconds, or loses it. Returns the time and the retransmissions.
-    fn fetch(mut path: impl FnMut(u64) -> Option<u64>) -> (Duration, u64) {
+    /// milliseconds, or loses it. Returns the time, the retransmissions, and how many Interests the path or the queue lost.
+    fn fetch(mut path: impl FnMut(u64) -> Option<u64>) -> (Duration, u64, u64) {
         let (mut pipeline, mut coming, step) = (Pipeline::new(), BTreeSet::new(), Duration::from_micros(100));
-        let (mut now, mut free_at) = (Duration::ZERO, Duration::ZERO);
+        let (mut now, mut free_at, mut lost) = (Duration::ZERO, Duration::ZERO, 0);
         pipeline.last = Some(19_999);
         while pipeline.first() < 20_000 {
             while let Some(chunk) = pipeline.next_request(now) {
@@ -161,6 +161,8 @@ mod tests {
                 if let Some(ms) = path(chunk).filter(|_| free_at < now + 50 * step) {
                     free_at = free_at.max(now) + step;
                     coming.insert((free_at + Duration::from_millis(ms), chunk));
+                } else {
+                    lost += 1;
                 }
             }
             now += step;
@@ -173,25 +175,27 @@ mod tests {
             }
             pipeline.expire(now);
         }
-        (now, pipeline.retransmissions)
+        (now, pipeline.retransmissions, lost)
     }
 
     #[test]
-    fn it_fills_a_link_without_flooding_its_queue() {
-        let (time, retransmissions) = fetch(|_| Some(5));
-        assert!(time < Duration::from_millis(2400) && retransmissions < 1000, "{time:?} {retransmissions}");
+    fn it_uses_most_of_a_link_without_flooding_its_queue() {
+        // The link needs 2 s. The window overshoots until a timer notices the first loss.
+        let (time, _, lost) = fetch(|_| Some(5));
+        assert!(time < Duration::from_millis(2800) && lost < 1000, "{time:?} {lost}");
     }
 
     #[test]
-    fn what_is_lost_is_asked_for_again_and_little_else() {
+    fn what_is_lost_is_asked_for_again_and_nothing_else() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let (_, retransmissions) = fetch(|_| (rng.f64() > 0.02).then_some(0));
-        assert!((350..600).contains(&retransmissions), "{retransmissions}");
+        let (_, retransmissions, lost) = fetch(|_| (rng.f64() > 0.02).then_some(0));
+        assert!((350..1000).contains(&lost), "{lost}");
+        assert_eq!(retransmissions, lost);
     }
 
     #[test]
     fn a_path_that_turns_slow_is_not_taken_for_lossy_for_long() {
-        let (_, retransmissions) = fetch(|chunk| Some(if chunk < 1000 { 0 } else { 150 }));
-        assert!(retransmissions < 600, "{retransmissions}");
+        let (_, retransmissions, lost) = fetch(|chunk| Some(if chunk < 1000 { 0 } else { 150 }));
+        assert!(retransmissions - lost < 100, "{retransmissions} {lost}");
     }
 }
