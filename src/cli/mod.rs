@@ -10,6 +10,7 @@ mod generate;
 mod get;
 mod log;
 mod manual;
+mod net;
 mod peek;
 mod ping;
 mod plan;
@@ -91,6 +92,9 @@ enum Command {
     /// Work out what a cache of some size would do, from a trace or a model.
     #[command(subcommand)]
     Plan(plan::Command),
+    /// Plan a network of caches, and run the plan on real routers.
+    #[command(subcommand)]
+    Net(net::Command),
     /// Measure the router on this machine.
     Bench(bench::Args),
     /// Print a shell's completion script.
@@ -120,6 +124,7 @@ pub fn main() -> ExitCode {
         Command::Ssd(command) => ssd::run(command),
         Command::Gen(command) => generate::run(command),
         Command::Plan(command) => plan::run(command),
+        Command::Net(command) => net::run(command),
         Command::Bench(args) => bench::run(&args),
     };
     match result {

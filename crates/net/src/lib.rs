@@ -4,3 +4,20 @@
 
 #![doc(hidden)]
 #![forbid(unsafe_code)]
+
+pub mod centrality;
+pub mod demand;
+pub mod deploy;
+pub mod graft;
+pub mod model;
+pub mod network;
+pub mod paths;
+pub mod place;
+pub mod policy;
+pub mod ranks;
+pub mod report;
+pub mod sim;
+pub mod strategy;
+#[cfg(test)]
+mod testing;
+pub mod topology;

@@ -1,0 +1,1 @@
+//! Router configs for a plan.

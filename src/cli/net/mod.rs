@@ -1,0 +1,42 @@
+//! `h2c net`: plan a network of caches, and run the plan.
+
+mod deploy;
+mod emulate;
+mod graft;
+mod map;
+mod model;
+mod place;
+mod run;
+mod topology;
+
+use anyhow::Result;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Read or make a map, complete it, and write it for other tools.
+    Topology(Box<topology::Args>),
+    /// Simulate requests on a network, and compare strategies.
+    Run(Box<run::Args>),
+    /// Simulate a catalogue of up to 10^12 objects, by scaling it down.
+    Graft(Box<graft::Args>),
+    /// Choose the caches' sites and sizes for a budget.
+    Place(Box<place::Args>),
+    /// Answer by formulas, without simulating.
+    Model(Box<model::Args>),
+    /// Write each router's config for a plan.
+    Deploy(Box<deploy::Args>),
+    /// Run a plan on real routers in network namespaces, and compare it with the simulation.
+    Emulate(Box<emulate::Args>),
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Topology(args) => topology::run(*args),
+        Command::Run(args) => run::run(*args),
+        Command::Graft(args) => graft::run(*args),
+        Command::Place(args) => place::run(*args),
+        Command::Model(args) => model::run(*args),
+        Command::Deploy(args) => deploy::run(*args),
+        Command::Emulate(args) => emulate::run(*args),
+    }
+}

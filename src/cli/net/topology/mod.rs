@@ -1,0 +1,12 @@
+//! `h2c net topology`.
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    map: super::map::Args,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    args.map.demand(&args.map.read()?)?;
+    anyhow::bail!("this command is not built yet")
+}
