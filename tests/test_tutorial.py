@@ -13,6 +13,27 @@ TEXT = (Path(__file__).parent.parent / "docs" / "tutorial.md").read_text()
 # What a reader waits for after each kind of command that goes on in the background.
 READY = {"h2c run": "NDN_CLIENT_TRANSPORT", "h2c put": "serving"}
 READ = "import sys, urllib.request as r; print(r.build_opener(r.ProxyHandler({})).open(sys.argv[1]).read())"
+CHUNKS = 6250
+# The most requests that are for no chunk: three pings, and each get's discovery with all its retries.
+OTHER_REQUESTS = 32
+
+
+def counter(status, name):
+    """`h2c status` leaves out a counter that is zero."""
+    found = re.search(rf"^{name} +(\d+)", status, re.M)
+    return int(found[1]) if found else 0
+
+
+def sent_again(output):
+    return int(re.search(r"Interests sent again: (\d+)", output)[1])
+
+
+def shares(text):
+    return [float(share) for share in re.search(r"([\d.]+)% from DRAM, ([\d.]+)% from SSD", text).groups()]
+
+
+def without_versions(text):
+    return re.sub(r"v=\d+", "v=", text)
 
 
 @pytest.mark.root
@@ -49,12 +70,19 @@ def test_the_tutorial_works_as_written(lab):
                 in run(*here, sys.executable, "-c", READ, re.search(r"<(http.*?)>", TEXT)[1]).stdout
             )
 
-    def without_versions(text):
-        return re.sub(r"v=\d+", "v=", text)
+    hits_quote, fallback_quote = re.findall(r"```text\n(.*?)\n```", TEXT, re.S)
+    first, second, third, fourth, *_ = [output for line, output in outputs if line.startswith("h2c get")]
+    fetched_twice, restarted = [output for line, output in outputs if line == "h2c status"]
 
-    for quote in re.findall(r"```text\n(.*?)\n```", TEXT, re.S):
-        assert without_versions(quote) in without_versions(shell.log.read_text())
-    _, restarted = [output for line, output in outputs if line == "h2c status"]
-    assert float(re.search(r"([\d.]+)% from SSD", restarted)[1]) > 99
+    # The router counts an Interest that is sent again, and how many are depends on the machine's load.
+    extra = sent_again(first) + sent_again(second) + OTHER_REQUESTS
+    assert CHUNKS <= counter(fetched_twice, "misses") <= CHUNKS + sent_again(first) + OTHER_REQUESTS
+    assert CHUNKS <= counter(fetched_twice, "dram_hits") <= CHUNKS + extra
+    (dram, ssd), (quoted_dram, quoted_ssd) = shares(fetched_twice), shares(hits_quote)
+    assert dram == pytest.approx(quoted_dram, abs=100 * extra / (2 * CHUNKS)) and ssd == quoted_ssd
+
+    assert without_versions(fallback_quote) in without_versions(third)
+    assert counter(restarted, "ssd_hits") >= CHUNKS
+    assert shares(restarted)[1] >= 100 * CHUNKS / (CHUNKS + sent_again(fourth) + OTHER_REQUESTS) - 0.05
     assert "udp4://127.0.0.1:6363" in dict(outputs)["h2c route --connect branch.sock"]
     assert not (home / "h2c-tutorial").exists()

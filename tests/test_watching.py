@@ -37,7 +37,7 @@ def under_traffic(lab, listen="127.0.0.1:0", config=None):
         "--rate",
         2000,
         "--duration",
-        "100s",
+        "10m",
     ]
     lab.spawn(H2C, "gen", "consumer", *flags, env=router.env)
     eventually(lambda: router.count("dram_hits") > 100)
@@ -112,9 +112,14 @@ def test_top_draws_in_colour_sorts_and_quits(lab):
     eventually(lambda: shows(r"DRAM [67]\d.*█.*OUT MBPS *\n\d+ +fd://\d+ +[12]\d\d\d "))
     assert len({cell.fg for row in screen.buffer.values() for cell in row.values()}) >= 4
     os.write(ours, b"sr")
-    eventually(lambda: shows(r"OUT MBPS *\n\d+ +fd://\d+ +\d\d? "))
-    ids = [int(found[0]) for line in screen.display[10:] if (found := re.match(r"\d+", line))]
-    assert len(ids) >= 5 and ids == sorted(ids, reverse=True)
+
+    def shows_newest_first():
+        is_redrawn = shows(r"OUT MBPS *\n\d+ +fd://\d+ +\d\d? ")
+        ids = [int(found[0]) for line in screen.display[10:] if (found := re.match(r"\d+", line))]
+        return is_redrawn and len(ids) >= 5 and ids == sorted(ids, reverse=True)
+
+    # A screen may be read when only its first rows have been drawn.
+    eventually(shows_newest_first)
     os.write(ours, b"\t" * 5)
     eventually(lambda: shows(r"no_route +0 +1 +An Interest has no usable"))
     os.write(ours, b"q")
