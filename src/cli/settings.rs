@@ -10,7 +10,7 @@ use h2c_io::units::Size;
 use crate::config::cluster::{Host, Member};
 use crate::config::file::INSTALLED;
 use crate::config::{
-    Address, Config, Drive, LogFormat, LogLevel, MetricsAddress, Poll, Route, Text, WebSocketAddress,
+    Address, Config, Drive, LogFormat, LogLevel, MetricsAddress, OnPath, Poll, Route, Text, WebSocketAddress,
 };
 
 /// The flags that override the config file.
@@ -60,6 +60,12 @@ pub struct Settings {
     /// frequency, four times that; for k-lru, one stage of what DRAM holds]
     #[arg(long, value_name = "N", value_delimiter = ',')]
     admission_names: Vec<usize>,
+    /// Which of the routers on Data's way back cache it [default: lce]
+    #[arg(long, value_name = "RULE")]
+    on_path: Option<OnPath>,
+    /// For lcp: the chance that a segment is cached, from 0 to 1 [default: 0.2]
+    #[arg(long, value_name = "CHANCE")]
+    on_path_chance: Option<f64>,
     /// What a thread does when it has no work [default: adaptive]
     #[arg(long, value_name = "MODE")]
     poll: Option<Poll>,
@@ -108,6 +114,10 @@ impl Settings {
         config.cache.r_min = self.r_min.unwrap_or(config.cache.r_min);
         config.cache.admission = self.admission.unwrap_or(config.cache.admission);
         config.note_named_policy(self.r_min.is_some(), self.admission.is_some());
+        // The file's chance goes with the file's rule.
+        config.cache.on_path_chance.take_if(|_| self.on_path.is_some_and(|rule| rule != OnPath::Lcp));
+        config.cache.on_path = self.on_path.unwrap_or(config.cache.on_path);
+        config.cache.on_path_chance = self.on_path_chance.or(config.cache.on_path_chance);
         config.ssd.has_default_history = true;
         config.ssd.layout = self.ssd_layout.or(config.ssd.layout);
         if !self.admission_names.is_empty() {

@@ -127,6 +127,7 @@ impl Config {
         within("cache.segment_chunks", self.cache.segment_chunks, 1..=MAX_SEGMENT_CHUNKS)?;
         within("cache.r_min (--r-min)", self.cache.r_min, 1..=255)?;
         check_admission_names(self.cache.admission, &self.cache.admission_names)?;
+        self.cache.check_on_path()?;
         if let Some(size) = self.cache.prefix_index.filter(|size| size.0 > 0) {
             within("cache.prefix_index, unless it is 0,", size, Size(64 << 10)..=Size(1 << 40))?;
         }

@@ -6,6 +6,7 @@ mod dpdk;
 pub mod file;
 mod listen;
 pub mod nfd;
+mod on_path;
 mod routing;
 pub mod security;
 mod selection;
@@ -22,6 +23,7 @@ pub use self::check::check_admission_names;
 pub use self::dpdk::Dpdk;
 pub use self::file::from_toml;
 pub use self::listen::{Links, Listen, Multicast, is_kernel_interface};
+pub use self::on_path::OnPath;
 pub use self::routing::{Face, Route, StrategyChoice};
 pub use self::selection::{Interfaces, Subnets};
 pub use self::ssd::{Drive, Ssd};
@@ -143,6 +145,8 @@ pub struct Cache {
     #[serde(skip)]
     pub is_admission_named: bool,
     pub admission_names: Vec<usize>,
+    pub on_path: OnPath,
+    pub on_path_chance: Option<f64>,
     pub huge_pages: bool,
     /// Whether all of `dram` is taken at the start.
     pub reserve: bool,
@@ -178,6 +182,8 @@ impl Default for Cache {
             admission: Policy::default(),
             is_admission_named: false,
             admission_names: Vec::new(),
+            on_path: OnPath::default(),
+            on_path_chance: None,
             huge_pages: true,
             reserve: true,
             max_packets: None,

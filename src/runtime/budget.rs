@@ -104,6 +104,7 @@ pub fn memory(config: &Config, ssd_bytes: u64, layout: LayoutKind) -> Vec<Item> 
     let drives = config.ssd.drives.len();
     let has_log = drives > 0 && layout == LayoutKind::Log;
     let saves_counts = config.cache.admission == Policy::Frequency;
+    let draws_bytes = config.cache.on_path_rule().memory_bytes(config.cache.segment_chunks) as u64;
     let index_bytes = if has_log { log::INDEX_BYTES_PER_SEGMENT } else { 29 };
     let items = [
         ("DRAM cache", dram, config.cache.reserve),
@@ -122,6 +123,7 @@ pub fn memory(config: &Config, ssd_bytes: u64, layout: LayoutKind) -> Vec<Item> 
                 as u64,
             false,
         ),
+        ("the draws of lcp", draws_bytes * u64::from(config.threads.workers), false),
         (
             "the policy's counts at a start or a stop",
             if saves_counts { counts::memory_bytes(ssd_bytes, drives) } else { 0 },

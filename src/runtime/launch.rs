@@ -264,6 +264,7 @@ fn worker_config(
         regions: config.forwarding.regions.iter().map(|region| region.0.0.clone()).collect(),
         accepts_data_from: config.forwarding.accept_data_from,
         unsolicited_data: config.forwarding.unsolicited_data,
+        on_path: config.cache.on_path_rule(),
         prefetch: config.threads.prefetch,
         owners: Arc::default(),
         measurements: Arc::new(Measurements::new(0, secret)),

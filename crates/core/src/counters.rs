@@ -67,6 +67,8 @@ counters! {
         Evictions "dram_evictions" "Segments evicted from DRAM",
         Rejected "probation_rejections" "Evicted segments with too few requests for SSD",
         KeptOut "k_lru_rejections" "Data that k-LRU kept out of DRAM",
+        KeptAbove "lcd_rejections" "Data that lcd did not cache, because it had passed another cache",
+        NotDrawn "lcp_rejections" "Data that lcp did not cache, because its segment lost the draw",
         SsdReads "ssd_reads" "Segments read from SSD for requests",
         SsdReadBytes "ssd_read_bytes" "Bytes read from SSD for requests",
         SsdWrites "ssd_writes" "Segments whose write to SSD has completed",

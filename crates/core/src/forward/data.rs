@@ -72,7 +72,7 @@ impl Forwarder {
             self.satisfy(id, data, arrival, wanted, &mut served, cx);
         }
         if let Some(keep) = keep {
-            self.admit(key, incoming.packet.chunk, data, keep);
+            self.admit(key, incoming.packet.chunk, data, keep, arrival.marks);
         }
         if !self.pending_prefixes.is_empty() {
             self.pass_offer(Offer::new(data.clone(), arrival, served, keep.is_some()), cx);
@@ -197,7 +197,7 @@ impl Forwarder {
             let mut fields =
                 LinkFields { token, congestion_mark: arrival.congestion_mark, ..LinkFields::NONE };
             self.counters.add(Counter::MissBytes, if arrival.only_to.is_none() { wire_len(data) } else { 0 });
-            arrival.marks.pass_on(to, &self.faces, &mut fields);
+            arrival.marks.pass_on(data, to, &self.faces, &mut fields);
             let departure =
                 Departure { to, from: arrival.from, kind: Kind::Data, fields: &fields, packet: data };
             departure.send(&self.faces, &self.counters, cx.out, cx.now);
@@ -214,7 +214,7 @@ impl Forwarder {
         served: &mut Served,
         cx: &mut Context<'_>,
     ) {
-        self.deliver(id, data, arrival, served, cx);
+        self.deliver(id, data, self.leaving(arrival, keep), served, cx);
         if let Some(face) = arrival.only_to
             && self.pit.downstreams(id).nth(1).is_some()
         {
@@ -226,14 +226,16 @@ impl Forwarder {
         let soon_stale = data.label().fresh_until.ms_since(cx.now) < dead_nonces::LIFETIME_MS;
         let can_loop = (self.pit.entry(id).must_be_fresh && soon_stale)
             || keep == Keep::No
+            || self.filter.is_some()
             || !self.admits
             || !self.serves;
         self.retire(id, can_loop, cx.now);
     }
 
     #[inline]
-    pub(super) fn admit(&mut self, key: Key, chunk: Chunk, data: &Buf, keep: Keep) {
-        if self.admits && keep != Keep::No {
+    pub(super) fn admit(&mut self, key: Key, chunk: Chunk, data: &Buf, keep: Keep, marks: Marks) {
+        if self.admits && keep != Keep::No && (self.filter.is_none() || self.passes_filter(key, data, marks))
+        {
             self.store.insert_split(key, chunk, data, keep == Keep::InDramOnly)
         } else if !data.name().starts_with(MANAGEMENT) {
             // Management's replies are never stored. Noted during a recovery, they would now and then void a

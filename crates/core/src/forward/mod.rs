@@ -3,10 +3,12 @@
 
 mod data;
 mod dead_nonces;
+mod draws;
 mod hit;
 mod miss;
 mod nack;
 mod offers;
+mod on_path;
 mod parking;
 pub mod prefixes;
 mod search;
@@ -21,6 +23,8 @@ mod cluster_model_tests;
 mod cluster_tests;
 #[cfg(test)]
 mod host_tests;
+#[cfg(test)]
+mod on_path_tests;
 #[cfg(test)]
 mod prefix_tests;
 #[cfg(test)]
@@ -40,11 +44,14 @@ use h2c_wire::segment::{Chunk, Sharding};
 pub use self::data::DataSources;
 use self::dead_nonces::DeadNonces;
 use self::offers::Offer;
+use self::on_path::Filter;
+pub use self::on_path::OnPath;
 use self::parking::Parking;
 use self::prefixes::{Aliases, PendingPrefixes};
 use self::search::Search;
 pub use self::unsolicited::UnsolicitedData;
 use self::upkeep::ClosedFaces;
+use crate::cluster::cached::Marks;
 use crate::cluster::owners::Owners;
 use crate::counters::{Counter, Counters};
 use crate::faces::{FaceId, FaceTable};
@@ -83,7 +90,9 @@ pub enum Relay {
     /// Data that may answer an Interest for one of its prefixes.
     Offer(Offer),
     /// Offered Data did answer one, so its own worker may cache it.
-    Admit { data: Buf, keep: Keep },
+    Admit { data: Buf, keep: Keep, marks: Marks },
+    /// Data that nobody asked for, and that a setting says to cache.
+    Push(Buf),
     /// A prefix Interest, and the name of the Data that answered it before.
     Follow { request: Request, target: Buf },
     /// A prefix Interest whose next hint is to a segment of this worker's.
@@ -133,6 +142,7 @@ pub struct ForwarderConfig {
     pub regions: Vec<Vec<u8>>,
     pub accepts_data_from: DataSources,
     pub unsolicited_data: UnsolicitedData,
+    pub on_path: OnPath,
     /// How many packets ahead to prefetch payloads. Zero turns all prefetching off.
     pub prefetch: usize,
     pub owners: Arc<Owners>,
@@ -147,6 +157,7 @@ pub struct Forwarder {
     regions: Vec<Vec<u8>>,
     accepts_data_from: DataSources,
     unsolicited_data: UnsolicitedData,
+    filter: Option<Filter>,
     prefetch: usize,
     dead_nonces: DeadNonces,
     pending_prefixes: Arc<PendingPrefixes>,
@@ -192,6 +203,7 @@ impl Forwarder {
             regions: config.regions,
             accepts_data_from: config.accepts_data_from,
             unsolicited_data: config.unsolicited_data,
+            filter: Filter::new(config.on_path, config.sharding.segment_chunks),
             closed_faces: ClosedFaces::new(faces.places()),
             prefetch: config.prefetch,
             env: Environment {
@@ -220,10 +232,11 @@ impl Forwarder {
     pub fn on_relay(&mut self, relay: Relay, cx: &mut Context<'_>) {
         match relay {
             Relay::Offer(offer) => self.on_offer(offer, cx),
-            Relay::Admit { data, keep } => {
+            Relay::Admit { data, keep, marks } => {
                 let chunk = Chunk::of(data.name());
-                self.admit(self.key((data.name(), chunk)), chunk, &data, keep)
+                self.admit(self.key((data.name(), chunk)), chunk, &data, keep, marks)
             }
+            Relay::Push(data) => self.store.insert(self.store.key_of(data.name()), &data, false),
             Relay::Follow { request, target } => self.follow_alias(request, target, true, cx),
             Relay::Search { request, search } => self.search(&request, search, true, cx),
             Relay::Missed(request) => self.on_miss(&request, self.store.key_of(request.packet.key()), cx),

@@ -103,7 +103,7 @@ impl Forwarder {
             if !std::mem::replace(&mut offer.is_admitted, true)
                 && !self.env.may_hold_newer(data, arrival.marks)
             {
-                let admit = Relay::Admit { data: data.clone(), keep };
+                let admit = Relay::Admit { data: data.clone(), keep, marks: arrival.marks };
                 if !self.relay(self.worker_of(data.name()), admit, cx) {
                     // Delivering it now would leave any older Data of its name in the cache.
                     return self.give_up_if_unwanted(id, cx.now);
@@ -111,7 +111,7 @@ impl Forwarder {
             }
             if is_stream {
                 // The entry stays for the chunks that follow.
-                self.deliver(id, data, arrival, &mut offer.served, cx);
+                self.deliver(id, data, self.leaving(arrival, keep), &mut offer.served, cx);
                 break;
             }
             if self.admits && keep != Keep::No && matches!(offer.offered, Offered::Prefix { .. }) {

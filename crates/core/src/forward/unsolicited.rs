@@ -6,7 +6,7 @@ use h2c_wire::Name;
 use super::data::Arrival;
 use super::{Context, Forwarder, Relay};
 use crate::counters::Counter;
-use crate::strategy::{Keep, LateData};
+use crate::strategy::LateData;
 
 /// Whose unsolicited Data is cached. The names are NFD's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
@@ -44,7 +44,7 @@ impl Forwarder {
         if !is_cacheable || !self.unsolicited_data.admits(self.faces.was_local(arrival.from)) {
             return self.counters.bump(Counter::Unsolicited);
         }
-        if self.relay(self.worker_of(data.name()), Relay::Admit { data: data.clone(), keep: Keep::Yes }, cx) {
+        if self.relay(self.worker_of(data.name()), Relay::Push(data.clone()), cx) {
             self.counters.bump(Counter::UnsolicitedCached);
         }
     }

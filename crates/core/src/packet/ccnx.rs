@@ -44,12 +44,13 @@ pub fn decode_plain(
 /// that can expire.
 #[inline(always)]
 pub fn decode(
-    buf: BufMut,
+    mut buf: BufMut,
     face: Face,
     chunk_type: u16,
     pool: &mut Pool,
     (now, unix_ms): (Time, impl FnOnce() -> u64),
 ) -> Result<Packet, Refusal> {
+    let tag = ccnx::take_mark(&mut buf);
     let keyed = ccnx::add_key(buf, chunk_type, |len| pool.alloc(len)).map_err(|(buf, why)| {
         let (counter, reason) = match why {
             ccnx::Refusal::Malformed(why) => (why.into(), NackReason::Malformed),
@@ -59,7 +60,7 @@ pub fn decode(
         };
         refuse(buf, face, counter, reason)
     })?;
-    let mut fields = LinkFields::NONE;
+    let mut fields = LinkFields { tag, ..LinkFields::NONE };
     match keyed {
         Keyed::Interest(interest) if interest.hop_limit() == Some(0) && !face.flags.has(Flags::LOCAL) => {
             Err(refuse(interest.into_inner(), face, Counter::HopLimit, NackReason::HopLimit))
@@ -74,7 +75,7 @@ pub fn decode(
         Keyed::Object { mut buffer, key, chunk, keep_until_unix_ms } => {
             let left_ms = keep_until_unix_ms.map_or(u64::MAX, |until| until.saturating_sub(unix_ms()));
             let label = Label { name: key, fresh_until: now.after_ms(left_ms) };
-            fields.tag = if left_ms == 0 { Tag::NoCache } else { Tag::None };
+            fields.tag = if left_ms == 0 { Tag::NoCache } else { tag };
             if buffer[ccnx::CACHED_AT] == ccnx::CACHED && face.flags.has(Flags::MEMBER | Flags::LISTED) {
                 // Its expiry is a time of day, which a cache cannot extend.
                 (buffer[ccnx::CACHED_AT], fields.cached) = (0, Some(Cached::new(u64::MAX)));

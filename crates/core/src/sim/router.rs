@@ -98,6 +98,7 @@ impl Router {
                 regions: Vec::new(),
                 accepts_data_from: Default::default(),
                 unsolicited_data: Default::default(),
+                on_path: Default::default(),
                 prefetch: 1,
                 owners: Arc::default(),
                 measurements: measurements.clone(),

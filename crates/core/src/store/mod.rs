@@ -333,6 +333,17 @@ impl Store {
         self.flash.as_ref().is_some_and(|flash| flash.contains(public_hash))
     }
 
+    /// Whether either tier has any chunk of the segment of `name`, fresh or not.
+    pub fn holds_segment(&self, key: Key, name: &[u8]) -> bool {
+        self.dram.find(key.hash).is_some() || (self.flash.is_some() && self.is_on_ssd(self.public_hash(name)))
+    }
+
+    /// False if its size is zero, in bytes or in chunks.
+    #[inline]
+    pub fn has_capacity(&self) -> bool {
+        self.config.capacity_bytes > 0 && self.max_chunks > 0
+    }
+
     pub fn has_front_cache(&self) -> bool {
         self.config.front_bytes > 0
     }
@@ -348,7 +359,7 @@ impl Store {
         self.has_had_data = true;
         let found = self.dram.find(key.hash);
         let is_kept_out = !self.rules.note_request(key) && found.is_none();
-        if is_kept_out || self.config.capacity_bytes == 0 || self.max_chunks == 0 {
+        if is_kept_out || !self.has_capacity() {
             self.counters.add(Counter::KeptOut, is_kept_out.into());
             return self.supersede(key, data);
         }

@@ -9,6 +9,7 @@
 
 pub mod key;
 mod keyed;
+mod marks;
 mod plain;
 #[cfg(any(test, feature = "testing"))]
 pub mod samples;
@@ -20,6 +21,8 @@ mod view;
 use sha2::{Digest, Sha256};
 
 pub use self::keyed::{Keyed, Refusal, add_key, add_plain_key};
+#[doc(hidden)]
+pub use self::marks::take_mark;
 pub use self::view::{Kind, Packet};
 use super::lp::{LinkFields, NackReason};
 use super::{Malformed, Span};
@@ -106,6 +109,7 @@ pub fn outgoing_header(packet: &[u8], fields: &LinkFields) -> [u8; FIXED_BYTES] 
         None if fields.cached.is_some() => header[CACHED_AT] = CACHED,
         None => {}
     }
+    marks::put_mark(&mut header, fields.tag);
     header
 }
 

@@ -26,8 +26,11 @@ const ACK: u32 = 836;
 const TX_SEQUENCE: u32 = 840;
 const NON_DISCOVERY: u32 = 844;
 const ANNOUNCEMENT: u32 = 848;
-/// Ours, from the range that a receiver may skip.
+/// These two are ours, from the range that a receiver may skip.
+const COOPERATION: u32 = 952;
 const CACHED: u32 = 956;
+/// What the values of [`COOPERATION`] stand for, from one. Any other is skipped.
+const COOPERATION_TAGS: [Tag; 1] = [Tag::PassedCache];
 const NO_CACHE: u64 = 1;
 
 /// The most fragments in one packet, as in NFD.
@@ -143,6 +146,8 @@ pub enum Tag {
     None,
     /// An Interest that follows a route, so that self-learning must not flood it.
     NonDiscovery,
+    /// Data that has passed a cache since it was served, so that leave-copy-down keeps no other copy.
+    PassedCache,
     /// Data that must not be cached.
     NoCache,
     /// Inside the router: Data with a prefix announcement after it in its buffer.
@@ -337,6 +342,11 @@ impl Layout {
                 CONGESTION_MARK => fields.congestion_mark = number()?.try_into().unwrap_or(u8::MAX),
                 CACHED => {
                     fields.cached = number().ok().map(Cached::new);
+                    continue;
+                }
+                COOPERATION => {
+                    let known = (1..).zip(COOPERATION_TAGS).find(|&(value, _)| number() == Ok(value));
+                    fields.tag = known.map_or(fields.tag, |(_, tag)| fields.tag.max(tag));
                     continue;
                 }
                 NON_DISCOVERY => {

@@ -103,6 +103,9 @@ impl LinkFields {
         if !announcement.is_empty() {
             out.put_element(ANNOUNCEMENT, announcement);
         }
+        if let Some((value, _)) = (1..).zip(COOPERATION_TAGS).find(|&(_, tag)| tag == self.tag) {
+            out.put_number(COOPERATION, value);
+        }
         if let Some(cached) = self.cached {
             out.put_number(CACHED, cached.fresh_ms());
         }

@@ -209,7 +209,7 @@ impl Transceiver {
         let (header, fixed, mut room);
         let frame = if let Some(len) = ccnx::stated_len(packet) {
             self.counters.bump(Counter::CcnxOut);
-            if packet[1] == ccnx::OBJECT && fields.cached.is_none() {
+            if packet[1] == ccnx::OBJECT && fields.cached.is_none() && fields.tag == Tag::None {
                 Frame { header: &[], packet, range: 0..len }
             } else {
                 fixed = ccnx::outgoing_header(packet, fields);
