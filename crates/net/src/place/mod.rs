@@ -1,1 +1,8 @@
 //! Where caches go.
+
+mod groups;
+mod medians;
+#[cfg(test)]
+pub(crate) mod testing;
+
+pub use groups::groups;
