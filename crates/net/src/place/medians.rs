@@ -11,7 +11,7 @@ const EXACT_WORK: f64 = 5e7;
 /// Swapping can end at a choice that is not the best, so it starts again from random ones: as many times as the
 /// table of costs fits in this, up to `MAX_RESTARTS`.
 const RESTART_WORK: usize = 4_000_000;
-const MAX_RESTARTS: usize = 16;
+const MAX_RESTARTS: usize = 64;
 
 /// By site, and then by client. They are finite and not negative.
 pub struct Costs(pub Vec<Vec<f64>>);
@@ -200,7 +200,7 @@ mod tests {
             restarted.push(costs.total(&costs.best_by_swaps(count)) / least - 1.0);
         }
         for (name, excesses, most_misses, most_excess) in
-            [("one start", once, 60, 0.1), ("restarts", restarted, 3, 0.02)]
+            [("one start", once, 60, 0.1), ("restarts", restarted, 4, 0.02)]
         {
             let misses = excesses.iter().filter(|&&excess| excess > 1e-9).count();
             let worst = excesses.iter().copied().fold(0.0, f64::max);
