@@ -1,7 +1,10 @@
 """Routers on loopback that share out what they cache: along a path, and between a cluster's members."""
 
+import signal
+
 import pytest
-from conftest import refused
+from conftest import eventually, refused
+from test_cluster import await_up
 from wire import PAYLOAD, data, inside, interest
 
 PREFIXES = ["/h2c/gen", "ccnx:/h2c"]
@@ -62,10 +65,69 @@ def test_lcp_keeps_its_share_of_the_segments_whole(lab):
     assert router.count("lcp_rejections") == 3200 - chunks
 
 
+class Pair:
+    """Two members, each with its own route to the origin. They learn each other's ports by a reload."""
+
+    def __init__(self, lab, prefix, *flags):
+        self.lab, self.origin = lab, origin(lab, prefix)
+        self.routers = [start(lab, *flags, via=self.origin, config="[cluster]") for _ in range(2)]
+        for router in self.routers:
+            self.configure(router)
+        await_up(self.routers, 2)
+        # A probe that reaches a router before its list does is an ordinary miss.
+        self.early_misses = counts(self.routers, "misses")
+
+    def misses(self):
+        return [
+            now - early for now, early in zip(counts(self.routers, "misses"), self.early_misses, strict=True)
+        ]
+
+    def configure(self, router, cluster="", member=""):
+        entries = [f'[[cluster.member]]\naddress = "{it.channel("udp")}"\n{member}\n' for it in self.routers]
+        router.config.write_text(f"[cluster]\n{cluster}\n" + "".join(entries))
+        before = router.log.count("reloaded")
+        router.process.send_signal(signal.SIGHUP)
+        eventually(lambda: router.log.count("reloaded") > before)
+
+
+@pytest.mark.parametrize("prefix", PREFIXES)
+def test_multicast_fetches_at_the_ingress_and_leaves_one_copy_at_the_owner(lab, prefix):
+    pair = Pair(lab, prefix, "--data-path", "multicast", "--workers", 2)
+    ingress, other = pair.routers
+    scan(ingress, prefix)
+    theirs = ingress.count("redirects_missed")
+    eventually(lambda: counts(pair.routers, "dram_chunks") == [CHUNKS - theirs, theirs])
+    assert 0 < theirs == other.count("copies_requested") < CHUNKS
+    assert (pair.misses(), other.count("miss_bytes")) == ([CHUNKS, theirs], 0)
+    scan(other, prefix)
+    assert counts(pair.routers, "dram_hits") == [CHUNKS - theirs, theirs]
+    assert pair.origin.count("misses") == CHUNKS
+
+
+@pytest.mark.parametrize("prefix", PREFIXES)
+def test_asymmetric_fills_the_owner_only_once_it_is_said_to_be_on_the_path(lab, prefix):
+    pair = Pair(lab, prefix)
+    ingress, other = pair.routers
+    pair.configure(ingress, 'data_path = "asymmetric"', 'on_path_to = ["/elsewhere"]')
+    scan(ingress, prefix)
+    theirs = other.count("lookups_declined")
+    assert 0 < theirs == ingress.count("redirects_missed") < CHUNKS
+    assert counts(pair.routers, "dram_chunks") == [CHUNKS - theirs, 0]
+    assert pair.misses() == [CHUNKS, theirs]
+
+    pair.configure(ingress, 'data_path = "asymmetric"', f'on_path_to = ["/elsewhere", "{prefix}"]')
+    scan(ingress, prefix)
+    assert (other.count("dram_chunks"), other.count("lookups_declined")) == (theirs, theirs)
+    await_up(pair.routers, 2)
+    assert ingress.cli("status")["needs_restart"] == []
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
         ('cache.on_path = "lru"', "lcd"),
+        ('cluster.data_path = "hybrid"', "multicast"),
+        ('[[cluster.member]]\naddress = "udp://127.0.0.1"\non_path_to = ["/a/seg=x"]', "on_path_to"),
         ("cache.on_path_chance = 0.5", 'needs cache.on_path = "lcp"'),
         ('[cache]\non_path = "lcd"\non_path_chance = 0.5', 'needs cache.on_path = "lcp"'),
         ('[cache]\non_path = "lcp"\non_path_chance = 1.5', "on_path_chance"),

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use h2c_core::admission::Policy;
+use h2c_core::cluster::data_path::DataPath;
 use h2c_io::units::Size;
 
 use crate::config::cluster::{Host, Member};
@@ -75,6 +76,9 @@ pub struct Settings {
     /// A router to pool the cache with, or a DNS name of several. Repeat it, with the same list on all of them.
     #[arg(long, value_name = "udp://HOST:PORT")]
     member: Vec<Host>,
+    /// Which way Data comes when the member that owns it misses [default: symmetric]
+    #[arg(long, value_name = "WAY", value_parser = data_paths())]
+    data_path: Option<DataPath>,
     /// The share of DRAM for hot content that other members own, such as 0.1 [default: 0]
     #[arg(long, value_name = "SHARE")]
     front_cache: Option<f64>,
@@ -91,6 +95,15 @@ pub struct Settings {
 
 fn parse_route(text: &str) -> Result<Route, String> {
     text.parse().map_err(|error| format!("{error:#}"))
+}
+
+fn data_paths() -> impl TypedValueParser<Value = DataPath> {
+    PossibleValuesParser::new([
+        PossibleValue::new("symmetric").help("Through the owner, which caches it"),
+        PossibleValue::new("asymmetric").help("By this router's own routes, with no copy for the owner"),
+        PossibleValue::new("multicast").help("By this router's own routes, with a copy for the owner"),
+    ])
+    .try_map(|name| toml::Value::String(name).try_into::<DataPath>())
 }
 
 impl Settings {
@@ -128,7 +141,9 @@ impl Settings {
         config.log.format = self.log_format.unwrap_or(config.log.format);
         config.routes.extend_from_slice(&self.route);
         config.cluster.front_cache = self.front_cache.unwrap_or(config.cluster.front_cache);
+        config.cluster.data_path = self.data_path.unwrap_or(config.cluster.data_path);
         if !self.member.is_empty() {
+            config.cluster.on_path_to.clear();
             let member = |host: &Host| Member { address: Text(host.clone()), weight: None, group: None };
             config.cluster.members = self.member.iter().map(member).collect();
         }

@@ -173,7 +173,8 @@ impl Config {
             .routes
             .iter()
             .map(|route| &route.prefix)
-            .chain(self.strategies.iter().map(|choice| &choice.prefix));
+            .chain(self.strategies.iter().map(|choice| &choice.prefix))
+            .chain(self.cluster.on_path_to.values().flatten());
         for prefix in prefixes.map(|prefix| &prefix.0.0) {
             ccnx::uri::check_chunks(prefix, self.ccnx.chunk_type)
                 .with_context(|| format!("in the prefix {}", Uri(prefix)))?;

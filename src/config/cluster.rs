@@ -1,22 +1,26 @@
 //! The settings of a cluster.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::str::FromStr;
 
 use anyhow::{Result, bail, ensure};
+use h2c_core::cluster::data_path::DataPath;
 use h2c_io::face::address::{DEFAULT_PORT, Remote};
 use h2c_io::units::{Period, within};
 use serde::Deserialize;
 
-use super::Text;
+use super::{Prefix, Text};
 
 pub const MAX_MEMBERS: usize = 256;
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(from = "ClusterTable")]
 pub struct Cluster {
-    #[serde(rename = "member")]
     pub members: Vec<Member>,
+    pub data_path: DataPath,
+    /// The prefixes for which a member lies on our path to the origin. Unlike the list, this differs between routers.
+    pub on_path_to: HashMap<Host, Vec<Text<Prefix>>>,
     /// A share of `cache.dram`.
     pub front_cache: f64,
     /// Ours, if it is not that of our own entry in the list.
@@ -26,16 +30,54 @@ pub struct Cluster {
 
 impl Default for Cluster {
     fn default() -> Self {
-        Self { members: Vec::new(), front_cache: 0.0, group: None, refresh: Period::seconds(5) }
+        ClusterTable::default().into()
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+/// An entry of the list that all members share.
+#[derive(Clone, Debug)]
 pub struct Member {
     pub address: Text<Host>,
     pub weight: Option<f64>,
     pub group: Option<String>,
+}
+
+/// `[cluster]`, as the file has it.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct ClusterTable {
+    member: Vec<MemberTable>,
+    data_path: DataPath,
+    front_cache: f64,
+    group: Option<String>,
+    refresh: Option<Period>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct MemberTable {
+    address: Text<Host>,
+    weight: Option<f64>,
+    group: Option<String>,
+    #[serde(default)]
+    on_path_to: Vec<Text<Prefix>>,
+}
+
+impl From<ClusterTable> for Cluster {
+    fn from(ClusterTable { member, data_path, front_cache, group, refresh }: ClusterTable) -> Self {
+        let split = |MemberTable { address, weight, group, on_path_to }| {
+            ((address.0.clone(), on_path_to), Member { address, weight, group })
+        };
+        let (on_path_to, members) = member.into_iter().map(split).unzip();
+        Self {
+            members,
+            data_path,
+            on_path_to,
+            front_cache,
+            group,
+            refresh: refresh.unwrap_or(Period::seconds(5)),
+        }
+    }
 }
 
 /// One member, or a name that stands for every address that it has. A link-local address that names

@@ -62,7 +62,7 @@ impl Control {
         let security = Security::load(config)?;
         let (components, rib) = (&mut self.components, &mut self.management.rib);
         self.configured.change_to(config, &mut components.faces, rib, &components.shared.faces)?;
-        self.members.configure(&config.cluster, components);
+        self.members.configure(&config.cluster, components, rib);
         for warning in config.nfd_warnings.iter().flatten().chain(&security.warnings) {
             tracing::warn!("{warning}");
         }
@@ -131,7 +131,7 @@ impl Control {
                 self.components.faces.tick(now);
                 self.configured.tick(&mut self.components.faces, &mut self.management.rib, &shared.faces);
                 self.read_reports(now);
-                self.members.tick(&mut self.components, &mut self.pool, now);
+                self.members.tick(&mut self.components, &mut self.management.rib, &mut self.pool, now);
             }
             if now >= self.components.faces.next_link_check {
                 self.components.faces.check_links(now);

@@ -10,6 +10,7 @@ pub use h2c_wire::mgmt::{ROUTE_CAPTURE, ROUTE_CHILD_INHERIT};
 use h2c_wire::name;
 use smallvec::SmallVec;
 
+use crate::cluster::data_path::DataPaths;
 use crate::faces::FaceId;
 use crate::fib::{FibEntry, Hop, MAX_DEPTH, MAX_NEXT_HOPS, Role};
 use crate::routes::{Change, MAX_STRATEGY_CHOICES, Routes, RoutesWriter};
@@ -352,6 +353,10 @@ impl Rib {
         let is_implied = prefix.is_empty() && choice == Choice::default();
         self.writer.append(Change::Strategy(prefix.into(), (!is_implied).then_some(choice)));
         Ok(())
+    }
+
+    pub fn set_data_paths(&mut self, paths: DataPaths) {
+        self.writer.append(Change::DataPaths(paths.into()));
     }
 
     pub fn unset_strategy(&mut self, prefix: &[u8]) {

@@ -1,8 +1,9 @@
-//! The FIB and the strategy choices, as the workers read them.
+//! The FIB, the strategy choices and a cluster's data paths, as the workers read them.
 //!
 //! Workers read one copy while the control thread changes the other, and then the two swap. So a lookup takes no
 //! lock, and a change costs only itself.
 
+use crate::cluster::data_path::DataPaths;
 use crate::fib::{Fib, FibEntry, PrefixMap};
 use crate::strategy::Choice;
 
@@ -11,6 +12,7 @@ pub const MAX_STRATEGY_CHOICES: usize = 65536;
 pub struct Routes {
     pub fib: Fib,
     pub strategies: PrefixMap<Choice>,
+    pub data_paths: DataPaths,
     /// For names that no choice covers.
     best_route: Choice,
     max_entries: usize,
@@ -22,6 +24,7 @@ pub struct Routes {
 pub enum Change {
     Fib(Box<[u8]>, Option<FibEntry>),
     Strategy(Box<[u8]>, Option<Choice>),
+    DataPaths(Box<DataPaths>),
 }
 
 pub type RoutesWriter = left_right::WriteHandle<Routes, Change>;
@@ -33,6 +36,7 @@ impl Routes {
         Self {
             fib: PrefixMap::new(max_entries, secret),
             strategies,
+            data_paths: DataPaths::default(),
             best_route: Choice::default(),
             max_entries,
             secret,
@@ -50,6 +54,7 @@ impl Routes {
         match change {
             Change::Fib(prefix, entry) => self.fib.set(&prefix, entry),
             Change::Strategy(prefix, strategy) => self.strategies.set(&prefix, strategy),
+            Change::DataPaths(paths) => self.data_paths = *paths,
         }
     }
 
@@ -77,6 +82,7 @@ impl left_right::Absorb<Change> for Routes {
     }
 
     fn sync_with(&mut self, first: &Self) {
+        self.data_paths = first.data_paths.clone();
         for (prefix, entry) in first.fib.iter() {
             self.fib.set(prefix, Some(entry.clone()));
         }

@@ -5,10 +5,12 @@ mod lookup;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::SocketAddr;
 
+use h2c_core::cluster::data_path::DataPaths;
 use h2c_core::cluster::owners::{SLOTS, Winners};
 use h2c_core::cluster::probe::Probe;
 use h2c_core::counters::Counter;
 use h2c_core::faces::{FaceId, Flags};
+use h2c_core::rib::Rib;
 use h2c_io::face::address::{Peer, Remote};
 use h2c_mem::pool::Pool;
 use h2c_mem::time::Time;
@@ -80,7 +82,7 @@ impl Default for Members {
 }
 
 impl Members {
-    pub fn configure(&mut self, settings: &Cluster, components: &mut Components) {
+    pub fn configure(&mut self, settings: &Cluster, components: &mut Components, rib: &mut Rib) {
         let mut old = std::mem::take(&mut self.lookups);
         for host in settings.members.iter().map(|member| &member.address.0) {
             if let Host::Named { name, port, wants_ipv6 } = host {
@@ -91,18 +93,30 @@ impl Members {
         }
         self.settings = settings.clone();
         self.relist(components);
-        self.share_out(components);
+        self.share_out(components, rib);
+    }
+
+    fn addresses_of(&self, host: &Host) -> Vec<SocketAddr> {
+        match host {
+            Host::Numeric(address) => vec![*address],
+            named => self.lookups[named].addresses.iter().copied().collect(),
+        }
+    }
+
+    fn data_paths(&self) -> DataPaths {
+        let on_path = self.settings.on_path_to.iter().flat_map(|(host, prefixes)| {
+            let faces =
+                self.addresses_of(host).into_iter().filter_map(|address| self.members.get(&address)?.face);
+            faces.flat_map(|face| prefixes.iter().map(move |prefix| (face, prefix.0.0.clone())))
+        });
+        DataPaths::new(self.settings.data_path, on_path)
     }
 
     /// Every listed address. Where two entries give one, the first counts.
     fn listed(&self, components: &Components) -> BTreeMap<SocketAddr, MemberStatus> {
         let mut listed = BTreeMap::new();
         for member in &self.settings.members {
-            let addresses = match &member.address.0 {
-                Host::Numeric(address) => [*address].into(),
-                named => self.lookups[named].addresses.clone(),
-            };
-            for address in addresses {
+            for address in self.addresses_of(&member.address.0) {
                 listed.entry(address).or_insert(MemberStatus {
                     address: Remote::Udp(address).to_string(),
                     weight: member.weight.unwrap_or(1.0),
@@ -152,7 +166,7 @@ impl Members {
     }
 
     /// Call about ten times a second.
-    pub fn tick(&mut self, components: &mut Components, pool: &mut Pool, now: Time) {
+    pub fn tick(&mut self, components: &mut Components, rib: &mut Rib, pool: &mut Pool, now: Time) {
         // While this router was stopped, nobody could be heard.
         let paused_ms =
             Some(now.ms_since(self.next_probe)).filter(|&late_ms| late_ms > SILENCE_MS / 4).unwrap_or(0);
@@ -197,7 +211,7 @@ impl Members {
                 );
             }
         }
-        self.share_out(components);
+        self.share_out(components, rib);
     }
 
     pub fn on_probe(
@@ -228,7 +242,7 @@ impl Members {
         self.probed_at.insert(from, now);
     }
 
-    fn share_out(&mut self, components: &Components) {
+    fn share_out(&mut self, components: &Components, rib: &mut Rib) {
         let is_in_use = !self.settings.members.is_empty();
         if !std::mem::take(&mut self.is_changed) || !(is_in_use || components.shared.owners.is_in_use()) {
             return;
@@ -239,6 +253,7 @@ impl Members {
             }
             member.status.share = 0.0;
         }
+        rib.set_data_paths(self.data_paths());
         let mut up: Vec<_> = self.members.values_mut().filter(|member| member.status.is_up).collect();
         let weights: Vec<_> =
             up.iter().map(|member| (member.status.address.clone(), member.status.weight)).collect();

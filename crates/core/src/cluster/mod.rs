@@ -2,5 +2,6 @@
 //! different versions work together, so none of it ever changes. `docs/cluster.md` specifies it.
 
 pub(crate) mod cached;
+pub mod data_path;
 pub mod owners;
 pub mod probe;

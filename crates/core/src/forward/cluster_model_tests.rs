@@ -16,7 +16,7 @@ const CONSUMERS: usize = 24;
 const FRESHNESS_MS: [u64; OBJECTS] = [0, 30, 200, 30, 200, 100_000];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Wish {
+pub(super) enum Wish {
     Any,
     Fresh,
     AnyByPrefix,
@@ -127,7 +127,13 @@ fn single_router() -> Net {
 
 /// With `is_exact`, the two must give the same bytes to the same consumers at every step. Returns how many
 /// Interests the cluster answered from its caches.
-fn run(seed: u64, cluster: Net, ndn_wishes: &[Wish], ccnx_wishes: &[Wish], is_exact: bool) -> usize {
+pub(super) fn run(
+    seed: u64,
+    cluster: Net,
+    ndn_wishes: &[Wish],
+    ccnx_wishes: &[Wish],
+    is_exact: bool,
+) -> usize {
     let mut rng = fastrand::Rng::with_seed(seed);
     cluster.deal_owners(seed);
     let mut systems = [System::new(cluster), System::new(single_router())];

@@ -15,9 +15,9 @@ use crate::sim::{Router, SentPacket};
 use crate::strategy::Choice;
 
 /// Every router has the same faces: one to each member, and then these.
-const TO: [FaceId; 3] = [FaceId(256), FaceId(257), FaceId(258)];
-const CONSUMER: FaceId = FaceId(259);
-const APP: FaceId = FaceId(260);
+pub(super) const TO: [FaceId; 3] = [FaceId(256), FaceId(257), FaceId(258)];
+pub(super) const CONSUMER: FaceId = FaceId(259);
+pub(super) const APP: FaceId = FaceId(260);
 pub(super) const ORIGIN: FaceId = FaceId(261);
 
 /// What left the cluster: from which member, on which face, and with what Nack.
@@ -25,7 +25,7 @@ type Left = (usize, FaceId, Option<NackReason>);
 
 pub(super) struct Net {
     pub routers: Vec<Router>,
-    owners: Vec<Arc<Owners>>,
+    pub owners: Vec<Arc<Owners>>,
     last: Vec<u8>,
 }
 

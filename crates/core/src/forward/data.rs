@@ -132,7 +132,11 @@ impl Forwarder {
         if self.pit.upstream(id, from).is_some() {
             return Some(from);
         }
-        let subnet_of = |face| self.faces.get(face).and_then(|_| self.faces.origin(face).subnet_and_port());
+        // A member that answers our probes does so from its own address. So it speaks for no neighbour, nor any for it.
+        let subnet_of = |face| {
+            self.faces.get(face).filter(|face| !face.flags.has(Flags::ANSWERS))?;
+            self.faces.origin(face).subnet_and_port()
+        };
         let subnet = subnet_of(from).filter(|_| self.accepts_data_from != DataSources::NextHop)?;
         self.pit.upstreams(id).map(|upstream| upstream.face).find(|&face| subnet_of(face) == Some(subnet))
     }

@@ -3,7 +3,7 @@
 use h2c_mem::pool::{Buf, BufMut};
 use h2c_mem::time::Time;
 use h2c_wire::interest::Interest;
-use h2c_wire::lp::LinkFields;
+use h2c_wire::lp::{LinkFields, Tag};
 use h2c_wire::name::{MANAGEMENT, REMOTE_MANAGEMENT};
 
 use super::hit::Answer;
@@ -79,6 +79,15 @@ impl Forwarder {
             return self.pass_notice(interest.buffer(), *face, FaceId::MANAGEMENT, cx);
         }
         let choice = cx.routes.strategy(interest.name().as_bytes());
+        let (mut upgraded, mut is_counted) = (None, true);
+        if fields.tag != Tag::None && self.faces.has(*face, Flags::MEMBER) {
+            // What we hold of a segment must be completed and kept fresh, whichever way its Data comes.
+            let wants_copy = fields.tag == Tag::Lookup && self.store.holds_segment(key, interest.key());
+            upgraded = wants_copy.then_some(LinkFields { tag: Tag::LookupWithCopy, ..*fields });
+            // An Interest of ours that its owner sends back has been counted already.
+            is_counted = fields.tag != Tag::Missed;
+        }
+        let fields = upgraded.as_ref().unwrap_or(fields);
 
         let (found, is_dead) =
             (self.pit.find_same(name_hash(key), interest), self.is_dead(request, key, cx.now));
@@ -107,7 +116,7 @@ impl Forwarder {
         let is_for_management = stored.key().starts_with(MANAGEMENT);
         self.counters.add(
             Counter::Misses,
-            (!is_for_management && !stored.key().starts_with(REMOTE_MANAGEMENT)).into(),
+            (is_counted && !is_for_management && !stored.key().starts_with(REMOTE_MANAGEMENT)).into(),
         );
 
         let mut pending = self.pending(id, choice, Sender { face: *face, interest: &stored, fields }, cx);

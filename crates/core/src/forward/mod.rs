@@ -22,6 +22,8 @@ mod cluster_model_tests;
 #[cfg(test)]
 mod cluster_tests;
 #[cfg(test)]
+mod data_path_tests;
+#[cfg(test)]
 mod host_tests;
 #[cfg(test)]
 mod on_path_tests;
@@ -281,7 +283,7 @@ impl Forwarder {
             pit: &mut self.pit,
             rng: &mut self.rng,
             env: &self.env,
-            fib: &cx.routes.fib,
+            routes: cx.routes,
             links: cx.out,
             now: cx.now,
             now_us: cx.now_us,

@@ -1,15 +1,19 @@
-//! Symmetric hash-routing: a miss goes to the member that owns its segment, and only the owner keeps the Data.
+//! Hash-routing: a miss goes to the member that owns its segment, and only the owner keeps the Data. If the owner misses
+//! too it fetches the Data, unless our [`DataPath`] has made the Interest one of the [`lookups`].
 //!
 //! The owner may ask us back, because the origin lies behind us or because it has no route. The entry is then
 //! *released*: it stops waiting for the owner and follows the FIB, so the two never wait for each other.
 
-use h2c_wire::lp::{NackReason, Token};
+mod lookups;
+
+use h2c_wire::lp::{NackReason, Tag, Token};
 use h2c_wire::name::{LOCALHOP, LOCALHOST};
 use h2c_wire::segment::Segment;
 
 use super::best_route::BestRoute;
 use super::pending::Options;
 use super::{Keep, Nack, Pending, Strategy, Verdict};
+use crate::cluster::data_path::DataPath;
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
 use crate::fib::{Hop, NextHops};
@@ -29,13 +33,19 @@ enum Stage {
     /// It waits for this owner.
     Redirected(FaceId),
     Released,
+    /// We own it, and wait for the members that fetch it to give us a copy.
+    AwaitsCopy,
 }
+
+const RELEASED: u64 = u64::MAX;
+const AWAITS_COPY: u64 = u64::MAX - 1;
 
 impl Stage {
     fn of(pending: &Pending<'_>) -> Self {
         match pending.note() {
             0 => Self::Direct,
-            u64::MAX => Self::Released,
+            RELEASED => Self::Released,
+            AWAITS_COPY => Self::AwaitsCopy,
             owner => Self::Redirected(FaceId(owner as u32)),
         }
     }
@@ -44,7 +54,8 @@ impl Stage {
         pending.set_note(match self {
             Self::Direct => 0,
             Self::Redirected(owner) => owner.0.into(),
-            Self::Released => u64::MAX,
+            Self::Released => RELEASED,
+            Self::AwaitsCopy => AWAITS_COPY,
         });
     }
 }
@@ -58,13 +69,23 @@ fn is_member(pending: &Pending<'_>, face: FaceId) -> bool {
 impl Strategy for HashRouting {
     fn on_interest(&self, pending: &mut Pending<'_>) {
         let (interest, sender, mut hops) = (pending.interest, pending.sender, NextHops::new());
-        let stage = Stage::of(pending);
+        let mut stage = Stage::of(pending);
         if let (true, Stage::Redirected(owner)) = (pending.has_returned, stage) {
             return release(pending, owner);
         }
         let is_scoped = interest.key().starts_with(LOCALHOST) || interest.key().starts_with(LOCALHOP);
         let segment = Segment::new(interest.key(), interest.chunk(), pending.env.segment_chunks);
         let owner = pending.env.owners.of(segment.public_hash());
+        if lookups::is_lookup(pending) && owner.is_none() && !is_scoped && lookups::on_lookup(pending, stage)
+        {
+            return;
+        }
+        if stage == Stage::AwaitsCopy {
+            if lookups::fetch_as_well(pending) {
+                return;
+            }
+            stage = Stage::Direct;
+        }
         let (is_new, is_from_member) = (pending.sent().next().is_none(), is_member(pending, sender));
         let asks_back = is_from_member && pending.fields.token.as_bytes() == ASK_US_BACK;
         // A listed member may itself be the way to the origin of what we own.
@@ -109,10 +130,12 @@ impl Strategy for HashRouting {
     /// the owner counts all of our consumers as one, so a refusal of its own may be another's fault.
     fn on_nack(&self, pending: &mut Pending<'_>, nack: &Nack<'_>) {
         let is_final = nack.reason() == NackReason::Congestion && nack.received.fields.cached.is_none();
-        if Stage::of(pending) == Stage::Redirected(nack.face()) && !is_final {
-            fall_back(pending, nack.face(), Some(nack.reason()));
-        } else {
-            pending.pass_on(nack);
+        match Stage::of(pending) {
+            Stage::Redirected(owner) if owner == nack.face() && !is_final => {
+                fall_back(pending, owner, Some(nack))
+            }
+            Stage::AwaitsCopy => lookups::on_refusal(pending, nack.face()),
+            _ => pending.pass_on(nack),
         }
     }
 
@@ -122,6 +145,7 @@ impl Strategy for HashRouting {
         match Stage::of(pending) {
             Stage::Redirected(_) if is_from_member || is_one_that_we_sent(pending) => Verdict::Returned,
             Stage::Released if is_from_member => Verdict::New,
+            Stage::AwaitsCopy => lookups::judge(pending, is_loop),
             _ if is_loop => Verdict::Loop,
             // It is ours to own, and our own Interest has come round to us again.
             _ if is_from_member
@@ -137,16 +161,18 @@ impl Strategy for HashRouting {
     /// What we redirected goes to the front cache.
     fn keep(&self, pending: &Pending<'_>) -> Keep {
         match Stage::of(pending) {
-            Stage::Direct => Keep::of(pending.pit.entry(pending.id)),
+            Stage::Direct | Stage::AwaitsCopy => Keep::of(pending.pit.entry(pending.id)),
             _ => Keep::InDramOnly,
         }
     }
 
     fn review(&self, pending: &mut Pending<'_>) {
-        if let Stage::Redirected(owner) = Stage::of(pending)
-            && !pending.env.faces.has(owner, Flags::ANSWERS)
-        {
-            fall_back(pending, owner, None);
+        match Stage::of(pending) {
+            Stage::Redirected(owner) if !pending.env.faces.has(owner, Flags::ANSWERS) => {
+                fall_back(pending, owner, None)
+            }
+            Stage::AwaitsCopy => lookups::give_up_if_hopeless(pending),
+            _ => {}
         }
     }
 
@@ -155,7 +181,7 @@ impl Strategy for HashRouting {
         false
     }
 
-    /// It watches only what it has redirected.
+    /// It watches only what waits for another member.
     fn wants_new_next_hops(&self) -> bool {
         false
     }
@@ -178,11 +204,25 @@ fn send_to_owner(pending: &mut Pending<'_>, owner: FaceId, hops: &NextHops) {
     let has_producer =
         hops.first().is_some_and(|hop| pending.is_local(hop.face)) && protocol::has_nonces(pending.interest);
     let token = Token::new(ASK_US_BACK).filter(|_| has_producer).unwrap_or_default();
-    pending.send(owner, Options { token, takes_any_nack: true, ..Options::default() });
+    // We leave it to the owner if we have no route that avoids it, and always for a stream, which nobody caches.
+    let tag = match pending.routes.data_paths.of(owner, pending.name().as_bytes()) {
+        DataPath::Symmetric => Tag::None,
+        _ if hops.first().is_none_or(|hop| hop.face == owner)
+            || protocol::is_subscription(pending.interest) =>
+        {
+            Tag::None
+        }
+        DataPath::Asymmetric => Tag::Lookup,
+        DataPath::Multicast => Tag::LookupWithCopy,
+    };
+    pending.send(owner, Options { token, tag, takes_any_nack: true, ..Options::default() });
 }
 
-#[cold]
+#[inline(never)]
 fn release(pending: &mut Pending<'_>, owner: FaceId) {
+    if pending.fields.tag == Tag::Missed {
+        pending.count(Counter::RedirectsMissed);
+    }
     let mut hops = NextHops::new();
     let why = pending.find_hops(pending.sender, &mut hops);
     spare_consumer(pending, &mut hops);
@@ -199,22 +239,24 @@ fn spare_consumer(pending: &Pending<'_>, hops: &mut NextHops) {
     hops.retain(|hop| Some(hop.face) != first);
 }
 
-/// Goes on without the owner, which has fallen silent or has `refused`. The origin may have seen the nonce
-/// already, so the Interest gets a new one.
-#[cold]
-fn fall_back(pending: &mut Pending<'_>, owner: FaceId, refused: Option<NackReason>) {
+/// Goes on without the owner, which has fallen silent or sent a Nack. Unless that only reports a miss, the origin may have
+/// seen the nonce already, so the Interest gets a new one.
+#[inline(never)]
+fn fall_back(pending: &mut Pending<'_>, owner: FaceId, nack: Option<&Nack<'_>>) {
+    let (refused, has_missed) =
+        (nack.map(Nack::reason), nack.is_some_and(|nack| nack.received.fields.tag == Tag::Missed));
     let Some(latest) = pending.pit.downstreams(pending.id).max_by_key(|downstream| downstream.expiry) else {
         return;
     };
     let (sender, mut interest) = (latest.face, latest.interest.clone());
-    if let Some(mut renewed) = interest.copy(|len| pending.pit.pool.alloc(len)) {
+    if !has_missed && let Some(mut renewed) = interest.copy(|len| pending.pit.pool.alloc(len)) {
         renewed.replace_nonce(pending.rng.u32(..));
         interest = renewed.convert();
     }
     let (pending, mut hops) = (&mut pending.as_sent_by(sender, &interest), NextHops::new());
     let (counter, reason) = pending.find_hops(sender, &mut hops);
     hops.retain(|hop| refused.is_none() || hop.face != owner);
-    pending.count(Counter::FellBack);
+    pending.count(if has_missed { Counter::RedirectsMissed } else { Counter::FellBack });
     follow_fib(pending, owner, &hops, (counter, refused.unwrap_or(reason)));
 }
 

@@ -16,12 +16,13 @@ use super::measurements::Measurement;
 use super::suppression::Suppression;
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
-use crate::fib::{self, Fib, Hop, NextHops};
+use crate::fib::{self, Hop, NextHops};
 use crate::links::{Departure, Links};
 use crate::packet::Kind;
 use crate::pit::{Claim, EntryId, Pit, Upstream};
 use crate::protocol;
 use crate::protocol::Unroutable;
+use crate::routes::Routes;
 
 /// An Interest that is waiting for Data. Several faces may be waiting with the same one; the *sender* is the face
 /// whose Interest has just arrived, or in other hooks the latest.
@@ -36,7 +37,7 @@ pub struct Pending<'a> {
     pub(crate) pit: &'a mut Pit,
     pub(crate) rng: &'a mut fastrand::Rng,
     pub(crate) env: &'a Environment,
-    pub(crate) fib: &'a Fib,
+    pub(crate) routes: &'a Routes,
     pub(crate) links: &'a mut dyn Links,
     pub(crate) now: Time,
     pub(crate) now_us: u64,
@@ -109,7 +110,7 @@ impl<'a> Pending<'a> {
     /// The longest prefix with a route that matches the Interest's name, or the first of its hints that has one.
     pub fn route_prefix(&self) -> Option<Name<'a>> {
         let mut names = self.interest.hints().chain((!self.interest.has_hint()).then(|| self.name()));
-        names.find_map(|name| self.fib.longest_prefix(name.as_bytes())).map(Name::from_checked)
+        names.find_map(|name| self.routes.fib.longest_prefix(name.as_bytes())).map(Name::from_checked)
     }
 
     /// Every next hop that it has been sent to.
@@ -240,7 +241,7 @@ impl Pending<'_> {
     #[inline(always)]
     pub(super) fn find_hops(&self, sender: FaceId, hops: &mut NextHops) -> Unroutable {
         if !self.interest.has_hint() || !self.find_hinted_hops(sender, hops) {
-            self.fib.next_hops(self.name().as_bytes(), hops);
+            self.routes.fib.next_hops(self.name().as_bytes(), hops);
         }
         let (stays_local, faces) = (self.stays_local(sender), &*self.env.faces);
         let is_usable = |flags: Flags| !flags.has(Flags::DOWN) && (!stays_local || flags.has(Flags::LOCAL));
@@ -257,7 +258,7 @@ impl Pending<'_> {
         let mut has_hint = false;
         for hint in self.interest.hints().map(Name::as_bytes) {
             if hops.is_empty() && (!hint.starts_with(LOCALHOST) || self.is_local(sender)) {
-                self.fib.next_hops(hint, hops);
+                self.routes.fib.next_hops(hint, hops);
                 has_hint = true;
             }
         }
@@ -344,7 +345,7 @@ impl Pending<'_> {
 
     /// The same entry, as `sender` sees it.
     pub(super) fn as_sent_by<'b>(&'b mut self, sender: FaceId, interest: &'b Interest<Buf>) -> Pending<'b> {
-        let Self { id, choice, env, fib, now, now_us, .. } = *self;
+        let Self { id, choice, env, routes, now, now_us, .. } = *self;
         let (pit, rng, links) = (&mut *self.pit, &mut *self.rng, &mut *self.links);
         let fields = &LinkFields::NONE;
         Pending {
@@ -357,7 +358,7 @@ impl Pending<'_> {
             pit,
             rng,
             env,
-            fib,
+            routes,
             links,
             now,
             now_us,

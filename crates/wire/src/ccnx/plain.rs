@@ -18,10 +18,10 @@ pub struct Plain {
 }
 
 impl Plain {
-    /// It has hops left. Its segments are not checked until [`Self::write_key`].
+    /// It has hops left, and no mark. Its segments are not checked until [`Self::write_key`].
     #[inline(always)]
     pub fn parse(frame: &[u8]) -> Option<Self> {
-        let &[VERSION, INTEREST, high, low, 1..=255, _, _, header_len, ..] = frame else { return None };
+        let &[VERSION, INTEREST, high, low, 1..=255, 0, _, header_len, ..] = frame else { return None };
         let packet = frame.get(..u16::from_be_bytes([high, low]).into())?;
         let lifetime_ms = match packet.get(FIXED_BYTES..header_len.into())?.split_first_chunk() {
             Some((header, digits)) if *header == tlv_header(LIFETIME, digits.len()) => Some(number(digits)?),

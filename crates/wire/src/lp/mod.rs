@@ -30,7 +30,7 @@ const ANNOUNCEMENT: u32 = 848;
 const COOPERATION: u32 = 952;
 const CACHED: u32 = 956;
 /// What the values of [`COOPERATION`] stand for, from one. Any other is skipped.
-const COOPERATION_TAGS: [Tag; 1] = [Tag::PassedCache];
+const COOPERATION_TAGS: [Tag; 4] = [Tag::PassedCache, Tag::Lookup, Tag::LookupWithCopy, Tag::Missed];
 const NO_CACHE: u64 = 1;
 
 /// The most fragments in one packet, as in NFD.
@@ -146,6 +146,12 @@ pub enum Tag {
     None,
     /// An Interest that follows a route, so that self-learning must not flood it.
     NonDiscovery,
+    /// An Interest for a cluster's owner, whose sender will fetch the Data itself after a miss.
+    Lookup,
+    /// The same, but it will then give the owner a copy.
+    LookupWithCopy,
+    /// The owner's reply to a lookup that has missed: a Nack, or the Interest itself to ask for a copy.
+    Missed,
     /// Data that has passed a cache since it was served, so that leave-copy-down keeps no other copy.
     PassedCache,
     /// Data that must not be cached.
