@@ -10,6 +10,7 @@ mod run;
 mod topology;
 
 use anyhow::Result;
+use h2c_net::ranks::Ranks;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -31,12 +32,12 @@ pub enum Command {
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::Topology(args) => topology::run(*args),
-        Command::Run(args) => run::run(*args),
-        Command::Graft(args) => graft::run(*args),
-        Command::Place(args) => place::run(*args),
-        Command::Model(args) => model::run(*args),
-        Command::Deploy(args) => deploy::run(*args),
-        Command::Emulate(args) => emulate::run(*args),
+        Command::Topology(args) => Ranks::alone(|| topology::run(*args)),
+        Command::Run(args) => Ranks::together(|| run::run(*args)),
+        Command::Graft(args) => Ranks::together(|| graft::run(*args)),
+        Command::Place(args) => Ranks::alone(|| place::run(*args)),
+        Command::Model(args) => Ranks::alone(|| model::run(*args)),
+        Command::Deploy(args) => Ranks::alone(|| deploy::run(*args)),
+        Command::Emulate(args) => Ranks::alone(|| emulate::run(*args)),
     }
 }
