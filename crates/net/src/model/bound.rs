@@ -71,6 +71,7 @@ fn most_repeats(requests: &Popularity, size: u64) -> f64 {
 }
 
 pub fn worst_case(scenario: &Scenario, span: Option<Span>) -> Result<Bound> {
+    scenario.check()?;
     let &Scenario { paths, demand, strategy, law, .. } = scenario;
     let (nodes, caches) = (&paths.network.nodes, paths.network.caches());
     ensure!(

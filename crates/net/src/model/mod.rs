@@ -47,6 +47,12 @@ impl Scenario<'_> {
 
     fn check(&self) -> Result<()> {
         ensure!((1e-9..=1.0).contains(&self.chance()), "--chance must be from 1e-9 to 1");
+        if let Some(node) = self.paths.network.nodes.iter().find(|node| node.ssd > 0) {
+            bail!(
+                "the node {:?} has an ssd, and two tiers have no model; `h2c net run` simulates them",
+                node.name
+            );
+        }
         catalogue::check_law(self.law)
     }
 }

@@ -47,8 +47,12 @@ impl Placer<'_> {
     fn assign(&self, groups: &mut Vec<Group>, sites: &[usize]) -> bool {
         let (shares, before) = (&self.scenario.demand.shares, groups.len());
         let label_of = |consumer: usize| {
-            let delay_ms = |site: usize| self.delays_ms[site][consumer];
-            let nearest = sites.iter().min_by(|&&a, &&b| delay_ms(a).total_cmp(&delay_ms(b)).then(a.cmp(&b)));
+            // As in the simulator: of equals, the consumer's own cache, or else the first.
+            let node = self.scenario.demand.consumers[consumer];
+            let order = |site: usize| {
+                (self.delays_ms[site][consumer].to_bits(), self.goal.candidates[site] != node, site)
+            };
+            let nearest = sites.iter().min_by_key(|&&site| order(site));
             nearest.map(|&site| self.labels[site])
         };
         let labels: Vec<_> = (0..shares.len()).map(label_of).collect();

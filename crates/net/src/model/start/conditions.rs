@@ -69,7 +69,7 @@ pub fn check(scenario: &Scenario, given: &Given) -> (Vec<Check>, Vec<Check>) {
         caches.iter().map(|&cache| &network.nodes[cache]).find_map(|node| {
             let (name, size, policy) = (&node.name, node.cache, node.policy.unwrap_or(scenario.policy));
             (!is_fine(policy, size))
-                .then(|| format!("{name:?} has {policy}, with room for {size} of {objects}"))
+                .then(|| format!("{name:?} has {policy} and holds {size} of the {objects} objects"))
         })
     };
     let origins = scenario.demand.origins.len();
