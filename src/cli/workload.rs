@@ -7,10 +7,12 @@ use std::sync::{Arc, OnceLock};
 use anyhow::{Result, anyhow, ensure};
 use h2c_tools::plan::popularity::Law;
 use h2c_tools::traffic::on_off::OnOff;
+use h2c_tools::traffic::shot_noise::ShotNoise;
 use h2c_tools::traffic::workload;
 use h2c_tools::traffic::workload::Objects;
 
 const DEFAULT_SEED: u64 = 1;
+const MAX_OBJECTS_ALIVE: f64 = 1e7;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Workload {
@@ -24,29 +26,45 @@ enum Workload {
     OneTimers,
     /// Zipf, with each object popular only part of the time.
     OnOff,
+    /// New objects keep appearing, and each is popular for a while.
+    ShotNoise,
 }
 
+#[derive(clap::Args, Clone, Copy)]
+#[group(skip)]
+pub struct Catalogue {
+    /// The number of objects in the catalogue.
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = count::<1, { 1 << 50 }>)]
+    pub objects: u64,
+    /// The exponent of Zipf's law.
+    #[arg(long, default_value_t = 0.99)]
+    pub alpha: f64,
+}
+
+/// A command that compares several catalogues has flags of its own for them.
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Workload")]
-pub struct Args {
+pub struct Args<C: clap::Args = Catalogue> {
     #[arg(long, default_value = "zipf")]
     workload: Workload,
-    /// The number of objects in the catalogue.
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = count::<1, { 1 << 50 }>)]
-    objects: u64,
-    /// The exponent of Zipf's law.
-    #[arg(long, default_value_t = 0.99)]
-    alpha: f64,
+    #[command(flatten)]
+    pub catalogue: C,
     /// The share of downloads that are of new objects, never asked for again.
     #[arg(long, value_name = "SHARE", default_value_t = 0.0)]
     one_timers: f64,
-    /// For on-off: the mean time that an object stays popular, in downloads.
+    /// For on-off and shot-noise: the mean time that an object stays popular, in downloads.
     #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..))]
     on: u64,
     /// For on-off: the mean time that it then stays unpopular.
     #[arg(long, value_name = "N", default_value_t = 90_000, value_parser = clap::value_parser!(u64).range(1..))]
     off: u64,
+    /// For shot-noise: the mean number of downloads of an object.
+    #[arg(long, value_name = "N", default_value_t = 20.0)]
+    volume: f64,
+    /// For shot-noise: the shape of the Pareto law of those numbers. The lower, the more they differ.
+    #[arg(long, value_name = "SHAPE", default_value_t = 2.0)]
+    volume_shape: f64,
     /// The same seed gives the same requests [default: 1, but `h2c gen` takes new one-timers in every run]
     #[arg(long)]
     seed: Option<u64>,
@@ -75,15 +93,46 @@ pub fn count<const LEAST: u64, const MOST: u64>(text: &str) -> Result<u64, Strin
 impl Args {
     /// The catalogue, the exponent and the share of one-timers, if requests are independent and follow Zipf's law.
     pub fn law(&self) -> Option<Law> {
-        let alpha = [(Workload::Zipf, self.alpha), (Workload::Uniform, 0.0)]
-            .into_iter()
-            .find(|law| law.0 == self.workload)?
-            .1;
-        (!self.traces.is_given()).then_some(Law { objects: self.objects, alpha, one_timers: self.one_timers })
+        let Catalogue { objects, alpha } = self.catalogue;
+        let alpha = if self.workload == Workload::Uniform { 0.0 } else { alpha };
+        self.is_independent().then_some(Law { objects, alpha, one_timers: self.one_timers })
+    }
+
+    /// For a simulated cache, which starts empty: the same in every run.
+    pub fn repeatable_objects(&self, fault: &Fault) -> Result<Objects> {
+        self.objects_of(self.catalogue, self.seed(), fault)
+    }
+
+    /// The share of thread number `thread`, for a real cache, which may hold an earlier run's one-timers.
+    pub fn objects(&self, thread: usize, threads: usize, fault: &Fault) -> Result<Objects> {
+        let mix =
+            if self.seed.is_some() { workload::with_one_timers } else { workload::with_unseen_one_timers };
+        self.mixed_objects((self.catalogue, self.seed()), (thread, threads), fault, mix)
+    }
+}
+
+impl<C: clap::Args> Args<C> {
+    pub fn seed(&self) -> u64 {
+        self.seed.unwrap_or(DEFAULT_SEED)
+    }
+
+    /// Whether each request is drawn afresh from the same catalogue.
+    pub fn is_independent(&self) -> bool {
+        !self.traces.is_given() && matches!(self.workload, Workload::Zipf | Workload::Uniform)
+    }
+
+    /// Whether the catalogue's size matters, and whether its exponent does.
+    pub fn uses_catalogue(&self) -> (bool, bool) {
+        match self.workload {
+            _ if self.traces.is_given() => (false, false),
+            Workload::Zipf | Workload::OnOff => (true, true),
+            Workload::Uniform | Workload::Scan => (true, false),
+            Workload::OneTimers | Workload::ShotNoise => (false, false),
+        }
     }
 
     /// Each object of the trace with its size. A line with no body is no request.
-    pub fn sized_objects(&self, fault: &Fault) -> Result<impl Iterator<Item = (u64, u64)> + use<>> {
+    pub fn sized_objects(&self, fault: &Fault) -> Result<impl Iterator<Item = (u64, u64)> + use<C>> {
         ensure!(self.traces.is_given(), "--object-size trace needs a trace");
         ensure!(!self.has_one_timers(), "--one-timers have no size in the trace");
         self.traces.requests(true, fault)
@@ -97,30 +146,36 @@ impl Args {
         self.traces.is_given() || self.workload == Workload::Scan
     }
 
-    /// For a simulated cache, which starts empty: the same in every run.
-    pub fn repeatable_objects(&self, fault: &Fault) -> Result<Objects> {
-        self.mixed_objects(0, 1, fault, workload::with_one_timers)
+    /// The same in every run with that seed.
+    pub fn objects_of(&self, catalogue: Catalogue, seed: u64, fault: &Fault) -> Result<Objects> {
+        self.mixed_objects((catalogue, seed), (0, 1), fault, workload::with_one_timers)
     }
 
-    /// The share of thread number `thread`, for a real cache, which may hold an earlier run's one-timers.
-    pub fn objects(&self, thread: usize, threads: usize, fault: &Fault) -> Result<Objects> {
-        let mix =
-            if self.seed.is_some() { workload::with_one_timers } else { workload::with_unseen_one_timers };
-        self.mixed_objects(thread, threads, fault, mix)
+    fn shot_noise(&self) -> Result<ShotNoise> {
+        ensure!((0.01..=1e9).contains(&self.volume), "--volume must be from 0.01 to 1e9");
+        ensure!((1.1..=100.0).contains(&self.volume_shape), "--volume-shape must be from 1.1 to 100");
+        let model = ShotNoise { lifetime: self.on as f64, volume: self.volume, shape: self.volume_shape };
+        ensure!(
+            model.lifetime / model.volume <= MAX_OBJECTS_ALIVE,
+            "--on can be at most 10,000,000 times --volume"
+        );
+        Ok(model)
     }
 
     fn mixed_objects(
         &self,
-        thread: usize,
-        threads: usize,
+        (Catalogue { objects, alpha }, shared_seed): (Catalogue, u64),
+        (thread, threads): (usize, usize),
         fault: &Fault,
         with_one_timers: fn(Objects, f64, u64) -> Objects,
     ) -> Result<Objects> {
-        ensure!((0.0..=10.0).contains(&self.alpha), "--alpha must be from 0 to 10");
+        ensure!((0.0..=10.0).contains(&alpha), "--alpha must be from 0 to 10");
         ensure!((0.0..=1.0).contains(&self.one_timers), "--one-timers must be from 0 to 1");
-        ensure!(self.off / self.on <= 10_000, "--off can be at most 10,000 times --on");
+        ensure!(
+            self.workload == Workload::ShotNoise || self.off / self.on <= 10_000,
+            "--off can be at most 10,000 times --on"
+        );
         self.traces.check()?;
-        let shared_seed = self.seed.unwrap_or(DEFAULT_SEED);
         let seed = shared_seed ^ (thread as u64) << 48;
         let objects: Objects = match self.workload {
             _ if self.traces.is_given() => {
@@ -131,12 +186,15 @@ impl Args {
                 let objects = self.traces.requests(false, fault)?.map(|(object, _)| object);
                 if threads == 1 { Box::new(objects) } else { Box::new(objects.skip(thread).step_by(threads)) }
             }
-            Workload::Zipf | Workload::OneTimers => workload::zipf(self.objects, self.alpha, seed),
-            Workload::Uniform => workload::uniform(self.objects, seed),
-            Workload::Scan => Box::new((thread as u64..self.objects).step_by(threads)),
+            Workload::Zipf | Workload::OneTimers => workload::zipf(objects, alpha, seed),
+            Workload::Uniform => workload::uniform(objects, seed),
+            Workload::Scan => Box::new((thread as u64..objects).step_by(threads)),
             Workload::OnOff => {
                 let model = OnOff { on: self.on as f64, off: self.off as f64, seed: shared_seed };
-                model.thin(workload::zipf(self.objects, self.alpha, seed), threads as f64)
+                model.thin(workload::zipf(objects, alpha, seed), threads as f64)
+            }
+            Workload::ShotNoise => {
+                Box::new(self.shot_noise()?.objects(shared_seed).skip(thread).step_by(threads))
             }
         };
         let share = if self.workload == Workload::OneTimers { 1.0 } else { self.one_timers };

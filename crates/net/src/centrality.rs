@@ -1,5 +1,7 @@
 //! Betweenness: how many of the paths with the fewest hops cross each node and link. Brandes' algorithm.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use rayon::prelude::*;
 
 use crate::network::{LinkId, Network, NodeId};
@@ -59,6 +61,29 @@ impl Betweenness {
     }
 }
 
+/// By node: its betweenness in the graph of itself and its neighbours.
+pub fn ego_betweenness(network: &Network) -> Vec<f64> {
+    let sets: Vec<BTreeSet<_>> =
+        network.neighbours().iter().map(|list| list.iter().map(|next| next.0).collect()).collect();
+    let of = |ego: &BTreeSet<NodeId>| {
+        let inner: BTreeMap<_, BTreeSet<_>> = ego.iter().map(|&node| (node, &sets[node] & ego)).collect();
+        // Two neighbours that are not joined have one path through the ego, and one through each node they share.
+        let mut sum = 0.0;
+        for (&a, joined) in &inner {
+            let mut others = BTreeMap::new();
+            for &b in joined.iter().flat_map(|between| &inner[between]) {
+                if b != a && !joined.contains(&b) {
+                    *others.entry(b).or_insert(0.0) += 1.0;
+                }
+            }
+            sum += (ego.len() - 1 - joined.len() - others.len()) as f64;
+            sum += others.values().map(|others: &f64| 1.0 / (1.0 + others)).sum::<f64>();
+        }
+        sum / 2.0
+    };
+    sets.iter().map(of).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -70,5 +95,18 @@ mod tests {
         let found = Betweenness::of(&from_links(&links, 0));
         assert_eq!(found.nodes, [3.5, 1.0, 0.5, 1.0, 0.0]);
         assert_eq!(found.links, [3.5, 2.5, 2.5, 3.5, 4.0]);
+    }
+
+    #[test]
+    fn an_ego_shares_the_paths_between_its_neighbours() {
+        let links = [
+            ("a", "b", 1.0),
+            ("a", "c", 1.0),
+            ("a", "d", 1.0),
+            ("b", "c", 1.0),
+            ("c", "d", 1.0),
+            ("a", "e", 1.0),
+        ];
+        assert_eq!(ego_betweenness(&from_links(&links, 0)), [3.5, 0.0, 0.5, 0.0, 0.0]);
     }
 }

@@ -17,7 +17,9 @@ pub mod policy;
 pub mod ranks;
 pub mod report;
 pub mod sim;
+mod store;
 pub mod strategy;
+pub mod summary;
 #[cfg(test)]
 mod testing;
 pub mod topology;

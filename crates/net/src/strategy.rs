@@ -90,17 +90,37 @@ impl fmt::Display for Strategy {
 pub struct Settings {
     /// `lcp`: the chance that a cache keeps a copy.
     pub chance: f64,
+    /// `cl4m`: take each cache's betweenness among its neighbours alone.
+    pub is_ego: bool,
+    /// `edge`: ask the consumer's nearest cache, even if it is not on the way to the origin.
+    pub edge_is_nearest: bool,
     /// Hash-routing: the share of each cache that holds passing objects which it does not own.
     pub hybrid: f64,
+    /// Hash-routing as real members do it: a request starts at the consumer's nearest cache, and IP carries it to the
+    /// owner and the origin, so the caches between those see nothing. `hybrid` is then the front cache.
+    pub is_over_ip: bool,
     /// `breadcrumbs`: how long a trail lasts, in requests to the whole network.
     pub trail: u64,
-    /// `least-loaded`: load is counted over so many requests, and known from the end of each such window.
+    /// `breadcrumbs`: Data takes the shortest path, and not the request's.
+    pub is_direct_return: bool,
+    /// `least-loaded`: load is counted over `window` requests, which ended `lag` requests ago.
     pub window: u64,
+    pub lag: u64,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { chance: 0.2, hybrid: 0.0, trail: 1000, window: 100 }
+        Self {
+            chance: 0.2,
+            is_ego: false,
+            edge_is_nearest: false,
+            hybrid: 0.0,
+            is_over_ip: false,
+            trail: 1000,
+            is_direct_return: false,
+            window: 1000,
+            lag: 0,
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! `h2c net`: plan a network of caches, and run the plan.
 
+mod cooperation;
 mod deploy;
 mod emulate;
 mod graft;

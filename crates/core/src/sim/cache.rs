@@ -50,6 +50,16 @@ enum Placement {
     Slots(DrySlots),
 }
 
+impl Placement {
+    #[inline]
+    fn holds(&self, hash: u64) -> bool {
+        match self {
+            Self::Log(log) => log.contains(hash),
+            Self::Slots(slots) => slots.find(hash).is_some(),
+        }
+    }
+}
+
 /// One worker's share of an SSD.
 #[doc(hidden)]
 pub struct DrySsd(Placement);
@@ -87,10 +97,7 @@ impl SsdView for View<'_> {
 
     #[inline]
     fn has_copy(&self) -> bool {
-        *self.has_copy.get_or_init(|| match self.ssd {
-            Placement::Log(log) => log.contains(self.hash),
-            Placement::Slots(slots) => slots.find(self.hash).is_some(),
-        })
+        *self.has_copy.get_or_init(|| self.ssd.holds(self.hash))
     }
 
     fn has_room(&self) -> bool {
@@ -261,7 +268,13 @@ impl Cache {
         served
     }
 
-    fn enter(&mut self, hash: u64, weight: Weight) {
+    /// In either tier. It changes nothing.
+    pub fn holds(&self, hash: u64) -> bool {
+        self.dram.find(hash).is_some() || self.ssd.as_ref().is_some_and(|ssd| ssd.holds(hash))
+    }
+
+    /// Puts a segment that is not in DRAM there.
+    pub fn enter(&mut self, hash: u64, weight: Weight) {
         let (requests, victim) = self.rules.prepare_entry(&self.dram, hash);
         if let Some(victim) = victim {
             self.evict(victim);

@@ -39,6 +39,13 @@ const MAX_DOTS: usize = 32;
 
 pub struct Svg(pub(super) String);
 
+impl Svg {
+    /// For a drawing of the caller's own, in which it has escaped all text.
+    pub fn from_escaped(svg: String) -> Self {
+        Self(svg)
+    }
+}
+
 pub struct Series {
     pub label: String,
     pub points: Vec<(f64, f64)>,

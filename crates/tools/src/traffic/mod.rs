@@ -11,6 +11,7 @@ pub mod endpoint;
 pub mod on_off;
 pub mod producer;
 pub mod search;
+pub mod shot_noise;
 #[cfg(test)]
 mod tests;
 pub mod trend;
