@@ -5,7 +5,7 @@ use hashbrown::HashMap;
 
 use super::text::quoted;
 use super::{MAX_LINKS, MAX_NODES, Notes};
-use crate::network::{Link, Network, Node, NodeId};
+use crate::network::{Link, Network, Node, NodeId, Position};
 
 /// What a file's link stands for.
 #[derive(Clone, Copy, PartialEq)]
@@ -37,6 +37,31 @@ impl Draft {
         ensure!(is_new, "there is already a node {}", quoted(&node.name));
         self.nodes.push(node);
         Ok(id)
+    }
+
+    pub fn add_named(&mut self, name: &str, position: Option<Position>) -> Result<NodeId> {
+        self.add_node(Node { name: name.into(), position, ..Node::default() })
+    }
+
+    /// For a format that has no list of nodes.
+    pub fn find_or_add(&mut self, name: &str) -> Result<NodeId> {
+        self.ids.get(name).copied().map_or_else(|| self.add_named(name, None), Ok)
+    }
+
+    /// A link with no attributes yet, between nodes that the file must have listed.
+    pub fn link(&self, a: &str, b: &str) -> Result<Link> {
+        Ok(Link::between(self.listed(a)?, self.listed(b)?))
+    }
+
+    /// Checks the counts that a file states, which shows whether it was cut short.
+    pub fn check_counts(&self, nodes: Option<u64>, links: Option<u64>) -> Result<()> {
+        for (what, stated, found) in [("nodes", nodes, self.nodes.len()), ("links", links, self.links.len())]
+        {
+            if let Some(stated) = stated {
+                ensure!(stated == found as u64, "its header promises {stated} {what}, but it has {found}");
+            }
+        }
+        Ok(())
     }
 
     /// A node that the file must have listed.

@@ -4,9 +4,9 @@ use anyhow::{Context, Result, bail, ensure};
 use hashbrown::{HashMap, HashSet};
 use roxmltree::{Document, Node as Element, ParsingOptions};
 
-use crate::network::{Link, Network, Node, Position, Role};
+use crate::network::{Link, Network, Node, Position};
 use crate::topology::draft::{Draft, Way};
-use crate::topology::text::{amount, number, quoted, whole};
+use crate::topology::text::{amount, earth, number, quoted, role, whole};
 use crate::topology::{MAX_CACHE, Notes};
 
 /// Names that other tools, or a guess, give to an attribute, each with ours. Their units are unknown.
@@ -102,15 +102,6 @@ impl Values<'_> {
     }
 }
 
-fn role(text: &str, _: &str) -> Result<Role> {
-    Ok(match text.to_lowercase().as_str() {
-        "consumer" => Role::Consumer,
-        "router" => Role::Router,
-        "origin" => Role::Origin,
-        _ => bail!("the role is {}, and must be consumer, router or origin", quoted(text)),
-    })
-}
-
 /// yEd keeps a node's label and position in elements of its own, inside a `<data>`.
 fn drawn<'a>(node: Element<'a, 'a>, tag: &str) -> Option<Element<'a, 'a>> {
     children(node, "data").flat_map(|data| data.descendants()).find(|inner| inner.tag_name().name() == tag)
@@ -119,11 +110,7 @@ fn drawn<'a>(node: Element<'a, 'a>, tag: &str) -> Option<Element<'a, 'a>> {
 fn position(element: Element, values: &Values) -> Result<Option<Position>> {
     let pair = |a, b| anyhow::Ok(values.get(a, number)?.zip(values.get(b, number)?));
     if let Some((latitude, longitude)) = pair("latitude", "longitude")? {
-        ensure!(
-            latitude.abs() <= 90.0 && longitude.abs() <= 360.0,
-            "latitude {latitude} and longitude {longitude} are not a place on Earth"
-        );
-        return Ok(Some(Position::Earth { latitude, longitude }));
+        return earth(latitude, longitude).map(Some);
     }
     let in_drawing = |name| number(drawn(element, "Geometry")?.attribute(name)?, name).ok();
     Ok(pair("x", "y")?

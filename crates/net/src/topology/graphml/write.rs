@@ -1,6 +1,7 @@
 //! Writes GraphML, declaring only the attributes that some node or link has.
 
-use crate::network::{Link, Network, Node, Position, Role};
+use crate::network::{Link, Network, Node, Position};
+use crate::topology::text::role_name;
 
 /// Its name, its GraphML type, and its value if a node or link has one.
 type Attribute<T> = (&'static str, &'static str, fn(&T) -> Option<String>);
@@ -28,14 +29,6 @@ const LINK_ATTRIBUTES: [Attribute<Link>; 4] = [
 
 fn shown(value: Option<impl ToString>) -> Option<String> {
     value.map(|value| value.to_string())
-}
-
-fn role_name(role: Role) -> &'static str {
-    match role {
-        Role::Consumer => "consumer",
-        Role::Router => "router",
-        Role::Origin => "origin",
-    }
 }
 
 fn coordinates(node: &Node) -> [Option<f64>; 4] {
