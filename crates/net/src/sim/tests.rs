@@ -37,7 +37,7 @@ fn on_zipf(network: &Network, strategy: Strategy, change: impl FnOnce(&mut Scena
 fn script(network: &Network, strategy: Strategy, settings: Settings, consumers: &str) -> Vec<(String, f64)> {
     let (paths, demand) = (Paths::new(network).unwrap(), Demand::new(network, 0.0).unwrap());
     let consumers: Vec<_> = consumers.split(' ').map(|name| (network.find(name).unwrap(), 7)).collect();
-    let owner = |_, _| network.find("owner").unwrap();
+    let owner = |_, _| network.find("keeper").unwrap();
     let step = |warm_up: usize| {
         let scenario = Scenario {
             paths: &paths,
@@ -71,10 +71,10 @@ fn line() -> Network {
 fn branches() -> Network {
     let links = [
         ("c1", "left", 1.0),
-        ("c2", "owner", 1.0),
+        ("c2", "keeper", 1.0),
         ("left", "top", 4.0),
-        ("owner", "top", 4.0),
-        ("left", "owner", 2.0),
+        ("keeper", "top", 4.0),
+        ("left", "keeper", 2.0),
         ("top", "o", 10.0),
     ];
     from_links(&links, 10)
@@ -132,9 +132,12 @@ fn requests_find_the_copies_that_their_strategy_can_see() {
     assert_eq!(script(&branches(), Strategy::LeastLoaded, stale, "c1 c1 c1")[2].0, "left");
 
     let mut one_cache = branches();
-    one_cache.nodes.iter_mut().filter(|node| node.name != "owner").for_each(|node| node.cache = 0);
+    one_cache.nodes.iter_mut().filter(|node| node.name != "keeper").for_each(|node| node.cache = 0);
     let nearest = Settings { edge_is_nearest: true, ..Settings::default() };
-    assert_eq!(script(&one_cache, Strategy::Edge, nearest, "c1 c1"), answers(&[("o", 34.0), ("owner", 6.0)]));
+    assert_eq!(
+        script(&one_cache, Strategy::Edge, nearest, "c1 c1"),
+        answers(&[("o", 34.0), ("keeper", 6.0)])
+    );
 }
 
 #[test]
@@ -154,7 +157,7 @@ fn breadcrumbs_lead_to_a_copy_until_they_expire() {
 #[test]
 fn the_three_hash_routings_differ_in_the_way_back() {
     let run = |strategy| script(&branches(), strategy, Settings::default(), "c1 c1 c2 c1");
-    let (hit, own_hit) = (("owner", 6.0), ("owner", 2.0));
+    let (hit, own_hit) = (("keeper", 6.0), ("keeper", 2.0));
     assert_eq!(run(Strategy::HashSymmetric), answers(&[("o", 34.0), hit, own_hit, hit]));
     assert_eq!(run(Strategy::HashMulticast), answers(&[("o", 32.0), hit, own_hit, hit]));
     assert_eq!(run(Strategy::HashAsymmetric), answers(&[("o", 32.0), ("o", 32.0), ("o", 30.0), hit]));
@@ -165,13 +168,13 @@ fn a_hybrid_cache_keeps_what_passes_unless_ip_carries_it() {
     let run = |is_over_ip| {
         let settings = Settings { hybrid: 0.5, is_over_ip, ..Settings::default() };
         let mut network =
-            from_links(&[("c1", "a", 1.0), ("a", "b", 2.0), ("c2", "b", 1.0), ("b", "owner", 4.0)], 10);
+            from_links(&[("c1", "a", 1.0), ("a", "b", 2.0), ("c2", "b", 1.0), ("b", "keeper", 4.0)], 10);
         network.nodes.push(from_links(&[("o", "o", 0.0)], 0).nodes.remove(0));
         network.links.push(crate::network::Link { ends: [NodeId(4), NodeId(5)], ..network.links[0].clone() });
         script(&network, Strategy::HashSymmetric, settings, "c1 c1 c2")
     };
     assert_eq!(run(false), answers(&[("o", 16.0), ("a", 2.0), ("b", 2.0)]));
-    assert_eq!(run(true), answers(&[("o", 16.0), ("a", 2.0), ("owner", 10.0)]));
+    assert_eq!(run(true), answers(&[("o", 16.0), ("a", 2.0), ("keeper", 10.0)]));
 }
 
 #[test]
