@@ -17,12 +17,18 @@ from ndn.security import DigestSha256Signer
 
 TOOLS, NDNTS = Path(sys.executable).parent, Path(__file__).parent / "ndnts" / "files.js"
 FORMATS = pytest.mark.parametrize("root", ["/", "ccnx:/"])
+STOPS = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
 
 
 def put(router, name, path, *flags, **options):
     process = router.lab.spawn(H2C, "put", name, path, *flags, env=router.env, **options)
     router.lab.await_output(process, "serving")
     return process
+
+
+def heed_hangups():
+    """For a child, since the tests themselves may be running under nohup."""
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 def get(router, name, *flags, check=True):
@@ -177,8 +183,11 @@ def test_an_output_keeps_its_plain_permissions_and_a_descriptor_is_not_replaced(
     assert (old.stat().st_mode & 0o7777, log.read_text()) == (0o777, "before new")
 
 
-@pytest.mark.parametrize("fault", ["does not match its digest", "no answer in", "interrupted"])
-def test_a_failed_download_leaves_the_old_file_and_no_other(lab, fault):
+@pytest.mark.parametrize(
+    ("fault", "stop"),
+    [("does not match its digest", None), ("no answer in", None), *(("interrupted", stop) for stop in STOPS)],
+)
+def test_a_failed_download_leaves_the_old_file_and_no_other(lab, fault, stop):
     router = lab.router(config='forwarding.unsolicited_data = "admit-local"')
     peer, meta = router.producer("/f"), MetaInfo(final_block_id=Component.from_segment(99))
     for number in range(100):
@@ -189,13 +198,38 @@ def test_a_failed_download_leaves_the_old_file_and_no_other(lab, fault):
     folder = lab.path("dir")
     folder.mkdir()
     (folder / "copy").write_text("old")
-    timeout = "60s" if fault == "interrupted" else "2s"
-    process = lab.spawn(H2C, "get", "/f/v=1", "-o", folder / "copy", "--timeout", timeout, env=router.env)
-    if fault == "interrupted":
-        peer.receive()
-        process.send_signal(signal.SIGINT)
+    flags = ["-o", folder / "copy", "--timeout", "2s" if fault == "no answer in" else "60s"]
+    process = lab.spawn(H2C, "get", "/f/v=1", *flags, env=router.env, preexec_fn=heed_hangups)
+    if stop:
+        assert peer.receive()
+        process.send_signal(stop)
     assert process.wait(30) == 1 and fault in process.log.read_text()
     assert [(path.name, path.read_text()) for path in folder.iterdir()] == [("copy", "old")]
+
+
+@pytest.mark.parametrize("stop", STOPS)
+def test_put_stops_in_good_order(lab, stop):
+    producer = put(lab.router(), "/f", lab.write("txt", "x"), preexec_fn=heed_hangups)
+    producer.send_signal(stop)
+    assert producer.wait(30) == 0 and "answered 0 Interests" in producer.log.read_text()
+
+
+def test_under_nohup_put_and_get_outlive_a_hangup(lab):
+    router, copy = lab.router(), lab.path("copy")
+    producer = lab.spawn("nohup", H2C, "put", "/f", lab.write("txt", "x"), env=router.env)
+    lab.await_output(producer, "serving")
+    producer.send_signal(signal.SIGHUP)
+    assert get(router, "/f").stdout == "x" and producer.poll() is None
+
+    peer = router.producer("/g")
+    consumer = lab.spawn("nohup", H2C, "get", "/g/v=1", "-o", copy, "--timeout", "60s", env=router.env)
+    assert peer.receive()
+    consumer.send_signal(signal.SIGHUP)
+    # It looks for signals between one try and the next.
+    assert peer.receive() and peer.receive()
+    meta = MetaInfo(final_block_id=Component.from_segment(0))
+    peer.send(bytes(make_data("/g/v=1/seg=0", meta, b"y", DigestSha256Signer())))
+    assert consumer.wait(30) == 0 and copy.read_text() == "y"
 
 
 @pytest.mark.parametrize("tool", ["python-ndn", "NDNts"])
@@ -223,7 +257,7 @@ def test_other_libraries_fetch_from_put_and_serve_get(lab, tool, is_cached):
 @FORMATS
 def test_ping_and_peek(router, root):
     put(router, f"{root}f", router.lab.write("txt", "hello"))
-    answered = run(H2C, "ping", f"{root}f", "-c", 3, "-i", "10ms", env=router.env).stdout
+    answered = run(H2C, "ping", f"{root}f", "-c", 3, "-i", "10ms", "--timeout", "60s", env=router.env).stdout
     assert "3 sent, 3 answered" in answered and router.count("dram_hits") == 0
     unanswered = run(H2C, "ping", f"{root}g", "-c", 1, env=router.env, check=False)
     assert unanswered.returncode == 1 and "no route" in unanswered.stdout

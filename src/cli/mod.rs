@@ -247,7 +247,22 @@ struct Interrupt(SignalFd, std::sync::atomic::AtomicBool);
 impl Interrupt {
     /// Call before any thread starts.
     fn catch() -> Result<Self> {
-        let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+        Self::of(SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]))
+    }
+
+    /// SIGHUP too, unless it is being ignored, as under `nohup`: a blocked signal would arrive even then.
+    fn catch_with_hangup() -> Result<Self> {
+        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+        let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+        match ignored.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()) {
+            Some(mask) if mask & 1 << (Signal::SIGHUP as u32 - 1) == 0 => {
+                Self::of(SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]))
+            }
+            _ => Self::catch(),
+        }
+    }
+
+    fn of(signals: SigSet) -> Result<Self> {
         signals.thread_block()?;
         Ok(Self(
             SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?,

@@ -46,7 +46,7 @@ pub fn run(args: &Args) -> Result<()> {
     let request = Request { name, can_be_prefix: args.prefix, must_be_fresh: args.fresh, object_hash: None };
     let (connection, mut output) =
         (Connection::open(&args.connect.endpoint()?)?, Output::open(args.output.as_deref())?);
-    let interrupt = output.is_partial_file().then(Interrupt::catch).transpose()?;
+    let interrupt = output.is_partial_file().then(Interrupt::catch_with_hangup).transpose()?;
     let (is_interrupted, began) = (|| interrupt.as_ref().is_some_and(Interrupt::has_come), Instant::now());
     let hint = if args.prefix || key::is_key(name) {
         ""

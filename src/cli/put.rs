@@ -1,5 +1,6 @@
 //! `h2c put`.
 
+use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
@@ -49,12 +50,13 @@ pub fn run(args: &Args) -> Result<()> {
     connection
         .send_command("rib/register", &registration)
         .with_context(|| format!("cannot register {prefix}"))?;
-    let interrupt = Interrupt::catch()?;
+    let interrupt = Interrupt::catch_with_hangup()?;
     match args.path.is_dir() {
         true => eprintln!("serving the files in {:?} under {prefix}, until Ctrl-C", args.path),
         false => eprintln!("serving {} ({:#}), until Ctrl-C", Uri(&versioned), Size(bytes)),
     }
     publisher.serve(&mut connection, || !interrupt.has_come(), |warning| eprintln!("{warning}"))?;
-    eprintln!("answered {} Interests", publisher.answered);
+    // After a hangup there may be no terminal to write to.
+    let _ = writeln!(std::io::stderr(), "answered {} Interests", publisher.answered);
     Ok(())
 }

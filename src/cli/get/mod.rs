@@ -41,7 +41,7 @@ pub fn run(args: &Args) -> Result<()> {
     ensure!(args.timeout.ms() >= 100, "--timeout must be at least 100ms");
     let (connection, mut output) =
         (Connection::open(&args.connect.endpoint()?)?, Output::open(args.output.as_deref())?);
-    let interrupt = output.is_partial_file().then(Interrupt::catch).transpose()?;
+    let interrupt = output.is_partial_file().then(Interrupt::catch_with_hangup).transpose()?;
     let is_interrupted = || interrupt.as_ref().is_some_and(Interrupt::has_come);
     let mut client = Client::new(connection, &is_interrupted);
     let Discovery { found, fallback, has_latest } = discover(&mut client, &args.name.0, args.timeout.0)?;
