@@ -1,67 +1,6 @@
-//! Each format is written here from one short run of requests, and must be read back as that run.
-
-use std::collections::HashMap;
-use std::io::Write;
+//! Each format is recognised and read, and what is no request is left out or refused.
 
 use super::*;
-
-const RUN: [u64; 24] = [7, 3, 7, 12, 5, 3, 7, 9, 12, 1, 7, 3, 20, 5, 7, 1, 9, 3, 31, 7, 12, 3, 5, 7];
-
-fn size(object: u64) -> u64 {
-    40_000 - 1111 * object
-}
-
-/// In `row`, `<k>` is the object, `<s>` its size, `<i>` the row's number and `<u>` a user.
-fn text(head: &str, row: &str) -> String {
-    let row = |(at, object): (usize, &u64)| {
-        let row = row.replace("<k>", &object.to_string()).replace("<s>", &size(*object).to_string());
-        row.replace("<i>", &(10 + at).to_string()).replace("<u>", &(at * 7 % 4).to_string()) + "\n"
-    };
-    head.to_owned() + &RUN.iter().enumerate().map(row).collect::<String>()
-}
-
-fn read_with(
-    bytes: impl AsRef<[u8]>,
-    change: impl FnOnce(&mut Options),
-) -> Result<(Vec<Request>, Summary), String> {
-    let mut options = Options { sizes: Sizes::IfGiven, ..Options::default() };
-    change(&mut options);
-    read_bytes(bytes.as_ref(), &options, usize::MAX).map_err(|error| format!("{error:#}"))
-}
-
-fn read(bytes: impl AsRef<[u8]>) -> Result<(Vec<Request>, Summary), String> {
-    read_with(bytes, |_| {})
-}
-
-/// Objects numbered in the order that they first come.
-fn pattern(objects: impl IntoIterator<Item = u64>) -> Vec<usize> {
-    let mut numbers = HashMap::new();
-    let number = |object| {
-        let next = numbers.len();
-        *numbers.entry(object).or_insert(next)
-    };
-    objects.into_iter().map(number).collect()
-}
-
-fn objects(requests: &[Request]) -> Vec<usize> {
-    pattern(requests.iter().map(|request| request.0))
-}
-
-fn assert_is_run(bytes: &[u8], has_sizes: bool) -> Summary {
-    let shown = bytes[..bytes.len().min(400)].escape_ascii();
-    let (requests, summary) = read(bytes).unwrap_or_else(|error| panic!("{error}: {shown}"));
-    assert_eq!(objects(&requests), pattern(RUN), "{summary:?}: {shown}");
-    assert_eq!(
-        (summary.requests, summary.objects, summary.uses_sizes),
-        (24, 8, has_sizes),
-        "{summary:?}: {shown}"
-    );
-    assert!(!has_sizes || requests.iter().map(|request| request.1).eq(RUN.map(size)), "{summary:?}: {shown}");
-    summary
-}
-
-const WEB: &str =
-    r#"192.0.2.<u> - - [03/Mar/2026:10:00:<i> +0100] "GET /f/<k> HTTP/1.1" 200 <s> "-" "a, \"b\"""#;
 
 const FORMATS: [(&str, &str, &str); 47] = [
     ("lines", "", "<k>"),
@@ -314,39 +253,6 @@ fn odd_keys_and_odd_order_get_a_warning() {
 }
 
 #[test]
-fn an_object_keeps_its_size_while_the_logged_one_varies_a_little() {
-    let sizes = read("key,size\n1,32760\n1,32790\n1,300\n1,90000\n1,89000\n").unwrap().0;
-    assert!(sizes.iter().map(|request| request.1).eq([32760, 32760, 300, 90000, 90000]));
-}
-
-#[test]
-fn a_range_asks_for_the_segments_that_it_covers() {
-    let rows = "1,100000,-1,-1\n1,100000,40000,70000\n1,100000,99000,-1\n";
-    let (requests, summary) = read(format!("cacheKey,objectSize,rangeStart,rangeEnd\n{rows}")).unwrap();
-    assert_eq!((objects(&requests), summary.requests), (vec![0, 1, 2, 3, 1, 2, 3], 3));
-    assert_eq!((requests[2].1, requests[3].1, requests[6].1), (32768, 1696, 1696));
-    let unknown = read(text("", &WEB.replace(" 200 ", " 206 "))).unwrap().1;
-    assert!(unknown.warnings[0].starts_with("24 requests were for ranges"));
-}
-
-#[test]
-fn a_download_counts_once_for_each_segment() {
-    for name in [
-        |chunk| format!("/v/seg={chunk}"),
-        |chunk| format!("ndn:/v/%00%{chunk:02X}"),
-        |chunk| format!("ccnx:/v/chunk={chunk}"),
-    ] {
-        // Two consumers side by side, and then one that asks backwards.
-        let chunks = (0..10).flat_map(|chunk| [chunk, chunk]).chain((0..10).rev());
-        let names: String = chunks.map(|chunk: u32| name(chunk) + "\n").collect();
-        let (requests, summary) = read(&names).unwrap();
-        assert_eq!((objects(&requests), summary.chunks), (vec![0, 0, 1, 1, 1, 0], 30));
-        assert!(summary.uses_sizes && requests.iter().map(|request| request.1 / 4096).eq([8, 8, 2, 2, 2, 8]));
-        assert_eq!(read_with(&names, |options| options.segment_chunks = 1).unwrap().1.requests, 30);
-    }
-}
-
-#[test]
 fn a_binary_is_read_only_if_it_looks_like_keys_or_oracle_records() {
     let mut rng = fastrand::Rng::with_seed(1);
     let keys: Vec<u64> = crate::traffic::workload::zipf(50_000, 0.8, 1).take(6000).collect();
@@ -390,61 +296,6 @@ fn a_binary_is_read_only_if_it_looks_like_keys_or_oracle_records() {
     for (at, saved) in unknown.iter().enumerate() {
         assert!(read(saved).is_err_and(|error| error.contains("--trace-format keys")), "{at}");
     }
-}
-
-fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), Default::default());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap()
-}
-
-fn tar(members: &[(&str, &[u8])]) -> Vec<u8> {
-    let mut builder = tar::Builder::new(Vec::new());
-    for (name, bytes) in members {
-        let mut header = tar::Header::new_gnu();
-        header.set_size(bytes.len() as u64);
-        builder.append_data(&mut header, name, *bytes).unwrap();
-    }
-    builder.into_inner().unwrap()
-}
-
-#[test]
-fn an_archive_is_read_whole_or_not_at_all() {
-    let log = text("", WEB).into_bytes();
-    let (first, second) = log.split_at(log.iter().position(|&byte| byte == b'\n').unwrap() + 1);
-    let bzip2 = |bytes: &[u8]| {
-        let mut encoder = bzip2::write::BzEncoder::new(Vec::new(), Default::default());
-        encoder.write_all(bytes).unwrap();
-        encoder.finish().unwrap()
-    };
-    let members = tar(&[
-        ("README", b"Our logs"),
-        ("a.log.gz", &gzip(first)),
-        ("._b", b"\0\x05"),
-        ("b.log", second),
-        ("c.log", b""),
-    ]);
-    for archive in [bzip2(&log), zstd::encode_all(&log[..], 1).unwrap(), gzip(&log), gzip(&members), members]
-    {
-        assert_is_run(&archive, true);
-        for len in (300..archive.len())
-            .step_by(64)
-            .chain([archive.len() / 2, archive.len() - 1])
-            .chain((512..archive.len()).step_by(512))
-        {
-            assert!(read(&archive[..len]).is_err(), "{len} of {}", archive.len());
-        }
-    }
-    assert_is_run(&[bzip2(first), bzip2(second)].concat(), true);
-    let mut flipped = gzip(&tar(&[("a.log", &log)]));
-    *flipped.iter_mut().nth_back(6).unwrap() ^= 1;
-    assert!(read(flipped).unwrap_err().contains("gzip data is cut short or corrupt"));
-}
-
-#[track_caller]
-fn assert_refused(saved: impl AsRef<[u8]>, words: &str) {
-    let result = read(saved);
-    assert!(result.as_ref().is_err_and(|error| error.contains(words)), "{words}: {result:?}");
 }
 
 #[test]
@@ -510,17 +361,6 @@ fn hosts_with_the_same_content_get_a_warning() {
 }
 
 #[test]
-fn files_with_and_without_sizes_are_refused_in_any_order() {
-    let (log, list) = (text("", WEB), text("", "/f/<k>"));
-    let (log, list) = (("access.log", log.as_bytes()), ("keys.txt", list.as_bytes()));
-    for archive in [tar(&[log, list]), tar(&[list, log])] {
-        assert_refused(&archive, "\"keys.txt\"");
-        assert_refused(&archive, "no sizes");
-        assert_eq!(read_with(archive, |options| options.sizes = Sizes::Ignored).unwrap().1.requests, 48);
-    }
-}
-
-#[test]
 fn the_lines_of_an_error_log_are_no_requests() {
     let row = r#"2026/03/03 10:00:<i> [error] 9#9: *1 open() failed, client: ::1, server: _, request: "GET /x HTTP/1.1", host: "a""#;
     let errors = text("2026/03/03 10:00:00 [notice] 9#9: start worker processes\n", row);
@@ -541,26 +381,6 @@ fn a_method_and_a_status_are_known_by_their_content_too() {
 }
 
 #[test]
-fn a_range_is_used_or_said_to_be_ignored() {
-    let web = r#"::1 - - [03/Mar/2026:10:00:00 +0000] "GET /f HTTP/1.1" 206 32768 "-" "c" "#;
-    for (head, row) in [
-        ("url,status,bytes,range\n", "/f,206,32768,<r>".into()),
-        ("url,status,bytes,asked\n", "/f,206,32768,<r>".into()),
-        ("", format!("{web}\"<r>\"")),
-        ("", format!("{web}range=\"<r>\"")),
-    ] {
-        let row = |at: u64| row.replace("<r>", &format!("bytes={}-{}", at << 15, (at << 15) + 32767)) + "\n";
-        let saved = head.to_owned() + &[0, 1, 2, 1].map(row).concat();
-        let (requests, summary) = read(&saved).unwrap();
-        assert_eq!((objects(&requests), summary.warnings), (vec![0, 1, 2, 1], vec![]), "{saved}");
-        let summary = read_with(&saved, |options| options.sizes = Sizes::Ignored).unwrap().1;
-        assert!(summary.warnings[0].starts_with("4 requests give a range, which is ignored"));
-    }
-    let last_bytes = read("url,status,bytes,range\n/f,206,500,bytes=-500\n").unwrap().1;
-    assert!(last_bytes.warnings[0].contains("start of the object"));
-}
-
-#[test]
 fn zero_bytes_spoil_no_more_than_their_line() {
     let log = text("", WEB);
     let starts: Vec<_> = log.match_indices('\n').map(|(at, _)| at + 1).collect();
@@ -578,18 +398,6 @@ fn zero_bytes_spoil_no_more_than_their_line() {
 }
 
 #[test]
-fn a_doubtful_size_is_refused_and_a_changed_one_is_counted() {
-    for size in ["12.000", "12,000", "1.234.567"] {
-        assert_refused(format!("url;size\n/a;{size}\n"), "thousands");
-    }
-    assert_eq!(read("key,size\n1,12011.000\n2,12.0\n").unwrap().0, [(1, 12011), (2, 12)]);
-    assert_is_run(text("url,content_length,bytes_transferred\n", "/<k>,<i>,<s>").as_bytes(), true);
-    assert_refused(text("url,content_length,octets_served\n", "/<k>,<i>,<s>"), "--size-column");
-    assert_is_run(text("url,content_length,request_bytes\n", "/<k>,<s>,<i>").as_bytes(), true);
-    assert!(read("url,size\n/a,9000\n/a,15000\n").unwrap().1.warnings[0].contains("another size"));
-}
-
-#[test]
 fn numbered_titles_and_totals_are_no_requests() {
     for saved in [
         text(",0,1\n", "<i>,<k>,<s>"),
@@ -600,14 +408,4 @@ fn numbered_titles_and_totals_are_no_requests() {
         assert_is_run(saved.as_bytes(), true);
     }
     assert_eq!(read("key,size\napple,5\ntotal,6\n").unwrap().1.requests, 2);
-}
-
-#[test]
-fn what_was_cut_short_says_so_once_and_with_a_remedy() {
-    let log: String = (0..5000).map(|at| format!("/{}\n", counts::mix(at))).collect();
-    let archive = gzip(&tar(&[("a.gz", &gzip(log.as_bytes()))]));
-    assert_eq!(read(&archive[..archive.len() / 2]).unwrap_err().matches("cut short").count(), 1);
-
-    let header = [0xa1b2_c3d4, 0x4_0002, 0, 0, 20, 1, 0, 0, 20, 60].map(u32::to_le_bytes).concat();
-    assert_refused([&header[..], &[2; 12], &[0x86, 0x24, 5, 44, 7, 30, 8, 28]].concat(), "tcpdump -s 0");
 }
