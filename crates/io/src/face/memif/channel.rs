@@ -1,13 +1,5 @@
 //! One memif connection's rings. It receives on all that the client has, and sends on the first.
 //!
-//! ```text
-//! ring:  0 cookie u32 | 4 flags u16 | 6 head u16 | 64 tail u16 | 128 descriptors
-//! descriptor:  flags u16 | region u16 | length u32 | offset u32 | metadata u32
-//! ```
-//!
-//! The client owns the memory and always moves `head`; the server always moves `tail`. Towards the server, the
-//! slots from tail to head are full. Towards the client they are empty buffers, and `length` is their size.
-//!
 //! The peer is not trusted. Each descriptor is read once, checked against its region, and only that copy is used.
 //! Shared bytes are only ever copied, never borrowed.
 
@@ -17,7 +9,7 @@ use std::io::{Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicU16, fence};
+use std::sync::atomic::fence;
 
 use anyhow::{Context, Result, ensure};
 use arrayvec::ArrayVec;
@@ -25,15 +17,8 @@ use h2c_mem::{prefetch, prefetch_for_write};
 
 use super::Charge;
 use super::region::SharedRegion;
+use super::ring::{Descriptor, MASK_INTERRUPTS, NEXT, Ring, RingPlace};
 
-const COOKIE: u32 = 0x03E3_1F20;
-const FLAGS_AT: usize = 4;
-const HEAD_AT: usize = 6;
-const TAIL_AT: usize = 64;
-const DESCRIPTORS_AT: usize = 128;
-const MASK_INTERRUPTS: u16 = 1;
-const NEXT: u16 = 1;
-pub const MAX_LOG2_SLOTS: u8 = 14;
 /// Enough for the largest frame in buffers of 128 bytes.
 const MAX_CHAIN: usize = 72;
 /// How many slots ahead to prefetch.
@@ -41,85 +26,10 @@ const AHEAD: u16 = 8;
 /// The lines that hold an ordinary Interest, or what a peer reads of a Data to know it.
 const FIRST_LINES: [usize; 3] = [0, 64, 128];
 
-#[derive(Clone, Copy)]
-#[repr(C)]
-struct Descriptor {
-    flags: u16,
-    region: u16,
-    length: u32,
-    offset: u32,
-    metadata: u32,
-}
-
-/// Where a ring is, as the client announces it.
-pub struct RingPlace {
-    pub region: u16,
-    pub offset: u32,
-    pub log2_slots: u8,
-}
-
 /// What signals that frames have arrived, and what we signal.
 pub struct Interrupts {
     pub rx: File,
     pub tx: File,
-}
-
-struct Ring {
-    base: *mut u8,
-    mask: u16,
-    /// The next slot that we will use.
-    next: u16,
-}
-
-impl Ring {
-    fn new(place: RingPlace, regions: &[SharedRegion]) -> Result<Self> {
-        let region = regions.get(usize::from(place.region)).context("a ring is in an unknown region")?;
-        ensure!(place.log2_slots <= MAX_LOG2_SLOTS, "a ring is too large");
-        let offset = place.offset as usize;
-        ensure!(
-            offset.is_multiple_of(4) && offset + ring_bytes(place.log2_slots) <= region.len(),
-            "a ring is outside its region"
-        );
-        Ok(Self {
-            base: region.as_mut_ptr().wrapping_add(offset),
-            mask: (1 << place.log2_slots) - 1,
-            next: 0,
-        })
-    }
-
-    #[inline(always)]
-    fn word(&self, at: usize) -> &AtomicU16 {
-        // SAFETY: `new` checked that the ring is aligned and mapped, and the channel keeps the mapping.
-        unsafe { AtomicU16::from_ptr(self.base.add(at).cast()) }
-    }
-
-    #[inline(always)]
-    fn slot(&self, index: u16) -> *mut Descriptor {
-        self.base
-            .wrapping_add(DESCRIPTORS_AT)
-            .cast::<Descriptor>()
-            .wrapping_add(usize::from(index & self.mask))
-    }
-
-    #[inline(always)]
-    fn read(&self, index: u16) -> Descriptor {
-        // SAFETY: the mask keeps the slot within the ring, and any bytes make a descriptor.
-        unsafe { self.slot(index).read_volatile() }
-    }
-
-    #[inline(always)]
-    fn set_contents(&self, index: u16, flags: u16, length: u32) {
-        // SAFETY: as for `read`.
-        unsafe {
-            (&raw mut (*self.slot(index)).flags).write_volatile(flags);
-            (&raw mut (*self.slot(index)).length).write_volatile(length);
-        }
-    }
-
-    #[inline(always)]
-    fn slots(&self) -> u16 {
-        self.mask + 1
-    }
 }
 
 /// Spares a link header of ordinary length the cost of a call.
@@ -141,10 +51,6 @@ unsafe fn copy_part(part: &[u8], to: *mut u8) {
             _ => ptr::copy_nonoverlapping(from, to, len),
         }
     }
-}
-
-pub fn ring_bytes(log2_slots: u8) -> usize {
-    DESCRIPTORS_AT + (size_of::<Descriptor>() << log2_slots)
 }
 
 /// The start and the length of a buffer that lies within its region.
@@ -210,10 +116,8 @@ impl Channel {
         interrupts: Interrupts,
     ) -> Result<Self> {
         let channel = Self::new(regions, from_client, to_client, interrupts, None)?;
-        // SAFETY: `Ring::new` checked that each ring is aligned and mapped.
-        let has_cookie = |ring: &Ring| unsafe { ring.base.cast::<u32>().read_volatile() } == COOKIE;
         ensure!(
-            [&channel.rx, &channel.tx].into_iter().chain(&channel.other_rx).all(has_cookie),
+            [&channel.rx, &channel.tx].into_iter().chain(&channel.other_rx).all(Ring::has_cookie),
             "a ring has the wrong cookie"
         );
         Ok(channel)
@@ -234,12 +138,10 @@ impl Channel {
             for index in 0..ring.slots() {
                 let descriptor =
                     Descriptor { flags: 0, region: 0, length: buffer_bytes, offset, metadata: 0 };
-                // SAFETY: the slot is within the ring.
-                unsafe { ring.slot(index).write_volatile(descriptor) };
+                ring.write(index, descriptor);
                 offset = offset.wrapping_add(buffer_bytes);
             }
-            // SAFETY: the ring is aligned and mapped.
-            unsafe { ring.base.cast::<u32>().write_volatile(COOKIE) };
+            ring.set_cookie();
         }
         Ok(channel)
     }
@@ -251,9 +153,10 @@ impl Channel {
         interrupts: Interrupts,
         client_buffer_bytes: Option<u32>,
     ) -> Result<Self> {
-        let mut other_rx =
-            rx.into_iter().map(|place| Ring::new(place, &regions)).collect::<Result<VecDeque<_>>>()?;
-        let (rx, tx) = (other_rx.pop_front().context("a ring is missing")?, Ring::new(tx, &regions)?);
+        // SAFETY: the channel keeps the regions for as long as the rings.
+        let ring = |place| unsafe { Ring::new(place, &regions) };
+        let mut other_rx = rx.into_iter().map(ring).collect::<Result<VecDeque<_>>>()?;
+        let (rx, tx) = (other_rx.pop_front().context("a ring is missing")?, ring(tx)?);
         let mut channel = Self {
             rx,
             other_rx,
@@ -272,7 +175,7 @@ impl Channel {
 
     /// A client calls this once it is connected, because DPDK's server zeroes the ring indices as it connects.
     pub fn offer_buffers(&mut self) {
-        self.rx.word(HEAD_AT).store(self.rx.next.wrapping_add(self.rx.slots()), Release);
+        self.rx.head().store(self.rx.next.wrapping_add(self.rx.slots()), Release);
     }
 
     /// Signalled when frames arrive while interrupts are on. It is never read, so watch it edge-triggered.
@@ -283,7 +186,7 @@ impl Channel {
     /// After turning them on, look for frames once more before sleeping.
     pub fn set_interrupts(&mut self, on: bool) {
         for ring in std::iter::once(&self.rx).chain(&self.other_rx) {
-            ring.word(FLAGS_AT).store(if on { 0 } else { MASK_INTERRUPTS }, Relaxed);
+            ring.flags().store(if on { 0 } else { MASK_INTERRUPTS }, Relaxed);
         }
         fence(SeqCst);
     }
@@ -320,7 +223,7 @@ impl Channel {
         each: &mut impl FnMut(Option<&Incoming<'_>>),
     ) -> Option<usize> {
         let end =
-            self.rx.word(if self.client_buffer_bytes.is_some() { TAIL_AT } else { HEAD_AT }).load(Acquire);
+            if self.client_buffer_bytes.is_some() { self.rx.tail() } else { self.rx.head() }.load(Acquire);
         let waiting = end.wrapping_sub(self.rx.next);
         if waiting == 0 || waiting > self.rx.slots() {
             return (waiting == 0).then_some(0);
@@ -339,7 +242,7 @@ impl Channel {
         }
         match self.client_buffer_bytes {
             Some(_) => self.offer_buffers(),
-            None => self.rx.word(TAIL_AT).store(self.rx.next, Release),
+            None => self.rx.tail().store(self.rx.next, Release),
         }
         Some(count)
     }
@@ -347,9 +250,7 @@ impl Channel {
     /// Where a buffer probably is, for a prefetch. Few clients have their buffers in more than the last region.
     #[inline(always)]
     fn address(&self, ring: &Ring, index: u16) -> *const u8 {
-        // SAFETY: as for `Ring::read`.
-        self.last_region
-            .wrapping_add(unsafe { (&raw const (*ring.slot(index)).offset).read_volatile() } as usize)
+        self.last_region.wrapping_add(ring.offset(index) as usize)
     }
 
     #[inline(always)]
@@ -396,8 +297,8 @@ impl Channel {
     fn can_fill(&mut self, index: u16) -> bool {
         if index == self.tx_end {
             let end = match self.client_buffer_bytes {
-                Some(_) => self.tx.word(TAIL_AT).load(Acquire).wrapping_add(self.tx.slots()),
-                None => self.tx.word(HEAD_AT).load(Acquire),
+                Some(_) => self.tx.tail().load(Acquire).wrapping_add(self.tx.slots()),
+                None => self.tx.head().load(Acquire),
             };
             if end.wrapping_sub(index) <= self.tx.slots() {
                 self.tx_end = end;
@@ -454,14 +355,14 @@ impl Channel {
 
     /// For a client: how many buffers the server has filled that have not been received.
     pub fn filled(&self) -> usize {
-        self.rx.word(TAIL_AT).load(Acquire).wrapping_sub(self.rx.next).into()
+        self.rx.tail().load(Acquire).wrapping_sub(self.rx.next).into()
     }
 
     /// For a client, which owns its interrupt: turns interrupts on, and tells whether it may now sleep until one.
     pub fn prepare_to_sleep(&mut self) -> bool {
         let _ = (&self.interrupts.rx).read(&mut [0; 8]);
         self.set_interrupts(true);
-        self.rx.word(TAIL_AT).load(Acquire) == self.rx.next
+        self.rx.tail().load(Acquire) == self.rx.next
     }
 
     /// Changes no descriptor until it knows that the whole frame fits.
@@ -502,12 +403,11 @@ impl Channel {
             return;
         }
         self.tx_published = self.tx.next;
-        self.tx
-            .word(if self.client_buffer_bytes.is_some() { HEAD_AT } else { TAIL_AT })
-            .store(self.tx.next, Release);
+        let end = if self.client_buffer_bytes.is_some() { self.tx.head() } else { self.tx.tail() };
+        end.store(self.tx.next, Release);
         // Pairs with the fence in `set_interrupts`: either the peer sees the frames, or we see that it sleeps.
         fence(SeqCst);
-        if self.tx.word(FLAGS_AT).load(Relaxed) & MASK_INTERRUPTS == 0 {
+        if self.tx.flags().load(Relaxed) & MASK_INTERRUPTS == 0 {
             // It can fail only if the counter is full, and then the peer has been signalled enough.
             let _ = (&self.interrupts.tx).write(&1u64.to_ne_bytes());
         }

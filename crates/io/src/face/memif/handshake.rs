@@ -17,8 +17,9 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use socket2::Socket;
 
 use super::Charge;
-use super::channel::{self, Channel, Interrupts, MAX_LOG2_SLOTS, RingPlace};
+use super::channel::{Channel, Interrupts};
 use super::region::SharedRegion;
+use super::ring::{self, MAX_LOG2_SLOTS, RingPlace};
 use super::socket::{self, MESSAGE_BYTES};
 
 const ACK: u16 = 1;
@@ -247,7 +248,7 @@ pub fn join_interface(socket: &Socket, id: u32, shape: Shape) -> Result<Channel>
     let hello = expect(socket, HELLO)?;
     ensure!((hello.u16(34)..=hello.u16(36)).contains(&VERSION), "the server does not speak memif 2.0");
     let log2_slots = shape.log2_slots.min(hello.0[44]).min(MAX_LOG2_SLOTS);
-    let ring_bytes = channel::ring_bytes(log2_slots).next_multiple_of(4096);
+    let ring_bytes = ring::ring_bytes(log2_slots).next_multiple_of(4096);
     let bytes = 2 * (ring_bytes + ((shape.buffer_bytes as usize) << log2_slots));
     let file = File::from(memfd_create("h2c-memif", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
     file.set_len(bytes as u64)?;

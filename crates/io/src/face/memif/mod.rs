@@ -6,6 +6,8 @@ mod channel;
 mod charge;
 pub mod handshake;
 mod region;
+#[allow(unsafe_code)]
+mod ring;
 mod server_address;
 #[allow(unsafe_code)]
 mod socket;
