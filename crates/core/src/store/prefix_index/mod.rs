@@ -124,7 +124,7 @@ impl PrefixIndex {
 
     #[inline(always)]
     pub(crate) fn prefetch_arrival(&self, recent: &RecentRecords, secret_hash: u64) {
-        self.table(Medium::Dram).prefetch_record(recent.0[secret_hash as usize % RECENT_RECORDS].1);
+        self.table(Medium::Dram).prefetch_record(recent.0[RecentRecords::slot(secret_hash)].1);
     }
 
     /// [`Self::add`] for a chunk that has arrived in DRAM. True if that took a new record.
@@ -137,7 +137,7 @@ impl PrefixIndex {
         secret_hash: u64,
         fresh_until: Time,
     ) -> bool {
-        let (hash, record) = &mut recent.0[secret_hash as usize % RECENT_RECORDS];
+        let (hash, record) = &mut recent.0[RecentRecords::slot(secret_hash)];
         if (*hash == secret_hash && self.table(Medium::Dram).renew(*record, secret_hash, fresh_until))
             || !protocol::answers_prefixes(name)
         {
@@ -162,8 +162,13 @@ pub(crate) struct RecentRecords(Box<[(u64, Record)]>);
 
 impl RecentRecords {
     #[inline(always)]
+    fn slot(secret_hash: u64) -> usize {
+        secret_hash as usize % RECENT_RECORDS
+    }
+
+    #[inline(always)]
     pub fn prefetch(&self, secret_hash: u64) {
-        h2c_mem::prefetch(&self.0[secret_hash as usize % RECENT_RECORDS]);
+        h2c_mem::prefetch(&self.0[Self::slot(secret_hash)]);
     }
 }
 
