@@ -28,6 +28,14 @@ pub(super) enum Demotion {
     WriteAgain,
 }
 
+/// What DRAM has too much of.
+enum Excess {
+    Chunks,
+    /// So few of the pool's pages are unused that arriving packets may find no buffer.
+    Pages,
+    Bytes,
+}
+
 /// The SSD tier as a segment in DRAM finds it.
 pub(super) struct View<'a> {
     dram: &'a Dram,
@@ -73,22 +81,35 @@ impl Store {
         self.dram.create(hash, earlier)
     }
 
+    /// The limit that the store is over, if any. Of several, it is the first in [`Excess`].
+    #[inline(always)]
+    fn excess(&self) -> Option<Excess> {
+        if self.dram.chunk_count() > self.max_chunks {
+            Some(Excess::Chunks)
+        } else if self.pool.unused_bytes() < HEADROOM_BYTES / 2 {
+            Some(Excess::Pages)
+        } else if self.dram.bytes() > self.rules.limits.bytes {
+            Some(Excess::Bytes)
+        } else {
+            None
+        }
+    }
+
     /// Evicts until the store is within its limits. True if it evicted any.
     #[inline(always)]
     pub(super) fn make_room(&mut self) -> bool {
-        let is_within = self.dram.bytes() <= self.rules.limits.bytes
-            && self.dram.chunk_count() <= self.max_chunks
-            && self.pool.unused_bytes() >= HEADROOM_BYTES / 2;
-        !is_within && self.evict_some()
+        self.excess().is_some() && self.evict_some()
     }
 
     #[inline(never)]
     fn evict_some(&mut self) -> bool {
         for evicted in 0..EVICTIONS_PER_STEP {
-            let is_crowded = self.dram.chunk_count() > self.max_chunks
-                || (self.pool.unused_bytes() < HEADROOM_BYTES / 2
-                    && self.dram.bytes() <= self.config.capacity_bytes
-                    && !self.compact());
+            let is_crowded = match self.excess() {
+                Some(Excess::Chunks) => true,
+                Some(Excess::Pages) => self.dram.bytes() <= self.config.capacity_bytes && !self.compact(),
+                // The rules, which the planner shares, see to the bytes.
+                Some(Excess::Bytes) | None => false,
+            };
             let victim = if self.max_chunks == 0 {
                 self.dram.oldest(0)
             } else {
