@@ -1,6 +1,6 @@
 //! PCI cards: their IOMMU groups, VFIO, DPDK's driver for them and its firmware.
 
-use h2c_io::face::card::DpdkPort;
+use h2c_io::face::card::{DpdkPort, UIO_DRIVERS};
 use h2c_tools::report::shell_word;
 use nix::unistd::{AccessFlags, access};
 
@@ -33,8 +33,6 @@ const LIBRARIES: [&str; 5] = [
     "usr/local/lib/x86_64-linux-gnu",
     "usr/local/lib64",
 ];
-/// They give DPDK a card with no IOMMU.
-const UIO: [&str; 2] = ["uio_pci_generic", "igb_uio"];
 const ICE_FIRMWARE: [&str; 2] =
     ["lib/firmware/updates/intel/ice/ddp/ice.pkg", "lib/firmware/intel/ice/ddp/ice.pkg"];
 /// A larger cache may not fit below 39 bits beside DPDK's own memory.
@@ -68,7 +66,7 @@ impl Checks<'_> {
             }
             return self.ok("VFIO", format!("{name} keeps its kernel driver, as mlx5 should"));
         }
-        if driver.as_deref().is_some_and(|driver| UIO.contains(&driver)) {
+        if driver.as_deref().is_some_and(|driver| UIO_DRIVERS.contains(&driver)) {
             return self.no_iommu(&name);
         }
         let Some(group) = machine.link(format!("{device}/iommu_group")) else {
@@ -153,7 +151,7 @@ impl Checks<'_> {
         let machine = self.machine;
         let bound = machine
             .link(format!("{device}/driver"))
-            .filter(|driver| driver != "vfio-pci" && !UIO.contains(&&driver[..]));
+            .filter(|driver| driver != "vfio-pci" && !UIO_DRIVERS.contains(&&driver[..]));
         let listed = || {
             let (alias, release) =
                 (machine.text(format!("{device}/modalias"))?, machine.text("proc/sys/kernel/osrelease")?);

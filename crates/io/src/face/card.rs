@@ -11,6 +11,8 @@ use crate::units::within;
 /// RSS tables have at least this many entries.
 pub const MAX_DIRECT_WORKERS: u32 = 64;
 pub const VXLAN_PORT: u16 = 4789;
+/// The kernel drivers that give DPDK a card with no IOMMU.
+pub const UIO_DRIVERS: [&str; 2] = ["uio_pci_generic", "igb_uio"];
 const MAX_TUNNELS: usize = 64;
 
 /// A VXLAN tunnel to one peer, which then is an Ethernet peer of the port.

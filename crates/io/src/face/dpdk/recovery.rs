@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 
 use super::running::Running;
 use super::{Device, driver, eal, sys};
+use crate::face::card::UIO_DRIVERS;
 
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -88,7 +89,7 @@ fn plug(device: &Device) -> Result<()> {
         let bound = device.plan.bound_to();
         let is_usable = match driver::is_bifurcated(&device.plan.driver) {
             true => !bound.is_empty(),
-            false => ["vfio-pci", "igb_uio", "uio_pci_generic"].contains(&&bound[..]),
+            false => bound == "vfio-pci" || UIO_DRIVERS.contains(&&bound[..]),
         };
         ensure!(is_usable, "the card is missing, or is not bound to vfio-pci");
     } else if let Some(name) = config.argument("iface").filter(|_| device.plan.driver != "net_tap") {
