@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use h2c_io::face::card::DpdkPort;
+use h2c_io::face::interface::{self, Address};
 use h2c_io::face::udp::SOCKET_BUFFER_BYTES;
 use h2c_io::units::Size;
 use h2c_tools::report::shell_word;
@@ -15,19 +16,6 @@ const USUAL_FRAME_BYTES: u64 = 4500;
 const MAX_XDP_MTU: u16 = 3000;
 const CAP_NET_RAW: u32 = 13;
 
-/// The kernel's addresses, each with its interface.
-fn kernel_addresses() -> Vec<(String, IpAddr)> {
-    let read = |entry: nix::ifaddrs::InterfaceAddress| {
-        let address = entry.address?;
-        let ip = address
-            .as_sockaddr_in()
-            .map(|v4| v4.ip().into())
-            .or(address.as_sockaddr_in6().map(|v6| v6.ip().into()));
-        Some((entry.interface_name, ip?))
-    };
-    nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(read).collect()
-}
-
 impl Checks<'_> {
     pub(super) fn network(&mut self) {
         for (hop, why) in self.config.unresolved_hops() {
@@ -37,7 +25,7 @@ impl Checks<'_> {
                 "check its spelling, and this machine's name service",
             );
         }
-        let addresses = kernel_addresses();
+        let addresses = interface::addresses();
         for port in &self.config.dpdk.ports {
             match port.argument("iface") {
                 _ if port.is_pci() => self.card(port),
@@ -47,13 +35,12 @@ impl Checks<'_> {
             self.mtu(&port.name(), port.mtu.into(), "set dpdk.port.mtu = 9000".into(), !port.is_xdp());
             // An XDP filter lets the two share an address.
             let may_share = port.is_xdp() && port.xdp_filter;
-            for (interface, ip) in addresses
-                .iter()
-                .filter(|(_, ip)| !may_share && port.address_like(*ip).is_some_and(|ours| ours.addr() == *ip))
-            {
+            for Address { label, ip, .. } in addresses.iter().filter(|own| {
+                !may_share && port.address_like(own.ip).is_some_and(|ours| ours.addr() == own.ip)
+            }) {
                 self.advise(
                     "port",
-                    format!("the kernel also has {ip}, on {interface}, and would answer for it"),
+                    format!("the kernel also has {ip}, on {label}, and would answer for it"),
                     "give the DPDK port an address of its own",
                 );
             }
@@ -64,7 +51,7 @@ impl Checks<'_> {
             !ip.is_loopback() && listeners.iter().any(|ours| ours.is_unspecified() || ours == ip)
         };
         let interfaces: std::collections::BTreeSet<_> =
-            addresses.iter().filter(|(_, ip)| is_used(ip)).map(|(name, _)| name).collect();
+            addresses.iter().filter(|own| is_used(&own.ip)).map(|own| &own.label).collect();
         for name in interfaces {
             let mtu = self.machine.number(format!("sys/class/net/{name}/mtu")).unwrap_or(1500);
             self.mtu(name, mtu, format!("sudo ip link set {} mtu 9000", shell_word(name)), true);

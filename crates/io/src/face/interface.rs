@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
 use nix::net::if_::InterfaceFlags;
+use nix::sys::socket::SockaddrStorage;
 use socket2::{Domain, Socket, Type};
 
 use super::address::Mac;
@@ -25,13 +26,54 @@ pub struct Interface {
     pub addresses: Vec<IpAddr>,
 }
 
+/// One of the kernel's IP addresses.
+#[derive(Clone, Debug)]
+pub struct Address {
+    /// Its interface's name, or a label such as `eth0:1`.
+    pub label: String,
+    pub ip: IpAddr,
+    pub netmask: Option<IpAddr>,
+}
+
+/// The kernel lists one of these for each interface, and one for each address.
+struct Entry {
+    label: String,
+    flags: InterfaceFlags,
+    mac: Option<Mac>,
+    ip: Option<IpAddr>,
+    netmask: Option<IpAddr>,
+}
+
+fn entries() -> io::Result<impl Iterator<Item = Entry>> {
+    let ip = |address: SockaddrStorage| {
+        let v4 = address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip()));
+        v4.or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
+    };
+    let mac = |address: SockaddrStorage| {
+        address.as_link_addr().filter(|link| link.hatype() == libc::ARPHRD_ETHER)?.addr().map(Mac)
+    };
+    Ok(nix::ifaddrs::getifaddrs()?.map(move |entry| Entry {
+        label: entry.interface_name,
+        flags: entry.flags,
+        mac: entry.address.and_then(mac),
+        ip: entry.address.and_then(ip),
+        netmask: entry.netmask.and_then(ip),
+    }))
+}
+
+/// Those of every interface, or none if the kernel will not say.
+pub fn addresses() -> Vec<Address> {
+    let address = |Entry { label, ip, netmask, .. }| Some(Address { label, ip: ip?, netmask });
+    entries().into_iter().flatten().filter_map(address).collect()
+}
+
 /// By name.
 pub fn all() -> io::Result<BTreeMap<String, Interface>> {
-    let (entries, probe) = (nix::ifaddrs::getifaddrs()?, Socket::new(Domain::UNIX, Type::DGRAM, None)?);
+    let (entries, probe) = (entries()?, Socket::new(Domain::UNIX, Type::DGRAM, None)?);
     let mut found = BTreeMap::<String, Interface>::new();
     for entry in entries {
         // An address may have a label, as in eth0:1.
-        let name = entry.interface_name.split(':').next().unwrap_or_default();
+        let name = entry.label.split(':').next().unwrap_or_default();
         let interface = found.entry(name.into()).or_insert_with(|| Interface {
             name: name.into(),
             index: nix::net::if_::if_nametoindex(name).unwrap_or(0),
@@ -41,12 +83,8 @@ pub fn all() -> io::Result<BTreeMap<String, Interface>> {
                 && !entry.flags.contains(InterfaceFlags::IFF_LOOPBACK),
             ..Interface::default()
         });
-        let Some(address) = entry.address else { continue };
-        if let Some(link) = address.as_link_addr().filter(|link| link.hatype() == libc::ARPHRD_ETHER) {
-            interface.mac = link.addr().map(Mac);
-        }
-        interface.addresses.extend(address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip())));
-        interface.addresses.extend(address.as_sockaddr_in6().map(|v6| IpAddr::from(v6.ip())));
+        interface.mac = entry.mac.or(interface.mac);
+        interface.addresses.extend(entry.ip);
     }
     found.retain(|_, interface| interface.index != 0);
     Ok(found)

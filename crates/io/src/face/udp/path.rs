@@ -1,11 +1,12 @@
 //! What the kernel's addresses and routes say about the way to a peer. Nothing here sends a packet.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 
 use ipnet::IpNet;
-use nix::sys::socket::SockaddrStorage;
+
+use crate::face::interface;
 
 pub struct Path {
     /// With port 0.
@@ -44,10 +45,5 @@ pub fn is_own(address: SocketAddr) -> bool {
 
 /// This host's addresses, each with its prefix length.
 pub fn own_networks() -> Vec<IpNet> {
-    let ip = |address: SockaddrStorage| -> Option<IpAddr> {
-        let v4 = address.as_sockaddr_in().map(|v4| v4.ip().into());
-        v4.or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
-    };
-    let entries = nix::ifaddrs::getifaddrs().into_iter().flatten();
-    entries.filter_map(|entry| IpNet::with_netmask(ip(entry.address?)?, ip(entry.netmask?)?).ok()).collect()
+    interface::addresses().iter().filter_map(|own| IpNet::with_netmask(own.ip, own.netmask?).ok()).collect()
 }

@@ -18,6 +18,7 @@ use socket2::{SockFilter, Socket};
 
 use super::sys;
 use crate::face::card::DpdkPort;
+use crate::face::interface;
 use crate::face::net::ARP;
 
 /// Each of these gives the driver a program of the operator's, or shares the interface with other sockets.
@@ -36,14 +37,6 @@ pub struct Filter {
 pub struct Overheard {
     socket: Socket,
     shared: Vec<IpAddr>,
-}
-
-fn kernel_has(address: IpAddr) -> bool {
-    let mut all = nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|entry| entry.address);
-    all.any(|own| match address {
-        IpAddr::V4(address) => own.as_sockaddr_in().is_some_and(|own| own.ip() == address),
-        IpAddr::V6(address) => own.as_sockaddr_in6().is_some_and(|own| own.ip() == address),
-    })
 }
 
 impl Filter {
@@ -67,8 +60,9 @@ impl Filter {
             );
             return Ok(None);
         };
-        let shared: Vec<_> =
-            port.addresses.iter().map(|own| own.addr()).filter(|&own| kernel_has(own)).collect();
+        let of_kernel = interface::addresses();
+        let kernel_has = |ip: &IpAddr| of_kernel.iter().any(|address| address.ip == *ip);
+        let shared: Vec<_> = port.addresses.iter().map(|own| own.addr()).filter(kernel_has).collect();
         let mut program = File::from(memfd_create(program::NAME, MFdFlags::MFD_CLOEXEC)?);
         program.write_all(&object::wrap(&program::build(port, &shared))?)?;
         Ok(Some(Self { program, _claim: claim, shared }))
