@@ -85,7 +85,9 @@ pub fn ccnx_pipeline(input: &[u8]) {
         }
         let message = Packet::parse(&packet).ok();
         let (kind, whole) = message.map(|message| (message.kind(), message.as_bytes().to_vec())).unzip();
-        let whole = whole.unwrap_or_default();
+        let mut whole = whole.unwrap_or_default();
+        // A changed byte may make one of our marks, which the router clears.
+        ccnx::take_mark(&mut whole);
         if kind == Some(Kind::Interest) {
             asked.push((face, whole))
         } else {
