@@ -10,6 +10,7 @@ mod builder;
 mod cli;
 mod config;
 mod doctor;
+mod emulate;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
