@@ -6,26 +6,20 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 use super::cache::{Cache, Fitted};
 use super::catalogue::Catalogue;
 use super::flows::Flows;
 use super::{Prediction, Scenario, on_path};
 use crate::network::NodeId;
-use crate::paths::Paths;
+use crate::sim::Groups;
 use crate::strategy::Strategy;
 
-const HASHED: &str = "This is the mean over all hash functions. One hash puts the most popular objects at certain \
-    caches, which moves the latency either way, and more so with a higher alpha. Caches of a few objects hit less \
-    than predicted.";
+const HASHED: &str = "This is the mean over all hash functions. Under any one, the caches that own the most popular \
+    objects get more requests and hits than the rest, which moves the latency either way, and more so with a higher \
+    alpha. Caches of a few objects hit less than predicted.";
 const REPLICAS: &str = " Copies that a group keeps of Data on its way to another group are not counted.";
-
-/// The place in `caches` of the one with the least delay from `consumer`; of equals, the first.
-pub fn nearest(paths: &Paths, consumer: NodeId, caches: &[NodeId]) -> usize {
-    let delay_ms = |&at: &usize| paths.delay_ms(consumer, caches[at]);
-    (0..caches.len()).min_by(|a, b| delay_ms(a).total_cmp(&delay_ms(b))).unwrap_or(0)
-}
 
 /// By origin: the share of requests that are for its objects and miss in `cache`.
 pub fn misses_by_origin(cache: Cache, catalogue: &Catalogue) -> Vec<f64> {
@@ -44,24 +38,14 @@ struct Group {
 
 fn groups(scenario: &Scenario, caches: &[NodeId]) -> Result<Vec<Group>> {
     let &Scenario { paths, demand, strategy, .. } = scenario;
-    let nodes = &paths.network.nodes;
-    let has_groups = caches.iter().any(|&cache| nodes[cache].group.is_some());
-    let number = |&cache: &NodeId| match nodes[cache].group {
-        _ if strategy == Strategy::Edge => Ok(cache.0),
-        None if has_groups => bail!("the cache {:?} has no group, but others do", nodes[cache].name),
-        group => Ok(group.unwrap_or(0)),
-    };
-    let numbers: Vec<_> = caches.iter().map(number).collect::<Result<_>>()?;
-    let mut groups = BTreeMap::<u32, Group>::new();
-    for (at, &number) in numbers.iter().enumerate() {
-        groups.entry(number).or_default().caches.push(at);
+    let Groups { ingress, of, .. } = Groups::new(paths)?;
+    let number = |node: NodeId| if strategy == Strategy::Edge { ingress[node].0 as usize } else { of[node] };
+    let mut groups = BTreeMap::<usize, Group>::new();
+    for (at, &cache) in caches.iter().enumerate() {
+        groups.entry(number(cache)).or_default().caches.push(at);
     }
     for (&consumer, &share) in demand.consumers.iter().zip(&demand.shares) {
-        groups
-            .entry(numbers[nearest(paths, consumer, caches)])
-            .or_default()
-            .consumers
-            .push((consumer, share));
+        groups.entry(number(consumer)).or_default().consumers.push((consumer, share));
     }
     Ok(groups.into_values().collect())
 }
