@@ -6,10 +6,10 @@
 use anyhow::{Result, bail, ensure};
 
 use super::{Goal, Plan, Site, equal_parts, groups};
-use crate::model::Scenario;
 use crate::model::assigned::misses_by_origin;
 use crate::model::cache::Cache;
 use crate::model::catalogue::Catalogue;
+use crate::model::{CacheLoad, Scenario};
 use crate::strategy::Strategy;
 
 /// The most times that sites are chosen again for the consumers that the last choice drew to each group.
@@ -113,6 +113,23 @@ impl Placer<'_> {
         Ok(costs.into_iter().map(|cost| cost.1).collect())
     }
 
+    /// The limit on load holds for the mean over all hashes, but no hash can spread one object.
+    fn overload(&self, plan: &Plan, most: f64) -> Option<String> {
+        let hottest = self.catalogue.classes.0.iter().map(|class| class.rate).fold(0.0, f64::max);
+        let caches = &plan.prediction.caches;
+        let as_its_owner = |own: &CacheLoad| {
+            let group: f64 = caches.iter().filter(|at| at.group == own.group).map(|at| at.requests).sum();
+            hottest * group + (1.0 - hottest) * own.requests
+        };
+        let excess = caches.iter().map(as_its_owner).fold(0.0, f64::max) / most - 1.0;
+        (excess > 0.01).then(|| {
+            format!(
+                "The cache that owns the most popular object may get {:.0}% more than --node-rate.",
+                100.0 * excess
+            )
+        })
+    }
+
     fn choose(&self, groups: &[Group]) -> Result<Vec<Site>> {
         let (goal, mut sites) = (self.goal, Vec::new());
         for ((number, group), count) in (0..).zip(groups).zip(self.counts(groups)?) {
@@ -172,5 +189,6 @@ pub fn place(scenario: &Scenario, goal: &Goal) -> Result<Plan> {
             "With no limit, one site for each copy is best. --sites, --max-cache or --peak-rate spreads it.";
         best.notes.push(note.into());
     }
+    best.notes.extend(goal.max_load.and_then(|most| placer.overload(&best, most)));
     Ok(best)
 }

@@ -200,7 +200,7 @@ mod tests {
             restarted.push(costs.total(&costs.best_by_swaps(count)) / least - 1.0);
         }
         for (name, excesses, most_misses, most_excess) in
-            [("one start", once, 60, 0.1), ("restarts", restarted, 4, 0.02)]
+            [("one start", once, 60, 0.1), ("restarts", restarted, 0, 1e-9)]
         {
             let misses = excesses.iter().filter(|&&excess| excess > 1e-9).count();
             let worst = excesses.iter().copied().fold(0.0, f64::max);

@@ -122,6 +122,20 @@ fn plans_keep_to_the_budget_and_the_limits() {
 }
 
 #[test]
+fn a_note_says_when_one_object_overloads_its_cache() {
+    let network = two_cities();
+    let goal = Goal { max_load: Some(0.5), ..goal(&network, 2) };
+    let notes = |objects, alpha| {
+        place(&Setting::new(&network, Strategy::HashSymmetric, objects, alpha).scenario(), &goal)
+            .unwrap()
+            .notes
+    };
+    // The first of three objects draws 6 requests in 11, and its cache takes half of the other 5.
+    assert!(notes(3, 1.0)[0].contains("55% more"));
+    assert!(notes(1000, 0.0).is_empty());
+}
+
+#[test]
 fn a_goal_that_cannot_be_met_is_refused_with_its_cause() {
     let network = two_cities();
     let base = || goal(&network, 100);
