@@ -26,12 +26,25 @@ pub fn load(path: &Path) -> Result<String> {
     }
     let text = match String::from_utf8(bytes) {
         Ok(text) => text,
+        Err(error) if is_declared_latin1(error.as_bytes()) => {
+            error.as_bytes().iter().copied().map(char::from).collect()
+        }
         Err(error) => {
             let line = line_of(error.as_bytes(), error.utf8_error().valid_up_to());
             bail!("line {line} is not UTF-8; save the file as UTF-8, or convert it with iconv");
         }
     };
     Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text })
+}
+
+/// Whether XML says that it is in Latin-1. Windows-1252 is the same, but for the bytes from 0x80 to 0x9f.
+fn is_declared_latin1(bytes: &[u8]) -> bool {
+    let Some(rest) = bytes.strip_prefix(b"<?xml") else { return false };
+    let declaration = rest.split(|&byte| byte == b'>').next().unwrap_or_default();
+    let declaration = String::from_utf8_lossy(declaration).to_lowercase();
+    let mut values = declaration.split(['"', '\'']);
+    values.any(|value| matches!(value, "iso-8859-1" | "latin1" | "latin-1" | "windows-1252" | "cp1252"))
+        && !bytes.iter().any(|byte| (0x80..0xa0).contains(byte))
 }
 
 /// For a message.
