@@ -84,7 +84,6 @@ impl Args {
             );
             return Ok(self.to);
         };
-        ensure!(self.traffic.path() != Some(path), "-o and --traffic name the same file");
         let target = self.to.or(Target::of_extension(path)).with_context(|| {
             format!("{path:?} does not end in .graphml, .conf, .txt or .dot, so --to must name its format")
         })?;
@@ -126,6 +125,10 @@ impl Args {
 pub fn run(args: Args) -> Result<()> {
     let target = args.target()?;
     if let Some(path) = args.traffic.path() {
+        ensure!(
+            ![&args.file, &args.output].contains(&&Some(path.clone())),
+            "--traffic would overwrite the map"
+        );
         check_output(path)?;
     }
     let mut notes = Notes::default();
