@@ -96,7 +96,7 @@ def test_what_cannot_run_is_refused_with_the_reason(lab):
 
 @pytest.mark.root
 def test_ten_caches_come_within_two_points_of_the_simulation(lab):
-    span = ["--warm-up", 1000, "--count", 3000]
+    span = ["--warm-up", 1000, "--count", 2000]
     lce, hashed = emulate(ten_caches(lab), "--strategy", "lce,hash-symmetric", *WORKLOAD, *span)["runs"]
     assert 0.1 < lce["hit_ratio"]["measured"] < hashed["hit_ratio"]["measured"] - 0.1
     for result in (lce, hashed):
@@ -105,7 +105,14 @@ def test_ten_caches_come_within_two_points_of_the_simulation(lab):
         assert len(result["caches"]) == 10 and len(result["origins"]) == 2
         # The totals could agree though the requests took other paths, or went to other owners.
         for node in result["caches"] + result["origins"]:
-            assert gap(node["requests"]) < 60 and gap(node.get("hits", node["requests"])) < 60, result
+            assert gap(node["requests"]) < 40 and gap(node.get("hits", node["requests"])) < 40, result
+
+
+@pytest.mark.root
+def test_front_caches_and_groups_are_of_the_simulated_sizes(lab):
+    flags = ["--strategy", "hash-asymmetric", "--hybrid", 0.5, "--replicas", 2, "--objects", 400]
+    [result] = emulate(ten_caches(lab), *flags, "--warm-up", 1500, "--count", 1000)["runs"]
+    assert gap(result["hit_ratio"]) < 0.01 and not any(result["losses"].values()), result
 
 
 @pytest.mark.root

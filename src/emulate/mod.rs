@@ -14,8 +14,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use h2c_core::counters::{Counter, Group};
 use h2c_io::units::Size;
-use h2c_net::demand::Demand;
-use h2c_net::deploy::{Content, Deployment, Site};
+use h2c_net::deploy::{Deployment, Requests, Site};
 use h2c_net::network::{Network, NodeId};
 
 pub use self::isolation::Isolation;
@@ -34,12 +33,7 @@ const ROUTER_BYTES: u64 = 32 << 20;
 
 /// What to send.
 pub struct Load<'a> {
-    pub demand: &'a Demand,
-    pub content: &'a Content,
-    /// Those that warm the caches, and then those that are measured.
-    pub objects: &'a [u64],
-    pub warm_up: usize,
-    pub seed: u64,
+    pub requests: Requests<'a>,
     /// The most requests in flight.
     pub window: usize,
     /// Whether the links have their delays for the measured requests.
@@ -122,21 +116,22 @@ fn measure(
     load: &Load<'_>,
     progress: impl Fn(u64),
 ) -> Result<Measured> {
-    let mut traffic = Traffic::connect(routers, load.demand, load.content)?;
+    let Requests { demand, content, objects, warm_up, seed } = load.requests;
+    let mut traffic = Traffic::connect(routers, demand, content)?;
     routers.await_ready()?;
-    let mut requests = load.demand.requests(load.objects.iter().copied(), load.seed);
-    let warming = requests.by_ref().take(load.warm_up);
+    let mut requests = demand.requests(objects.iter().copied(), seed);
+    let warming = requests.by_ref().take(warm_up);
     let warmed = traffic.run(warming, load.window, |ended| routers.check().map(|()| progress(ended)))?;
     ensure!(warmed.wrong == 0, "{} requests of the warm-up got Data with the wrong content", warmed.wrong);
     if load.has_delays {
         wiring.add_delays()?;
     }
     let before = routers.statuses()?;
-    let tick = |ended| routers.check().map(|()| progress(load.warm_up as u64 + ended));
+    let tick = |ended| routers.check().map(|()| progress(warm_up as u64 + ended));
     let tally = traffic.run(requests, load.window, tick)?;
     let counts = Counts { before, after: routers.statuses()? };
 
-    let per_object = |interests: u64| interests as f64 / f64::from(load.content.chunks());
+    let per_object = |interests: u64| interests as f64 / f64::from(content.chunks());
     let served = |node| {
         let hits = counts.of(node, Counter::DramHits) + counts.of(node, Counter::SsdHits);
         // A member counts a miss for each Interest that it redirects, though only a front cache could have answered it.

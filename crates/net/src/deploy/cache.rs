@@ -29,6 +29,11 @@ pub struct Cache {
     pub admission_names: Vec<u64>,
 }
 
+/// The part of a cache of `size` objects that is its front cache, rounded as in the simulator.
+pub fn front_objects(size: u64, hybrid: f64) -> u64 {
+    ((size as f64 * hybrid).round() as u64).min(size - 1)
+}
+
 impl Cache {
     pub fn none() -> Self {
         Self {
@@ -59,8 +64,7 @@ impl Cache {
                     "a router's front cache has from 0 to {MOST_HYBRID} of DRAM, so --hybrid cannot be {}",
                     settings.hybrid
                 );
-                cache.front_objects =
-                    ((node.cache as f64 * settings.hybrid).round() as u64).min(node.cache - 1);
+                cache.front_objects = front_objects(node.cache, settings.hybrid);
                 cache.front_share =
                     objects.front_share(cache.front_objects, cache.dram_bytes).min(MOST_HYBRID);
             }

@@ -5,7 +5,7 @@
 
 mod cache;
 mod content;
-mod owners;
+mod prediction;
 pub mod sites;
 mod sizes;
 #[cfg(test)]
@@ -16,7 +16,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 pub use self::cache::Cache;
 pub use self::content::Content;
-pub use self::owners::Owners;
+pub use self::prediction::Requests;
 pub use self::sites::Site;
 pub use self::sizes::Objects;
 pub use self::text::file_names;

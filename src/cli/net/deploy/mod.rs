@@ -57,6 +57,11 @@ pub fn run(args: Args) -> Result<()> {
     let paths = Paths::new(&case.network).with_context(in_file)?;
     let deployment = Deployment::new(&paths, &sites, case.choices).with_context(in_file)?;
     let files = files::write(&deployment, directory, args.force)?;
+    if args.plan.sites.is_none() {
+        eprintln!(
+            "h2c: the addresses and prefixes are made up; --print-sites shows them, and --sites gives yours"
+        );
+    }
     for origin in map.nodes.iter().filter(|node| node.role == Role::Origin && node.cache > 0) {
         eprintln!("warning: {:?} is an origin, so its cache is left out, as in a simulation", origin.name);
     }

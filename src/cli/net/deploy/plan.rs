@@ -21,7 +21,7 @@ pub struct Args {
     /// A TOML file with each node's address, each origin's prefix and each drive [default: those that `h2c net deploy
     /// --print-sites` shows]
     #[arg(long, value_name = "FILE")]
-    sites: Option<PathBuf>,
+    pub sites: Option<PathBuf>,
     /// The size of an object. A plan counts its caches in objects.
     #[arg(long, value_name = "SIZE", default_value = "4KiB")]
     object_size: Size,

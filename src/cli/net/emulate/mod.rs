@@ -5,10 +5,8 @@ mod report;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use h2c_net::demand::Demand;
-use h2c_net::deploy::{Choices, Content, Deployment, Owners};
+use h2c_net::deploy::{Content, Deployment, Requests};
 use h2c_net::paths::Paths;
-use h2c_net::sim::{Outcome, Scenario, simulate};
 use h2c_net::strategy::Strategy;
 
 use self::report::{Report, Run};
@@ -82,11 +80,11 @@ pub fn run(args: Args) -> Result<()> {
     let has_delays = latency_note.is_none();
     let window = args.window.unwrap_or(if has_delays { WINDOW_WITH_DELAYS } else { 1 }) as usize;
     let seed = args.workload.seed();
-    let load =
-        Load { demand: &demand, content: &content, objects: &objects, warm_up, seed, window, has_delays };
+    let requests = Requests { demand: &demand, content: &content, objects: &objects, warm_up, seed };
+    let load = Load { requests, window, has_delays };
     let (live, began, mut runs) = (Live::new(None), Instant::now(), Vec::new());
     for (case, deployment) in cases.iter().zip(&deployments) {
-        let (predicted, title) = (predict(deployment, &load)?, report::title(&case.cooperation));
+        let (predicted, title) = (deployment.predict(&load.requests)?, report::title(&case.cooperation));
         let progress = |ended| {
             live.update(began.elapsed().as_secs_f64(), || {
                 format!("{title}: {ended} of {} requests", objects.len())
@@ -102,25 +100,6 @@ pub fn run(args: Args) -> Result<()> {
     if args.json { print_json(&report) } else { print(report.text()) }?;
     ensure!(report.runs.iter().all(|run| run.losses.wrong == 0), "some Data had the wrong content");
     Ok(())
-}
-
-/// The simulator's answer, with the owners that the routers will pick.
-fn predict(deployment: &Deployment<'_>, load: &Load<'_>) -> Result<Outcome> {
-    let (Choices { strategy, settings, policy, .. }, owners) = (deployment.choices, Owners::new(deployment));
-    let (demand, content): (&Demand, _) = (load.demand, load.content);
-    let owner = |group, object| owners.of(group, content.public_hash(demand.origin_index(object), object));
-    let scenario = Scenario {
-        paths: deployment.paths,
-        demand,
-        strategy,
-        settings,
-        policy,
-        warm_up: load.warm_up as u64,
-        count: (load.objects.len() - load.warm_up) as u64,
-        seed: load.seed,
-        owner: Some(&owner),
-    };
-    simulate(&scenario, load.objects.iter().copied())
 }
 
 impl Args {

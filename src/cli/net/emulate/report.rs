@@ -88,7 +88,7 @@ impl Run {
     pub fn new(
         cooperation: &Cooperation,
         deployment: &Deployment<'_>,
-        &Load { demand, has_delays, .. }: &Load<'_>,
+        load: &Load<'_>,
         measured: Measured,
         predicted: &Outcome,
     ) -> Self {
@@ -128,12 +128,12 @@ impl Run {
                 predicted: predicted.origin_load(),
             },
             latency_ms: Pair {
-                measured: (has_delays && tally.answered > 0).then_some(mean_ms),
+                measured: (load.has_delays && tally.answered > 0).then_some(mean_ms),
                 predicted: Some(predicted.latency_ms),
             },
             losses: Losses { timeouts: tally.timeouts, nacks: tally.nacks, wrong: tally.wrong },
             caches: caches.map(cache).collect(),
-            origins: demand.origins.iter().zip(&measured.origins).map(origin).collect(),
+            origins: load.requests.demand.origins.iter().zip(&measured.origins).map(origin).collect(),
             mishaps: measured.mishaps,
         }
     }
