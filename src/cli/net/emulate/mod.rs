@@ -96,7 +96,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     drop(live);
     let (warm_up, requests) = (warm_up as u64, (objects.len() - warm_up) as u64);
-    let report = Report { nodes: map.nodes.len(), warm_up, requests, latency_note, runs };
+    let report = Report { nodes: map.nodes.len(), warm_up, requests, window, latency_note, runs };
     if args.json { print_json(&report) } else { print(report.text()) }?;
     ensure!(report.runs.iter().all(|run| run.losses.wrong == 0), "some Data had the wrong content");
     Ok(())

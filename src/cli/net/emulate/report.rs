@@ -19,6 +19,8 @@ pub struct Report {
     pub warm_up: u64,
     /// Those that were measured.
     pub requests: u64,
+    /// The most that were in flight.
+    pub window: usize,
     /// Why latency was not measured, if it was not.
     pub latency_note: Option<String>,
     pub runs: Vec<Run>,
@@ -202,9 +204,13 @@ impl Report {
             .latency_note
             .as_ref()
             .map_or(String::new(), |why| format!("\nLatency was not measured: {why}."));
-        let Self { nodes, warm_up, requests, .. } = self;
+        let Self { nodes, warm_up, requests, window, .. } = self;
+        let pace = match window {
+            1 => "one at a time".into(),
+            _ => format!("{window} at a time, so they could pass each other"),
+        };
         format!(
-            "{details}{table}\n\n{nodes} routers, {requests} requests after a warm-up of {warm_up}.{note}{remarks}"
+            "{details}{table}\n\n{nodes} routers, {requests} requests after a warm-up of {warm_up}, {pace}.{note}{remarks}"
         )
     }
 }
