@@ -49,6 +49,14 @@ def test_the_copy_limit_and_the_polling_modes_are_reported(lab):
     assert "family" in report["machine"]
 
 
+def test_the_simulators_growth_is_reported(lab):
+    sizes = "[measure.net-nodes]\nrouters = [20, 200]\nrequests_each = 500"
+    done = bench(lab, lab.write("toml", f'description = "x"\n{sizes}'), "--json")
+    figures = json.loads(done.stdout)["scenarios"][0]["figures"]
+    assert [figure["label"] for figure in figures[::2]] == ["44 nodes: a request", "404 nodes: a request"]
+    assert figures[2]["median"] > 0
+
+
 def test_a_running_forwarder_is_measured_through_its_socket(lab):
     router = lab.router()
     done = bench(lab, "--forwarder", router.socket, "--pid", router.process.pid, "--json")

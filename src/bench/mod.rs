@@ -14,6 +14,7 @@ pub mod figures;
 pub mod forwarders;
 mod get;
 mod hits;
+mod net;
 mod original;
 mod polling;
 mod process;

@@ -36,7 +36,7 @@ pub struct Replay {
     target: Option<Target>,
 }
 
-fn output(command: &mut Command) -> Result<String> {
+pub fn output(command: &mut Command) -> Result<String> {
     let done = command.output().with_context(|| format!("cannot run {:?}", command.get_program()))?;
     let last_words = String::from_utf8_lossy(&done.stderr).lines().last().unwrap_or_default().to_owned();
     ensure!(done.status.success(), "{:?} failed: {last_words}", command.get_program());

@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::figures::Findings;
 use super::{
-    Setting, cluster, copy_limit, crowds, get, hits, original, polling, process, replay, restart, roles,
+    Setting, cluster, copy_limit, crowds, get, hits, net, original, polling, process, replay, restart, roles,
     ssd_hits, tables, wear,
 };
 
@@ -42,6 +42,9 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "ssd-wear",
     "cluster",
     "replay",
+    "net-speed",
+    "net-nodes",
+    "net-objects",
 ];
 
 #[derive(Debug, Deserialize)]
@@ -73,6 +76,9 @@ enum Measure {
     Wear(wear::Wear),
     Cluster(cluster::Cluster),
     Replay(replay::Replay),
+    NetSpeed(net::Speed),
+    NetNodes(net::Nodes),
+    NetObjects(net::Objects),
 }
 
 impl Scenario {
@@ -108,6 +114,9 @@ impl Scenario {
             Measure::Wear(wear) => wear.run(setting),
             Measure::Cluster(cluster) => cluster.run(setting),
             Measure::Replay(replay) => replay.run(setting),
+            Measure::NetSpeed(speed) => speed.run(setting),
+            Measure::NetNodes(nodes) => nodes.run(setting),
+            Measure::NetObjects(objects) => objects.run(setting),
         };
         let figures = figures.with_context(|| format!("in the scenario {:?}", self.name))?;
         ensure!(!figures.is_empty(), "the scenario {:?} lists nothing to measure", self.name);

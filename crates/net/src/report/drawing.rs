@@ -1,4 +1,4 @@
-//! One run's network as SVG: caches coloured by their hit ratio, and links by their load.
+//! One run's network as SVG: caches coloured by their hits, and links by their load.
 
 use h2c_tools::report::plot::Svg;
 use html_escape::encode_text;
@@ -26,16 +26,20 @@ fn colour([least, most]: Ramp, share: f64) -> String {
 
 /// The values that get the darkest colours.
 pub struct Scale {
-    hit_ratio: f64,
+    /// A share of all requests.
+    hits: f64,
     load: f64,
 }
 
 impl Scale {
     /// The busiest link between routers sets the scale, since an origin's link would leave all the others pale.
     pub fn of(runs: &[Run<'_>]) -> Self {
-        let nodes = runs.iter().flat_map(|run| &run.summary.total.nodes);
+        let most_hits = |run: &Run<'_>| {
+            let total = &run.summary.total;
+            total.nodes.iter().map(|node| node.hits).max().unwrap_or(0) as f64 / total.requests as f64
+        };
         Self {
-            hit_ratio: nodes.map(|node| node.hits as f64 / node.requests.max(1) as f64).fold(0.01, f64::max),
+            hits: runs.iter().map(most_hits).fold(0.0001, f64::max),
             load: runs.iter().map(|run| run.summary.max_link_load.mean).fold(0.001, f64::max),
         }
     }
@@ -96,12 +100,12 @@ fn mark(run: &Run<'_>, id: NodeId, [x, y]: [f64; 2], radius: f64, scale: &Scale)
         );
     }
     if counts.requests > 0 {
-        let (asked, hits) = (percent(counts.requests, total.requests), percent(counts.hits, counts.requests));
-        about += &format!(": {} objects, asked {asked}% of requests, {hits}% hits", node.capacity());
+        let [asked, hits] = [counts.requests, counts.hits].map(|count| percent(count, total.requests));
+        about += &format!(": {} objects, asked {asked}% of all requests, answered {hits}%", node.capacity());
     }
     let (radius, fill) = match node.role {
         _ if node.cache > 0 => {
-            (radius, colour(HITS, counts.hits as f64 / counts.requests.max(1) as f64 / scale.hit_ratio))
+            (radius, colour(HITS, (counts.hits as f64 / total.requests as f64 / scale.hits).sqrt()))
         }
         Role::Consumer => (radius * 0.35, "#3a9a5c".into()),
         _ => (radius * 0.45, "#fff".into()),
@@ -127,9 +131,10 @@ fn legend(top: f64, scale: &Scale) -> String {
             left + 232.0
         )
     };
-    let hits = ramp(40.0, "A cache's own hit ratio", format!("{:.0}%", scale.hit_ratio * 100.0), &|share| {
-        colour(HITS, share)
-    });
+    let hits =
+        ramp(40.0, "Requests that a cache answers", format!("{:.2}% of all", scale.hits * 100.0), &|share| {
+            colour(HITS, share.sqrt())
+        });
     let load = ramp(330.0, "A link's load", format!("{:.3} or more", scale.load), &|share| {
         colour(LOAD, share.sqrt())
     });

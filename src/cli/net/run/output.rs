@@ -1,7 +1,9 @@
 //! The results of `h2c net run` as text, as JSON and as a page.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use anyhow::Result;
-use h2c_net::network::{Network, NodeId};
+use h2c_net::network::{Link, Network, NodeId};
 use h2c_net::policy::Policy;
 use h2c_net::report::{self, Run};
 use h2c_net::summary::Summary;
@@ -32,9 +34,6 @@ impl Row<'_> {
     fn notes(&self, args: &Args) -> Vec<String> {
         let (total, cooperation) = (&self.summary.total, self.case.cooperation);
         let mut notes = Vec::new();
-        if let Some(reason) = cooperation.strategy.simulated_only() {
-            notes.push(format!("{} is simulated only: {reason}.", cooperation.strategy));
-        }
         // The difference between two halves has a deviation of at most one over the root of the requests.
         let notable = NOTABLE_DRIFT.max(4.0 / (total.requests as f64).sqrt());
         if args.workload.is_independent() && total.drift.is_some_and(|drift| drift > notable) {
@@ -87,13 +86,13 @@ impl Row<'_> {
                 "hit_ratio": (counts.requests > 0).then(|| counts.hits as f64 / counts.requests as f64),
             })
         };
-        let link = |(link, counts): (&h2c_net::network::Link, &[u64; 2])| json!({ "ends": link.ends.map(|end| &network.nodes[end].name), "load_to": counts.map(share) });
+        let link = |(link, counts): (&Link, &[u64; 2])| json!({ "ends": link.ends.map(|end| &network.nodes[end].name), "load_to": counts.map(share) });
         let rest = [
             ("seed", json!(args.workload.seed())),
             ("repeats", json!(self.repeats)),
             ("warm_up", json!(self.warm_up)),
             ("count", json!(self.requests())),
-            ("simulated_only", json!(self.case.cooperation.strategy.simulated_only().is_some())),
+            ("simulated_only", json!(self.case.cooperation.strategy.simulated_only())),
             ("notes", json!(self.notes(args))),
         ];
         fields.extend(rest.map(|(name, value)| (name.into(), value)));
@@ -153,8 +152,17 @@ fn describe<'a>(args: &Args, rows: &'a [Row<'a>]) -> (Vec<Run<'a>>, String) {
 }
 
 fn all_notes(args: &Args, rows: &[Row<'_>]) -> Vec<String> {
-    let mut seen = std::collections::HashSet::new();
-    rows.iter().flat_map(|row| row.notes(args)).filter(|note| seen.insert(note.clone())).collect()
+    let mut by_reason = BTreeMap::<_, BTreeSet<_>>::new();
+    for strategy in rows.iter().map(|row| row.case.cooperation.strategy) {
+        if let Some(reason) = strategy.simulated_only() {
+            by_reason.entry(reason).or_default().insert(strategy.name());
+        }
+    }
+    let simulated_only = |(reason, names): (_, BTreeSet<_>)| {
+        format!("Simulated only, since {reason}: {}.", Vec::from_iter(names).join(", "))
+    };
+    let notes: BTreeSet<_> = rows.iter().flat_map(|row| row.notes(args)).collect();
+    notes.into_iter().chain(by_reason.into_iter().map(simulated_only)).collect()
 }
 
 pub fn text(args: &Args, rows: &[Row<'_>]) -> String {
