@@ -3,6 +3,8 @@
 //! Requests are independent and follow Zipf's law, and Data arrives at once. Every answer carries its known bias.
 
 pub(crate) mod assigned;
+#[cfg(test)]
+mod bias_tests;
 pub mod bound;
 pub(crate) mod cache;
 pub(crate) mod catalogue;
