@@ -44,7 +44,8 @@ pub(super) struct Cache {
     pub lists: Range<usize>,
     /// That it keeps what the strategy offers.
     pub chance: f64,
-    pub betweenness: f64,
+    /// For CL4M. The short float makes values equal that differ only by rounding.
+    pub betweenness: f32,
     /// Of all requests, those that would reach it if no cache had anything.
     pub share: f64,
     /// Of the catalogue, the part that it may be offered.
@@ -89,7 +90,10 @@ impl<'a> Layout<'a> {
         check(strategy)?;
         paths.prepare(&demand.origins, "ModelGraft")?;
         let betweenness = match strategy {
-            Strategy::Cl4m => Betweenness::of(network).nodes,
+            Strategy::Cl4m => {
+                paths.check_size(network.nodes.len(), "cl4m")?;
+                Betweenness::of(network).nodes.into_iter().map(|value| value as f32).collect()
+            }
             _ => vec![0.0; network.nodes.len()],
         };
         let uses = uses(paths, demand, strategy, &betweenness);
@@ -174,13 +178,13 @@ fn check(strategy: Strategy) -> Result<()> {
 }
 
 /// By node. A node without a cache has none.
-fn uses(paths: &Paths, demand: &Demand, strategy: Strategy, betweenness: &[f64]) -> Vec<Use> {
+fn uses(paths: &Paths, demand: &Demand, strategy: Strategy, betweenness: &[f32]) -> Vec<Use> {
     let mut uses = vec![Use::default(); betweenness.len()];
     let most_asked = if strategy == Strategy::Edge { 1 } else { usize::MAX };
     for &origin in &demand.origins {
         for (consumer, share) in asking(demand) {
             let has_cache = |&node: &NodeId| node != origin && paths.network.nodes[node].cache > 0;
-            let mut most_central = f64::MIN;
+            let mut most_central = f32::MIN;
             for node in paths.to(origin).path(consumer).filter(has_cache).take(most_asked) {
                 let used = &mut uses[node];
                 used.share += share / demand.origins.len() as f64;

@@ -39,7 +39,7 @@ const LEAST_BINS: u64 = 10;
 const STEADY_SHARE: f64 = 0.9;
 const MOST_CYCLES: u32 = 60;
 /// These three are in simulated requests.
-const DEFAULT_MEASURED: f64 = 1e8;
+const DEFAULT_MEASURED: f64 = 1.5e8;
 const LEAST_MEASURED: f64 = 1e3;
 const MOST_WARM_UP: f64 = 1e10;
 /// POST's tables take about 100 bytes for each meta-item that is held, on each thread.
@@ -168,6 +168,14 @@ pub fn simulate(
             let unsteady = reading.is_steady.iter().position(|is_steady| !is_steady).unwrap_or(0);
             fault = format!("the cache at {:?} was still changing", name(unsteady));
             patience *= 2.0;
+        }
+        if let Some(list) = timers.runaway(&layout, &reading.fills) {
+            bail!(
+                "the timers do not converge: the cache at {:?} is only {:.0}% full with a very long one, since too \
+                 few objects get past the caches before it. `h2c net run` needs no timers",
+                name(layout.lists[list].cache),
+                100.0 * reading.fills[list].ratio
+            );
         }
         timers.correct(&reading.fills);
     }

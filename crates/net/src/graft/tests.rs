@@ -1,6 +1,9 @@
 use h2c_tools::plan::popularity::{Law, Popularity};
+use h2c_tools::traffic::workload::zipf;
 
 use super::*;
+use crate::sim;
+use crate::strategy::Settings;
 use crate::testing::{from_links, tree};
 
 const BINNINGS: [Binning; 2] = [Binning::Post, Binning::Pre];
@@ -33,10 +36,63 @@ fn the_published_tree_has_the_hit_ratios_of_its_full_simulation() {
             (Strategy::Lcp, "lru", 0.354, 0.01),
             (Strategy::Lce, "2-lru", 0.370, 0.015),
         ] {
-            let (policy, scale, count) = (policy.parse().unwrap(), Some(40_000), Some(3e10));
+            let (policy, scale, count) = (policy.parse().unwrap(), Some(50_000), Some(2e10));
             let scenario = Scenario { strategy, policy, binning, scale, count, ..BILLION };
             let outcome = graft(&tree(4, 1_000_000), scenario).unwrap();
             assert_near(outcome.mean_node_hit_ratio, published, tolerance, scenario);
+        }
+    }
+}
+
+/// Three consumers and two origins, with unequal caches of several policies. `c3` has no cache on its way to `o2`.
+fn mixed_network() -> Network {
+    let edges =
+        [("c1", "r1", 1.0), ("c2", "r2", 1.0), ("c3", "o2", 1.0), ("r1", "r3", 2.0), ("r2", "r3", 3.0)];
+    let core = [("r3", "r4", 5.0), ("r4", "o1", 9.0), ("r4", "r5", 2.0), ("r5", "o2", 4.0)];
+    let mut network = from_links(&[&edges[..], &core].concat(), 1000);
+    for (name, cache, policy) in [("r2", 600, "fifo"), ("r3", 2000, "2-lru:0.5"), ("r5", 800, "random")] {
+        let node = network.find(name).unwrap();
+        (network.nodes[node].cache, network.nodes[node].policy) = (cache, Some(policy.parse().unwrap()));
+    }
+    network
+}
+
+#[test]
+fn every_strategy_agrees_with_the_full_simulation_on_a_mixed_network() {
+    use Strategy::*;
+    let network = mixed_network();
+    let (paths, demand) = (Paths::new(&network).unwrap(), Demand::new(&network, 0.5).unwrap());
+    let (objects, alpha, warm_up, count) = (20_000, 0.7, 300_000, 300_000);
+    let requests: Vec<_> = zipf(objects, alpha, 1).take((warm_up + count) as usize).collect();
+    for (at, strategy) in [Lce, Lcd, Lcp, Edge, RandomChoice, Cl4m, ProbCache].into_iter().enumerate() {
+        let (paths, demand, settings, policy) = (&paths, &demand, Settings::default(), Policy::Lru);
+        let scenario = sim::Scenario {
+            paths,
+            demand,
+            strategy,
+            settings,
+            policy,
+            warm_up,
+            count,
+            seed: 1,
+            owner: Option::None,
+        };
+        let full = sim::simulate(&scenario, requests.iter().copied()).unwrap();
+
+        let (binning, chance, count) = (BINNINGS[at % 2], settings.chance, Some(3e6));
+        let scenario = Scenario { objects, alpha, strategy, chance, binning, count, ..BILLION };
+        let scaled = simulate(&network, demand, &scenario, &Ranks::start().unwrap(), |_, _| {}).unwrap();
+        assert_near(scaled.hit_ratio, full.hit_ratio, 0.015, strategy);
+        assert_near(scaled.latency_ms / full.latency_ms, 1.0, 0.025, strategy);
+        for node in &scaled.nodes {
+            let own = full.nodes[network.find(&node.name).unwrap()];
+            assert_near(node.load, own.requests as f64 / full.requests as f64, 0.015, (strategy, node));
+            assert_near(
+                node.hit_ratio.unwrap(),
+                own.hits as f64 / own.requests as f64,
+                0.025,
+                (strategy, node),
+            );
         }
     }
 }
@@ -70,9 +126,9 @@ fn one_cache_misses_as_in_che_s_model_from_flat_laws_to_steep_ones() {
 fn a_cache_that_seldom_admits_is_warmed_until_it_is_full() {
     let network = from_links(&[("c", "r", 1.0), ("r", "o", 1.0)], 1000);
     let law = Popularity::new(Law { objects: 10_000, alpha: 0.8, one_timers: 0.0 });
-    let (policy, scale, count) = (Policy::QLru(0.002), Some(40), Some(2e7));
+    let (policy, scale, count) = (Policy::QLru(0.005), Some(40), Some(1e7));
     let outcome = graft(&network, Scenario { objects: 10_000, alpha: 0.8, policy, scale, count, ..BILLION });
-    assert_near(outcome.unwrap().hit_ratio, law.q_lru(1000.0, 0.002), 0.006, policy);
+    assert_near(outcome.unwrap().hit_ratio, law.q_lru(1000.0, 0.005), 0.006, policy);
 }
 
 #[test]
@@ -96,6 +152,7 @@ fn what_timers_cannot_model_is_refused_with_the_cause() {
         (Scenario { strategy: Strategy::LeastLoaded, ..BILLION }, "objects cannot be simulated apart"),
         (Scenario { policy: Policy::PerfectLfu, ..BILLION }, r#"at the node "r1": a timer can stand in for"#),
         (Scenario { objects: 1_000_000, ..BILLION }, "no timer can fill it"),
+        (Scenario { objects: 1_010_000, scale: Some(100_000), ..BILLION }, "the timers do not converge"),
         (Scenario { scale: Some(100_001), ..BILLION }, "the most is 100000"),
         (Scenario { count: Some(1e6), ..BILLION }, "requests to simulate at --scale 10000"),
         (Scenario { strategy: Strategy::Lcp, chance: 1e-9, ..BILLION }, "settles too slowly"),

@@ -5,12 +5,12 @@ use std::collections::HashMap;
 use h2c_tools::plan::popularity::{Law, Popularity};
 
 use super::Scenario;
-use super::layout::{Cache, Expiry, Layout};
+use super::layout::{Cache, Expiry, Layout, List};
 use super::steady::Fill;
 use crate::strategy::Strategy;
 
 /// The most that one correction multiplies or divides a timer by.
-const LARGEST_STEP: f64 = 10.0;
+const LARGEST_STEP: f64 = 5.0;
 /// The warm-up is so many times the slowest list's settling time, which leaves e^-5 of the empty start.
 const SETTLING_TIMES: f64 = 5.0;
 /// An item that a cache sees so often within one timer is as good as always there. Asking more often only adds hits:
@@ -20,7 +20,16 @@ const ENOUGH_REQUESTS: f64 = 100.0;
 pub(super) struct Timers {
     /// By list.
     pub ticks: Vec<f64>,
+    guesses: Vec<Guess>,
     steps: Vec<Step>,
+}
+
+/// Che's approximation for a list, as if no other cache filtered its requests.
+#[derive(Clone, Copy)]
+struct Guess {
+    timer: f64,
+    /// If it kept every miss.
+    open_timer: f64,
 }
 
 /// ModelGraft multiplies a timer by size / occupancy. That crawls where occupancy grows more slowly than the timer, as
@@ -33,17 +42,28 @@ struct Step {
 }
 
 impl Timers {
-    /// Che's approximation for each cache, as if no other cache filtered its requests.
     pub fn guess(layout: &Layout, scenario: &Scenario, scale: u64) -> Self {
         let law = Popularity::new(Law { objects: scenario.objects, alpha: scenario.alpha, one_timers: 0.0 });
-        let (mut known, mut ticks) = (HashMap::new(), vec![]);
+        let (mut known, mut guesses) = (HashMap::new(), vec![]);
         for cache in layout.caches.iter().filter(|cache| !cache.lists.is_empty()) {
             let size = layout.lists[cache.lists.end - 1].size / cache.catalogue_share;
             let key = (size.to_bits(), cache.policy.to_string());
-            let times = known.entry(key).or_insert_with(|| che_times(layout, cache, &law));
-            ticks.extend(times.iter().map(|time| time * cache.catalogue_share / cache.share / scale as f64));
+            let ticks = cache.catalogue_share / cache.share / scale as f64;
+            for guess in known.entry(key).or_insert_with(|| che_times(layout, cache, &law)) {
+                guesses.push(Guess { timer: guess.timer * ticks, open_timer: guess.open_timer * ticks });
+            }
         }
-        Self { steps: vec![Step { power: 1.0, error: 0.0 }; ticks.len()], ticks }
+        let steps = vec![Step { power: 1.0, error: 0.0 }; guesses.len()];
+        Self { ticks: guesses.iter().map(|guess| guess.timer).collect(), guesses, steps }
+    }
+
+    /// A list that stays short of its size although its timer has grown out of all proportion.
+    pub fn runaway(&self, layout: &Layout, fills: &[Fill]) -> Option<usize> {
+        // Where admission depends on earlier requests, the right timer can be far from the guess.
+        let has_filters = matches!(layout.strategy, Strategy::Lcd | Strategy::Cl4m)
+            || layout.caches.iter().any(|cache| cache.lists.len() > 1);
+        let most = if has_filters { 1e4 } else { 100.0 };
+        (0..fills.len()).find(|&at| fills[at].ratio < 0.95 && self.ticks[at] > most * self.guesses[at].timer)
     }
 
     pub fn correct(&mut self, fills: &[Fill]) {
@@ -66,11 +86,19 @@ impl Timers {
     /// The warm-up that the slowest cache needs, and that cache. No test of samples can replace this: while a cache
     /// that seldom admits is filling, its figures change too slowly to tell from a steady state.
     pub fn warm_up_ticks(&self, layout: &Layout) -> (f64, usize) {
-        let warm_up = |(at, ticks): (usize, &f64)| {
-            let cache = layout.lists[at].cache;
-            (SETTLING_TIMES * ticks * settling_timers(admitted(layout, &layout.caches[cache])), cache)
+        let warm_up = |(at, list): (usize, &List)| {
+            // A filter lengthens the timer. The slowest items come about five times in that longer timer, so the
+            // filter passes them about five times as often as the ratio of the timers.
+            let passing = 5.0 * self.guesses[at].open_timer / self.ticks[at];
+            let timers = match list.expiry {
+                Expiry::Restarts => {
+                    settling_timers(admitted(layout, &layout.caches[list.cache]).min(passing))
+                }
+                Expiry::Fixed | Expiry::Random => 1.0,
+            };
+            (SETTLING_TIMES * timers * self.ticks[at], list.cache)
         };
-        self.ticks.iter().enumerate().map(warm_up).fold((0.0, 0), |a, b| if b.0 > a.0 { b } else { a })
+        layout.lists.iter().enumerate().map(warm_up).fold((0.0, 0), |a, b| if b.0 > a.0 { b } else { a })
     }
 
     /// The rate, in a tick, above which a meta-item's further requests all hit in the first cache that they meet.
@@ -100,7 +128,7 @@ fn settling_timers(chance: f64) -> f64 {
 }
 
 /// For each of a cache's lists, in requests to the cache.
-fn che_times(layout: &Layout, cache: &Cache, law: &Popularity) -> Vec<f64> {
+fn che_times(layout: &Layout, cache: &Cache, law: &Popularity) -> Vec<Guess> {
     // By group of items: the chance that a miss enters the list.
     let (mut entering, mut times) = (vec![1.0; law.0.len()], vec![]);
     for at in cache.lists.clone() {
@@ -113,9 +141,10 @@ fn che_times(layout: &Layout, cache: &Cache, law: &Popularity) -> Vec<f64> {
             let odds = chance * entering[group] * hits_in_a_stay;
             odds / (1.0 + odds)
         };
-        let time = law.characteristic_time(list.size / cache.catalogue_share, presence);
-        entering = law.0.iter().enumerate().map(|(at, group)| presence(at, group.rate, time)).collect();
-        times.push(time);
+        let size = list.size / cache.catalogue_share;
+        let timer = law.characteristic_time(size, presence);
+        entering = law.0.iter().enumerate().map(|(at, group)| presence(at, group.rate, timer)).collect();
+        times.push(Guess { timer, open_timer: law.lru_time(size) });
     }
     times
 }

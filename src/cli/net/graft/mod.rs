@@ -40,7 +40,7 @@ pub struct Args {
     /// The objects that are merged into one [default: a hundredth of the smallest cache, or less with many origins]
     #[arg(long, value_name = "DELTA", value_parser = count::<1, MAX_OBJECTS>)]
     scale: Option<u64>,
-    /// The requests to measure, at full scale [default: enough to simulate 1e8]
+    /// The requests to measure, at full scale [default: enough to simulate 1.5e8]
     #[arg(long, value_name = "R")]
     count: Option<f64>,
     /// The parts that the work is cut into, and so the most cores that it can use.
