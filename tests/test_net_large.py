@@ -29,7 +29,7 @@ def tree(lab):
 
 @pytest.fixture
 def mpirun(lab):
-    """Runs a command on each rank. mpirun listens on every address, so it has a network namespace of its own."""
+    """Runs a command on each rank. mpirun listens on every address, so it gets its own network namespace."""
     launcher = [*lab.namespaces(1500)[0], "mpirun", "--allow-run-as-root", "--oversubscribe", "--quiet"]
     launcher += ["--mca", "pml", "ob1", "--mca", "btl", "self,vader", "--mca", "orte_tmpdir_base", lab.dir]
 
@@ -51,7 +51,7 @@ def test_a_trillion_objects_have_the_leaf_hit_ratio_of_the_model(lab):
     assert (root["name"], result["scale"], result["warnings"]) == (ROOT, 10_000, [])
 
     text = run(*command, "--scale", "1e5").stdout
-    assert 'the "root"\\n<b>' in text and "Known bias" in text and "holds only 10 bins" in text
+    assert 'the "root"\\n<b>' in text and "Known bias" in text and "A lower --scale" in text
 
 
 def test_what_cannot_be_modelled_is_refused(lab):

@@ -3,7 +3,7 @@
 //! A bin is a run of consecutive ranks. It has one meta-item for each origin, which stands for `scale` objects and is
 //! asked for at their mean rate. Time is in ticks, and a tick has one request on average: `scale` at full scale.
 
-use h2c_tools::plan::popularity::integral;
+use h2c_tools::plan::popularity::{Group, Law, Popularity, integral};
 
 use crate::demand::pick;
 
@@ -52,6 +52,20 @@ impl Catalogue {
 
     fn bin_rate(&self, bin: u64) -> f64 {
         self.share(bin * self.width, (bin + 1) * self.width)
+    }
+
+    /// An LRU cache's hit ratio by Che's approximation: with the objects as they are, and merged.
+    pub fn lru_hit_ratios(&self, size: f64) -> [f64; 2] {
+        let (mut groups, mut before) = (vec![], 0);
+        while before < self.objects {
+            // Later bins are so alike that many can go in one group.
+            let items = (before / 100 / self.width).max(1) * self.width;
+            groups
+                .push(Group { items: items as f64, rate: self.share(before, before + items) / items as f64 });
+            before += items;
+        }
+        let law = Law { objects: self.objects, alpha: self.alpha, one_timers: 0.0 };
+        [Popularity::new(law).lru(size), Popularity(groups).lru(size)]
     }
 
     /// The requests to simulate, if no meta-item needs more than `most_rate` of them in a tick.

@@ -1,18 +1,19 @@
 //! The figures of the last cycle, at full scale.
 
+use h2c_tools::report::number;
 use serde::Serialize;
 
 use super::slice::Cycle;
 use super::steady::Reading;
 use super::tally::Sample;
-use super::{Binning, LEAST_BINS, Scenario};
+use super::{Binning, Scenario};
 use crate::network::Network;
 
-const BIAS: &str = "Requests are independent, timers stand in for eviction, and merged objects share one rate. That \
-    overstates hit ratios: by up to a point with 10 bins in the smallest cache, and by about 0.1 with 100. Each origin \
-    has an equal share of the objects at every popularity.";
-/// With fewer bins than this in a cache, the bias is worth a warning.
-const AMPLE_BINS: f64 = 2.5 * LEAST_BINS as f64;
+const BIAS: &str = "Requests are independent, and timers stand in for eviction. Merged objects share one rate, which \
+    can move hit ratios either way: by about 0.1 point at most with 100 bins in the smallest cache, and 1.5 with 10. \
+    Each origin has an equal share of the objects at every popularity.";
+/// An error from merging that is above either of these is worth a warning: in the hit ratio, and as a share of it.
+const LARGEST_QUIET_MERGING: [f64; 2] = [0.0025, 0.05];
 /// An occupancy that is further than this from its cache's size is worth one too.
 const LARGEST_QUIET_ERROR: f64 = 0.05;
 
@@ -40,6 +41,8 @@ pub struct Outcome {
     pub cycles: u32,
     /// The mean, over timers, of the gap between occupancy and size, as a share of the size.
     pub occupancy_error: f64,
+    /// What merging adds to the hit ratio of a lone LRU cache of the smallest size, by Che's approximation.
+    pub merging_error: f64,
     /// The caches that requests reach.
     pub nodes: Vec<NodeOutcome>,
     pub origins: Vec<OriginOutcome>,
@@ -135,6 +138,8 @@ impl Outcome {
             });
         }
         let ratios: Vec<_> = nodes.iter().filter_map(|node| node.hit_ratio).collect();
+        let sizes = layout.lists.iter().map(|list| list.size / layout.caches[list.cache].catalogue_share);
+        let [plain, merged] = last.cycle.requests.catalogue.lru_hit_ratios(sizes.fold(f64::MAX, f64::min));
         let origins = layout.demand.origins.iter().zip(&flows.served);
         Self {
             hit_ratio: flows.hits.iter().sum(),
@@ -153,39 +158,40 @@ impl Outcome {
             cycles: last.cycles,
             occupancy_error: fills.iter().map(|fill| (fill.ratio - 1.0).abs()).sum::<f64>()
                 / fills.len() as f64,
+            merging_error: merged - plain,
             nodes,
             origins: origins
                 .map(|(&node, &load)| OriginOutcome { name: network.nodes[node].name.clone(), load })
                 .collect(),
             bias: BIAS,
-            warnings: warnings(network, last),
+            warnings: merging_warning(plain, merged, last.scale)
+                .into_iter()
+                .chain(occupancy_warning(network, last))
+                .collect(),
         }
     }
 }
 
-fn warnings(network: &Network, last: &Last) -> Vec<String> {
-    let (layout, mut warnings) = (last.cycle.layout, vec![]);
-    let name = |list: usize| &network.nodes[layout.caches[layout.lists[list].cache].node].name;
-    let most = |figure: &dyn Fn(usize) -> f64| {
-        let figures = (0..layout.lists.len()).map(|list| (list, figure(list)));
-        figures.max_by(|a, b| a.1.total_cmp(&b.1)).expect("a layout has a list")
-    };
-    let (smallest, _) = most(&|list| -layout.lists[list].size);
-    let bins = layout.lists[smallest].size / (last.scale as f64 * layout.routes.len() as f64);
-    if bins < AMPLE_BINS {
-        let remedy = if last.scale > 1 { "a lower --scale" } else { "`h2c net run`" };
-        warnings.push(format!(
-            "The cache at {:?} holds only {bins:.0} bins, so hit ratios may be a point off; {remedy} is closer.",
-            name(smallest)
-        ));
-    }
-    let (worst, error) = most(&|list| (last.reading.fills[list].ratio - 1.0).abs());
-    if error > LARGEST_QUIET_ERROR {
-        warnings.push(format!(
+fn merging_warning(plain: f64, merged: f64, scale: u64) -> Option<String> {
+    let [most, most_share] = LARGEST_QUIET_MERGING;
+    ((merged - plain).abs() > most.min(most_share * plain)).then(|| {
+        let [plain, merged] = [plain, merged].map(|ratio| number(100.0 * ratio));
+        let remedy = if scale > 1 { "A lower --scale" } else { "`h2c net run`" };
+        format!(
+            "Merging turns a lone LRU cache's hit ratio from {plain}% into {merged}%. {remedy} is closer."
+        )
+    })
+}
+
+fn occupancy_warning(network: &Network, last: &Last) -> Option<String> {
+    let layout = last.cycle.layout;
+    let errors = layout.lists.iter().zip(last.reading.fills.iter().map(|fill| (fill.ratio - 1.0).abs()));
+    let (list, error) = errors.max_by(|a, b| a.1.total_cmp(&b.1))?;
+    (error > LARGEST_QUIET_ERROR).then(|| {
+        format!(
             "The occupancy at {:?} is {:.0}% from its size, so the figures are rough; raise --count.",
-            name(worst),
+            network.nodes[layout.caches[list.cache].node].name,
             100.0 * error
-        ));
-    }
-    warnings
+        )
+    })
 }

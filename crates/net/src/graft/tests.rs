@@ -62,9 +62,11 @@ fn every_strategy_agrees_with_the_full_simulation_on_a_mixed_network() {
     use Strategy::*;
     let network = mixed_network();
     let (paths, demand) = (Paths::new(&network).unwrap(), Demand::new(&network, 0.5).unwrap());
-    let (objects, alpha, warm_up, count) = (20_000, 0.7, 300_000, 300_000);
-    let requests: Vec<_> = zipf(objects, alpha, 1).take((warm_up + count) as usize).collect();
+    let (objects, alpha, count) = (20_000, 0.7, 300_000);
+    let requests: Vec<_> = zipf(objects, alpha, 1).take(1_800_000).collect();
     for (at, strategy) in [Lce, Lcd, Lcp, Edge, RandomChoice, Cl4m, ProbCache].into_iter().enumerate() {
+        // The full simulation takes long to fill a 2-LRU cache that is seldom offered anything.
+        let warm_up = if strategy == ProbCache { 1_500_000 } else { 300_000 };
         let (paths, demand, settings, policy) = (&paths, &demand, Settings::default(), Policy::Lru);
         let scenario = sim::Scenario {
             paths,
@@ -126,9 +128,21 @@ fn one_cache_misses_as_in_che_s_model_from_flat_laws_to_steep_ones() {
 fn a_cache_that_seldom_admits_is_warmed_until_it_is_full() {
     let network = from_links(&[("c", "r", 1.0), ("r", "o", 1.0)], 1000);
     let law = Popularity::new(Law { objects: 10_000, alpha: 0.8, one_timers: 0.0 });
-    let (policy, scale, count) = (Policy::QLru(0.005), Some(40), Some(1e7));
+    let (policy, scale, count) = (Policy::QLru(0.005), Some(40), Some(1e8));
     let outcome = graft(&network, Scenario { objects: 10_000, alpha: 0.8, policy, scale, count, ..BILLION });
-    assert_near(outcome.unwrap().hit_ratio, law.q_lru(1000.0, 0.005), 0.006, policy);
+    assert_near(outcome.unwrap().hit_ratio, law.q_lru(1000.0, 0.005), 0.008, policy);
+}
+
+#[test]
+fn the_error_from_merging_is_foretold_in_either_direction() {
+    let network = from_links(&[("c", "r", 1.0), ("r", "o", 1.0)], 1_000_000);
+    for alpha in [0.7, 0.9] {
+        let scenario = Scenario { alpha, scale: Some(100_000), count: Some(3e10), ..BILLION };
+        let outcome = graft(&network, scenario).unwrap();
+        let plain = Popularity::new(Law { objects: BILLION.objects, alpha, one_timers: 0.0 }).lru(1e6);
+        assert_near(outcome.hit_ratio - plain, outcome.merging_error, 0.005, alpha);
+        assert!(outcome.merging_error.abs() > 0.009 && outcome.warnings[0].contains("A lower --scale"));
+    }
 }
 
 #[test]

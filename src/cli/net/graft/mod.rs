@@ -106,6 +106,7 @@ fn text(outcome: &Outcome) -> String {
         ("--count", format!("{:e}", outcome.count)),
         ("requests simulated for that", outcome.simulated.to_string()),
         ("cycles", outcome.cycles.to_string()),
+        ("error from merging, for one cache", format!("{:+.2} points", 100.0 * outcome.merging_error)),
         ("mean error in occupancy", percent(outcome.occupancy_error)),
     ] {
         figures.row(&[&label, &value]);
