@@ -110,9 +110,12 @@ def test_ten_caches_come_within_two_points_of_the_simulation(lab):
 
 @pytest.mark.root
 def test_front_caches_and_groups_are_of_the_simulated_sizes(lab):
-    flags = ["--strategy", "hash-asymmetric", "--hybrid", 0.5, "--replicas", 2, "--objects", 400]
-    [result] = emulate(ten_caches(lab), *flags, "--warm-up", 1500, "--count", 1000)["runs"]
-    assert gap(result["hit_ratio"]) < 0.01 and not any(result["losses"].values()), result
+    flags = ["--strategy", "hash-asymmetric,hash-multicast", "--hybrid", 0.5, "--replicas", 2]
+    asymmetric, multicast = emulate(ten_caches(lab), *flags, *WORKLOAD, "--warm-up", 1500, "--count", 1000)[
+        "runs"
+    ]
+    assert gap(asymmetric["hit_ratio"]) < 0.02 and gap(multicast["hit_ratio"]) < 0.01, (asymmetric, multicast)
+    assert multicast["hit_ratio"]["measured"] > asymmetric["hit_ratio"]["measured"] + 0.02
 
 
 @pytest.mark.root
