@@ -39,7 +39,7 @@ pub(crate) fn copy_for_pit(
 }
 
 /// Whether an Interest from `face` waits on a pending entry without its strategy being asked. In CCNx it does if it
-/// comes from a new face, and has no more hops left than one that was sent.
+/// comes from a new face, and has no more hops left than one that was sent. Who waits for a copy is the strategy's choice.
 #[inline]
 pub(crate) fn joins_unasked(
     interest: &Interest<Buf>,
@@ -49,7 +49,10 @@ pub(crate) fn joins_unasked(
     now: Time,
 ) -> bool {
     let reaches_as_far = |sent: &Upstream| {
-        sent.may_answer(faces, now) && sent.expiry > now && Some(sent.hop_limit) >= interest.hop_limit()
+        !sent.is_for_copy
+            && sent.may_answer(faces, now)
+            && sent.expiry > now
+            && Some(sent.hop_limit) >= interest.hop_limit()
     };
     if is_subscription(interest) {
         // One with no lifetime cancels it upstream, where the others still need it.

@@ -8,6 +8,7 @@ use h2c_wire::interest::{Interest, InterestBuilder};
 use h2c_wire::lp::{LinkFields, NackReason};
 use h2c_wire::testing::{data, name};
 
+use super::ForwarderConfig;
 use crate::cluster::owners::Owners;
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
@@ -31,10 +32,15 @@ pub(super) struct Net {
 
 impl Net {
     pub fn new(front_bytes: usize) -> Self {
+        Self::with(|config| config.store.front_bytes = front_bytes)
+    }
+
+    pub fn with(adjust: impl Fn(&mut ForwarderConfig)) -> Self {
         let owners: Vec<Arc<Owners>> = (0..3).map(|_| Arc::default()).collect();
         let router = |(at, owners): (usize, &Arc<Owners>)| {
             let mut router = Router::new(2, |config| {
-                (config.owners, config.store.front_bytes) = (owners.clone(), front_bytes)
+                config.owners = owners.clone();
+                adjust(config)
             });
             let member = Flags::MEMBER | Flags::LISTED | Flags::ANSWERS;
             for &flags in &[member, member, member, Flags::LOCAL, Flags::LOCAL, Flags::default()] {

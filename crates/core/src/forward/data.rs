@@ -124,7 +124,10 @@ impl Forwarder {
 
     #[cold]
     fn accepts_unasked(&self, id: EntryId, from: FaceId) -> bool {
-        self.accepts_data_from == DataSources::Any || self.asked_face(id, from).is_some()
+        let awaits_only_copies =
+            || self.pit.upstreams(id).next().is_some() && self.pit.upstreams(id).all(|sent| sent.is_for_copy);
+        (self.accepts_data_from == DataSources::Any && !awaits_only_copies())
+            || self.asked_face(id, from).is_some()
     }
 
     /// The upstream of an entry that a reply on `from` is taken to come from.
@@ -132,13 +135,11 @@ impl Forwarder {
         if self.pit.upstream(id, from).is_some() {
             return Some(from);
         }
-        // A member that answers our probes does so from its own address. So it speaks for no neighbour, nor any for it.
-        let subnet_of = |face| {
-            self.faces.get(face).filter(|face| !face.flags.has(Flags::ANSWERS))?;
-            self.faces.origin(face).subnet_and_port()
-        };
+        let subnet_of = |face| self.faces.get(face).and_then(|_| self.faces.origin(face).subnet_and_port());
         let subnet = subnet_of(from).filter(|_| self.accepts_data_from != DataSources::NextHop)?;
-        self.pit.upstreams(id).map(|upstream| upstream.face).find(|&face| subnet_of(face) == Some(subnet))
+        // A member that is asked for a copy has just written from its own address, so no neighbour speaks for it.
+        let next_hops = self.pit.upstreams(id).filter(|sent| !sent.is_for_copy);
+        next_hops.map(|sent| sent.face).find(|&face| subnet_of(face) == Some(subnet))
     }
 
     /// Tells the entry's strategy, if it wants to know, and returns where the Data is to be cached.
@@ -181,9 +182,11 @@ impl Forwarder {
         id: EntryId,
         data: &Buf,
         arrival: Arrival,
+        keep: Keep,
         served: &mut Served,
         cx: &mut Context<'_>,
     ) {
+        let keeper = self.keeper(id, arrival, keep, cx.now);
         for downstream in self.pit.downstreams(id) {
             let (to, token) = (downstream.face, downstream.token);
             if downstream.expiry < cx.now
@@ -201,7 +204,7 @@ impl Forwarder {
             let mut fields =
                 LinkFields { token, congestion_mark: arrival.congestion_mark, ..LinkFields::NONE };
             self.counters.add(Counter::MissBytes, if arrival.only_to.is_none() { wire_len(data) } else { 0 });
-            arrival.marks.pass_on(data, to, &self.faces, &mut fields);
+            keeper.marks_for(to, arrival.marks).pass_on(data, to, &self.faces, &mut fields);
             let departure =
                 Departure { to, from: arrival.from, kind: Kind::Data, fields: &fields, packet: data };
             departure.send(&self.faces, &self.counters, cx.out, cx.now);
@@ -218,7 +221,7 @@ impl Forwarder {
         served: &mut Served,
         cx: &mut Context<'_>,
     ) {
-        self.deliver(id, data, self.leaving(arrival, keep), served, cx);
+        self.deliver(id, data, arrival, keep, served, cx);
         if let Some(face) = arrival.only_to
             && self.pit.downstreams(id).nth(1).is_some()
         {

@@ -1,13 +1,16 @@
 //! Asymmetric and multicast hash-routing between three whole forwarders. Unless a test deals them out, member 1 owns
 //! all segments.
 
+use h2c_wire::ccnx::LIFETIME;
 use h2c_wire::ccnx::samples::Sample;
+use h2c_wire::interest::InterestBuilder;
 use h2c_wire::lp::{LinkFields, NackReason, Tag};
 use h2c_wire::testing::{data, name};
 
 use super::cluster_model_tests::{Wish, run};
 use super::cluster_tests::{APP, BEHIND_FIRST, BEHIND_THIRD, CONSUMER, DIRECT, Net, ORIGIN, TO, ask_with};
 use super::tests::nack;
+use super::{DataSources, OnPath};
 use crate::cluster::data_path::DataPath::{Asymmetric, Multicast, Symmetric};
 use crate::cluster::data_path::{DataPath, DataPaths};
 use crate::counters::Counter;
@@ -257,16 +260,135 @@ fn a_copy_is_taken_only_from_the_listed_member_that_was_asked() {
 
 #[test]
 fn a_second_report_of_a_miss_is_not_taken_for_a_refusal_by_an_origin_next_door() {
-    let mut net = net(Asymmetric, &[]);
-    let router = &mut net.routers[0];
-    let [owner, origin] = [1, 2].map(|host| router.remote_face(&format!("192.0.2.{host}:6363")));
-    router.faces.set_flag(owner, Flags::MEMBER | Flags::LISTED | Flags::ANSWERS, true);
-    router.route(&[], origin, 0, 1);
-    net.owners[0].set(true, |_| Some(owner));
+    let member = Flags::MEMBER | Flags::LISTED | Flags::ANSWERS;
+    for is_member in [false, true] {
+        let mut net = net(Asymmetric, &[]);
+        let router = &mut net.routers[0];
+        let [owner, origin] = [1, 2].map(|host| router.remote_face(&format!("192.0.2.{host}:6363")));
+        router.faces.set_flag(owner, member, true);
+        router.faces.set_flag(origin, member, is_member);
+        router.route(&[], origin, 0, 1);
+        net.owners[0].set(true, |_| Some(owner));
+        let lookup = net.routers[0].receive(CONSUMER, &ask()).remove(0);
+        let missed = net.routers[1].receive(TO[0], &lookup.frame()).remove(0).frame();
+        assert_eq!([(); 2].map(|()| net.routers[0].reaches(owner, &missed)), [vec![origin], vec![]]);
+        assert_eq!(net.routers[0].reaches(origin, &answer()), [CONSUMER]);
+    }
+}
+
+#[test]
+fn a_member_that_is_a_next_hop_may_answer_from_another_address() {
+    let mut net = net(Symmetric, &[]);
+    let owner = &mut net.routers[1];
+    let [asked, listed] = [9, 1].map(|host| owner.remote_face(&format!("192.0.2.{host}:6363")));
+    owner.faces.set_flag(listed, Flags::MEMBER | Flags::LISTED | Flags::ANSWERS, true);
+    for (uri, asked, answers) in [("/1", asked, listed), ("/2", listed, asked)] {
+        owner.route(&name(uri), asked, 0, 1);
+        assert_eq!(owner.reaches(CONSUMER, &ask_with(uri, 1, false, false)), [asked]);
+        assert_eq!(owner.reaches(answers, &data(uri, b"x", None)), [CONSUMER]);
+    }
+}
+
+#[test]
+fn no_setting_lets_another_peer_bring_a_copy_but_the_owners_own_fetch_is_as_any_other() {
+    for sources in [DataSources::Subnet, DataSources::Any] {
+        let mut net =
+            Net::with(|config| config.accepts_data_from = sources).routed(&DIRECT).with_paths([Multicast; 3]);
+        let lookup = net.routers[0].receive(CONSUMER, &ask()).remove(0);
+        let owner = &mut net.routers[1];
+        let [member, neighbour, origin, alias] =
+            ["2.1", "2.2", "3.1", "3.2"].map(|host| owner.remote_face(&format!("192.0.{host}:6363")));
+        owner.faces.set_flag(member, Flags::MEMBER | Flags::LISTED | Flags::ANSWERS, true);
+        owner.route(&name("/a"), origin, 0, 0);
+        assert_eq!(owner.reaches(member, &lookup.frame()), [member]);
+        assert_eq!(owner.reaches(neighbour, &answer()), []);
+        assert_eq!(owner.counters.get(Counter::Unsolicited), 1);
+        owner.close(ORIGIN);
+        assert_eq!(owner.reaches(CONSUMER, &ask()), [origin]);
+        assert!(owner.reaches(alias, &answer()).contains(&CONSUMER));
+    }
+}
+
+#[test]
+fn a_lookup_that_outlives_the_request_for_a_copy_is_released() {
+    let ndn = |ms| {
+        let nonce = Some(fastrand::u32(..));
+        InterestBuilder { name: &name("/a/b"), nonce, lifetime_ms: Some(ms), ..Default::default() }.build()
+    };
+    let ccnx = |ms| Sample::interest("ccnx:/a").header(LIFETIME, ms).build();
+    let formats: [(&dyn Fn(u64) -> Vec<u8>, _); 2] =
+        [(&ndn, answer()), (&ccnx, Sample::object("ccnx:/a", b"x").build())];
+    for (ask, answer) in formats {
+        let mut net = net(Multicast, &DIRECT);
+        assert_eq!(net.exits(0, CONSUMER, &ask(80)), [(0, ORIGIN)]);
+        net.advance_ms(40);
+        assert_eq!(net.exits(2, CONSUMER, &ask(2000)), []);
+        net.advance_ms(40);
+        let released = net.routers[1].advance_ms(2);
+        assert_eq!(released.iter().map(|sent| sent.face).collect::<Vec<_>>(), [TO[2]]);
+        let frame = if answer[0] == 1 { released[0].packet.clone() } else { released[0].frame() };
+        assert_eq!(net.exits(2, TO[1], &frame), [(2, ORIGIN)]);
+        assert_eq!(net.exits(2, ORIGIN, &answer), [(2, CONSUMER)]);
+        assert_eq!(net.counts(Counter::CopiesAbandoned), [0, 1, 0]);
+    }
+}
+
+#[test]
+fn with_leave_copy_down_data_is_marked_if_the_owner_has_it_or_gets_it() {
+    for (path, routes, is_kept) in [
+        (Multicast, DIRECT, true),
+        (Symmetric, DIRECT, true),
+        (Symmetric, BEHIND_FIRST, true),
+        (Asymmetric, DIRECT, false),
+    ] {
+        let mut net = Net::with(|config| config.on_path = OnPath::Down).routed(&routes).with_paths([path; 3]);
+        let edge = net.routers[0].face(Flags::default());
+        let (exit, _) = net.exits(0, edge, &ask())[0];
+        let left = net.carry(exit, ORIGIN, &answer());
+        let left: Vec<_> = left.iter().map(|(_, sent)| (sent.face, sent.fields.tag)).collect();
+        assert_eq!(left, [(edge, if is_kept { Tag::PassedCache } else { Tag::None })], "{path:?}");
+        assert_eq!(net.fetch(2, &ask(), &answer()).is_none(), is_kept, "{path:?}");
+    }
+}
+
+#[test]
+fn the_ingress_fetches_with_its_consumers_hint_and_hop_limit() {
+    for path in [Asymmetric, Multicast] {
+        let site = name("/site");
+        let mut net = net(path, &[]);
+        net.routers[0].route(&site, ORIGIN, 0, 1);
+        net.routers[1].workers.iter_mut().for_each(|worker| worker.regions = vec![name("/site/b")]);
+        let hinted = |hops| {
+            let (name, hints) = (&name("/a/b"), &[&site[..]]);
+            InterestBuilder { name, hints, nonce: Some(1), hop_limit: Some(hops), ..Default::default() }
+                .build()
+        };
+        let fetch = SentPacket { face: ORIGIN, fields: LinkFields::NONE, packet: hinted(19) };
+        assert_eq!(net.carry(0, CONSUMER, &hinted(20)), [(0, fetch)]);
+        assert_eq!(net.exits(0, ORIGIN, &answer()), [(0, CONSUMER)]);
+    }
+}
+
+#[test]
+fn a_second_request_for_a_copy_is_not_forwarded() {
+    let mut net = net(Multicast, &DIRECT);
     let lookup = net.routers[0].receive(CONSUMER, &ask()).remove(0);
-    let missed = net.routers[1].receive(TO[0], &lookup.frame()).remove(0).frame();
-    assert_eq!([(); 2].map(|()| net.routers[0].reaches(owner, &missed)), [vec![origin], vec![]]);
-    assert_eq!(net.routers[0].reaches(origin, &answer()), [CONSUMER]);
+    let request = net.routers[1].receive(TO[0], &lookup.frame()).remove(0).frame();
+    assert_eq!(net.exits(0, TO[1], &request), [(0, ORIGIN)]);
+    net.advance_ms(50);
+    assert_eq!(net.exits(0, TO[1], &request), []);
+    assert_eq!(net.exits(0, ORIGIN, &answer()), [(0, CONSUMER)]);
+    assert_eq!(net.fetch(2, &ask(), &answer()), None);
+}
+
+#[test]
+fn a_silent_next_hop_does_not_hide_the_route_through_the_owner() {
+    for path in [Asymmetric, Multicast] {
+        let mut net = net(path, &[(0, TO[2]), (1, ORIGIN)]);
+        net.routers[0].route(&[], TO[1], 10, 1);
+        net.routers[0].faces.set_flag(TO[2], Flags::ANSWERS, false);
+        assert_eq!([0, 0].map(|at| net.fetch(at, &ask(), &answer())), [Some(1), None]);
+    }
 }
 
 #[test]

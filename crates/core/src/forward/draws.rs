@@ -1,8 +1,8 @@
 //! Leave-copy-probabilistically draws once for each download of a segment. A draw for each chunk would leave holes, and
 //! would admit a segment of eight chunks far more often than a segment of one.
 //!
-//! A segment that wins is found in the cache by its other chunks, so only those that have lost are remembered. One that
-//! is displaced from this table in mid-download gets an extra draw.
+//! A segment that wins is usually found in the cache by its other chunks. So a win is remembered only if the admission
+//! policy may yet keep the segment out of DRAM. One that is displaced from this table in mid-download gets an extra draw.
 
 use crate::store::Key;
 
@@ -11,12 +11,14 @@ const PLACES: usize = 1 << 14;
 /// How many overlapping downloads are told apart. It is also the most draws that a chunk can forgo because only others
 /// of its segment were asked for.
 const MAX_OWED: u8 = 8;
+/// Set in a chunk's count while a download that won has yet to bring it.
+const WON: u8 = 0x80;
 
 pub(super) struct Draws {
     chance: f64,
     segment_chunks: usize,
     /// The secret hash of the segment in each place.
-    losers: Box<[u64]>,
+    segments: Box<[u64]>,
     /// For each chunk of each place, how many of the downloads that lost have yet to bring it.
     owed: Box<[u8]>,
 }
@@ -27,7 +29,7 @@ impl Draws {
         Self {
             chance,
             segment_chunks,
-            losers: vec![0; PLACES].into(),
+            segments: vec![0; PLACES].into(),
             owed: vec![0; PLACES * segment_chunks].into(),
         }
     }
@@ -36,20 +38,33 @@ impl Draws {
         PLACES * (size_of::<u64>() + segment_chunks as usize)
     }
 
-    /// Whether an arriving chunk brings its segment, which is not cached, into the cache.
-    pub fn wins(&mut self, key: Key, rng: &mut fastrand::Rng) -> bool {
+    /// The segment is in the cache, so that its next download after it leaves gets a draw of its own.
+    pub fn forget(&mut self, key: Key) {
+        let segment = &mut self.segments[key.hash as usize % PLACES];
+        if *segment == key.hash {
+            *segment = !key.hash;
+        }
+    }
+
+    /// Whether an arriving chunk, whose segment is not cached, is offered to the cache.
+    pub fn wins(&mut self, key: Key, may_be_kept_out: bool, rng: &mut fastrand::Rng) -> bool {
         let (place, index) = (key.hash as usize % PLACES, usize::from(key.index));
         let owed = &mut self.owed[place * self.segment_chunks..][..self.segment_chunks];
-        if std::mem::replace(&mut self.losers[place], key.hash) != key.hash {
+        if std::mem::replace(&mut self.segments[place], key.hash) != key.hash {
             owed.fill(0);
         }
         if owed[index] > 0 {
-            owed[index] -= 1;
-            return false;
+            let has_won = owed[index] & WON != 0;
+            owed[index] -= if has_won { WON } else { 1 };
+            return has_won;
         }
         let wins = rng.f64() < self.chance;
         for count in owed.iter_mut() {
-            *count = if wins { 0 } else { MAX_OWED.min(*count + 1) };
+            *count = match wins {
+                true if may_be_kept_out => WON,
+                true => 0,
+                false => *count & WON | MAX_OWED.min((*count & !WON) + 1),
+            };
         }
         owed[index] = 0;
         wins

@@ -81,8 +81,9 @@ impl Forwarder {
         let choice = cx.routes.strategy(interest.name().as_bytes());
         let (mut upgraded, mut is_counted) = (None, true);
         if fields.tag != Tag::None && self.faces.has(*face, Flags::MEMBER) {
-            // What we hold of a segment must be completed and kept fresh, whichever way its Data comes.
-            let wants_copy = fields.tag == Tag::Lookup && self.store.holds_segment(key, interest.key());
+            // What we hold of a segment, or may yet find on a drive, must be completed and kept fresh, whichever way its Data comes.
+            let wants_copy = fields.tag == Tag::Lookup
+                && (self.store.holds_segment(key, interest.key()) || self.store.is_recovering());
             upgraded = wants_copy.then_some(LinkFields { tag: Tag::LookupWithCopy, ..*fields });
             // An Interest of ours that its owner sends back has been counted already.
             is_counted = fields.tag != Tag::Missed;

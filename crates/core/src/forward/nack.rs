@@ -1,5 +1,7 @@
 //! The Nack pipeline: it must match an Interest that we sent, and the strategy then decides.
 
+use h2c_wire::lp::Tag;
+
 use super::{Context, Forwarder, name_hash};
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
@@ -22,8 +24,12 @@ impl Forwarder {
     /// Notes the refusal with the upstream that it is from.
     fn record_nack(&mut self, nack: &Request, key: Key) -> Option<(EntryId, FaceId)> {
         let id = self.pit.find_same(name_hash(key), &nack.packet)?;
-        let face =
-            self.asked_face(id, nack.face).filter(|&face| !self.faces.has(face, Flags::MULTI_ACCESS))?;
+        // A report of a miss answers a lookup. A late one must not pass for the refusal of a next hop in its subnet.
+        let face = match nack.fields.tag {
+            Tag::Missed => Some(nack.face).filter(|&face| self.faces.has(face, Flags::MEMBER)),
+            _ => self.asked_face(id, nack.face),
+        };
+        let face = face.filter(|&face| !self.faces.has(face, Flags::MULTI_ACCESS))?;
         let sent = self
             .pit
             .upstream_mut(id, face)

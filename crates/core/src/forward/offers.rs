@@ -111,7 +111,7 @@ impl Forwarder {
             }
             if is_stream {
                 // The entry stays for the chunks that follow.
-                self.deliver(id, data, self.leaving(arrival, keep), &mut offer.served, cx);
+                self.deliver(id, data, arrival, keep, &mut offer.served, cx);
                 break;
             }
             if self.admits && keep != Keep::No && matches!(offer.offered, Offered::Prefix { .. }) {

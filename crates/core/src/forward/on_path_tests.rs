@@ -4,9 +4,10 @@ use h2c_wire::ccnx::samples::Sample;
 use h2c_wire::lp::{LinkFields, Tag};
 use h2c_wire::testing::{data, name};
 
-use super::OnPath;
 use super::cluster_tests::ask_with;
 use super::tests::{interest, scene_with};
+use super::{ForwarderConfig, OnPath};
+use crate::admission::Policy;
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
 use crate::sim::Router;
@@ -19,8 +20,15 @@ struct Line(Vec<Router>);
 
 impl Line {
     fn new(rules: &[OnPath]) -> Self {
+        Self::with(rules, |_| {})
+    }
+
+    fn with(rules: &[OnPath], adjust: impl Fn(&mut ForwarderConfig)) -> Self {
         let router = |(at, &rule)| {
-            let mut router = Router::new(2, |config| config.on_path = rule);
+            let mut router = Router::new(2, |config| {
+                config.on_path = rule;
+                adjust(config)
+            });
             assert_eq!(router.face(Flags::default().with(Flags::LOCAL, at == 0)), DOWN);
             assert_eq!(router.face(Flags::default()), UP);
             for root in ["/", "ccnx:/"] {
@@ -153,6 +161,22 @@ fn a_segment_is_drawn_once_for_each_download_and_kept_whole_or_not_at_all() {
     let count = |counter| line.0[0].counters.get(counter) as usize;
     let kept = (count(Counter::Misses) - count(Counter::NotDrawn)) / 8;
     assert!(kept.abs_diff(295) < 35, "{kept}");
+}
+
+#[test]
+fn k_lru_sees_the_whole_of_each_download_that_wins() {
+    let mut line = Line::with(&[OnPath::Chance(0.5)], |config| {
+        (config.store.policy, config.store.policy_names) = (Policy::KLru, vec![4096])
+    });
+    let mut kept = 0usize;
+    for object in 0..400 {
+        let download = |()| (0..8).filter(|&chunk| line.fetch_chunk(object, chunk) == 0).count();
+        let hits = [(); 5].map(download);
+        assert!(hits.iter().all(|&count| count == 0 || count == 8), "{hits:?}");
+        kept += hits[4] / 8;
+    }
+    // Two or more of four draws win 11 times in 16.
+    assert!(kept.abs_diff(275) < 45, "{kept}");
 }
 
 #[test]

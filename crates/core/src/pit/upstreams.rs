@@ -22,6 +22,8 @@ pub struct Upstream {
     pub hop_limit: u8,
     /// Otherwise a Nack must have the nonce.
     pub takes_any_nack: bool,
+    /// It asks a member for a copy of what that member fetches. No other remote face may answer for it.
+    pub is_for_copy: bool,
 }
 
 impl Upstream {

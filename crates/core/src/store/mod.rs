@@ -338,6 +338,16 @@ impl Store {
         self.dram.find(key.hash).is_some() || (self.flash.is_some() && self.is_on_ssd(self.public_hash(name)))
     }
 
+    /// Whether a drive may have segments that [`Self::holds_segment`] does not know of yet.
+    pub fn is_recovering(&self) -> bool {
+        self.flash.iter().flat_map(|flash| &flash.jobs().lanes).any(|lane| lane.drive.is_recovering())
+    }
+
+    /// Whether the admission policy may keep a new segment out of DRAM.
+    pub fn filters_dram(&self) -> bool {
+        self.rules.filters_dram()
+    }
+
     /// False if its size is zero, in bytes or in chunks.
     #[inline]
     pub fn has_capacity(&self) -> bool {

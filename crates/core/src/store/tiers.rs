@@ -36,6 +36,10 @@ impl Rules {
         self.admission.memory_bytes()
     }
 
+    pub fn filters_dram(&self) -> bool {
+        self.filters_dram
+    }
+
     /// Notes a request for a chunk, whether it hit or was fetched. True if its segment may enter DRAM.
     #[inline(always)]
     pub fn note_request(&mut self, key: Key) -> bool {

@@ -66,6 +66,10 @@ fn is_member(pending: &Pending<'_>, face: FaceId) -> bool {
     pending.env.faces.has(face, Flags::MEMBER)
 }
 
+fn is_silent(pending: &Pending<'_>, face: FaceId) -> bool {
+    pending.env.faces.has(face, Flags::LISTED) && !pending.env.faces.has(face, Flags::ANSWERS)
+}
+
 impl Strategy for HashRouting {
     fn on_interest(&self, pending: &mut Pending<'_>) {
         let (interest, sender, mut hops) = (pending.interest, pending.sender, NextHops::new());
@@ -99,6 +103,12 @@ impl Strategy for HashRouting {
             // We will not ask it back, and a Nack sends it to its producer.
             _ if asks_back && !(may_supply && (is_new || pending.sent_to(sender).is_some())) => {
                 return pending.reject_as(protocol::NO_ROUTE);
+            }
+            // The owner answers a repeated lookup, and the fetch that will bring its copy is under way.
+            (Stage::Released, _)
+                if is_from_member && pending.fields.tag == Tag::Missed && pending.is_forwarded() =>
+            {
+                return pending.count(Counter::Aggregated);
             }
             (Stage::Released, _) if is_from_member => spare_consumer(pending, &mut hops),
             (Stage::Redirected(owner), _) => {
@@ -176,6 +186,12 @@ impl Strategy for HashRouting {
         }
     }
 
+    fn on_timer(&self, pending: &mut Pending<'_>) {
+        if Stage::of(pending) == Stage::AwaitsCopy {
+            lookups::give_up_if_hopeless(pending);
+        }
+    }
+
     /// It asks for an Interest's outcome only to fill a front cache.
     fn wants_outcomes(&self) -> bool {
         false
@@ -187,27 +203,27 @@ impl Strategy for HashRouting {
     }
 }
 
-/// Without nonces, an Interest with two hops fewer than we sent is taken for ours. A mistake costs only a fetch.
+/// Without nonces, an Interest with two hops fewer than we sent is taken for ours. The fetch that is to bring a copy
+/// starts with one more than our request for it. A mistake costs only a fetch.
 fn is_one_that_we_sent(pending: &Pending<'_>) -> bool {
     let (interest, sender) = (pending.interest, pending.sender);
     if protocol::has_nonces(interest) {
         return pending.pit.is_looping(pending.id, interest, sender, &pending.env.faces);
     }
     let hops = interest.hop_limit().unwrap_or(0);
-    pending
-        .pit
-        .upstreams(pending.id)
-        .any(|sent| sent.face != sender && sent.hop_limit.saturating_sub(hops) >= 2)
+    pending.pit.upstreams(pending.id).any(|sent| {
+        sent.face != sender && sent.hop_limit.saturating_sub(hops) >= 2 - u8::from(sent.is_for_copy)
+    })
 }
 
 fn send_to_owner(pending: &mut Pending<'_>, owner: FaceId, hops: &NextHops) {
     let has_producer =
         hops.first().is_some_and(|hop| pending.is_local(hop.face)) && protocol::has_nonces(pending.interest);
     let token = Token::new(ASK_US_BACK).filter(|_| has_producer).unwrap_or_default();
-    // We leave it to the owner if we have no route that avoids it, and always for a stream, which nobody caches.
+    // We leave it to the owner if our best working route does not avoid it, and always for a stream, which nobody caches.
     let tag = match pending.routes.data_paths.of(owner, pending.name().as_bytes()) {
         DataPath::Symmetric => Tag::None,
-        _ if hops.first().is_none_or(|hop| hop.face == owner)
+        _ if hops.iter().find(|hop| !is_silent(pending, hop.face)).is_none_or(|hop| hop.face == owner)
             || protocol::is_subscription(pending.interest) =>
         {
             Tag::None
@@ -222,6 +238,9 @@ fn send_to_owner(pending: &mut Pending<'_>, owner: FaceId, hops: &NextHops) {
 fn release(pending: &mut Pending<'_>, owner: FaceId) {
     if pending.fields.tag == Tag::Missed {
         pending.count(Counter::RedirectsMissed);
+        if pending.sender == owner && fetch_with_copy(pending, owner) {
+            return;
+        }
     }
     let mut hops = NextHops::new();
     let why = pending.find_hops(pending.sender, &mut hops);
@@ -230,6 +249,23 @@ fn release(pending: &mut Pending<'_>, owner: FaceId) {
         return pending.reject_as(why);
     }
     follow_fib(pending, owner, &hops, why);
+}
+
+/// Fetches with a consumer's own Interest, since the owner's has lost two hops and perhaps its forwarding hint. The one
+/// with the nonce that the owner knows is best, in case the fetch passes it. False if only the owner waits.
+fn fetch_with_copy(pending: &mut Pending<'_>, owner: FaceId) -> bool {
+    let (nonce, now) = (pending.interest.nonce(), pending.now);
+    let consumers = pending.pit.downstreams(pending.id).filter(|one| one.face != owner && one.expiry >= now);
+    let Some(consumer) = consumers.max_by_key(|one| (one.interest.nonce() == nonce, one.expiry)) else {
+        return false;
+    };
+    let (sender, interest) = (consumer.face, consumer.interest.clone());
+    let (pending, mut hops) = (&mut pending.as_sent_by(sender, &interest), NextHops::new());
+    let why = pending.find_hops(sender, &mut hops);
+    hops.retain(|hop| hop.face != owner);
+    spare_consumer(pending, &mut hops);
+    follow_fib(pending, owner, &hops, why);
+    true
 }
 
 /// An Interest that has come back must not go to the consumer that it first came from.
@@ -263,9 +299,7 @@ fn fall_back(pending: &mut Pending<'_>, owner: FaceId, nack: Option<&Nack<'_>>) 
 fn follow_fib(pending: &mut Pending<'_>, owner: FaceId, hops: &NextHops, (counter, reason): Unroutable) {
     pending.pit.remove_upstreams(pending.id, |upstream| upstream.face == owner);
     Stage::Released.enter(pending);
-    let faces = &pending.env.faces;
-    let is_silent = |hop: &&Hop| faces.has(hop.face, Flags::LISTED) && !faces.has(hop.face, Flags::ANSWERS);
-    if let Some(hop) = hops.iter().min_by_key(is_silent) {
+    if let Some(hop) = hops.iter().min_by_key(|hop| is_silent(pending, hop.face)) {
         return pending.send(hop.face, Options::default());
     }
     pending.count(counter);

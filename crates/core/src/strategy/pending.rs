@@ -308,6 +308,7 @@ impl Pending<'_> {
             suppression_ms,
             hop_limit: hop_limit.unwrap_or(0),
             takes_any_nack: takes_any_nack || !protocol::has_nonces(interest),
+            is_for_copy: tag == Tag::Missed,
         };
         if let Err(reason) =
             self.pit.set_upstream(self.id, upstream, || Claim::of(sender, interest.key(), &env.faces))

@@ -47,19 +47,22 @@ pub(super) fn judge(pending: &Pending<'_>, is_loop: bool) -> Verdict {
 pub(super) fn on_lookup(pending: &mut Pending<'_>, stage: Stage) -> bool {
     if stage == Stage::AwaitsCopy && !pending.has_returned {
         pending.count(Counter::Aggregated);
+        wait_for_copy(pending);
         return true;
     }
     if stage != Stage::AwaitsCopy && (pending.sent().next().is_some() || has_the_only_producer(pending)) {
         return false;
     }
     if pending.fields.tag == Tag::Lookup {
-        report_miss(pending);
+        pending.count(Counter::LookupsDeclined);
+        report_miss(pending, pending.sender);
     } else {
         Stage::AwaitsCopy.enter(pending);
         pending.pit.watch(pending.id);
         pending.count(Counter::CopiesRequested);
         pending
             .send(pending.sender, Options { tag: Tag::Missed, takes_any_nack: true, ..Options::default() });
+        wait_for_copy(pending);
     }
     true
 }
@@ -69,9 +72,10 @@ fn has_the_only_producer(pending: &Pending<'_>) -> bool {
         && pending.next_hops().first().is_some_and(|hop| pending.is_local(hop.face))
 }
 
-fn report_miss(pending: &mut Pending<'_>) {
-    let Some(asker) = pending.pit.take_downstream(pending.id, pending.sender) else { return };
-    pending.count(Counter::LookupsDeclined);
+/// A member that is fetching already takes no notice, as it might of a plain Nack from its next hop's subnet.
+fn report_miss(pending: &mut Pending<'_>, member: FaceId) {
+    let asker = pending.pit.take_downstream(pending.id, member);
+    let Some(asker) = asker.filter(|asker| asker.expiry >= pending.now) else { return };
     let fields = &LinkFields {
         token: asker.token,
         nack: Some(NackReason::NoRoute),
@@ -102,15 +106,30 @@ pub(super) fn fetch_as_well(pending: &mut Pending<'_>) -> bool {
 /// A member will bring no copy. It may have had no room for our Interest, and still be waiting to hear from us.
 #[cold]
 pub(super) fn on_refusal(pending: &mut Pending<'_>, member: FaceId) {
-    pending.nack_one(member, NackReason::NoRoute, None);
+    report_miss(pending, member);
     give_up_if_hopeless(pending);
 }
 
-/// All who wait are members with routes of their own, which a Nack makes them take.
+/// False if no copy can come any more. If a lookup outlives a request for one, a timer is set for when that expires.
+fn wait_for_copy(pending: &mut Pending<'_>) -> bool {
+    let (id, faces) = (pending.id, &pending.env.faces);
+    let hopes = pending.pit.upstreams(id);
+    let hopes =
+        hopes.filter(|sent| sent.may_answer(faces, pending.now) && faces.has(sent.face, Flags::ANSWERS));
+    let Some(first_expiry) = hopes.map(|sent| sent.expiry).min() else { return false };
+    if pending.pit.downstreams(id).any(|waiting| waiting.expiry > first_expiry) {
+        pending.pit.set_timer(id, Some(first_expiry.after_ms(1)));
+    }
+    true
+}
+
+/// All who wait are members with routes of their own, which the report of a miss makes them take.
 #[cold]
 pub(super) fn give_up_if_hopeless(pending: &mut Pending<'_>) {
-    if !pending.sent().any(|sent| sent.may_answer && pending.env.faces.has(sent.face, Flags::ANSWERS)) {
+    if !wait_for_copy(pending) {
         pending.count(Counter::CopiesAbandoned);
-        pending.nack_all(NackReason::NoRoute, None);
+        while let Some(member) = pending.pit.newest_downstream(pending.id).map(|waiting| waiting.face) {
+            report_miss(pending, member);
+        }
     }
 }
