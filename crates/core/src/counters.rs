@@ -65,7 +65,7 @@ counters! {
         RedirectsMissed "redirects_missed" "Redirected Interests that we fetched ourselves, by cluster.data_path, after their owner missed",
         LookupsDeclined "lookups_declined" "Misses in our share that we left to the member that asked, with no copy for us",
         CopiesRequested "copies_requested" "Misses in our share that we left to the member that asked, which is to give us a copy",
-        CopiesAbandoned "copies_abandoned" "Copies that we stopped waiting for, because their member refused or fell silent",
+        CopiesAbandoned "copies_abandoned" "Copies that we stopped waiting for, because their member refused or fell silent, or our request expired",
         Satisfied "interests_satisfied" "PIT entries answered by Data",
         Unsatisfied "interests_unsatisfied" "PIT entries that expired or were refused",
         Evictions "dram_evictions" "Segments evicted from DRAM",

@@ -1,10 +1,13 @@
 //! Asymmetric and multicast hash-routing between three whole forwarders. Unless a test deals them out, member 1 owns
 //! all segments.
 
+use std::sync::Arc;
+
 use h2c_wire::ccnx::LIFETIME;
 use h2c_wire::ccnx::samples::Sample;
 use h2c_wire::interest::InterestBuilder;
 use h2c_wire::lp::{LinkFields, NackReason, Tag};
+use h2c_wire::segment::Sharding;
 use h2c_wire::testing::{data, name};
 
 use super::cluster_model_tests::{Wish, run};
@@ -15,7 +18,11 @@ use crate::cluster::data_path::DataPath::{Asymmetric, Multicast, Symmetric};
 use crate::cluster::data_path::{DataPath, DataPaths};
 use crate::counters::Counter;
 use crate::faces::{FaceId, Flags};
-use crate::sim::SentPacket;
+use crate::sim::{Router, SentPacket};
+use crate::store::FlashConfig;
+use crate::store::drive::{Drive, Superseded};
+use crate::store::layout::Layout;
+use crate::strategy::Choice;
 
 impl Net {
     fn with_paths(mut self, paths: [DataPath; 3]) -> Self {
@@ -158,6 +165,44 @@ fn an_asymmetric_owner_gets_a_copy_to_complete_or_refresh_what_it_holds() {
     assert_eq!(fetch(1, 0, b"old", true, 0), Some(1));
     assert_eq!([1, 1, 8, 8].map(|chunk| fetch(0, chunk, b"x", true, 0)), [Some(0), None, Some(0), Some(0)]);
     assert_eq!([fetch(0, 0, b"new", true, 10), fetch(2, 0, b"new", false, 0)], [Some(0), None]);
+}
+
+#[test]
+fn an_asymmetric_owner_gets_a_copy_of_anything_while_a_drive_recovers() {
+    let layout = Layout {
+        sector_bytes: 512,
+        min_slot_bytes: 4096,
+        zone_bytes: 1 << 20,
+        zones_per_stripe: 2,
+        stripes: 2,
+        segment_chunks: 8,
+        first_zone_at: 1 << 20,
+        log: None,
+    };
+    for (is_blank, copies) in [(true, 0), (false, 1)] {
+        // Nothing reads the drive, so its recovery never ends.
+        let drive = Arc::new(Drive::new(layout, is_blank, Superseded::from_bytes(&[0; 8]), 1));
+        let mut owner = Router::new(1, |config| {
+            config.store.flash = Some(FlashConfig {
+                worker: 0,
+                sharding: Sharding { stripes: layout.stripes, ..config.sharding },
+                drives: vec![(drive.clone(), Arc::default())],
+                queue_depth: 1,
+                write_bytes_per_day: None,
+                stall_timeout_ms: 1000,
+                write_bytes: 1 << 16,
+                unix_ms_at_zero: 0,
+                on_object: None,
+            })
+        });
+        owner.rib.set_strategy(&[], Choice::built_in("hash-routing")).unwrap();
+        owner.advance_ms(1);
+        let member = owner.face(Flags::MEMBER | Flags::LISTED | Flags::ANSWERS);
+        let lookup = net(Asymmetric, &DIRECT).routers[0].receive(CONSUMER, &ask()).remove(0);
+        assert_eq!(owner.reaches(member, &lookup.frame()), [member]);
+        let counts = [Counter::CopiesRequested, Counter::LookupsDeclined].map(|it| owner.counters.get(it));
+        assert_eq!(counts, [copies, 1 - copies]);
+    }
 }
 
 #[test]
