@@ -11,7 +11,7 @@ mod testbed;
 pub use self::ccnx::{ccnx_packets, ccnx_pipeline};
 pub use self::links::links;
 pub use self::management::management;
-pub use self::parsers::{files, packets};
+pub use self::parsers::{files, maps, packets};
 pub use self::pipeline::pipeline;
 pub use self::testbed::{certificates, nfd_conf, websocket};
 
@@ -138,6 +138,14 @@ mod tests {
             h2c_tools::trace::read_bytes(sample, &Default::default(), 100).unwrap();
         }
         run(super::files, 2000, &samples);
+    }
+
+    #[test]
+    fn maps() {
+        let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/vectors/maps")).unwrap();
+        let mut samples: Vec<_> = files.map(|file| std::fs::read(file.unwrap().path()).unwrap()).collect();
+        samples.sort();
+        run(super::maps, 2000, &samples);
     }
 
     #[test]

@@ -131,3 +131,16 @@ pub fn files(input: &[u8]) {
             && chunk.label.name.end() <= chunk.len.into()));
     }
 }
+
+/// A map in each format. One that is taken can be written as GraphML and read again.
+pub fn maps(input: &[u8]) {
+    use h2c_net::topology::{Notes, graphml, import};
+    let (text, notes) = (String::from_utf8_lossy(input), &mut Notes::default());
+    for (_, format) in import::FORMATS {
+        if let Ok(map) = import::parse(&text, format, notes) {
+            let again = import::parse(&graphml::write(&map), import::Format::Graphml, notes);
+            let again = again.expect("our own GraphML parses");
+            assert_eq!((again.nodes.len(), again.links), (map.nodes.len(), map.links));
+        }
+    }
+}

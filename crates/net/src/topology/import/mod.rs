@@ -36,7 +36,7 @@ pub enum Format {
 }
 
 /// In the order of the enum.
-const FORMATS: [(&str, Format); 11] = [
+pub const FORMATS: [(&str, Format); 11] = [
     ("graphml", Format::Graphml),
     ("rocketfuel", Format::Rocketfuel),
     ("rocketfuel-latencies", Format::RocketfuelLatencies),
