@@ -30,7 +30,7 @@ impl Lru {
     }
 
     /// Makes the object the newest, if it is here.
-    #[inline]
+    #[inline(always)]
     pub fn touch(&mut self, object: u64) -> bool {
         let Some(slot) = self.slots.find(object) else { return false };
         if slot != self.newest {
@@ -41,7 +41,7 @@ impl Lru {
     }
 
     /// Takes an object that is not here, and gives the one that made room for it.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, object: u64) -> Option<u64> {
         if self.len() < self.capacity {
             self.grow(object);

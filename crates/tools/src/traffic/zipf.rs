@@ -5,12 +5,15 @@ pub struct Zipf {
     exponent: f64,
     low: f64,
     high: f64,
+    /// A draw that falls no further than this below its rank is accepted without the costly test.
+    sure: f64,
 }
 
 impl Zipf {
     pub fn new(items: u64, exponent: f64) -> Self {
-        let mut zipf = Self { items: items as f64, exponent, low: 0.0, high: 0.0 };
+        let mut zipf = Self { items: items as f64, exponent, low: 0.0, high: 0.0, sure: 0.0 };
         (zipf.low, zipf.high) = (zipf.integral(1.5) - 1.0, zipf.integral(zipf.items + 0.5));
+        zipf.sure = (2.0 - zipf.inverse(zipf.integral(2.5) - 2f64.powf(-exponent))).max(0.0);
         zipf
     }
 
@@ -25,6 +28,7 @@ impl Zipf {
     fn inverse(&self, area: f64) -> f64 {
         match 1.0 - self.exponent {
             0.0 => area.exp(),
+            power if power.abs() > 0.005 => (1.0 + power * area).powf(1.0 / power),
             power => ((power * area).ln_1p() / power).exp(),
         }
     }
@@ -35,8 +39,7 @@ impl Zipf {
             let area = self.low + rng.f64() * (self.high - self.low);
             let x = self.inverse(area);
             let rank = x.round().clamp(1.0, self.items);
-            // The upper half of each rank's interval is always accepted, which skips the costly test.
-            if x >= rank || area >= self.integral(rank + 0.5) - rank.powf(-self.exponent) {
+            if rank - x <= self.sure || area >= self.integral(rank + 0.5) - rank.powf(-self.exponent) {
                 return rank as u64 - 1;
             }
         }
