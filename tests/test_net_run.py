@@ -1,6 +1,9 @@
 """`h2c net run` as scripts use it. The simulator's own tests check each strategy and policy."""
 
 import json
+import os
+import re
+from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
 import pytest
@@ -95,9 +98,27 @@ def test_a_trace_is_warmed_by_its_first_quarter_also_from_a_pipe(lab, line):
 
 def test_shot_noise_misses_only_an_objects_first_request_in_a_large_cache(line):
     noise = ["--workload", "shot-noise", "--on", 500, "--volume", 10, "--volume-shape", 5]
+    assert simulate(line, *noise, "--count", 10)["workload"] == "shot-noise"
     assert simulate(line, *noise, "--cache", 1000, "--count", 100000)["hit_ratio"] == pytest.approx(
         0.9, abs=0.005
     )
+
+
+def test_a_node_with_an_ssd_has_the_routers_policy_unless_another_is_named(lab):
+    path = lab.path("graphml")
+    roles = ["--add-origins", "r2", "--add-consumers", "r1", "--cache", 10, "--ssd", 90, "--cache-at", "r1"]
+    run(H2C, "net", "topology", "--shape", "line:2", *roles, "-o", path)
+    tiers, lru = simulate(path, *FLAGS), simulate(path, *FLAGS, "--policy", "lru")
+    assert lru["hit_ratio"] == pytest.approx(0.3778, abs=0.01) and "as one cache" in lru["notes"][0]
+    assert tiers["hit_ratio"] > 0.42 and "of their own: h2c" in tiers["notes"][0]
+    assert "has an ssd" in refused("net", "graft", path, "--objects", "1e6")
+
+
+def test_the_default_warm_up_is_longer_for_caches_that_fill_slowly(line):
+    found = simulate(
+        line, "--strategy", "lcp", "--chance", 0.01, "--objects", 1000, "--alpha", 0.8, "--count", 20000
+    )
+    assert found["warm_up"] == 200000 and found["hit_ratio"] == pytest.approx(0.492, abs=0.015)
 
 
 def test_the_page_draws_each_strategy_and_keeps_names_as_text(lab, line):
@@ -124,6 +145,28 @@ def test_bad_input_is_refused_with_its_cause(lab, line):
         ([line, "--strategy", "hash-symmetric", "--hybrid", 1], "--hybrid must be"),
         ([line, "--workload", "uniform", "--alpha", "0.5,1"], "no use of --alpha"),
         ([line, "--cache", "1e12", "--count", "1e12"], "h2c net graft"),
+        ([line, "--html", line], "is an input"),
+        ([line, "--volume", 5], "for --workload shot-noise"),
     ]:
         done = run(H2C, "net", "run", *arguments, check=False)
         assert done.returncode in (1, 2) and cause in done.stderr and not done.stdout, done
+
+
+@pytest.mark.root
+def test_the_example_goes_from_a_map_to_running_routers_as_written(lab):
+    text = (Path(__file__).parent.parent / "docs/networks.md").read_text()
+    home = lab.path("home")
+    home.mkdir()
+    (home / "h2c").symlink_to(H2C)
+    script = "".join(re.findall(r"```sh\n(.*?)```", text, re.S))
+    output = run(
+        "bash", "-ec", script, cwd=home, env={**os.environ, "PATH": f"{home}:{os.environ['PATH']}"}
+    ).stdout
+    simulated, placed, emulated = re.findall(r"```text\n(.*?)\n```", text, re.S)
+    assert simulated in output and placed in output
+    # On a machine that stalls, real routers may give each other up for a moment.
+    real, quoted = (
+        re.search(r"hash-symmetric +([\d.]+)% +([\d.]+)%", each).groups() for each in (output, emulated)
+    )
+    assert float(real[0]) == pytest.approx(float(quoted[0]), abs=2) and real[1] == quoted[1]
+    assert (home / "report.html").read_text().count("<svg") == 7

@@ -29,7 +29,7 @@ mod workload;
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -238,6 +238,15 @@ fn check_output(path: &Path) -> Result<()> {
     if existing.is_none() {
         std::fs::remove_file(path)?;
     }
+    Ok(())
+}
+
+/// Refuses an output that is one of the inputs, by whatever path.
+fn check_not_input<'a>(output: &Path, inputs: impl IntoIterator<Item = &'a PathBuf>) -> Result<()> {
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    let is_input =
+        identity(output).is_some_and(|own| inputs.into_iter().any(|input| identity(input) == Some(own)));
+    ensure!(!is_input, "{output:?} is an input, so results cannot go there");
     Ok(())
 }
 

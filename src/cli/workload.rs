@@ -5,11 +5,13 @@ mod trace;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, anyhow, ensure};
+use clap::ValueEnum;
 use h2c_tools::plan::popularity::Law;
 use h2c_tools::traffic::on_off::OnOff;
 use h2c_tools::traffic::shot_noise::ShotNoise;
 use h2c_tools::traffic::workload;
 use h2c_tools::traffic::workload::Objects;
+use serde_json::{Value, json};
 
 const DEFAULT_SEED: u64 = 1;
 const MAX_OBJECTS_ALIVE: f64 = 1e7;
@@ -54,17 +56,17 @@ pub struct Args<C: clap::Args = Catalogue> {
     #[arg(long, value_name = "SHARE", default_value_t = 0.0)]
     one_timers: f64,
     /// For on-off and shot-noise: the mean time that an object stays popular, in downloads.
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = count::<1, { u64::MAX }>)]
     on: u64,
     /// For on-off: the mean time that it then stays unpopular.
-    #[arg(long, value_name = "N", default_value_t = 90_000, value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 90_000, value_parser = count::<1, { u64::MAX }>)]
     off: u64,
-    /// For shot-noise: the mean number of downloads of an object.
-    #[arg(long, value_name = "N", default_value_t = 20.0)]
-    volume: f64,
-    /// For shot-noise: the shape of the Pareto law of those numbers. The lower, the more they differ.
-    #[arg(long, value_name = "SHAPE", default_value_t = 2.0)]
-    volume_shape: f64,
+    /// For shot-noise: the mean number of downloads of an object [default: 20]
+    #[arg(long, value_name = "N")]
+    volume: Option<f64>,
+    /// For shot-noise: the shape of the Pareto law of those numbers. The lower, the more they differ [default: 2]
+    #[arg(long, value_name = "SHAPE")]
+    volume_shape: Option<f64>,
     /// The same seed gives the same requests [default: 1, but `h2c gen` takes new one-timers in every run]
     #[arg(long)]
     seed: Option<u64>,
@@ -91,11 +93,8 @@ pub fn count<const LEAST: u64, const MOST: u64>(text: &str) -> Result<u64, Strin
 }
 
 impl Args {
-    /// The catalogue, the exponent and the share of one-timers, if requests are independent and follow Zipf's law.
     pub fn law(&self) -> Option<Law> {
-        let Catalogue { objects, alpha } = self.catalogue;
-        let alpha = if self.workload == Workload::Uniform { 0.0 } else { alpha };
-        self.is_independent().then_some(Law { objects, alpha, one_timers: self.one_timers })
+        self.law_of(self.catalogue)
     }
 
     /// For a simulated cache, which starts empty: the same in every run.
@@ -114,6 +113,28 @@ impl Args {
 impl<C: clap::Args> Args<C> {
     pub fn seed(&self) -> u64 {
         self.seed.unwrap_or(DEFAULT_SEED)
+    }
+
+    /// The catalogue, the exponent and the share of one-timers, if requests are independent and follow Zipf's law.
+    pub fn law_of(&self, Catalogue { objects, alpha }: Catalogue) -> Option<Law> {
+        let alpha = if self.workload == Workload::Uniform { 0.0 } else { alpha };
+        self.is_independent().then_some(Law { objects, alpha, one_timers: self.one_timers })
+    }
+
+    /// For a report: the flags that make it other than plain Zipf, with their values.
+    pub fn settings(&self) -> Vec<(&'static str, Value)> {
+        let name = self.workload.to_possible_value().map(|value| value.get_name().to_owned());
+        let (is_on_off, is_shot_noise) =
+            (self.workload == Workload::OnOff, self.workload == Workload::ShotNoise);
+        let all = [
+            ("workload", self.workload != Workload::Zipf, json!(name)),
+            ("on", is_on_off || is_shot_noise, json!(self.on)),
+            ("off", is_on_off, json!(self.off)),
+            ("volume", is_shot_noise, json!(self.shot_noise().volume)),
+            ("volume_shape", is_shot_noise, json!(self.shot_noise().shape)),
+            ("one_timers", self.has_one_timers(), json!(self.one_timers)),
+        ];
+        all.into_iter().filter(|setting| setting.1).map(|(flag, _, value)| (flag, value)).collect()
     }
 
     /// Whether each request is drawn afresh from the same catalogue.
@@ -151,15 +172,22 @@ impl<C: clap::Args> Args<C> {
         self.mixed_objects((catalogue, seed), (0, 1), fault, workload::with_one_timers)
     }
 
-    fn shot_noise(&self) -> Result<ShotNoise> {
-        ensure!((0.01..=1e9).contains(&self.volume), "--volume must be from 0.01 to 1e9");
-        ensure!((1.1..=100.0).contains(&self.volume_shape), "--volume-shape must be from 1.1 to 100");
-        let model = ShotNoise { lifetime: self.on as f64, volume: self.volume, shape: self.volume_shape };
-        ensure!(
-            model.lifetime / model.volume <= MAX_OBJECTS_ALIVE,
-            "--on can be at most 10,000,000 times --volume"
-        );
-        Ok(model)
+    fn shot_noise(&self) -> ShotNoise {
+        let (volume, shape) = (self.volume.unwrap_or(20.0), self.volume_shape.unwrap_or(2.0));
+        ShotNoise { lifetime: self.on as f64, volume, shape }
+    }
+
+    fn check_shot_noise(&self) -> Result<()> {
+        if self.workload != Workload::ShotNoise {
+            let is_given = self.volume.or(self.volume_shape).is_some();
+            ensure!(!is_given, "--volume and --volume-shape are for --workload shot-noise");
+            return Ok(());
+        }
+        let ShotNoise { lifetime, volume, shape } = self.shot_noise();
+        ensure!((0.01..=1e9).contains(&volume), "--volume must be from 0.01 to 1e9");
+        ensure!((1.1..=100.0).contains(&shape), "--volume-shape must be from 1.1 to 100");
+        ensure!(lifetime / volume <= MAX_OBJECTS_ALIVE, "--on can be at most 10,000,000 times --volume");
+        Ok(())
     }
 
     fn mixed_objects(
@@ -172,9 +200,10 @@ impl<C: clap::Args> Args<C> {
         ensure!((0.0..=10.0).contains(&alpha), "--alpha must be from 0 to 10");
         ensure!((0.0..=1.0).contains(&self.one_timers), "--one-timers must be from 0 to 1");
         ensure!(
-            self.workload == Workload::ShotNoise || self.off / self.on <= 10_000,
+            self.workload != Workload::OnOff || self.off / self.on <= 10_000,
             "--off can be at most 10,000 times --on"
         );
+        self.check_shot_noise()?;
         self.traces.check()?;
         let seed = shared_seed ^ (thread as u64) << 48;
         let objects: Objects = match self.workload {
@@ -194,7 +223,7 @@ impl<C: clap::Args> Args<C> {
                 model.thin(workload::zipf(objects, alpha, seed), threads as f64)
             }
             Workload::ShotNoise => {
-                Box::new(self.shot_noise()?.objects(shared_seed).skip(thread).step_by(threads))
+                Box::new(self.shot_noise().objects(shared_seed).skip(thread).step_by(threads))
             }
         };
         let share = if self.workload == Workload::OneTimers { 1.0 } else { self.one_timers };

@@ -1,13 +1,16 @@
 //! Betweenness: how many of the paths with the fewest hops cross each node and link. Brandes' algorithm.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
+use anyhow::{Result, ensure};
 use rayon::prelude::*;
 
-use crate::network::{LinkId, Network, NodeId};
+use crate::network::{Link, LinkId, Network, NodeId};
 
 /// Sources are summed in runs of this many, so that the result does not depend on the number of threads.
 const SOURCES_AT_ONCE: usize = 256;
+/// A few seconds' work.
+const MAX_EGO_STEPS: u64 = 500_000_000;
 
 /// Each unordered pair of nodes counts once, shared equally among its shortest paths.
 pub struct Betweenness {
@@ -62,26 +65,35 @@ impl Betweenness {
 }
 
 /// By node: its betweenness in the graph of itself and its neighbours.
-pub fn ego_betweenness(network: &Network) -> Vec<f64> {
+pub fn ego_betweenness(network: &Network) -> Result<Vec<f64>> {
     let sets: Vec<BTreeSet<_>> =
         network.neighbours().iter().map(|list| list.iter().map(|next| next.0).collect()).collect();
-    let of = |ego: &BTreeSet<NodeId>| {
-        let inner: BTreeMap<_, BTreeSet<_>> = ego.iter().map(|&node| (node, &sets[node] & ego)).collect();
-        // Two neighbours that are not joined have one path through the ego, and one through each node they share.
-        let mut sum = 0.0;
-        for (&a, joined) in &inner {
-            let mut others = BTreeMap::new();
-            for &b in joined.iter().flat_map(|between| &inner[between]) {
-                if b != a && !joined.contains(&b) {
-                    *others.entry(b).or_insert(0.0) += 1.0;
-                }
-            }
-            sum += (ego.len() - 1 - joined.len() - others.len()) as f64;
-            sum += others.values().map(|others: &f64| 1.0 / (1.0 + others)).sum::<f64>();
+    let shared_at_most = |link: &Link| sets[link.ends[0]].len().min(sets[link.ends[1]].len()) as u64;
+    ensure!(
+        network.links.iter().map(|link| shared_at_most(link).pow(2)).sum::<u64>() <= MAX_EGO_STEPS,
+        "the network is too dense for --ego"
+    );
+    Ok(sets.iter().map(|ego| of_ego(&sets, ego)).collect())
+}
+
+/// Two neighbours that are not joined have one path through the ego, and one through each other node that they share.
+fn of_ego(sets: &[BTreeSet<NodeId>], ego: &BTreeSet<NodeId>) -> f64 {
+    let members: Vec<_> = ego.iter().copied().collect();
+    let place = |node: &NodeId| members.partition_point(|other| other < node);
+    let joined: Vec<Vec<_>> =
+        members.iter().map(|&node| sets[node].intersection(ego).map(place).collect()).collect();
+    let (mut sum, mut other_paths) = (0.0, vec![0u32; members.len()]);
+    for (a, own) in joined.iter().enumerate() {
+        let two_hops_away = || own.iter().flat_map(|&between| &joined[between]);
+        two_hops_away().for_each(|&b| other_paths[b] += 1);
+        own.iter().chain([&a]).for_each(|&b| other_paths[b] = 0);
+        sum += (members.len() - 1 - own.len()) as f64;
+        for &b in two_hops_away() {
+            let others = f64::from(std::mem::take(&mut other_paths[b]));
+            sum -= others / (1.0 + others);
         }
-        sum / 2.0
-    };
-    sets.iter().map(of).collect()
+    }
+    sum / 2.0
 }
 
 #[cfg(test)]
@@ -107,6 +119,6 @@ mod tests {
             ("c", "d", 1.0),
             ("a", "e", 1.0),
         ];
-        assert_eq!(ego_betweenness(&from_links(&links, 0)), [3.5, 0.0, 0.5, 0.0, 0.0]);
+        assert_eq!(ego_betweenness(&from_links(&links, 0)).unwrap(), [3.5, 0.0, 0.5, 0.0, 0.0]);
     }
 }

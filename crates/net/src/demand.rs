@@ -1,11 +1,16 @@
 //! Who asks, and who has each object: the consumers with their shares of the requests, and the origins.
 
 use anyhow::{Result, bail, ensure};
+use h2c_tools::plan::popularity::zipf_weights;
 
 use crate::network::{Network, NodeId, Role};
 
 /// Keeps the consumers' draws apart from a workload's, which may have the same seed.
 const CONSUMER_STREAM: u64 = 0x636f_6e73_756d_6572;
+
+/// Objects beyond these are too many and too cold to favour an origin.
+const HOT_OBJECTS: u64 = 10_000;
+const NOTABLE_TILT: f64 = 0.02;
 
 /// Spreads the bits of a number. SplitMix64's last step.
 #[inline]
@@ -75,6 +80,23 @@ impl Demand {
         self.origins[self.origin_index(object)]
     }
 
+    /// The origin whose share of Zipf's requests is furthest from equal, with that share, if it is far enough to
+    /// matter. The hottest objects decide that, and every seed deals them alike.
+    pub fn tilt(&self, objects: u64, alpha: f64) -> Option<(NodeId, f64)> {
+        let (count, total) =
+            (self.origins.len(), zipf_weights(objects, alpha).map(|group| group.1).sum::<f64>());
+        let (mut shares, mut rest) = (vec![0.0; count], 1.0);
+        for object in 0..objects.min(HOT_OBJECTS) {
+            let share = ((object + 1) as f64).powf(-alpha) / total;
+            shares[self.origin_index(object)] += share;
+            rest -= share;
+        }
+        let shares =
+            self.origins.iter().zip(shares).map(|(&origin, share)| (origin, share + rest / count as f64));
+        let gap = |share: f64| (share - 1.0 / count as f64).abs();
+        shares.max_by(|a, b| gap(a.1).total_cmp(&gap(b.1))).filter(|worst| gap(worst.1) >= NOTABLE_TILT)
+    }
+
     /// A place in `consumers`.
     #[inline]
     pub fn draw_consumer(&self, rng: &mut fastrand::Rng) -> usize {
@@ -116,5 +138,15 @@ mod tests {
         assert!(Demand::new(&network, 0.0).unwrap_err().to_string().contains(r#""c2" has no rate"#));
         (network.nodes[2].rate, network.nodes[3].rate) = (Some(0.0), Some(10.0));
         assert_eq!(counts(Demand::new(&network, 0.0).unwrap()), [10, 0, 100]);
+    }
+
+    #[test]
+    fn hot_objects_tilt_the_origins_shares() {
+        let demand = Demand::new(&from_links(&[("c", "o1", 1.0), ("c", "o2", 1.0)], 0), 0.0).unwrap();
+        let (origin, share) = demand.tilt(1_000_000, 1.2).unwrap();
+        let requests = h2c_tools::traffic::workload::zipf(1_000_000, 1.2, 1).take(100_000);
+        let counted = requests.filter(|&object| demand.origin_of(object) == origin).count() as f64 / 1e5;
+        assert!((share - counted).abs() < 0.005 && (share - 0.5).abs() > 0.1, "{share} and {counted}");
+        assert_eq!(demand.tilt(1_000_000, 0.5), None);
     }
 }

@@ -4,7 +4,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, bail, ensure};
 use rayon::prelude::*;
@@ -13,6 +13,8 @@ use crate::network::{LinkId, Network, NodeId};
 
 /// The most pairs of a node and a destination that a command may work on. Their trees take 600 MB.
 pub const MAX_PAIRS: u64 = 25_000_000;
+/// So that the sums of delays and of weights stay finite.
+const MAX_COST: f64 = 1e15;
 
 /// A node's first step towards a tree's root, and its whole way there.
 #[derive(Clone, Copy, Debug)]
@@ -53,7 +55,7 @@ pub struct Paths<'a> {
     /// By link.
     pub delays_ms: Vec<f64>,
     costs: Vec<f64>,
-    trees: Vec<OnceLock<Tree>>,
+    trees: Arc<[OnceLock<Tree>]>,
 }
 
 impl<'a> Paths<'a> {
@@ -73,9 +75,9 @@ impl<'a> Paths<'a> {
         };
         let costs: Vec<f64> = network.link_ids().map(cost).collect::<Result<_>>()?;
         let is_sound =
-            |link: LinkId| [costs[link], delays_ms[link]].iter().all(|x| (0.0..f64::INFINITY).contains(x));
+            |link: LinkId| [costs[link], delays_ms[link]].iter().all(|x| (0.0..=MAX_COST).contains(x));
         if let Some(link) = network.link_ids().find(|&link| !is_sound(link)) {
-            bail!("{} has a delay or a weight that is negative or not finite", network.link_name(link));
+            bail!("{} has a delay or a weight that is not from 0 to {MAX_COST:e}", network.link_name(link));
         }
         let trees = network.nodes.iter().map(|_| OnceLock::new()).collect();
         let paths = Self { network, neighbours: network.neighbours(), delays_ms, costs, trees };
@@ -85,6 +87,13 @@ impl<'a> Paths<'a> {
             bail!("the network is not connected: no path joins {first:?} and {lost:?}");
         }
         Ok(paths)
+    }
+
+    /// The same routes, and the same trees, for a copy of the network that differs only in what its nodes hold.
+    pub fn for_copy<'b>(&self, network: &'b Network) -> Paths<'b> {
+        assert!(network.links == self.network.links && network.nodes.len() == self.trees.len());
+        let (neighbours, trees) = (self.neighbours.clone(), self.trees.clone());
+        Paths { network, neighbours, delays_ms: self.delays_ms.clone(), costs: self.costs.clone(), trees }
     }
 
     /// Refuses work that needs a path from every node to more `destinations` than [`MAX_PAIRS`] allows.
@@ -107,7 +116,7 @@ impl<'a> Paths<'a> {
     /// Found at the first call, and then kept.
     #[inline]
     pub fn to(&self, root: NodeId) -> &Tree {
-        self.trees[root].get_or_init(|| self.search(root))
+        self.trees[..][root].get_or_init(|| self.search(root))
     }
 
     /// One way.

@@ -24,8 +24,8 @@ enum Edge {
 #[command(next_help_heading = "Policy and strategy")]
 pub struct Args {
     /// For caches with no policy in the file: lru, fifo, random, clock, climb, q-lru[:CHANCE], slru[:SEGMENTS],
-    /// lru-k[:K], 2q, perfect-lfu, in-cache-lfu, min, 2-lru[:NAMES], 3-lru and so on, or h2c
-    #[arg(long, value_delimiter = ',', default_value = "lru")]
+    /// lru-k[:K], 2q, perfect-lfu, in-cache-lfu, min, 2-lru[:NAMES], 3-lru and so on, or h2c [default: lru, or h2c with an ssd]
+    #[arg(long, value_delimiter = ',')]
     policy: Vec<Policy>,
     /// For lcp: the chance that a cache keeps a copy [default: 0.2]
     #[arg(long, value_name = "Q", value_delimiter = ',')]
@@ -100,7 +100,7 @@ impl Args {
             ..default
         };
         let of = |&strategy: &Strategy| {
-            let mut all = vec![Cooperation { strategy, policy: self.policy[0], settings, replicas: None }];
+            let mut all = vec![Cooperation { strategy, policy: Policy::Lru, settings, replicas: None }];
             if strategy != Strategy::None {
                 all = vary(all, &self.policy, |one, policy| one.policy = policy);
             }
@@ -114,6 +114,13 @@ impl Args {
             all
         };
         Ok(strategies.iter().flat_map(of).collect())
+    }
+
+    /// Gives each node with an SSD the policy that can use it, unless the flag or the map names another.
+    pub fn default_to_two_tiers(&self, map: &mut Network) {
+        for node in map.nodes.iter_mut().filter(|node| self.policy.is_empty() && node.ssd > 0) {
+            node.policy.get_or_insert(Policy::H2c);
+        }
     }
 
     fn check(&self, strategies: &[Strategy]) -> Result<()> {

@@ -8,6 +8,7 @@ use super::Choices;
 use super::sizes::LEAST_DRAM_BYTES;
 use crate::network::Node;
 use crate::policy::Policy;
+use crate::sim::front_objects;
 use crate::strategy::Strategy;
 
 /// What the `frequency` policy counts for each segment on SSD. Left to itself, it would take segments to be full.
@@ -27,11 +28,6 @@ pub struct Cache {
     pub on_path: OnPath,
     pub admission: admission::Policy,
     pub admission_names: Vec<u64>,
-}
-
-/// The part of a cache of `size` objects that is its front cache, rounded as in the simulator.
-pub fn front_objects(size: u64, hybrid: f64) -> u64 {
-    ((size as f64 * hybrid).round() as u64).min(size - 1)
 }
 
 impl Cache {

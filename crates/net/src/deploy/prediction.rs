@@ -4,12 +4,10 @@ use anyhow::Result;
 use h2c_core::cluster::owners::{Winners, slot_of};
 use h2c_io::face::address::Remote;
 
-use super::cache::front_objects;
 use super::{Choices, Content, Deployment};
 use crate::demand::Demand;
-use crate::network::{Network, NodeId};
-use crate::paths::Paths;
-use crate::sim::{Groups, Outcome, Scenario, simulate};
+use crate::network::NodeId;
+use crate::sim::{Outcome, Scenario, simulate};
 
 /// The requests of an emulation.
 pub struct Requests<'a> {
@@ -35,10 +33,9 @@ impl Deployment<'_> {
                 (&owners[group], content.public_hash(demand.origin_index(object), object));
             members[winners.of(slot_of(hash)).expect("a group has a member")]
         };
-        let (Choices { strategy, settings, policy, .. }, network) =
-            (self.choices, self.with_idle_fronts_lent(demand)?);
+        let Choices { strategy, settings, policy, .. } = self.choices;
         let scenario = Scenario {
-            paths: &Paths::new(&network)?,
+            paths: self.paths,
             demand,
             strategy,
             settings,
@@ -57,26 +54,5 @@ impl Deployment<'_> {
         let listed = members.iter().map(|&(node, weight)| (Remote::Udp(address(node)).to_string(), weight));
         winners.change_to(listed.collect());
         Owners(members.into_iter().map(|(node, _)| node).collect(), winners)
-    }
-
-    /// A member that redirects nothing fills its front cache's room with what it owns, where the simulator would leave
-    /// that room empty. So such a cache is enlarged until the rest of it has the planned size.
-    fn with_idle_fronts_lent(&self, demand: &Demand) -> Result<Network> {
-        let (mut network, hybrid) = (self.network().clone(), self.choices.settings.hybrid);
-        if self.routers.iter().all(|router| router.cache.front_objects == 0) {
-            return Ok(network);
-        }
-        let ingress = Groups::new(self.paths)?.ingress;
-        let asking = demand.consumers.iter().zip(&demand.shares).filter(|(_, share)| **share > 0.0);
-        let asked: Vec<_> = asking.map(|(&consumer, _)| ingress[consumer]).collect();
-        for members in &self.groups {
-            for &(node, _) in members.iter().filter(|(node, _)| members.len() == 1 || !asked.contains(node)) {
-                let planned = network.nodes[node].cache;
-                let mut sizes = planned.max(((planned - 1) as f64 / (1.0 - hybrid)) as u64)..;
-                let size = sizes.find(|&size| size - front_objects(size, hybrid) >= planned);
-                network.nodes[node].cache = size.expect("the front cache is only a share");
-            }
-        }
-        Ok(network)
     }
 }

@@ -101,6 +101,11 @@ impl<'a> Layout<'a> {
         let mut places = vec![None; network.nodes.len()];
         for node in network.node_ids().filter(|&node| uses[node].share > 0.0) {
             let (own, place) = (&network.nodes[node], layout.caches.len());
+            ensure!(
+                own.ssd == 0,
+                "the node {:?} has an ssd, and a timer cannot stand in for two tiers",
+                own.name
+            );
             let policy = own.policy.unwrap_or(scenario.policy);
             let catalogue_share = f64::from(uses[node].origins) / demand.origins.len() as f64;
             let lists = lists(policy, place, own.cache, scenario.objects as f64 * catalogue_share)

@@ -13,7 +13,7 @@ use super::catalogue::Catalogue;
 use super::flows::Flows;
 use super::{Prediction, Scenario, on_path};
 use crate::network::NodeId;
-use crate::sim::Groups;
+use crate::sim::{Groups, nearest_caches};
 use crate::strategy::Strategy;
 
 const HASHED: &str = "This is the mean over all hash functions. Under any one, the caches that own the most popular \
@@ -38,14 +38,18 @@ struct Group {
 
 fn groups(scenario: &Scenario, caches: &[NodeId]) -> Result<Vec<Group>> {
     let &Scenario { paths, demand, strategy, .. } = scenario;
-    let Groups { ingress, of, .. } = Groups::new(paths)?;
-    let number = |node: NodeId| if strategy == Strategy::Edge { ingress[node].0 as usize } else { of[node] };
+    let numbers = match strategy {
+        Strategy::Edge => {
+            nearest_caches(paths, "--edge nearest")?.iter().map(|cache| cache.0 as usize).collect()
+        }
+        _ => Groups::new(paths)?.of,
+    };
     let mut groups = BTreeMap::<usize, Group>::new();
     for (at, &cache) in caches.iter().enumerate() {
-        groups.entry(number(cache)).or_default().caches.push(at);
+        groups.entry(numbers[cache]).or_default().caches.push(at);
     }
     for (&consumer, &share) in demand.consumers.iter().zip(&demand.shares) {
-        groups.entry(number(consumer)).or_default().consumers.push((consumer, share));
+        groups.entry(numbers[consumer]).or_default().consumers.push((consumer, share));
     }
     Ok(groups.into_values().collect())
 }

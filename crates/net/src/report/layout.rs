@@ -2,6 +2,7 @@
 //! follow hops.
 
 use std::collections::VecDeque;
+use std::f64::consts::TAU;
 
 use crate::network::{LinkId, Network, NodeId, Position};
 
@@ -9,7 +10,9 @@ use crate::network::{LinkId, Network, NodeId, Position};
 pub const MAX_NODES: usize = 2000;
 const ROUNDS: i32 = 25;
 /// A leaf stands this far from its neighbour, as a share of the drawing's longer side.
-const LEAF_DISTANCE: f64 = 0.035;
+const LEAF_DISTANCE: f64 = 0.05;
+/// The directions from a node in which its name is written.
+const NAME_ANGLES: [f64; 3] = [-0.38 * TAU, -0.25 * TAU, -0.12 * TAU];
 
 type Point = [f64; 2];
 type Neighbours = [Vec<(NodeId, LinkId)>];
@@ -35,15 +38,25 @@ pub fn places(network: &Network) -> Option<Vec<Point>> {
         let (leaves, others): (Vec<_>, Vec<_>) =
             neighbours[node].iter().map(|next| next.0).partition(|&other| parent(other).is_some());
         let [x, y] = places[node];
-        let away =
-            |axis: usize| others.iter().map(|&other| places[node][axis] - places[other][axis]).sum::<f64>();
-        let first = away(1).atan2(away(0));
-        for (at, &leaf) in leaves.iter().enumerate() {
-            let angle = first + at as f64 * (std::f64::consts::TAU / leaves.len() as f64).min(0.9);
+        let angle_to = |&other: &NodeId| (places[other][1] - y).atan2(places[other][0] - x);
+        let mut taken: Vec<_> = others.iter().map(angle_to).chain(NAME_ANGLES).collect();
+        for leaf in leaves {
+            let angle = middle_of_widest_gap(&mut taken);
+            taken.push(angle);
             places[leaf] = [x + distance * angle.cos(), y + distance * angle.sin()];
         }
     }
     Some(places)
+}
+
+fn middle_of_widest_gap(angles: &mut [f64]) -> f64 {
+    angles.iter_mut().for_each(|angle| *angle = angle.rem_euclid(TAU));
+    angles.sort_by(f64::total_cmp);
+    let gaps = angles.windows(2).map(|pair| (pair[0], pair[1]));
+    let last_gap = (angles[angles.len() - 1], angles[0] + TAU);
+    let (from, to) =
+        gaps.fold(last_gap, |widest, gap| if gap.1 - gap.0 > widest.1 - widest.0 { gap } else { widest });
+    (from + to) / 2.0
 }
 
 fn from_positions(network: &Network, core: &[NodeId]) -> Option<Vec<Point>> {
@@ -123,7 +136,7 @@ mod tests {
         let radius = |point: &Point| (point[0] - 0.5).hypot(point[1] - 0.5);
         let ring = places(&network).unwrap();
         assert!(ring[..12].iter().all(|point| (radius(point) - 0.5).abs() < 0.05), "{ring:?}");
-        assert!(radius(&ring[12]) > radius(&ring[0]) + 0.03);
+        assert!(((ring[12][0] - ring[0][0]).hypot(ring[12][1] - ring[0][1]) - LEAF_DISTANCE).abs() < 1e-9);
 
         for (node, at) in network.nodes.iter_mut().zip(0..12) {
             node.position =

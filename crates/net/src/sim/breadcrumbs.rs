@@ -92,6 +92,10 @@ impl Breadcrumbs {
 }
 
 impl Routing for Breadcrumbs {
+    fn history_bytes(&self) -> usize {
+        self.crumbs.allocation_size()
+    }
+
     fn fetch(&mut self, world: &mut World<'_>, request: Request<'_>) {
         let (server, object) = (self.search(world, request), request.object);
         // A cache hears of a request once: one that it missed needs only the Data.

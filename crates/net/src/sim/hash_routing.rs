@@ -1,6 +1,6 @@
 //! Hash-routing: a request goes to the one cache of its group that owns the object, and from there to the origin.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::groups::Groups;
 use super::world::World;
@@ -35,6 +35,32 @@ impl Owners<'_> {
             }
         }]
     }
+}
+
+/// The part of a cache that hybrid hash-routing gives to passing objects. Room for one that it owns is always left.
+pub fn front_objects(cache: u64, hybrid: f64) -> u64 {
+    ((cache as f64 * hybrid).round() as u64).min(cache.saturating_sub(1))
+}
+
+/// That part by node, or nothing if the scenario is not hybrid.
+pub fn front_sizes(&Scenario { paths, demand, strategy, settings, .. }: &Scenario<'_>) -> Result<Vec<u64>> {
+    if !strategy.is_hash_routing() || settings.hybrid == 0.0 {
+        return Ok(Vec::new());
+    }
+    ensure!((0.0..1.0).contains(&settings.hybrid), "--hybrid must be from 0 to under 1");
+    let sizes: Vec<_> =
+        paths.network.nodes.iter().map(|node| front_objects(node.cache, settings.hybrid)).collect();
+    if !settings.is_over_ip {
+        return Ok(sizes);
+    }
+    // A real member that redirects nothing fills that room with what it owns.
+    let (groups, mut used) = (Groups::new(paths)?, vec![0; sizes.len()]);
+    for (&consumer, &share) in demand.consumers.iter().zip(&demand.shares) {
+        if share > 0.0 && groups.members[groups.of[consumer]].len() > 1 {
+            used[groups.ingress[consumer]] = sizes[groups.ingress[consumer]];
+        }
+    }
+    Ok(used)
 }
 
 pub struct HashRouting<'a> {
@@ -119,19 +145,40 @@ impl<'a> HashRouting<'a> {
         if front.is_none() {
             world.ask_origin(server);
         }
-        world.wait_between(to_origin, owner, server, 1);
         let to_server = front.map_or(to_origin, |front| world.paths.to(front));
         if self.strategy == Strategy::HashSymmetric || to_server.path(start).any(|node| node == owner) {
-            world.wait_between(to_origin, owner, server, 1);
+            world.wait_between(to_origin, owner, server, 2);
             self.send_data(world, to_origin, [owner, server], wanted);
             world.keep(owner, request.object);
             world.wait_between(to_owner, start, owner, 1);
             return self.send_data(world, to_owner, [start, owner], wanted);
         }
+        if self.is_over_ip {
+            return self.fetch_from_ingress(world, request, start, to_owner);
+        }
+        world.wait_between(to_origin, owner, server, 1);
         world.wait_between(to_server, start, server, 1);
         self.send_data(world, to_server, [start, server], wanted);
         if self.strategy == Strategy::HashMulticast {
             self.send_data(world, to_server, [owner, fork(to_server, start, owner)], wanted);
+            world.keep(owner, request.object);
+        }
+    }
+
+    /// Real Data only retraces a request's path. So the owner tells the ingress that it has missed, and the ingress
+    /// fetches, and sends any copy.
+    fn fetch_from_ingress(
+        &self,
+        world: &mut World<'_>,
+        request: Request<'_>,
+        ingress: NodeId,
+        to_owner: &Tree,
+    ) {
+        let owner = to_owner.root;
+        world.wait_between(to_owner, ingress, owner, 1);
+        world.round_trip(request.to_origin, ingress, request.to_origin.root);
+        if self.strategy == Strategy::HashMulticast {
+            world.load_between(world.paths.to(ingress), owner, ingress);
             world.keep(owner, request.object);
         }
     }

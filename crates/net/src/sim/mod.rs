@@ -16,8 +16,9 @@ mod world;
 use anyhow::{Result, ensure};
 
 use self::breadcrumbs::Breadcrumbs;
-pub use self::groups::Groups;
+pub use self::groups::{Groups, nearest_caches};
 use self::hash_routing::HashRouting;
+pub use self::hash_routing::front_objects;
 use self::on_path::{NearestEdge, OnPath};
 use self::oracle::Oracle;
 pub use self::outcome::{NodeOutcome, Outcome};
@@ -32,6 +33,11 @@ use crate::strategy::{Settings, Strategy};
 /// MIN needs all the requests in memory.
 pub const MAX_MIN_REQUESTS: usize = 20_000_000;
 const MAX_MIN_PASSES: usize = 16;
+/// Requests are drawn so many at a time, so that the processor can work on several draws at once.
+const BATCH: usize = 256;
+/// Some policies remember every object, and trails can last as long. That memory is checked every so many requests.
+const MAX_HISTORY_BYTES: usize = 2 << 30;
+const CHECK_EVERY: u64 = 64 * BATCH as u64;
 
 /// From a group and an object, the cache that owns it.
 pub type Owner<'a> = &'a (dyn Fn(usize, u64) -> NodeId + Sync);
@@ -70,6 +76,11 @@ struct Request<'a> {
 trait Routing {
     /// Takes the request to a copy, and the Data back.
     fn fetch(&mut self, world: &mut World<'_>, request: Request<'_>);
+
+    /// The memory that grows with the requests.
+    fn history_bytes(&self) -> usize {
+        0
+    }
 }
 
 /// Caches start empty. The requests are those that [`Demand::requests`] makes of `objects` with the seed.
@@ -110,11 +121,26 @@ fn run<'a>(
         _ => Box::new(OnPath::new(scenario)?),
     };
     let trees: Vec<_> = scenario.demand.origins.iter().map(|&origin| scenario.paths.to(origin)).collect();
-    for (consumer, object) in requests {
-        let request = Request { consumer, object, to_origin: trees[scenario.demand.origin_index(object)] };
-        world.begin();
-        routing.fetch(&mut world, request);
-        world.end(request);
+    let mut batch = Vec::with_capacity(BATCH);
+    loop {
+        batch.extend(requests.by_ref().take(BATCH));
+        let is_last = batch.len() < BATCH;
+        for (consumer, object) in batch.drain(..) {
+            let request =
+                Request { consumer, object, to_origin: trees[scenario.demand.origin_index(object)] };
+            world.begin();
+            routing.fetch(&mut world, request);
+            world.end(request);
+        }
+        if is_last {
+            return Ok(world);
+        }
+        ensure!(
+            !world.now.is_multiple_of(CHECK_EVERY)
+                || world.history_bytes() + routing.history_bytes() <= MAX_HISTORY_BYTES,
+            "after {} requests, what the policies or trails remember is over the limit of {} GiB",
+            world.now,
+            MAX_HISTORY_BYTES >> 30
+        );
     }
-    Ok(world)
 }

@@ -25,7 +25,7 @@ impl OnPath {
     pub fn new(&Scenario { paths, strategy, settings, .. }: &Scenario<'_>) -> Result<Self> {
         ensure!((0.0..=1.0).contains(&settings.chance), "--chance must be from 0 to 1");
         let centrality = match strategy {
-            Strategy::Cl4m if settings.is_ego => ego_betweenness(paths.network),
+            Strategy::Cl4m if settings.is_ego => ego_betweenness(paths.network)?,
             Strategy::Cl4m => {
                 paths.check_size(paths.network.nodes.len(), "cl4m without --ego")?;
                 Betweenness::of(paths.network).nodes

@@ -164,6 +164,22 @@ fn the_three_hash_routings_differ_in_the_way_back() {
 }
 
 #[test]
+fn over_ip_a_miss_goes_back_to_the_ingress_and_an_idle_front_cache_is_lent() {
+    let over_ip = Settings { is_over_ip: true, ..Settings::default() };
+    let run = |strategy| script(&branches(), strategy, over_ip, "c1 c1");
+    assert_eq!(run(Strategy::HashMulticast), answers(&[("o", 34.0), ("keeper", 6.0)]));
+    assert_eq!(run(Strategy::HashAsymmetric), answers(&[("o", 34.0); 2]));
+    let hits = |hybrid| {
+        let network = from_links(&[("c", "r", 1.0), ("r", "o", 1.0)], 100);
+        on_zipf(&network, Strategy::HashSymmetric, |scenario| {
+            scenario.settings = Settings { hybrid, ..over_ip }
+        })
+        .hit_ratio
+    };
+    assert_eq!(hits(0.5), hits(0.0));
+}
+
+#[test]
 fn a_hybrid_cache_keeps_what_passes_unless_ip_carries_it() {
     let run = |is_over_ip| {
         let settings = Settings { hybrid: 0.5, is_over_ip, ..Settings::default() };

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 
+use super::hash_routing::front_sizes;
 use super::outcome::{Outcome, Tally};
 use super::{Request, Scenario};
 use crate::demand::mix;
@@ -10,7 +11,7 @@ use crate::paths::{Paths, Tree};
 use crate::policy::Policy;
 use crate::store::{Arrivals, Store};
 
-/// The most objects that the caches of a run can come to hold. An LRU cache takes about 45 bytes for each.
+/// The most objects that the caches of a run can come to hold. An LRU cache takes about 40 bytes for each.
 pub const MAX_OBJECTS_HELD: u64 = 200_000_000;
 
 pub struct World<'a> {
@@ -34,8 +35,7 @@ impl<'a> World<'a> {
         let network = paths.network;
         check_memory(scenario)?;
         let mut rng = fastrand::Rng::with_seed(mix(!scenario.seed));
-        let hybrid = if scenario.strategy.is_hash_routing() { scenario.settings.hybrid } else { 0.0 };
-        ensure!((0.0..1.0).contains(&hybrid), "--hybrid must be from 0 to under 1");
+        let front_sizes = front_sizes(scenario)?;
         let size = |objects: u64| objects.min(MAX_OBJECTS_HELD) as u32;
         let (mut stores, mut fronts) = (Vec::new(), Vec::new());
         for (id, node) in network.node_ids().zip(&network.nodes) {
@@ -44,11 +44,11 @@ impl<'a> World<'a> {
                 "the node {:?} has an ssd, so it needs a cache",
                 node.name
             );
-            let front = ((node.cache as f64 * hybrid).round() as u64).min(node.cache.saturating_sub(1));
+            let front = front_sizes.get(id.0 as usize).copied().unwrap_or(0);
             let (cache, future) = (size(node.cache - front), std::mem::take(&mut futures[id]));
             let policy = scenario.policy_of(id);
             stores.push((cache > 0).then(|| Store::new(policy, cache, size(node.ssd), rng.u64(..), future)));
-            if hybrid > 0.0 {
+            if !front_sizes.is_empty() {
                 fronts.push((front > 0).then(|| Store::new(Policy::Lru, size(front), 0, 0, Arrivals::new())));
             }
         }
@@ -87,6 +87,10 @@ impl<'a> World<'a> {
         were_right
     }
 
+    pub fn history_bytes(&self) -> usize {
+        self.stores.iter().flatten().map(Store::history_bytes).sum()
+    }
+
     #[inline]
     pub fn has_cache(&self, node: NodeId) -> bool {
         self.stores[node].is_some()
@@ -98,7 +102,7 @@ impl<'a> World<'a> {
     }
 
     /// True if the node's cache answers, which ends the search.
-    #[inline]
+    #[inline(always)]
     pub fn ask(&mut self, node: NodeId, object: u64) -> bool {
         let Some(store) = &mut self.stores[node] else { return false };
         self.tally.count_lookup(node, store.ask(object, self.now))
@@ -115,7 +119,7 @@ impl<'a> World<'a> {
     }
 
     /// For a node that this request has missed at, once.
-    #[inline]
+    #[inline(always)]
     pub fn keep(&mut self, node: NodeId, object: u64) {
         if let Some(store) = &mut self.stores[node] {
             store.keep(object, self.now);

@@ -28,6 +28,10 @@ pub trait Replacement {
 
     fn keep(&mut self, object: u64, now: u64);
 
+    fn history_bytes(&self) -> usize {
+        0
+    }
+
     fn corrected_future(&mut self) -> Option<(Arrivals, bool)> {
         None
     }
@@ -70,7 +74,7 @@ impl Store {
     }
 
     /// A request. True for a hit.
-    #[inline]
+    #[inline(always)]
     pub fn ask(&mut self, object: u64, now: u64) -> bool {
         match self {
             Self::Lru(lru) => lru.touch(object),
@@ -79,7 +83,7 @@ impl Store {
     }
 
     /// The Data of the latest request, which missed. The policy may refuse it.
-    #[inline]
+    #[inline(always)]
     pub fn keep(&mut self, object: u64, now: u64) {
         match self {
             Self::Lru(lru) => _ = lru.insert(object),
@@ -92,6 +96,14 @@ impl Store {
         if !self.holds(object) {
             self.ask(object, now);
             self.keep(object, now);
+        }
+    }
+
+    /// Roughly the memory that grows with the requests, and not with the cache.
+    pub fn history_bytes(&self) -> usize {
+        match self {
+            Self::Lru(_) => 0,
+            Self::Other(other) => other.history_bytes(),
         }
     }
 

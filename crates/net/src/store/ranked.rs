@@ -91,6 +91,16 @@ impl Replacement for Ranked {
         self.set_rank(object, self.latest);
     }
 
+    fn history_bytes(&self) -> usize {
+        match &self.rule {
+            Rule::InCacheLfu => 0,
+            Rule::PerfectLfu(counts) => counts.allocation_size(),
+            Rule::LruK(k, times) => times.allocation_size() + times.len() * (k + 2) * size_of::<u64>(),
+            // This pass's requests will be kept beside the next one's.
+            Rule::Min { seen, .. } => 2 * size_of_val(&seen[..]),
+        }
+    }
+
     fn corrected_future(&mut self) -> Option<(Arrivals, bool)> {
         let Rule::Min { future, seen } = &mut self.rule else { return None };
         seen.sort_unstable();

@@ -80,13 +80,21 @@ pub fn run(args: Args) -> Result<()> {
         (Ranks::start()?.with_threads(args.workers.map(|n| n as usize))?, args.map.read()?);
     let demand = args.map.demand(&network)?;
     let (live, began) = (ranks.is_first().then(|| Live::new(None)), Instant::now());
-    let outcome = graft::simulate(&network, &demand, &scenario, &ranks, |cycle, requests| {
+    let mut outcome = graft::simulate(&network, &demand, &scenario, &ranks, |cycle, requests| {
         if let Some(live) = &live {
             let message = || format!("cycle {cycle}, of {requests:.1e} simulated requests");
             live.update(began.elapsed().as_secs_f64(), message);
         }
     })?;
     drop(live);
+    outcome.warnings.extend(demand.tilt(args.objects, args.alpha).map(|(origin, share)| {
+        format!(
+            "the origins share the requests equally here, but `h2c net run` gives {:?} {:.0}% of them, as the hottest \
+             objects fall, so its figures will differ",
+            network.nodes[origin].name,
+            100.0 * share
+        )
+    }));
     match (ranks.is_first(), args.json) {
         (false, _) => Ok(()),
         (true, true) => print_json(&outcome),

@@ -8,6 +8,7 @@ use h2c_net::network::Role;
 use h2c_net::paths::Paths;
 use h2c_net::place::{Goal, place};
 use h2c_net::strategy::Strategy;
+use h2c_net::topology::export::Target;
 use h2c_net::topology::graphml;
 
 use super::model::{scenario, text};
@@ -77,7 +78,13 @@ pub fn run(args: Args) -> Result<()> {
     for rate in [args.peak_rate, args.node_rate].into_iter().flatten() {
         ensure!(rate > 0.0 && rate.is_finite(), "--peak-rate and --node-rate must be finite and above 0");
     }
-    args.output.as_deref().map(check_output).transpose()?;
+    if let Some(path) = &args.output {
+        ensure!(
+            matches!(Target::of_extension(path), None | Some(Target::Graphml)),
+            "a plan is GraphML, which the name {path:?} does not say; `h2c net topology` converts it"
+        );
+        check_output(path)?;
+    }
     let network = args.map.read()?;
     let demand = args.map.demand(&network)?;
     let paths = Paths::new(&network).with_context(|| format!("in {:?}", args.map.topology))?;

@@ -1,8 +1,9 @@
 //! The cases of a sweep: every combination of the flags' lists.
 
 use anyhow::{Result, ensure};
-use h2c_net::network::{Network, Role};
-use h2c_net::strategy::Strategy;
+use h2c_net::network::{Network, Node, Role};
+use h2c_net::policy::Policy;
+use h2c_net::strategy::{Settings, Strategy};
 use serde_json::{Value, json};
 
 use super::Args;
@@ -79,6 +80,34 @@ pub fn networks(map: &Network, cases: &[Case]) -> Result<(Vec<Network>, Vec<usiz
 }
 
 impl Case {
+    /// Roughly how likely the node is to store a miss, which says how slowly it fills.
+    pub fn chance_to_keep(&self, node: &Node) -> f64 {
+        let Cooperation { strategy, policy, settings, .. } = self.cooperation;
+        let by_strategy = match strategy {
+            Strategy::Lcp if settings.chance > 0.0 => settings.chance,
+            Strategy::ProbCache => 0.1,
+            _ => 1.0,
+        };
+        by_strategy * if let Policy::QLru(chance) = node.policy.unwrap_or(policy) { chance } else { 1.0 }
+    }
+
+    /// The rest of what decides its figures, where that is not the default.
+    pub fn settings(&self, args: &Args) -> Vec<(&'static str, Value)> {
+        let (Cooperation { strategy, settings, .. }, default) = (self.cooperation, Settings::default());
+        let (is_trail, is_load) = (strategy == Strategy::Breadcrumbs, strategy == Strategy::LeastLoaded);
+        let all = [
+            ("over_ip", strategy.is_hash_routing() && settings.is_over_ip, json!(true)),
+            ("edge", strategy == Strategy::Edge && settings.edge_is_nearest, json!("nearest")),
+            ("ego", strategy == Strategy::Cl4m && settings.is_ego, json!(true)),
+            ("trail", is_trail && settings.trail != default.trail, json!(settings.trail)),
+            ("direct_return", is_trail && settings.is_direct_return, json!(true)),
+            ("load_window", is_load && settings.window != default.window, json!(settings.window)),
+            ("load_lag", is_load && settings.lag != default.lag, json!(settings.lag)),
+        ];
+        let given = all.into_iter().filter(|setting| setting.1).map(|(flag, _, value)| (flag, value));
+        given.chain(args.workload.settings()).collect()
+    }
+
     /// What sets it apart from another, by flag. Null where a flag has no bearing on it.
     pub fn choices(&self, args: &Args) -> [(&'static str, Value); 9] {
         let Cooperation { strategy, policy, settings, replicas } = self.cooperation;

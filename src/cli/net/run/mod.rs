@@ -21,12 +21,12 @@ use self::output::Row;
 use super::cooperation::{self, strategies};
 use crate::cli::progress::Live;
 use crate::cli::workload::{self, Fault, count};
-use crate::cli::{check_output, print, print_json};
+use crate::cli::{check_not_input, check_output, print, print_json};
 
 const DEFAULT_COUNT: u64 = 1_000_000;
 const REPEATS_OF_LISTS: u64 = 5;
 /// The default warm-up has so many requests for each object that the caches hold.
-const WARM_UP_PER_OBJECT: u64 = 20;
+const WARM_UP_PER_OBJECT: f64 = 20.0;
 const MAX_DEFAULT_WARM_UP: u64 = 100_000_000;
 /// Every run's count of every node and link is kept, at about 20 bytes each.
 const MAX_COUNTS: u64 = 50_000_000;
@@ -48,8 +48,8 @@ pub struct Args {
     /// Spatial skew: the k-th consumer in the file asks in proportion to 1/k^SKEW.
     #[arg(long, value_delimiter = ',', default_value = "0")]
     skew: Vec<f64>,
-    /// The requests that fill the caches before any is counted [default: 20 for each object that they hold, and at
-    /// least a third of --count; for a trace or a scan, its first quarter]
+    /// The requests that fill the caches before any is counted [default: 20 for each object that they hold, or more
+    /// if they store by chance, and at least a third of --count; for a trace or a scan, its first quarter]
     #[arg(long, value_name = "N", value_parser = count::<0, { 1 << 50 }>)]
     warm_up: Option<u64>,
     /// The requests that are counted [default: 1000000, or the rest of a trace or a scan]
@@ -77,7 +77,8 @@ pub fn run(mut args: Args) -> Result<()> {
     let ranks = Ranks::start()?;
     args.workload.traces.keep_pipes()?;
     let cases = cases::of(&args)?;
-    let map = h2c_net::topology::read(&args.topology)?;
+    let mut map = h2c_net::topology::read(&args.topology)?;
+    args.cooperation.default_to_two_tiers(&mut map);
     let repeats = args.repeats.unwrap_or(if cases.len() > 1 { REPEATS_OF_LISTS } else { 1 }) as usize;
     let (runs, places) = (cases.len() * repeats, map.nodes.len() + map.links.len());
     ensure!(
@@ -86,10 +87,12 @@ pub fn run(mut args: Args) -> Result<()> {
     );
     if let Some(path) = args.html.as_ref().filter(|_| ranks.is_first()) {
         check_output(path)?;
+        check_not_input(path, args.workload.traces.files.iter().chain([&args.topology]))?;
     }
     let in_file = || format!("in {:?}", args.topology);
     let (networks, network_of) = cases::networks(&map, &cases).with_context(in_file)?;
-    let paths = networks.iter().map(Paths::new).collect::<Result<Vec<_>>>().with_context(in_file)?;
+    let routes = Paths::new(&map).with_context(in_file)?;
+    let paths: Vec<_> = networks.iter().map(|network| routes.for_copy(network)).collect();
     let length = args.trace_length(&cases[0])?;
     let spans: Vec<_> =
         cases.iter().zip(&network_of).map(|(case, &at)| args.span(case, &networks[at], length)).collect();
@@ -141,8 +144,9 @@ impl Args {
             return (self.warm_up.unwrap_or(length / 4), self.count.unwrap_or(u64::MAX));
         }
         let count = self.count.unwrap_or(DEFAULT_COUNT);
-        let room = network.nodes.iter().map(|node| node.capacity()).fold(0, u64::saturating_add);
-        let filling = room.saturating_mul(WARM_UP_PER_OBJECT).min(MAX_DEFAULT_WARM_UP);
+        let room: f64 =
+            network.nodes.iter().map(|node| node.capacity() as f64 / case.chance_to_keep(node)).sum();
+        let filling = ((room * WARM_UP_PER_OBJECT) as u64).min(MAX_DEFAULT_WARM_UP);
         (self.warm_up.unwrap_or(filling.max(count / 3)), count)
     }
 

@@ -3,10 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
+use h2c_net::demand::Demand;
 use h2c_net::network::{Link, Network, NodeId};
 use h2c_net::policy::Policy;
 use h2c_net::report::{self, Run};
+use h2c_net::sim::front_objects;
 use h2c_net::summary::Summary;
+use h2c_tools::plan::popularity::Law;
 use h2c_tools::report::html::Page;
 use h2c_tools::report::shell_word;
 use serde_json::{Map, Value, json};
@@ -28,6 +31,12 @@ pub struct Row<'a> {
 impl Row<'_> {
     fn requests(&self) -> u64 {
         self.summary.total.requests / self.repeats as u64
+    }
+
+    fn tilt(&self, args: &Args) -> Option<(NodeId, f64)> {
+        let Law { objects, alpha, .. } =
+            args.workload.law_of(self.case.catalogue).filter(|law| law.one_timers == 0.0)?;
+        Demand::new(self.network, self.case.skew).ok()?.tilt(objects, alpha)
     }
 
     /// What a reader must know to trust the figures.
@@ -57,16 +66,44 @@ impl Row<'_> {
         if nodes.iter().any(|node| node.ssd > 0 && node.policy.unwrap_or(cooperation.policy) != Policy::H2c) {
             notes.push("Policies other than h2c take a node's cache and ssd as one cache.".into());
         }
-        if cooperation.policy != Policy::Lru && nodes.iter().any(|node| node.policy.is_some()) {
-            notes.push("Caches with a policy in the file keep it, whatever --policy says.".into());
+        let caches = || nodes.iter().filter(|node| node.cache > 0);
+        if caches().any(|node| node.policy.unwrap_or(cooperation.policy) == Policy::Climb) {
+            notes.push(
+                "A large climb cache goes on improving long after it is full, so try a longer --warm-up."
+                    .into(),
+            );
+        }
+        let hybrid = cooperation.settings.hybrid;
+        if hybrid > 0.0 && caches().any(|node| front_objects(node.cache, hybrid) == 0) {
+            notes.push(format!(
+                "Some caches are too small for --hybrid {hybrid} to give them a part for passing objects."
+            ));
+        }
+        if let Some((origin, share)) = self.tilt(args) {
+            notes.push(format!(
+                "The hottest objects give the origin {:?} {:.0}% of the requests, with every seed.",
+                nodes[origin].name,
+                100.0 * share
+            ));
+        }
+        let own = nodes.iter().filter_map(|node| node.policy).filter(|&policy| policy != cooperation.policy);
+        let own: BTreeSet<_> = own.map(|policy| policy.to_string()).collect();
+        if !own.is_empty() {
+            notes
+                .push(format!("Some caches have a policy of their own: {}.", Vec::from_iter(own).join(", ")));
         }
         notes
     }
 
     fn json(&self, args: &Args) -> Value {
         let (total, network) = (&self.summary.total, self.network);
-        let mut fields: Map<_, _> =
-            self.case.choices(args).into_iter().map(|(flag, value)| (flag.into(), value)).collect();
+        let mut fields: Map<_, _> = self
+            .case
+            .choices(args)
+            .into_iter()
+            .chain(self.case.settings(args))
+            .map(|(flag, value)| (flag.into(), value))
+            .collect();
         for (name, estimate) in self.summary.figures() {
             fields.extend([
                 (name.into(), json!(estimate.mean)),
@@ -132,6 +169,13 @@ fn describe<'a>(args: &Args, rows: &'a [Row<'a>]) -> (Vec<Run<'a>>, String) {
                 shared.push(format!("{flag} {}", plain(value)))
             }
             _ => {}
+        }
+    }
+    for (flag, value) in rows.iter().flat_map(|row| row.case.settings(args)) {
+        let flag = flag.replace('_', "-");
+        let setting = if value == true { flag } else { format!("{flag} {}", plain(&value)) };
+        if !shared.contains(&setting) {
+            shared.push(setting);
         }
     }
     let span = |of: &dyn Fn(&Row<'_>) -> u64| match (rows.iter().map(of).min(), rows.iter().map(of).max()) {

@@ -52,10 +52,7 @@ fn pairs_rank_by_capacity_then_degree_then_fewest_paths_under_failure() {
     ];
     let network = network(&links);
     // With a-b down, b reaches all through d, and d is in the middle of 4 paths. Intact, it is in half of one.
-    assert_eq!(
-        paths_under_failure(&network, &mut Notes::default()).unwrap(),
-        [9.0, 6.0, 4.0, 6.0, 0.0, 0.0]
-    );
+    assert_eq!(paths_under_failure(&network, &mut Notes::default()).unwrap(), [9.0, 6.0, 4.0, 6.0, 0.0, 0.0]);
     let traffic = among_all(&network, Settings { sigma: 1.0, ..STEADY });
     let volume = |(a, b)| {
         let pair = [a, b].map(|name| network.find(name).unwrap());
