@@ -1,7 +1,7 @@
 //! The flow-level simulator. One step is a whole fetch: there are no packets or queues, and the next request finds
 //! this one's Data in place.
 //!
-//! A strategy is a [`Routing`]. It moves each request through the [`World`], which has the caches and keeps the count.
+//! A strategy is a `Routing`. It moves each request through the `World`, which has the caches and keeps the count.
 
 mod breadcrumbs;
 mod groups;
