@@ -155,7 +155,8 @@ def test_nothing_is_left_however_it_ends(lab, ending):
 
     run(*host, "ip", "link", "set", "wire", "down")
     before = surroundings()
-    command = [*host, H2C, "net", "emulate", line(lab), "--count", 2_000_000]
+    # Tests that a shell started in the background inherit an ignored SIGINT.
+    command = [*host, "env", "--default-signal=INT", H2C, "net", "emulate", line(lab), "--count", 2_000_000]
     process = lab.spawn(*command, env={**os.environ, "TMPDIR": str(temporary)})
     lab.await_output(process, "requests")
     routers = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
