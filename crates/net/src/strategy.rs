@@ -85,6 +85,15 @@ impl fmt::Display for Strategy {
     }
 }
 
+/// ProbCache's chance for a cache of `size`, which may be above one. It is one of `count` that missed, `below` of them
+/// nearer to the consumer, and `room` is its size with theirs.
+#[inline]
+pub(crate) fn prob_cache_chance(size: f64, room: f64, below: usize, count: usize) -> f64 {
+    /// Its authors' "target time window".
+    const WINDOW: f64 = 10.0;
+    room / (WINDOW * size) * (count - below) as f64 / count as f64
+}
+
 /// The settings of the strategies that have some.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Settings {

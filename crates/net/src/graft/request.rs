@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::layout::{Expiry, Layout};
 use super::tally::Sample;
 use crate::demand::pick;
-use crate::strategy::Strategy;
+use crate::strategy::{Strategy, prob_cache_chance};
 
 /// When each list will drop each meta-item.
 pub(super) trait Deadlines {
@@ -113,7 +113,7 @@ impl<'a, D: Deadlines> Caches<'a, D> {
             if layout.strategy == Strategy::ProbCache {
                 let size = layout.lists[data].size;
                 room += size;
-                chance *= (room / (10.0 * size) * (count - at) as f64 / count as f64).min(1.0);
+                chance *= prob_cache_chance(size, room, at, count).min(1.0);
             }
             if may_enter && (chance == 1.0 || self.rng.f64() < chance) {
                 self.insert(data, item, now, sample);

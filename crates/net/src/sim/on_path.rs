@@ -7,10 +7,7 @@ use super::world::World;
 use super::{Request, Routing, Scenario};
 use crate::centrality::{Betweenness, ego_betweenness};
 use crate::network::NodeId;
-use crate::strategy::Strategy;
-
-/// ProbCache's authors' "target time window".
-const PROB_CACHE_WINDOW: f64 = 10.0;
+use crate::strategy::{Strategy, prob_cache_chance};
 
 pub struct OnPath {
     strategy: Strategy,
@@ -89,11 +86,11 @@ impl OnPath {
                 }
             }
             Strategy::ProbCache => {
-                let (count, mut room) = (missed.len() as f64, 0.0);
+                let mut room = 0.0;
                 for (before, &node) in missed.iter().enumerate() {
                     let own = world.paths.network.nodes[node].capacity() as f64;
                     room += own;
-                    if world.rng.f64() < room / (PROB_CACHE_WINDOW * own) * (count - before as f64) / count {
+                    if world.rng.f64() < prob_cache_chance(own, room, before, missed.len()) {
                         world.keep(node, object);
                     }
                 }
