@@ -217,6 +217,10 @@ fn print_json(value: &impl serde::Serialize) -> Result<()> {
     print(serde_json::to_string_pretty(value)?)
 }
 
+fn percent(share: f64) -> String {
+    format!("{:.2}%", 100.0 * share)
+}
+
 /// The terminal's width, or 80 columns for a file or a pipe.
 fn columns() -> usize {
     let is_terminal = std::io::IsTerminal::is_terminal(&std::io::stdout());

@@ -21,7 +21,7 @@ use h2c_wire::segment::MAX_SEGMENT_CHUNKS;
 
 use super::progress::Live;
 use super::workload::{self, Fault, count};
-use super::{check_output, print, print_json};
+use super::{check_output, percent, print, print_json};
 
 const SYNTHETIC_REQUESTS: u64 = 1_000_000;
 
@@ -262,8 +262,4 @@ fn share(text: &str) -> Result<f64, String> {
         .ok()
         .filter(|value| (0.0..=1.0).contains(value))
         .ok_or("it must be from 0 to 1, or a percentage such as 70%".into())
-}
-
-fn percent(share: f64) -> String {
-    format!("{:.2}%", 100.0 * share)
 }

@@ -11,6 +11,7 @@ use h2c_tools::report::table::Table;
 use serde::Serialize;
 
 use crate::cli::net::cooperation::Cooperation;
+use crate::cli::percent;
 use crate::emulate::{Load, Measured};
 
 #[derive(Serialize)]
@@ -172,10 +173,6 @@ impl Run {
         (!counts.is_empty())
             .then(|| format!("\nNot in the simulation of {}: {}.", self.title, counts.join(", ")))
     }
-}
-
-fn percent(ratio: f64) -> String {
-    format!("{:.2}%", 100.0 * ratio)
 }
 
 impl Report {

@@ -13,7 +13,7 @@ use h2c_tools::report::table::Table;
 
 use crate::cli::progress::Live;
 use crate::cli::workload::count;
-use crate::cli::{print, print_json};
+use crate::cli::{percent, print, print_json};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -103,7 +103,6 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn text(outcome: &Outcome) -> String {
-    let percent = |share: f64| format!("{:.2}%", 100.0 * share);
     let mut figures = Table::new(&["FIGURE", "VALUE"]);
     for (label, value) in [
         ("hit ratio, end to end", percent(outcome.hit_ratio)),

@@ -5,9 +5,7 @@ use h2c_net::model::bound::Bound;
 use h2c_net::model::start::{Answer, Check};
 use h2c_tools::report::table::Table;
 
-fn percent(share: f64) -> String {
-    format!("{:.2}%", 100.0 * share)
-}
+use crate::cli::percent;
 
 /// Lines of a title and a value, wrapped to the terminal.
 fn summary(lines: &[(&str, &str)]) -> String {
